@@ -1,0 +1,32 @@
+"""The errors and warnings that streamcore raises on purpose."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class StreamcoreError(Exception):
+    """A failure whose message is written for the user. The command line exits with 1."""
+
+
+class InputError(StreamcoreError, ValueError):
+    """Bad data or a bad option. The command line exits with 2."""
+
+
+class StreamcoreWarning(UserWarning):
+    """The work was done, but the result needs a caveat."""
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Quote the first few names, and count the others."""
+    quoted = [repr(name) for name in names]
+    more = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + more
+
+
+def unknown(kind: str, name: str, choices: Iterable[str], where: str = "") -> InputError:
+    """Report a name that is not one of `choices`, with the nearest one that is."""
+    known = list(choices)
+    folded = {choice.casefold(): choice for choice in known}
+    nearest = get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    hint = f"Did you mean {folded[nearest[0]]!r}?" if nearest else f"Choose from {listing(known)}."
+    return InputError(f"Unknown {kind} {name!r}{f' in {where}' if where else ''}. {hint}")

@@ -1,0 +1,1 @@
+"""Dense linear algebra on tall matrices: moments, bases, Lewis weights and distortion."""

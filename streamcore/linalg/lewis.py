@@ -1,0 +1,111 @@
+"""Lewis weights and the Lewis basis of weighted rows.
+
+In any basis, write a row's coordinates y as a length and a unit direction u, and call
+``mass = w |y|^p`` its mass. The lp cost of a direction q is then ``sum mass |u.q|^p``.
+The Lewis basis is the one in which ``G = sum mass u u'`` is the identity, and the masses are
+then the Lewis weights (Cohen and Peng, "Lp row sampling by Lewis weights", 2015).
+
+The cost identity holds in every basis, so a basis that is only near Lewis's costs a little
+efficiency and no correctness. Certificates use the G that was reached, never the identity.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamcore.linalg.basis import Basis
+from streamcore.linalg.rows import Floats, Index, Rows, gram, squared_norms, strips
+from streamcore.linalg.systematic import thin
+
+_POOL_PER_RANK = 300
+_ROUNDS = 8
+_GOOD_CONDITION = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class LewisForm:
+    """Rows as masses on the unit sphere of a Lewis basis."""
+
+    rows: Rows
+    basis: Basis
+    mass: Floats
+    gram: Floats
+
+    def directions(self, which: slice | Index) -> Floats:
+        """Return the unit directions of some rows, as columns."""
+        columns = self.basis(self.rows[which])
+        columns /= np.sqrt(squared_norms(columns))
+        return columns
+
+
+def lewis_form(rows: Rows, weights: Floats, p: float, orthonormal: Basis) -> LewisForm:
+    """Find the Lewis basis on a thinned pool, then score every row in it.
+
+    Most data needs one round. Where the scores show that the pool missed rows that matter,
+    they join the importance by which the next pool is drawn.
+    """
+    if p == 2:
+        return _score(rows, weights, p, orthonormal)
+    size = _POOL_PER_RANK * orthonormal.rank
+    if rows.shape[0] <= 2 * size:
+        change = _fixed_point(orthonormal(rows[:]), weights, p)
+        return _score(rows, weights, p, orthonormal.then(change))
+
+    importance = weights / weights.sum()
+    pool, factors = thin(importance, size)
+    columns = orthonormal(rows[pool])
+    if _condition(gram(columns, weights[pool] * factors)) > 4:
+        importance = importance + _share(_score(rows, weights, 2, orthonormal).mass)
+        pool, factors = thin(importance, size)
+    for turn in range(1, _ROUNDS + 1):
+        change = _fixed_point(orthonormal(rows[pool]), weights[pool] * factors, p)
+        form = _score(rows, weights, p, orthonormal.then(change))
+        if turn == _ROUNDS or _condition(form.gram) < _GOOD_CONDITION:
+            break
+        importance = importance + _share(form.mass)
+        pool, factors = thin(importance, size * (turn + 1))
+    return form
+
+
+def _fixed_point(columns: Floats, weights: Floats, p: float) -> Floats:
+    """Return the change of basis that makes these columns a Lewis basis.
+
+    Stretching the basis by E moves G by between 2E and pE, so the step ``G^(-2/(p+2))``
+    contracts by ``|p-2|/(p+2)`` for every p. The undamped step diverges from p = 4.
+    """
+    rank = len(columns)
+    change = np.eye(rank)
+    for _ in range(int(30 + 5 * p)):
+        current = change @ columns
+        squares = squared_norms(current)
+        # Relative to the longest row, so that a high power cannot overflow.
+        longest = squares.max()
+        values, vectors = np.linalg.eigh(gram(current, weights * (squares / longest) ** (p / 2 - 1)))
+        mean = values.mean()
+        change *= (mean / longest) ** (-1 / p) / np.sqrt(longest)
+        values = np.maximum(values / mean, 1e-12)
+        if values[-1] < 1.02 * values[0]:
+            break
+        change = (vectors * values ** (-2 / (p + 2))) @ vectors.T @ change
+    return change
+
+
+def _score(rows: Rows, weights: Floats, p: float, basis: Basis) -> LewisForm:
+    count, width = rows.shape
+    mass, total = np.empty(count), np.zeros((basis.rank, basis.rank))
+    for strip in strips(count, width):
+        columns = basis(rows[strip])
+        squares = squared_norms(columns)
+        mass[strip] = weights[strip] * squares ** (p / 2)
+        columns *= np.sqrt(mass[strip] / squares)
+        total += columns @ columns.T
+    return LewisForm(rows, basis, mass, total)
+
+
+def _share(mass: Floats) -> Floats:
+    return mass / mass.sum()
+
+
+def _condition(matrix: Floats) -> float:
+    values = np.linalg.eigvalsh(matrix)
+    return float(values[-1] / max(values[0], 1e-16 * values[-1]))

@@ -1,0 +1,122 @@
+"""Exact, mergeable first and second moments of weighted rows.
+
+For rows x with weights w and weighted mean m, the triangular factor R satisfies
+``R'R = sum w (x - m)(x - m)'``. Keeping R rather than R'R keeps least squares accurate to
+the condition number instead of its square, and centring keeps columns far from zero accurate.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamcore.linalg.rows import Floats, Index, Rows, strips
+
+# Cholesky loses as many digits as the Gram matrix's condition number has.
+_CHOLESKY_CONDITION = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """The total weight, the mean and the centred R factor of some rows."""
+
+    weight: float
+    mean: Floats
+    factor: Floats
+
+    def select(self, columns: Sequence[int] | Index) -> "Moments":
+        """Return the moments of some of the columns, in the order given."""
+        index = np.asarray(columns, dtype=np.intp)
+        return Moments(self.weight, self.mean[index], triangle(self.factor[:, index]))
+
+    def widen(self, positions: Index, width: int) -> "Moments":
+        """Place the columns at `positions` among `width` columns that are otherwise zero."""
+        mean, factor = np.zeros(width), np.zeros((len(self.factor), width))
+        mean[positions], factor[:, positions] = self.mean, self.factor
+        return Moments(self.weight, mean, factor)
+
+
+def triangle(matrix: Floats) -> Floats:
+    """Return the square R factor of a matrix of any height."""
+    width = matrix.shape[1]
+    square = np.zeros((width, width))
+    if matrix.size:
+        factor = np.linalg.qr(matrix, mode="r")
+        square[: len(factor)] = factor
+    return square
+
+
+def moments(rows: Rows, weights: Floats | None = None) -> Moments:
+    """Measure the moments of rows whose weights are positive, or all 1 when None."""
+    count, width = rows.shape
+    if count == 0:
+        return Moments(0.0, np.zeros(width), np.zeros((width, width)))
+    # The shift is a value of the column, so a constant column becomes exactly zero.
+    sample = np.sort(rows[np.arange(0, count, max(1, count // 127))], axis=0)
+    shift = sample[len(sample) // 2]
+    factor = _by_cholesky(rows, weights, shift)
+    if factor is None:
+        factor = _by_householder(rows, weights, shift)
+    weight = float(count if weights is None else weights.sum())
+    return Moments(weight, shift + factor[0, 1:] / factor[0, 0], factor[1:, 1:].copy())
+
+
+def merge(parts: Sequence[Moments]) -> Moments:
+    """Return the moments of the union of disjoint sets of rows."""
+    live = [part for part in parts if part.weight > 0]
+    if len(live) <= 1:
+        only = (live or parts)[0]
+        return Moments(only.weight, only.mean, triangle(only.factor))
+    weights = np.array([part.weight for part in live])
+    origin = live[int(weights.argmax())].mean
+    offsets = np.array([part.mean - origin for part in live])
+    drift = weights @ offsets / weights.sum()
+    between = np.sqrt(weights)[:, None] * (offsets - drift)
+    factor = triangle(np.vstack([*(part.factor for part in live), between]))
+    return Moments(float(weights.sum()), origin + drift, factor)
+
+
+def _by_cholesky(rows: Rows, weights: Floats | None, shift: Floats) -> Floats | None:
+    """Factor ``[1, x - shift]`` from its Gram matrix, unless that would cost accuracy."""
+    count, width = rows.shape
+    total = np.zeros((width + 1, width + 1))
+    tiled = buffer = ones = np.empty(0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for strip in strips(count, width):
+            block = rows[strip]
+            if len(block) != len(ones):
+                # NumPy subtracts equal shapes several times faster than it broadcasts short rows.
+                tiled, ones = np.tile(shift, (len(block), 1)), np.ones(len(block))
+                buffer = np.empty_like(tiled)
+            centred = np.subtract(block, tiled, out=buffer)
+            root = ones
+            if weights is not None:
+                root = np.sqrt(weights[strip])
+                centred *= root[:, None]
+            total[0, 0] += root @ root
+            total[1:, 0] += root @ centred
+            total[1:, 1:] += centred.T @ centred
+    if not np.isfinite(total).all() or total.diagonal().min() < 1e-250:
+        return None
+    scale = np.sqrt(total.diagonal())
+    total = total / scale / scale[:, None]
+    spectrum = np.linalg.eigvalsh(total)
+    if spectrum[0] * _CHOLESKY_CONDITION < spectrum[-1]:
+        return None
+    return np.linalg.cholesky(total).T * scale
+
+
+def _by_householder(rows: Rows, weights: Floats | None, shift: Floats) -> Floats:
+    """Factor ``[1, x - shift]`` strip by strip, stacking each under the factor so far."""
+    count, width = rows.shape
+    factor = np.zeros((width + 1, width + 1))
+    for strip in strips(count, width):
+        block = np.empty((strip.stop - strip.start + width + 1, width + 1), order="F")
+        block[: width + 1] = factor
+        fresh = block[width + 1 :]
+        fresh[:, 0] = 1
+        np.subtract(rows[strip], shift, out=fresh[:, 1:])
+        if weights is not None:
+            fresh *= np.sqrt(weights[strip])[:, None]
+        factor = triangle(block)
+    return factor

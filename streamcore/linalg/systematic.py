@@ -1,0 +1,59 @@
+"""Deterministic selection of rows in proportion to their importance."""
+
+import numpy as np
+
+from streamcore.linalg.rows import Floats, Index
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def inclusion(importance: Floats, size: int) -> Floats:
+    """Return chances ``min(1, c * importance)`` that add up to `size`, where they can."""
+    if np.count_nonzero(importance) <= size:
+        return (importance > 0).astype(float)
+    chance = importance * (size / importance.sum())
+    certain = 0
+    while True:
+        full = chance >= 1
+        count = int(np.count_nonzero(full))
+        if count == certain:
+            return chance
+        certain = count
+        chance = np.where(full, 0.0, importance)
+        chance = chance / chance.sum() * max(size - certain, 0)
+        chance[full] = 1
+
+
+def tickets(importance: Floats, count: int) -> Index:
+    """Draw `count` rows in source order, with repeats, one from each equal slice of importance.
+
+    Each slice has its own scrambled offset. A shared one would resonate with periodic data.
+    """
+    edges = np.cumsum(importance)
+    points = (np.arange(count) + _scrambled(count)) * (edges[-1] / count)
+    return np.searchsorted(edges, np.minimum(points, np.nextafter(edges[-1], 0)), side="right")
+
+
+def thin(importance: Floats, size: int) -> tuple[Index, Floats]:
+    """Choose about `size` distinct rows, and the factors that make them stand for all rows."""
+    chance = inclusion(importance, size)
+    certain = np.flatnonzero(chance >= 1)
+    chance[certain] = 0
+    draws = size - len(certain)
+    if draws <= 0 or not chance.any():
+        return certain, np.ones(len(certain))
+    drawn, times = np.unique(tickets(chance, draws), return_counts=True)
+    return np.concatenate([certain, drawn]), np.append(np.ones(len(certain)), times / chance[drawn])
+
+
+def spread_order(count: int) -> Index:
+    """Return the golden-ratio permutation, in which every run covers the whole range evenly."""
+    return np.argsort(np.arange(1, count + 1, dtype=np.uint64) * _GOLDEN)
+
+
+def _scrambled(count: int) -> Floats:
+    """The start of the SplitMix64 sequence, in [0, 1). No library's version can change it."""
+    state = np.arange(1, count + 1, dtype=np.uint64) * _GOLDEN
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return ((state ^ (state >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53

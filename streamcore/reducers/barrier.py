@@ -1,0 +1,166 @@
+"""Barrier steps after Batson, Spielman and Srivastava (BSS).
+
+Given matrices ``Y_i = K + v_i v_i'`` whose mean under some distribution is the identity, build
+``A = sum t_j Y_j`` from few of them while two barriers, ``lower < A < upper``, move up.
+K holds the rows that are kept outright, so that every step carries its share of them. The
+potentials ``tr (upper - A)^-1`` and ``tr (A - lower)^-1`` never rise, which keeps the spectrum
+of A between the barriers.
+
+Each Y has a price on either side, ``U(Y)`` and ``L(Y)``, and any weight with
+``U <= 1/t <= L`` keeps both potentials from rising. The barriers' speeds make the mean of U
+at most the mean of L, so some row is always feasible. De Carli Silva, Harvey and Sato
+("Sparse sums of positive semidefinite matrices", 2011) prove this for Y of any rank.
+
+Where this departs from the one-row loop of Chhaya, Dasgupta, Feldman and Shit, and why:
+
+- A step takes many feasible rows per eigendecomposition. It is kept only if both potentials
+  hold, and is halved otherwise. One row always holds.
+- The caller chooses among feasible rows. Taking the first one picks the same rows again and
+  again, which matches the quadratic form and misses the lp cost.
+- A weight is the feasible one nearest to 1, because even weights serve the lp cost best.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from streamcore.linalg.rows import Floats, Index, gram
+
+import os
+# In units of sqrt(rank / steps): how far off the barriers start, and how fast they part.
+_DISTANCE = float(os.environ.get("DIST", 2))
+_PARTING = float(os.environ.get("PART", 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Barrier:
+    """The sum A, its eigendecomposition, and the two barriers around its spectrum."""
+
+    matrix: Floats
+    values: Floats
+    vectors: Floats
+    lower: float
+    upper: float
+
+    @property
+    def potentials(self) -> tuple[float, float]:
+        """The lower and upper potentials, infinite once the spectrum touches a barrier."""
+        if not self.lower < self.values[0] <= self.values[-1] < self.upper:
+            return np.inf, np.inf
+        return (1 / (self.values - self.lower)).sum(), (1 / (self.upper - self.values)).sum()
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """The rows that a step took, their weights, and the state that it left."""
+
+    rows: Index
+    weights: Floats
+    barrier: Barrier
+
+
+class Prices:
+    """U and L of any candidate, at one state of the barriers."""
+
+    def __init__(self, state: Barrier, speeds: Floats, vectors: Floats, kept: Floats) -> None:
+        below, above = state.values - state.lower, state.upper - state.values
+        next_below, next_above = below - speeds[0], above + speeds[1]
+        # The potentials' changes, in a form that does not cancel.
+        rise = speeds[0] * (1 / (below * next_below)).sum()
+        fall = speeds[1] * (1 / (above * next_above)).sum()
+        self._spectra = np.array(
+            [next_above**-2 / fall + 1 / next_above, next_below**-2 / rise - 1 / next_below]
+        )
+        self._rotation, self._vectors = state.vectors.T, vectors
+        self._of_kept = self._spectra @ np.einsum("ij,ij->j", state.vectors, kept @ state.vectors)
+
+    def __call__(self, candidates: Index | slice) -> Floats:
+        """Return U in the first row and L in the second."""
+        rotated = self._rotation @ self._vectors[:, candidates]
+        rotated *= rotated
+        return self._spectra @ rotated + self._of_kept[:, None]
+
+    def feasible(self, candidates: Index) -> Index:
+        """Return the positions, among the candidates, of those that a step may take."""
+        upper, lower = self(candidates)
+        return np.flatnonzero(upper <= lower)
+
+
+class Chooser(Protocol):
+    """A preference among feasible rows."""
+
+    def propose(self, prices: Prices, count: int) -> Index:
+        """Return up to `count` feasible rows, best first."""
+
+    def accept(self, rows: Index, weights: Floats) -> None:
+        """Note that the step took these rows, which begin the last proposal."""
+
+
+class Cursor:
+    """Takes feasible rows as they come in a queue, so that nearly every one is new."""
+
+    def __init__(self, queue: Index) -> None:
+        self._queue = queue
+        self._position = 0
+        self._offsets = np.empty(0, dtype=np.intp)
+
+    def propose(self, prices: Prices, count: int) -> Index:
+        """Look a few times `count` rows ahead."""
+        ahead = np.arange(self._position, self._position + 2 * count + 16)
+        window = self._queue.take(ahead, mode="wrap")
+        self._offsets = prices.feasible(window)[:count]
+        if not len(self._offsets):
+            self._position += len(window)
+        return window[self._offsets]
+
+    def accept(self, rows: Index, weights: Floats) -> None:
+        """Move past the last row taken."""
+        if len(self._offsets):
+            self._position += int(self._offsets[len(rows) - 1]) + 1
+
+
+def barrier_steps(vectors: Floats, kept: Floats, count: int, chooser: Chooser) -> Iterator[Step]:
+    """Take up to `count` distinct columns of `vectors`; the first step takes none.
+
+    ``kept + v v'`` must average to the identity under some distribution on the columns.
+    """
+    rank = len(vectors)
+    unit = min(np.sqrt(rank / count), 0.5 / _PARTING)
+    distance = _DISTANCE * rank / unit
+    speeds = np.array([1 / (1 + _PARTING * unit), 1 / (1 - _PARTING * unit)])
+    state = Barrier(np.zeros((rank, rank)), np.zeros(rank), np.eye(rank), -distance, distance)
+    yield Step(np.empty(0, dtype=np.intp), np.empty(0), state)
+
+    taken = np.zeros(vectors.shape[1], dtype=bool)
+    # Taking a row again only adds to its weight, so it is free, up to a limit on the work.
+    batch, room, picks = 2 * rank, count, 2 * count
+    while room > 0 and picks > 0:
+        prices = Prices(state, speeds, vectors, kept)
+        rows = chooser.propose(prices, min(batch, room))
+        if not len(rows):
+            upper, lower = prices(slice(None))
+            rows = np.argmax(lower - upper, keepdims=True)
+        upper, lower = prices(rows)
+        weights = 1 / np.clip(1.0, upper, lower)
+        batch *= 2
+        while True:
+            after = _advance(state, speeds, vectors[:, rows], kept, weights)
+            if len(rows) == 1 or all(np.less_equal(after.potentials, state.potentials)):
+                break
+            batch = len(rows) // 2
+            rows, weights = rows[:batch], weights[:batch]
+        chooser.accept(rows, weights)
+        taken[rows] = True
+        state, room, picks = after, count - int(taken.sum()), picks - len(rows)
+        batch = min(batch, count)
+        yield Step(rows, weights, state)
+
+
+def _advance(
+    state: Barrier, speeds: Floats, vectors: Floats, kept: Floats, weights: Floats
+) -> Barrier:
+    matrix = state.matrix + gram(vectors, weights) + weights.sum() * kept
+    lower, upper = (state.lower, state.upper) + len(weights) * speeds
+    return Barrier(matrix, *np.linalg.eigh(matrix), lower, upper)

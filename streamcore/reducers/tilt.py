@@ -1,0 +1,70 @@
+"""Tilt positive masses until their second moments match a target.
+
+The masses become ``m exp(u' T u)`` for a symmetric T, the closest match in relative entropy.
+T minimises the convex function ``sum m exp(u' T u) - <T, target>``, by Newton steps that are
+solved with conjugate gradients. The Hessian has rank^4 / 4 entries and is never formed.
+"""
+
+import numpy as np
+
+from streamcore.linalg.basis import inverse_root
+from streamcore.linalg.rows import Floats, gram
+
+import os
+# No mass moves by more than this in the logarithm: uneven weights harm the lp cost.
+_LIMIT = float(os.environ.get("LIM", 1.5))
+_NEWTON_STEPS = int(os.environ.get("NS", 4))
+_GRADIENT_STEPS = int(os.environ.get("GS", 8))
+
+
+def tilt(directions: Floats, mass: Floats, fixed: Floats, target: Floats, goal: float) -> Floats:
+    """Return masses with ``fixed + sum mass u u'`` nearer to `target`, stopping at `goal`.
+
+    A step is accepted only if it lowers the spectral error, so the result is never worse.
+    """
+    whiten = inverse_root(target)
+    vectors = whiten @ directions
+    wanted = np.eye(len(whiten)) - whiten @ fixed @ whiten.T
+    exponent, tilted = np.zeros(len(mass)), mass
+    residual = wanted - gram(vectors, mass)
+    error = _spectral_norm(residual)
+    for _ in range(_NEWTON_STEPS):
+        if error <= goal:
+            break
+        step = _newton_step(vectors, tilted, residual)
+        for length in (1.0, 0.5, 0.2):
+            trial = np.clip(exponent + length * step, -_LIMIT, _LIMIT)
+            trial_mass = mass * np.exp(trial)
+            trial_residual = wanted - gram(vectors, trial_mass)
+            trial_error = _spectral_norm(trial_residual)
+            if trial_error < error:
+                break
+        else:
+            break
+        exponent, tilted, residual, error = trial, trial_mass, trial_residual, trial_error
+    return tilted
+
+
+def _newton_step(vectors: Floats, mass: Floats, residual: Floats) -> Floats:
+    """Solve ``sum m (v' T v) v v' = residual`` roughly, and return each ``v' T v``."""
+    # Single precision is enough for a direction whose result is checked in double.
+    short, weighted = vectors.astype(np.float32), (vectors * mass).astype(np.float32)
+    # Cross moments that no chosen row has cannot be matched; the ridge keeps them harmless.
+    ridge = 1e-3 / len(vectors)
+    step, search = np.zeros(len(mass)), residual
+    size = first = np.vdot(residual, residual)
+    for _ in range(_GRADIENT_STEPS):
+        along = np.einsum("ij,ij->j", search.astype(np.float32) @ short, short)
+        image = (weighted * along) @ short.T + ridge * search
+        length = size / np.vdot(search, image)
+        step += length * along
+        residual = residual - length * image
+        size, before = np.vdot(residual, residual), size
+        if size < 1e-3 * first:
+            break
+        search = residual + size / before * search
+    return step
+
+
+def _spectral_norm(matrix: Floats) -> float:
+    return float(np.abs(np.linalg.eigvalsh(matrix)).max())
