@@ -17,9 +17,10 @@ from streamcore.linalg.basis import Basis
 from streamcore.linalg.rows import Floats, Index, Rows, gram, squared_norms, strips
 from streamcore.linalg.systematic import thin
 
-_POOL_PER_RANK = 300
+# Rows in the pool for each coordinate: the most where the cells allow, and never under the fewest.
+_FEWEST_PER_RANK, _MOST_PER_RANK = 60, 300
+_POOL_CELLS = 2_000_000
 _ROUNDS = 8
-_GOOD_CONDITION = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,13 @@ class LewisForm:
         columns /= np.sqrt(squared_norms(columns))
         return columns
 
+    def gram_of(self, index: Index, mass: Floats) -> Floats:
+        """Return ``sum mass u u'`` over some rows, without holding them all at once."""
+        total = np.zeros_like(self.gram)
+        for strip in strips(len(index), self.rows.shape[1]):
+            total += gram(self.directions(index[strip]), mass[strip])
+        return total
+
 
 def lewis_form(rows: Rows, weights: Floats, p: float, orthonormal: Basis) -> LewisForm:
     """Find the Lewis basis on a thinned pool, then score every row in it.
@@ -46,7 +54,10 @@ def lewis_form(rows: Rows, weights: Floats, p: float, orthonormal: Basis) -> Lew
     """
     if p == 2:
         return _score(rows, weights, p, orthonormal)
-    size = _POOL_PER_RANK * orthonormal.rank
+    rank = orthonormal.rank
+    size = min(max(_POOL_CELLS // rank, _FEWEST_PER_RANK * rank), _MOST_PER_RANK * rank)
+    # A little over the condition number that a random pool of this size leaves.
+    good_condition = 1.2 * ((1 + np.sqrt(rank / size)) / (1 - np.sqrt(rank / size))) ** 2
     if rows.shape[0] <= 2 * size:
         change = _fixed_point(orthonormal(rows[:]), weights, p)
         return _score(rows, weights, p, orthonormal.then(change))
@@ -60,10 +71,10 @@ def lewis_form(rows: Rows, weights: Floats, p: float, orthonormal: Basis) -> Lew
     for turn in range(1, _ROUNDS + 1):
         change = _fixed_point(orthonormal(rows[pool]), weights[pool] * factors, p)
         form = _score(rows, weights, p, orthonormal.then(change))
-        if turn == _ROUNDS or _condition(form.gram) < _GOOD_CONDITION:
+        if turn == _ROUNDS or _condition(form.gram) < good_condition:
             break
         importance = importance + _share(form.mass)
-        pool, factors = thin(importance, size * (turn + 1))
+        pool, factors = thin(importance, size * min(turn + 1, 4))
     return form
 
 
@@ -80,7 +91,9 @@ def _fixed_point(columns: Floats, weights: Floats, p: float) -> Floats:
         squares = squared_norms(current)
         # Relative to the longest row, so that a high power cannot overflow.
         longest = squares.max()
-        values, vectors = np.linalg.eigh(gram(current, weights * (squares / longest) ** (p / 2 - 1)))
+        values, vectors = np.linalg.eigh(
+            gram(current, weights * (squares / longest) ** (p / 2 - 1))
+        )
         mean = values.mean()
         change *= (mean / longest) ** (-1 / p) / np.sqrt(longest)
         values = np.maximum(values / mean, 1e-12)

@@ -46,6 +46,11 @@ def thin(importance: Floats, size: int) -> tuple[Index, Floats]:
     return np.concatenate([certain, drawn]), np.append(np.ones(len(certain)), times / chance[drawn])
 
 
+def spread_parts(count: int, parts: int) -> list[Index]:
+    """Deal `count` positions into equal parts, each of which covers the whole range evenly."""
+    return np.array_split(spread_order(count), parts)
+
+
 def spread_order(count: int) -> Index:
     """Return the golden-ratio permutation, in which every run covers the whole range evenly."""
     return np.argsort(np.arange(1, count + 1, dtype=np.uint64) * _GOLDEN)

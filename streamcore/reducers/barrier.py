@@ -28,10 +28,9 @@ import numpy as np
 
 from streamcore.linalg.rows import Floats, Index, gram
 
-import os
 # In units of sqrt(rank / steps): how far off the barriers start, and how fast they part.
-_DISTANCE = float(os.environ.get("DIST", 2))
-_PARTING = float(os.environ.get("PART", 2))
+_DISTANCE = 2.0
+_PARTING = 2.0
 
 
 @dataclass(frozen=True, eq=False)

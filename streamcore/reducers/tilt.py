@@ -10,11 +10,12 @@ import numpy as np
 from streamcore.linalg.basis import inverse_root
 from streamcore.linalg.rows import Floats, gram
 
-import os
 # No mass moves by more than this in the logarithm: uneven weights harm the lp cost.
-_LIMIT = float(os.environ.get("LIM", 1.5))
-_NEWTON_STEPS = int(os.environ.get("NS", 4))
-_GRADIENT_STEPS = int(os.environ.get("GS", 8))
+_LIMIT = 1.0
+_NEWTON_STEPS = 4
+_GRADIENT_STEPS = 8
+# Multiplications in one Gram matrix, beyond which a wide table gets fewer Newton steps.
+_WORK = 2e9
 
 
 def tilt(directions: Floats, mass: Floats, fixed: Floats, target: Floats, goal: float) -> Floats:
@@ -28,8 +29,8 @@ def tilt(directions: Floats, mass: Floats, fixed: Floats, target: Floats, goal: 
     exponent, tilted = np.zeros(len(mass)), mass
     residual = wanted - gram(vectors, mass)
     error = _spectral_norm(residual)
-    for _ in range(_NEWTON_STEPS):
-        if error <= goal:
+    for _ in range(int(np.clip(_WORK / (vectors.size * len(vectors)), 1, _NEWTON_STEPS))):
+        if error <= max(goal, 1e-12):
             break
         step = _newton_step(vectors, tilted, residual)
         for length in (1.0, 0.5, 0.2):

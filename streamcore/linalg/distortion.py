@@ -1,0 +1,147 @@
+"""Search for the directions in which a coreset's lp cost is furthest from the full cost.
+
+The cost of a direction q is ``f(q) = sum w |y . q|^p`` and its slope is
+``sum w |y . q|^(p-1) sign(y . q) y``, the gradient over p. The search climbs the logarithm of
+the ratio of the two costs on the unit sphere. What it finds is a lower bound on the
+distortion, never a proof. It works best when y are coordinates in a Lewis basis.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from streamcore.linalg.basis import Basis
+from streamcore.linalg.rows import Floats, Rows, squared_norms, strips
+
+# Takes directions as columns; returns their costs, and their slopes as columns.
+Cost = Callable[[Floats], tuple[Floats, Floats]]
+
+_FIRST_STRIDE = 0.5
+
+
+def lp_cost(columns: Floats, weights: Floats, p: float) -> Cost:
+    """Return the cost of points that are held in memory as columns, in their own precision."""
+    weights = weights.astype(columns.dtype)
+
+    def evaluate(directions: Floats) -> tuple[Floats, Floats]:
+        across = directions.T.astype(columns.dtype)
+        slope = np.zeros(directions.shape)
+        for strip in strips(len(weights), len(across)):
+            pull = _signed_power(across @ columns[:, strip], p - 1)
+            pull *= weights[strip]
+            slope += columns[:, strip] @ pull.T
+        # Euler's identity for a homogeneous function saves a second sum.
+        return np.einsum("ij,ij->j", slope, directions), slope
+
+    return evaluate
+
+
+def lp_cost_of_rows(rows: Rows, weights: Floats, basis: Basis, p: float) -> Cost:
+    """Return the cost of rows, read a strip at a time. Results of disjoint rows add up."""
+
+    def evaluate(directions: Floats) -> tuple[Floats, Floats]:
+        across, shift = directions.T @ basis.matrix, (directions.T @ basis.offset)[:, None]
+        moment, total = np.zeros(across.shape), np.zeros(len(across))
+        for strip in strips(len(weights), max(across.shape)):
+            centred = rows[strip] - basis.center
+            along = across @ centred.T
+            along += shift
+            pull = _signed_power(along, p - 1)
+            pull *= weights[strip]
+            moment += pull @ centred
+            total += pull.sum(axis=1)
+        slope = basis.matrix @ moment.T + np.outer(basis.offset, total)
+        return np.einsum("ij,ij->j", slope, directions), slope
+
+    return evaluate
+
+
+def starting_directions(points: Floats, count: int, seed: int = 0) -> Floats:
+    """Return up to `count` directions: half random, and half along some of the coreset's points.
+
+    For large p the worst directions lie close to single rows, where no random one falls.
+    """
+    generator = np.random.default_rng(seed)
+    along = points[:, generator.permutation(points.shape[1])[: count // 2]]
+    return np.hstack([along, generator.standard_normal((len(points), count - count // 2))])
+
+
+class DirectionSearch:
+    """Proposes `directions` and is told their full cost, so each step can be a pass over data.
+
+    The first step ranks the starts and keeps the `climbers` most extreme: half to climb towards
+    too high a cost, and half towards too low a one. A climber whose stride fails goes back
+    and halves it.
+
+    >>> angles = np.linspace(0, np.pi, 1000, endpoint=False)
+    >>> full = lp_cost(np.array([np.cos(angles), np.sin(angles)]), np.ones(1000), p=1)
+    >>> axes = lp_cost(np.eye(2), np.full(2, 500.0), p=1)
+    >>> search = DirectionSearch(axes, starting_directions(np.eye(2), 16), climbers=4)
+    >>> for _ in range(10):
+    ...     search.tell(*full(search.directions))
+    >>> round(search.distortion, 2)
+    0.21
+    """
+
+    def __init__(self, coreset: Cost, starts: Floats, climbers: int) -> None:
+        self._coreset, self._climbers = coreset, min(climbers, starts.shape[1])
+        self.directions = _unit(starts)
+        #: The most extreme direction that each climber has met, and the ratio of costs there.
+        self.best = self.directions[:, :0]
+        self.ratios = np.empty(0)
+        self._sides = np.where(np.arange(self._climbers) < self._climbers // 2, -1.0, 1.0)
+        self._strides = np.full(self._climbers, _FIRST_STRIDE)
+        self._uphill = self.best
+
+    @property
+    def distortion(self) -> float:
+        """The largest ``|coreset cost / full cost - 1|`` so far."""
+        return float(np.abs(self.ratios - 1).max(initial=0.0))
+
+    def tell(self, cost: Floats, slope: Floats) -> None:
+        """Take the full cost and slope of `directions`, and propose the next ones."""
+        part, part_slope = self._coreset(self.directions)
+        seen = cost > 0
+        ratios = np.divide(np.maximum(part, 0), cost, out=np.ones(len(cost)), where=seen)
+        # The gradient of the ratio's logarithm, times the coreset's cost, which may be zero.
+        gradient = part_slope - ratios * slope
+        if not len(self.ratios):
+            low = self._climbers // 2
+            chosen = np.argsort(ratios, kind="stable")[np.r_[:low, low - self._climbers : 0]]
+            self.best, self.ratios = self.directions[:, chosen], ratios[chosen]
+            self._uphill = _unit(gradient[:, chosen]) * self._sides
+        else:
+            better = self._sides * (ratios - self.ratios) > 0
+            self.best = np.where(better, self.directions, self.best)
+            self.ratios = np.where(better, ratios, self.ratios)
+            self._uphill = np.where(better, _unit(gradient) * self._sides, self._uphill)
+            self._strides *= np.where(better, 1.0, 0.5)
+        self.directions = _unit(self.best + self._strides * self._uphill)
+
+    def run(self, full: Cost, steps: int) -> "DirectionSearch":
+        """Take some steps against a cost that can simply be called."""
+        for _ in range(steps):
+            self.tell(*full(self.directions))
+        return self
+
+
+def _signed_power(values: Floats, power: float) -> Floats:
+    """Return ``sign(x) |x|^power``, overwriting x where that is faster."""
+    if power == 0:
+        return np.copysign(values.dtype.type(1), values, out=values)
+    if power == 1:
+        return values
+    sizes = np.abs(values)
+    if power > 3:
+        # Subnormal numbers are a hundred times slower, and too small to change any sum.
+        np.maximum(sizes, float(np.finfo(values.dtype).tiny) ** (0.8 / power), out=sizes)
+    if power == 3:
+        sizes *= sizes * sizes
+    else:
+        sizes **= power
+    return np.copysign(sizes, values, out=values)
+
+
+def _unit(columns: Floats) -> Floats:
+    lengths = np.sqrt(squared_norms(columns))
+    return columns / np.where(lengths > 0, lengths, 1.0)

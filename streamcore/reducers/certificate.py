@@ -1,0 +1,172 @@
+"""What is known about a coreset's distortion, with the proved kept apart from the measured."""
+
+from dataclasses import dataclass
+from math import inf, isfinite
+from typing import Any
+
+import numpy as np
+
+from streamcore.linalg.basis import orthonormal_basis
+from streamcore.linalg.distortion import DirectionSearch, lp_cost_of_rows, starting_directions
+from streamcore.linalg.lewis import lewis_form
+from streamcore.linalg.moments import Moments, moments
+from streamcore.linalg.rows import Floats, Rows, gram, strips
+from streamcore.linalg.systematic import spread_order
+from streamcore.reducers.contract import EXACT, Bounds
+from streamcore.reducers.proofs import relative_spectrum, widened
+from streamcore.reducers.registry import METHODS
+
+_STARTS, _CLIMBERS, _STEPS = 96, 12, 18
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The worst distortion that a search found, and the rows it was measured against."""
+
+    distortion: float
+    against: str
+
+
+@dataclass(frozen=True, repr=False)
+class Certificate:
+    """The distortion ``|coreset cost / full cost - 1|``, over all directions of ``[1, X]``.
+
+    Attributes
+    ----------
+    p, method
+        The norm that the coreset keeps, and the reducer that built it.
+    proved, basis
+        Bounds that hold in every direction, and a sentence on why.
+    measured
+        What a search found, if there was one. The true distortion may be higher.
+    """
+
+    p: float
+    method: str
+    proved: Bounds
+    basis: str
+    measured: Measurement | None = None
+
+    @property
+    def kind(self) -> str:
+        """Whether `distortion` is "proved" or "measured"."""
+        tight = self.p == 2 or (self.method in METHODS and METHODS[self.method].tight)
+        return "proved" if tight or self.measured is None else "measured"
+
+    @property
+    def distortion(self) -> float:
+        """The proved figure where the proof is tight or alone, and otherwise the measured one."""
+        if self.measured is None or self.kind == "proved":
+            return self.proved.distortion
+        return self.measured.distortion
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain JSON values, with None for a bound that is infinite."""
+        measured = self.measured
+        return {
+            "p": self.p,
+            "method": self.method,
+            "proved": {
+                "lower": self.proved.lower,
+                "upper": _finite(self.proved.upper),
+                "distortion": _finite(self.proved.distortion),
+                "spectral_error": _finite(self.proved.spectral),
+                "basis": self.basis,
+            },
+            "measured": measured
+            and {"distortion": measured.distortion, "against": measured.against},
+        }
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> "Certificate":
+        """Undo `to_dict`."""
+        proved, found = fields["proved"], fields["measured"]
+        upper, spectral = (
+            inf if proved[key] is None else proved[key] for key in ("upper", "spectral_error")
+        )
+        bounds = Bounds(proved["lower"], upper, spectral)
+        measured = None if found is None else Measurement(found["distortion"], found["against"])
+        return cls(fields["p"], fields["method"], bounds, proved["basis"], measured)
+
+    def __repr__(self) -> str:
+        proved = f"cost ratio in [{self.proved.lower:.6g}, {self.proved.upper:.6g}]"
+        measured = "nothing"
+        if self.measured is not None:
+            measured = f"distortion {self.measured.distortion:.2%}"
+        return f"Certificate(p={self.p:g}, {self.method}; proved: {proved}; measured: {measured})"
+
+
+def certify(
+    method: str,
+    p: float,
+    bounds: Bounds,
+    rows: Rows,
+    weights: Floats,
+    exact: Moments,
+    reference: tuple[Rows, Floats] | None,
+    reference_is_all: bool,
+) -> Certificate:
+    """Certify the root of a tree.
+
+    Parameters
+    ----------
+    method, p
+        The reducer and the norm.
+    bounds
+        The bounds of every reduction, composed over the tree.
+    rows, weights
+        The root.
+    exact
+        The moments of all the rows.
+    reference
+        The weighted rows that the root was reduced from, or None to measure nothing.
+    reference_is_all
+        Whether those are all the rows.
+    """
+    if bounds == EXACT:
+        return Certificate(p, method, EXACT, "Every row is kept with its own weight.")
+    if p == 2:
+        low, high = _against_all_rows(rows, weights, exact)
+        proved = widened(Bounds(low, high, 0.0), exact, p)
+        basis = "The extreme eigenvalues against the exact R factor of all rows."
+        return Certificate(p, method, Bounds(proved.lower, proved.upper, bounds.spectral), basis)
+
+    if bounds.lower == 0 and bounds.upper == inf:
+        basis = "Nothing is proved: the reductions give no bound on the cost."
+    elif METHODS[method].tight:
+        basis = "The extreme eigenvalues of each reduction on the monomials of degree p/2."
+    else:
+        basis = "Hoelder's inequality on the Lewis-spectral error of each reduction; it is loose."
+    measured = None
+    # A root that is its whole reference would measure zero, which says nothing about the tree.
+    if reference is not None and len(reference[1]) > len(weights):
+        count = len(reference[1])
+        against = (
+            f"A search of directions against all {count:,} rows."
+            if reference_is_all
+            else f"A search of directions against the {count:,} weighted rows that the root was "
+            "reduced from; the error of earlier reductions is not included."
+        )
+        measured = Measurement(_search(rows, weights, *reference, p), against)
+    return Certificate(p, method, bounds, basis, measured)
+
+
+def _against_all_rows(rows: Rows, weights: Floats, exact: Moments) -> tuple[float, float]:
+    basis = orthonormal_basis(exact)
+    reached = np.zeros((basis.rank, basis.rank))
+    for strip in strips(*rows.shape):
+        reached += gram(basis(rows[strip]), weights[strip])
+    return relative_spectrum(reached, np.eye(basis.rank))
+
+
+def _search(rows: Rows, weights: Floats, full: Rows, full_weights: Floats, p: float) -> float:
+    basis = lewis_form(full, full_weights, p, orthonormal_basis(moments(full, full_weights))).basis
+    points = basis(rows[np.sort(spread_order(len(weights))[:_STARTS])])
+    search = DirectionSearch(
+        lp_cost_of_rows(rows, weights, basis, p), starting_directions(points, _STARTS), _CLIMBERS
+    )
+    return search.run(lp_cost_of_rows(full, full_weights, basis, p), _STEPS).distortion
+
+
+def _finite(value: float) -> float | None:
+    return value if isfinite(value) else None

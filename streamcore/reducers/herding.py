@@ -1,0 +1,74 @@
+"""Among feasible rows, prefer those that balance the fourth moments of the unit directions.
+
+The barrier holds second moments, which fix the cost only at p = 2. The next term of
+``|u . q|^p`` in spherical harmonics has degree four. Kernel herding with ``(u . v)^4`` takes, one
+at a time, the row that brings the chosen rows' fourth moments closest to the pool's.
+"""
+
+import numpy as np
+
+from streamcore.linalg.lift import lift
+from streamcore.linalg.rows import Floats, Index, strips
+from streamcore.reducers.barrier import Prices
+
+# Up to this rank the fourth moments are cheaper to hold than the kernel is to sum.
+TENSOR_RANK = 36
+# Scores outside the shortlist are not updated within a batch, so a longer one chooses worse.
+_BATCH = 64
+_SHORTLIST = 12
+
+
+class Herding:
+    """A chooser for `barrier_steps` over a pool of unit directions, whose shares add up to 1."""
+
+    def __init__(self, directions: Floats, shares: Floats) -> None:
+        self._points = np.ascontiguousarray(directions.T, dtype=np.float32)
+        self._target = _mean_embedding(self._points, shares.astype(np.float32))
+        # For each row: its kernel with the rows taken, less what the pool would have given.
+        self._excess = -self._target
+
+    def propose(self, prices: Prices, count: int) -> Index:
+        """Herd within a shortlist of the feasible rows that are most lacking."""
+        count = min(count, _BATCH)
+        length = min(_SHORTLIST * _BATCH, len(self._excess))
+        shortlist = np.sort(np.argpartition(self._excess, length - 1)[:length])
+        feasible = shortlist[prices.feasible(shortlist)]
+        if len(feasible) < count:
+            feasible = prices.feasible(np.arange(len(self._excess)))
+            feasible = feasible[np.argsort(self._excess[feasible], kind="stable")[:length]]
+        points, target = self._points[feasible], self._target[feasible]
+        excess = self._excess[feasible]
+        chosen = np.empty(min(count, len(feasible)), dtype=np.intp)
+        for turn in range(len(chosen)):
+            chosen[turn] = best = excess.argmin()
+            excess += _kernel(points, points[best])
+            excess -= target
+        return feasible[chosen]
+
+    def accept(self, rows: Index, weights: Floats) -> None:
+        """Add the rows taken to every score."""
+        taken, short = self._points[rows].T, weights.astype(np.float32)
+        for strip in strips(len(self._points), len(rows)):
+            self._excess[strip] += _kernel(self._points[strip], taken) @ short
+        self._excess -= short.sum() * self._target
+
+
+def _kernel(points: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    products = points @ columns
+    products *= products
+    products *= products
+    return products
+
+
+def _mean_embedding(points: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return each point's mean kernel with the pool."""
+    count, rank = points.shape
+    if rank > TENSOR_RANK:
+        return np.concatenate(
+            [_kernel(points[strip], points.T) @ shares for strip in strips(count, count)]
+        )
+    pieces = list(strips(count, rank * rank // 2))
+    lifted = [lift(np.ascontiguousarray(points[strip].T), 2) for strip in pieces]
+    scaled = (part * np.sqrt(shares[strip]) for part, strip in zip(lifted, pieces, strict=True))
+    fourth = sum(part @ part.T for part in scaled)
+    return np.concatenate([np.einsum("ij,ij->j", fourth @ part, part) for part in lifted])

@@ -1,0 +1,155 @@
+"""The default reducer: barrier steps in the Lewis basis.
+
+Rows are masses on the unit sphere (`streamcore.linalg.lewis`). Those whose share of the size is
+1 or more are kept outright. The others are thinned to a pool, barrier steps choose from the
+pool, and a tilt matches the second moments. At the root, and where p is not 2, the steps also
+balance fourth moments and the masses are corrected against the worst directions found.
+
+A large request is dealt into blocks that each stand for all the rows. That keeps the time
+linear in the size, and the memory bounded.
+"""
+
+from dataclasses import dataclass
+from math import ceil
+
+import numpy as np
+
+from streamcore.linalg.basis import inverse_root, orthonormal_basis
+from streamcore.linalg.distortion import lp_cost
+from streamcore.linalg.lewis import LewisForm, lewis_form
+from streamcore.linalg.moments import Moments
+from streamcore.linalg.rows import Floats, Index, Rows, gram, strips
+from streamcore.linalg.systematic import inclusion, spread_parts, thin, tickets
+from streamcore.reducers.barrier import Chooser, Cursor, barrier_steps
+from streamcore.reducers.contract import Request, Selection
+from streamcore.reducers.herding import TENSOR_RANK, Herding
+from streamcore.reducers.proofs import certified
+from streamcore.reducers.refine import refine
+from streamcore.reducers.tilt import tilt
+
+# Rows in the pool for each row to be chosen.
+_CURSOR_POOL, _HERDING_POOL = 3, 8
+# Rows chosen in one block of herding, with and without the fourth-moment tensor.
+_TENSOR_BLOCK, _KERNEL_BLOCK = 2_500, 500
+# Beyond this rank, directions are so near perpendicular that herding does not repay its cost.
+_HERDING_RANK = 100
+# The most coordinates held at once.
+_CELLS = 4_000_000
+_REFINE_CELLS = 16_000_000
+# The spectral error at which a tilt stops.
+_INNER_GOAL, _FINAL_GOAL = 1e-3, 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class _Rest:
+    """The rows that are not kept outright: their mass, and the Gram matrix of those that are."""
+
+    form: LewisForm
+    mass: Floats
+    total: float
+    kept_gram: Floats
+
+
+def reduce(rows: Rows, weights: Floats, moments: Moments, request: Request) -> Selection:
+    """Choose rows deterministically, and prove a Lewis-spectral bound for them."""
+    form = lewis_form(rows, weights, request.p, orthonormal_basis(moments))
+    index, mass = sparsify(form, request)
+    return certified(form, weights, moments, request.p, index, mass)
+
+
+def sparsify(form: LewisForm, request: Request) -> tuple[Index, Floats]:
+    """Return the sorted positions of at most `request.size` rows, and their new masses."""
+    kept = np.flatnonzero(inclusion(form.mass, request.size) >= 1)[: request.size]
+    others = form.mass.copy()
+    others[kept] = 0
+    count, total = request.size - len(kept), float(others.sum())
+    if count == 0 or total == 0:
+        return kept, form.mass[kept]
+    rest = _Rest(form, others, total, form.gram_of(kept, form.mass[kept]))
+    if request.final and request.p != 2 and form.basis.rank <= _HERDING_RANK:
+        chosen, mass = _choose_with_care(rest, kept, count, request.p)
+    else:
+        chosen, mass = _choose_by_cursor(rest, count)
+        mass = _tilted(rest, chosen, mass, _FINAL_GOAL if request.final else _INNER_GOAL)
+    index = np.concatenate([kept, chosen])
+    order = np.argsort(index)
+    return index[order], np.append(form.mass[kept], mass)[order]
+
+
+def _choose_by_cursor(rest: _Rest, count: int) -> tuple[Index, Floats]:
+    drawn = tickets(rest.mass, _CURSOR_POOL * count)
+    blocks = ceil(len(drawn) * rest.form.basis.rank / _CELLS)
+    picks = []
+    for part, quota in zip(spread_parts(len(drawn), blocks), _quotas(count, blocks), strict=True):
+        pool, queue, times = np.unique(drawn[part], return_inverse=True, return_counts=True)
+        taken = _barrier(rest, rest.form.directions(pool), times / len(part), quota, Cursor(queue))
+        picks.append((pool, taken * (rest.total * quota / count)))
+    return _gathered(picks)
+
+
+def _choose_with_care(rest: _Rest, kept: Index, count: int, p: float) -> tuple[Index, Floats]:
+    form, rank = rest.form, rest.form.basis.rank
+    pool, factors = thin(rest.mass, _HERDING_POOL * count)
+    pool_mass = _tilted(rest, pool, rest.mass[pool] * factors, _INNER_GOAL)
+    blocks = ceil(count / (_TENSOR_BLOCK if rank <= TENSOR_RANK else _KERNEL_BLOCK))
+    picks = []
+    for part, quota in zip(spread_parts(len(pool), blocks), _quotas(count, blocks), strict=True):
+        directions, share = form.directions(pool[part]), pool_mass[part].sum()
+        shares = pool_mass[part] / share
+        taken = _barrier(rest, directions, shares, quota, Herding(directions, shares))
+        picks.append((pool[part], taken * share))
+    chosen, mass = _gathered(picks)
+    mass = _tilted(rest, chosen, mass, _FINAL_GOAL)
+    if (len(kept) + len(pool)) * rank > _REFINE_CELLS:
+        return chosen, mass
+
+    kept_mass = form.mass[kept]
+    full = lp_cost(_short(form, np.append(kept, pool)), np.append(kept_mass, pool_mass), p)
+    free = np.arange(len(kept) + len(chosen)) >= len(kept)
+
+    def retilt(both: Floats) -> Floats:
+        return np.append(kept_mass, _tilted(rest, chosen, both[free], _FINAL_GOAL))
+
+    directions = form.directions(np.append(kept, chosen))
+    return chosen, refine(directions, np.append(kept_mass, mass), free, full, p, retilt)[free]
+
+
+def _barrier(
+    rest: _Rest, directions: Floats, shares: Floats, count: int, chooser: Chooser
+) -> Floats:
+    """Return new shares for a pool, of which at most `count` are not zero."""
+    whiten = inverse_root(rest.kept_gram + gram(directions, shares * rest.total))
+    vectors = (whiten * np.sqrt(rest.total)) @ directions
+    taken = np.zeros(len(shares))
+    for step in barrier_steps(vectors, whiten @ rest.kept_gram @ whiten.T, count, chooser):
+        np.add.at(taken, step.rows, step.weights)
+    return taken / taken.sum()
+
+
+def _tilted(rest: _Rest, index: Index, mass: Floats, goal: float) -> Floats:
+    form, tilted = rest.form, np.empty(len(mass))
+    for unsorted in spread_parts(len(index), ceil(len(index) * form.basis.rank / _CELLS)):
+        part = np.sort(unsorted)
+        share = mass[part].sum() / mass.sum()
+        directions = form.directions(index[part])
+        tilted[part] = share * tilt(directions, mass[part] / share, rest.kept_gram, form.gram, goal)
+    return tilted
+
+
+def _quotas(count: int, blocks: int) -> list[int]:
+    return [(count + block) // blocks for block in reversed(range(blocks))]
+
+
+def _gathered(picks: list[tuple[Index, Floats]]) -> tuple[Index, Floats]:
+    """Add up the masses that the blocks gave to each row."""
+    rows, mass = (np.concatenate(column) for column in zip(*picks, strict=True))
+    index, position = np.unique(rows[mass > 0], return_inverse=True)
+    return index, np.bincount(position, mass[mass > 0]).astype(float, copy=False)
+
+
+def _short(form: LewisForm, index: Index) -> np.ndarray:
+    """Return unit directions in single precision, which is enough for a search."""
+    short = np.empty((form.basis.rank, len(index)), dtype=np.float32)
+    for strip in strips(len(index), form.basis.rank):
+        short[:, strip] = form.directions(index[strip])
+    return short

@@ -1,0 +1,23 @@
+"""A seeded random sample that never exceeds its size."""
+
+import numpy as np
+
+from streamcore.linalg.rows import Floats, Index
+from streamcore.linalg.systematic import inclusion
+
+
+def sample(importance: Floats, size: int, seed: int) -> tuple[Index, Floats]:
+    """Draw sorted, distinct rows in proportion to importance, with the chance that each had.
+
+    Evenly spaced points fall on the shuffled rows, so a row is drawn with exactly its chance.
+    """
+    chance = inclusion(importance, size)
+    generator = np.random.default_rng(seed)
+    certain = np.flatnonzero(chance >= 1)[:size]
+    order = generator.permutation(np.flatnonzero((chance > 0) & (chance < 1)))
+    if not len(order):
+        return certain, chance[certain]
+    points = np.arange(size - len(certain)) + generator.random()
+    drawn = order.take(np.searchsorted(np.cumsum(chance[order]), points, side="right"), mode="clip")
+    index = np.union1d(certain, drawn)
+    return index, chance[index]
