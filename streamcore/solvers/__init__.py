@@ -1,0 +1,1 @@
+"""Regression on weighted rows held in memory, with a lower bound on the optimum."""

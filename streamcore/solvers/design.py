@@ -1,0 +1,149 @@
+"""The rank of a regression's design, its dependencies, and orthonormal coordinates for it.
+
+With m the weighted mean of the features, a fitted value is ``level + (x - m) . slopes``. The
+vector ``[level, slopes...]`` is called gamma. It is beta with the intercept taken at the mean,
+which keeps columns far from zero accurate. Without an intercept m is zero and gamma is beta.
+
+Columns are judged in order, as R's ``lm`` does: one that earlier columns span is redundant.
+Everything comes from the moments, so the coordinates of a whole table serve any part of it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamcore.linalg.basis import RANK_TOLERANCE, column_norms, column_scales
+from streamcore.linalg.moments import Moments, triangle
+from streamcore.linalg.rows import Floats, Index, strips
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Coordinates a of each row, as many as the rank, with ``sum w a a' = I``.
+
+    Attributes
+    ----------
+    scales
+        The length of each column of gamma, as used to judge the rank.
+    root
+        Maps gamma to the vector z for which the fitted values are ``a . z``.
+    directions
+        Maps z back to the gamma in which redundant columns are 0.
+    """
+
+    intercept: bool
+    weight: float
+    center: Floats
+    scales: Floats
+    root: Floats
+    directions: Floats
+    dependent: tuple[tuple[int, ...], ...]
+
+    @property
+    def rank(self) -> int:
+        """The number of coordinates."""
+        return len(self.root)
+
+    def coordinates(self, features: Floats) -> Floats:
+        """Return the coordinates of each row as a column."""
+        columns = np.empty((self.rank, len(features)))
+        slopes = self.directions[int(self.intercept) :].T
+        for strip in strips(*features.shape):
+            columns[:, strip] = slopes @ (features[strip] - self.center).T
+        if self.intercept:
+            columns += self.directions[0][:, None]
+        return columns
+
+    def uncentre(self, gamma: Floats) -> Floats:
+        """Turn gamma into beta, or each column of a matrix of them."""
+        beta = gamma.copy()
+        if self.intercept:
+            beta[0] -= self.center @ gamma[1:]
+        return beta
+
+
+def design_factor(moments: Moments, intercept: bool) -> Floats:
+    """Return a few rows with the same Gram matrix as the columns of gamma."""
+    if not intercept:
+        return np.vstack([np.sqrt(moments.weight) * moments.mean, moments.factor])
+    factor = np.pad(moments.factor, ((1, 0), (1, 0)))
+    factor[0, 0] = np.sqrt(moments.weight)
+    return factor
+
+
+def analyse(moments: Moments, intercept: bool) -> Design:
+    """Find the design of the features that have these moments."""
+    factor = design_factor(moments, intercept)
+    if intercept:
+        center, scales = moments.mean, np.append(factor[0, 0], column_scales(moments))
+    else:
+        center, scales = np.zeros_like(moments.mean), lengths(factor)
+    scaled = factor / scales
+    kept, inverse = independent_columns(scaled)
+    root = (scaled @ inverse).T @ factor
+    root[:, kept] = triangle(scaled[:, kept]) * scales[kept]
+    root[:, kept] *= np.sign((root[:, kept] / scales[kept]).diagonal())[:, None]
+
+    means = np.append(0.0, center) * factor[0, 0] / scales if intercept else None
+    dependent = []
+    for column in sorted(set(range(len(scales))) - set(kept.tolist())):
+        members, combination = _dependency(scaled, kept[kept < column], column, inverse)
+        root[:, column] = root[:, members] @ (combination * scales[column] / scales[members])
+        group = [*members.tolist(), column]
+        if means is not None and _has_offset(scaled[:, group], means[group], combination):
+            group.insert(0, 0)
+        dependent.append(tuple(group))
+    directions = inverse / scales[:, None]
+    return Design(intercept, moments.weight, center, scales, root, directions, tuple(dependent))
+
+
+def lengths(matrix: Floats) -> Floats:
+    """Return the length of each column, with 1 for a column of zeros."""
+    norms = column_norms(matrix)
+    return np.where(norms > 0, norms, 1.0)
+
+
+def independent_columns(scaled: Floats) -> tuple[Index, Floats]:
+    """Return the columns that earlier ones do not span, and W with ``scaled @ W`` orthonormal.
+
+    This is Gram-Schmidt, run twice on each column. W is zero in the rows of the other columns.
+    """
+    height, width = scaled.shape
+    basis, inverse = np.zeros((height, width)), np.zeros((width, width))
+    kept: list[int] = []
+    for column in range(width):
+        rank = len(kept)
+        rest, recipe = scaled[:, column].copy(), np.zeros(width)
+        recipe[column] = 1
+        for _ in range(2):
+            shares = rest @ basis[:, :rank]
+            rest -= basis[:, :rank] @ shares
+            recipe -= inverse[:, :rank] @ shares
+        length = np.linalg.norm(rest)
+        # A small difference of large columns carries their rounding error, not just its own.
+        if length > RANK_TOLERANCE * np.linalg.norm(recipe):
+            basis[:, rank], inverse[:, rank] = rest / length, recipe / length
+            kept.append(column)
+    return np.array(kept, dtype=np.intp), inverse[:, : len(kept)]
+
+
+def _dependency(
+    scaled: Floats, earlier: Index, column: int, inverse: Floats
+) -> tuple[Index, Floats]:
+    """Return the earlier columns that a redundant column needs, and the multiple of each."""
+    inverse = inverse[:, : len(earlier)]
+    combination = inverse[earlier] @ (scaled[:, column] @ (scaled @ inverse))
+    damage_if_left_out = np.abs(combination) / np.linalg.norm(inverse[earlier], axis=1)
+    noise = RANK_TOLERANCE * np.hypot(1, np.linalg.norm(combination))
+    members = earlier[damage_if_left_out > noise]
+    return members, np.linalg.lstsq(scaled[:, members], scaled[:, column], rcond=None)[0]
+
+
+def _has_offset(group: Floats, means: Floats, combination: Floats) -> bool:
+    """Tell whether a combination that vanishes when centred is a constant other than zero."""
+    null = np.append(combination, -1.0)
+    # An error in the combination is multiplied by the means, which may be huge.
+    misfit = np.linalg.norm(group @ null) + 1e-15 * np.linalg.norm(np.abs(group) @ np.abs(null))
+    error = misfit * np.linalg.norm(means[:-1] @ np.linalg.pinv(group[:, :-1]))
+    spread = np.abs(null) @ (1e-14 * np.abs(means) + RANK_TOLERANCE * column_norms(group))
+    return bool(abs(means @ null) > 4 * error + spread)

@@ -1,0 +1,200 @@
+"""The convex program that every regression becomes, and its dual bound.
+
+Each row i has coordinates a, a target y and a residual ``r = y - a . z``. The program is::
+
+    minimise    sum f(r)  +  |q - Q z|^2  +  c . z
+    subject to  r <= 0 or r = 0 for the rows that are limits
+
+where ``f(r) = above * r^p`` for r > 0 and ``below * |r|^p`` otherwise. Rows of data and lasso
+penalties are such terms, a ridge penalty is the square, and rows whose residuals have a known
+sign add up to the linear part.
+
+Give each row a multiplier d. If ``sum d a + 2 Q'(q - Q z) = c``, the objective at z is above
+the optimum by at most ``sum f(r) + f*(d) - d r``, with f* the convex conjugate (Boyd and
+Vandenberghe, "Convex Optimization", 2004, sections 3.3 and 5.5). No summand is negative, so
+the gap keeps its digits however large the objective is.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from streamcore.linalg.rows import Floats, squared_norms
+
+# Multipliers balance when what is left of their sum is this small a part of its summands.
+_BALANCE = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Rows whose fitted values are ``(lift @ z) @ columns``.
+
+    The lift lets several models, or a model with more unknowns, share one set of columns.
+    """
+
+    columns: Floats
+    lift: Floats
+    target: Floats
+
+    def fitted(self, z: Floats) -> Floats:
+        """Return ``a . z`` for each row."""
+        return (self.lift @ z) @ self.columns
+
+    def residuals(self, z: Floats) -> Floats:
+        """Return ``y - a . z`` for each row."""
+        return self.target - self.fitted(z)
+
+    def pull(self, duals: Floats) -> Floats:
+        """Return ``sum d a``."""
+        return (self.columns @ duals) @ self.lift
+
+    def shifted(self, z: Floats) -> Self:
+        """Move the origin to z."""
+        return replace(self, target=self.residuals(z))
+
+    @cached_property
+    def lengths(self) -> Floats:
+        """A bound on the length of each row's coordinates."""
+        stretch = np.linalg.norm(self.lift, 2) if self.lift.size else 0.0
+        return np.sqrt(squared_norms(self.columns)) * stretch
+
+
+@dataclass(frozen=True, eq=False)
+class Terms(Block):
+    """Rows that cost f(r). Both sides are positive."""
+
+    above: Floats
+    below: Floats
+    power: float = 1.0
+
+    def costs(self, residuals: Floats) -> Floats:
+        """Return f(r) for each row."""
+        if self.power == 1:
+            return np.maximum(self.above * residuals, -self.below * residuals)
+        return np.where(residuals > 0, self.above, self.below) * np.abs(residuals) ** self.power
+
+    def admissible(self, duals: Floats) -> Floats:
+        """Return the nearest multipliers at which f* is finite."""
+        return np.clip(duals, -self.below, self.above) if self.power == 1 else duals
+
+    def gap(self, residuals: Floats, duals: Floats) -> float:
+        """Return ``sum f(r) + f*(d) - d r`` for admissible multipliers."""
+        gaps = self.costs(residuals) - duals * residuals
+        if self.power > 1:
+            p, side = self.power, np.where(duals > 0, self.above, self.below)
+            with np.errstate(over="ignore"):
+                gaps += (p - 1) * side * (np.abs(duals) / (p * side)) ** (p / (p - 1))
+        return float(gaps.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Limits(Block):
+    """Rows of about unit length held to ``r <= 0``, or to ``r = 0`` where `equal`."""
+
+    equal: np.ndarray
+    tolerance: float
+
+    def violation(self, z: Floats) -> float:
+        """Return the most by which z breaks a limit."""
+        residuals = self.residuals(z)
+        return float(np.where(self.equal, np.abs(residuals), residuals).max(initial=0.0))
+
+    def hold(self, z: Floats) -> bool:
+        """Tell whether z meets the limits, up to rounding."""
+        return self.violation(z) <= self.tolerance + 1e-12 * float(np.linalg.norm(z))
+
+    def admissible(self, duals: Floats) -> Floats:
+        """Return the nearest multipliers at which f* is finite."""
+        return np.where(self.equal, duals, np.maximum(duals, 0))
+
+    def gap(self, residuals: Floats, duals: Floats) -> float:
+        """Return ``-sum d r``."""
+        return -float(duals @ residuals)
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """A point, its objective, and a lower bound on the optimum (-inf if none was found).
+
+    `duals` has the multipliers that prove the bound: those of each block of terms, then those
+    of each block of limits.
+    """
+
+    point: Floats
+    objective: float
+    lower: float
+    duals: tuple[Floats, ...]
+    iterations: int
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """A program in `size` unknowns, which its rows must determine. Solvers start from z = 0.
+
+    Attributes
+    ----------
+    squares
+        The rows of Q and q.
+    linear
+        The vector c.
+    resolution
+        The rounding error of the objective. A smaller gap is not sought.
+    outlier
+        A residual beyond this counts as this much when the gap is compared with the
+        objective. Otherwise one huge target would let any coefficients pass for optimal.
+    """
+
+    size: int
+    terms: tuple[Terms, ...]
+    limits: tuple[Limits, ...] = ()
+    squares: tuple[Block, ...] = ()
+    linear: Floats | None = None
+    resolution: float = 0.0
+    outlier: float = np.inf
+
+    def objective(self, z: Floats) -> float:
+        """Return the objective, whether or not z meets the limits."""
+        costs = sum(float(terms.costs(terms.residuals(z)).sum()) for terms in self.terms)
+        costs += sum(float(np.sum(block.residuals(z) ** 2)) for block in self.squares)
+        return costs if self.linear is None else costs + float(self.linear @ z)
+
+    def smooth_pull(self, z: Floats) -> Floats:
+        """Return ``2 Q'(q - Q z) - c``."""
+        pull = np.zeros(self.size) if self.linear is None else -self.linear
+        return sum((2 * block.pull(block.residuals(z)) for block in self.squares), pull)
+
+    def smooth_force(self, z: Floats) -> float:
+        """Bound the size of the summands of `smooth_pull`."""
+        force = 0.0 if self.linear is None else float(np.linalg.norm(self.linear))
+        for block in self.squares:
+            force += 2 * float(block.lengths @ (np.abs(block.target) + np.abs(block.fitted(z))))
+        return force
+
+    def feasible(self, z: Floats) -> bool:
+        """Tell whether z meets all limits."""
+        return all(limits.hold(z) for limits in self.limits)
+
+    def shifted(self, z: Floats) -> "Program":
+        """Move the origin to z. The objective falls by the constant ``c . z``."""
+        return replace(
+            self,
+            terms=tuple(block.shifted(z) for block in self.terms),
+            limits=tuple(block.shifted(z) for block in self.limits),
+            squares=tuple(block.shifted(z) for block in self.squares),
+        )
+
+    def gap(self, z: Floats, duals: Sequence[Floats]) -> float:
+        """Bound how far the objective at z is above the optimum; inf unless the duals balance."""
+        blocks: tuple[Terms | Limits, ...] = (*self.terms, *self.limits)
+        gap, imbalance, force = 0.0, self.smooth_pull(z), self.smooth_force(z)
+        for block, proposed in zip(blocks, duals, strict=True):
+            admissible = block.admissible(proposed)
+            gap += block.gap(block.residuals(z), admissible)
+            imbalance = imbalance + block.pull(admissible)
+            force += float(block.lengths @ np.abs(admissible))
+        if not (np.linalg.norm(imbalance) <= _BALANCE * force and np.isfinite(gap)):
+            return np.inf
+        return max(gap, 0.0) + float(np.abs(imbalance) @ np.abs(z))
