@@ -14,8 +14,8 @@ from streamcore.reducers.barrier import Prices
 # Up to this rank the fourth moments are cheaper to hold than the kernel is to sum.
 TENSOR_RANK = 36
 # Scores outside the shortlist are not updated within a batch, so a longer one chooses worse.
-_BATCH = 64
-_SHORTLIST = 12
+_BATCH = 32
+_SHORTLIST = 32
 
 
 class Herding:

@@ -3,7 +3,7 @@
 Rows are masses on the unit sphere (`streamcore.linalg.lewis`). Those whose share of the size is
 1 or more are kept outright. The others are thinned to a pool, barrier steps choose from the
 pool, and a tilt matches the second moments. At the root, and where p is not 2, the steps also
-balance fourth moments and the masses are corrected against the worst directions found.
+balance fourth moments.
 
 A large request is dealt into blocks that each stand for all the rows. That keeps the time
 linear in the size, and the memory bounded.
@@ -15,16 +15,14 @@ from math import ceil
 import numpy as np
 
 from streamcore.linalg.basis import inverse_root, orthonormal_basis
-from streamcore.linalg.distortion import lp_cost
 from streamcore.linalg.lewis import LewisForm, lewis_form
 from streamcore.linalg.moments import Moments
-from streamcore.linalg.rows import Floats, Index, Rows, gram, strips
+from streamcore.linalg.rows import Floats, Index, Rows, gram
 from streamcore.linalg.systematic import inclusion, spread_parts, thin, tickets
 from streamcore.reducers.barrier import Chooser, Cursor, barrier_steps
 from streamcore.reducers.contract import Request, Selection
 from streamcore.reducers.herding import TENSOR_RANK, Herding
 from streamcore.reducers.proofs import certified
-from streamcore.reducers.refine import refine
 from streamcore.reducers.tilt import tilt
 
 # Rows in the pool for each row to be chosen.
@@ -35,7 +33,6 @@ _TENSOR_BLOCK, _KERNEL_BLOCK = 2_500, 500
 _HERDING_RANK = 100
 # The most coordinates held at once.
 _CELLS = 4_000_000
-_REFINE_CELLS = 16_000_000
 # The spectral error at which a tilt stops.
 _INNER_GOAL, _FINAL_GOAL = 1e-3, 1e-4
 
@@ -67,10 +64,10 @@ def sparsify(form: LewisForm, request: Request) -> tuple[Index, Floats]:
         return kept, form.mass[kept]
     rest = _Rest(form, others, total, form.gram_of(kept, form.mass[kept]))
     if request.final and request.p != 2 and form.basis.rank <= _HERDING_RANK:
-        chosen, mass = _choose_with_care(rest, kept, count, request.p)
+        chosen, mass = _choose_by_herding(rest, count)
     else:
         chosen, mass = _choose_by_cursor(rest, count)
-        mass = _tilted(rest, chosen, mass, _FINAL_GOAL if request.final else _INNER_GOAL)
+    mass = _tilted(rest, chosen, mass, _FINAL_GOAL if request.final else _INNER_GOAL)
     index = np.concatenate([kept, chosen])
     order = np.argsort(index)
     return index[order], np.append(form.mass[kept], mass)[order]
@@ -87,7 +84,7 @@ def _choose_by_cursor(rest: _Rest, count: int) -> tuple[Index, Floats]:
     return _gathered(picks)
 
 
-def _choose_with_care(rest: _Rest, kept: Index, count: int, p: float) -> tuple[Index, Floats]:
+def _choose_by_herding(rest: _Rest, count: int) -> tuple[Index, Floats]:
     form, rank = rest.form, rest.form.basis.rank
     pool, factors = thin(rest.mass, _HERDING_POOL * count)
     pool_mass = _tilted(rest, pool, rest.mass[pool] * factors, _INNER_GOAL)
@@ -98,20 +95,7 @@ def _choose_with_care(rest: _Rest, kept: Index, count: int, p: float) -> tuple[I
         shares = pool_mass[part] / share
         taken = _barrier(rest, directions, shares, quota, Herding(directions, shares))
         picks.append((pool[part], taken * share))
-    chosen, mass = _gathered(picks)
-    mass = _tilted(rest, chosen, mass, _FINAL_GOAL)
-    if (len(kept) + len(pool)) * rank > _REFINE_CELLS:
-        return chosen, mass
-
-    kept_mass = form.mass[kept]
-    full = lp_cost(_short(form, np.append(kept, pool)), np.append(kept_mass, pool_mass), p)
-    free = np.arange(len(kept) + len(chosen)) >= len(kept)
-
-    def retilt(both: Floats) -> Floats:
-        return np.append(kept_mass, _tilted(rest, chosen, both[free], _FINAL_GOAL))
-
-    directions = form.directions(np.append(kept, chosen))
-    return chosen, refine(directions, np.append(kept_mass, mass), free, full, p, retilt)[free]
+    return _gathered(picks)
 
 
 def _barrier(
@@ -145,11 +129,3 @@ def _gathered(picks: list[tuple[Index, Floats]]) -> tuple[Index, Floats]:
     rows, mass = (np.concatenate(column) for column in zip(*picks, strict=True))
     index, position = np.unique(rows[mass > 0], return_inverse=True)
     return index, np.bincount(position, mass[mass > 0]).astype(float, copy=False)
-
-
-def _short(form: LewisForm, index: Index) -> np.ndarray:
-    """Return unit directions in single precision, which is enough for a search."""
-    short = np.empty((form.basis.rank, len(index)), dtype=np.float32)
-    for strip in strips(len(index), form.basis.rank):
-        short[:, strip] = form.directions(index[strip])
-    return short
