@@ -1,0 +1,44 @@
+"""Robust regression on tables larger than memory, through deterministic coresets.
+
+>>> import numpy as np, streamcore
+>>> x = np.random.default_rng(0).standard_normal(50_000)
+>>> fit = streamcore.fit({"x": x, "y": 1 + 2 * x}, target="y", quantile=0.5)
+>>> {name: round(value, 6) for name, value in fit.coefficients.items()}
+{'(intercept)': 1.0, 'x': 2.0}
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from streamcore.errors import DamagedStoreError, InputError, StreamcoreError, StreamcoreWarning
+
+if TYPE_CHECKING:
+    from streamcore.tasks.coreset import Coreset, coreset
+    from streamcore.tasks.fit import fit
+    from streamcore.tasks.store import Store
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Coreset",
+    "DamagedStoreError",
+    "InputError",
+    "Store",
+    "StreamcoreError",
+    "StreamcoreWarning",
+    "coreset",
+    "fit",
+]
+
+# Each name is imported when it is first used, so that a command pays only for what it needs.
+_HOMES = {"Coreset": "coreset", "coreset": "coreset", "fit": "fit", "Store": "store"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'streamcore' has no attribute {name!r}")
+    return getattr(import_module(f"streamcore.tasks.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -12,6 +12,10 @@ class InputError(StreamcoreError, ValueError):
     """Bad data or a bad option. The command line exits with 2."""
 
 
+class DamagedStoreError(StreamcoreError):
+    """A file of a store is missing, or is not what was written."""
+
+
 class StreamcoreWarning(UserWarning):
     """The work was done, but the result needs a caveat."""
 
@@ -30,3 +34,11 @@ def unknown(kind: str, name: str, choices: Iterable[str], where: str = "") -> In
     nearest = get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
     hint = f"Did you mean {folded[nearest[0]]!r}?" if nearest else f"Choose from {listing(known)}."
     return InputError(f"Unknown {kind} {name!r}{f' in {where}' if where else ''}. {hint}")
+
+
+def missing_extra(feature: str, package: str, extra: str) -> StreamcoreError:
+    """Report an optional package that is not installed."""
+    return StreamcoreError(
+        f"{feature} needs {package}. Install it with `pip install {package}`, or from a checkout "
+        f"of streamcore with `pip install '.[{extra}]'`."
+    )

@@ -1,0 +1,1 @@
+"""Any input in, checked blocks of rows out."""

@@ -1,0 +1,115 @@
+"""Move values between Arrow and NumPy through their buffers.
+
+Arrow's own conversions import pandas when it is installed, which takes longer than a fit.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from streamcore.linalg.rows import Floats, Index
+
+_PER_DAY = {"s": 86_400, "ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
+
+
+def from_numpy(values: NDArray[Any]) -> pa.Array:
+    """Wrap a vector. NaN stays NaN."""
+    if values.dtype.kind not in "biuf":
+        return pa.array(values, from_pandas=True)
+    if values.dtype.kind == "b":
+        bits = pa.py_buffer(np.packbits(values, bitorder="little"))
+        return pa.Array.from_buffers(pa.bool_(), len(values), [None, bits])
+    values = np.ascontiguousarray(values, dtype=values.dtype.newbyteorder("="))
+    kind = pa.from_numpy_dtype(values.dtype)
+    return pa.Array.from_buffers(kind, len(values), [None, pa.py_buffer(values)])
+
+
+def to_numpy(column: pa.Array | pa.ChunkedArray, dtype: type) -> NDArray[Any]:
+    """View a fixed-width column as `dtype`. Where it is null the value is arbitrary."""
+    array = _whole(column)
+    if len(array) == 0:
+        return np.empty(0, dtype)
+    return np.frombuffer(array.buffers()[1], dtype, array.offset + len(array))[array.offset :]
+
+
+def to_floats(column: pa.Array | pa.ChunkedArray) -> Floats:
+    """Return numbers, Booleans and times as floats: NaN where missing, times in days."""
+    array = _whole(column)
+    kind = array.type
+    if pa.types.is_null(kind):
+        return np.full(len(array), np.nan)
+    if pa.types.is_temporal(kind):
+        ticks = to_numpy(array, np.int32 if kind.bit_width == 32 else np.int64).astype(np.int64)
+        per_day = 1 if pa.types.is_date32(kind) else _PER_DAY[getattr(kind, "unit", "ms")]
+        # Whole days first, so that the result does not depend on the unit.
+        days, rest = np.divmod(ticks, per_day)
+        values = days + rest / per_day
+    else:
+        values = to_numpy(_as_float64(array), np.float64)
+    return np.where(_nulls(array), np.nan, values) if array.null_count else values
+
+
+def to_codes(column: pa.Array | pa.ChunkedArray) -> tuple[list[str], NDArray[np.int32]]:
+    """Return the distinct texts in order of appearance, and each row's code, or -1 if missing."""
+    encoded = _whole(column).dictionary_encode()
+    codes = to_numpy(encoded.indices, np.int32)
+    if encoded.null_count:
+        codes = np.where(_nulls(encoded), np.int32(-1), codes)
+    return encoded.dictionary.to_pylist(), codes
+
+
+def take(table: pa.Table, index: Index) -> pa.Table:
+    """Copy out some rows."""
+    return table.take(from_numpy(index))
+
+
+def concatenate(tables: Sequence[pa.Table]) -> pa.Table:
+    """Stack tables with the same column names, widening types where they differ."""
+    if all(table.schema.equals(tables[0].schema) for table in tables):
+        return pa.concat_tables(tables)
+    columns = [_widen([table[name] for table in tables]) for name in tables[0].column_names]
+    return pa.Table.from_arrays(columns, names=tables[0].column_names)
+
+
+def _widen(columns: list[pa.ChunkedArray]) -> pa.ChunkedArray:
+    kinds = {column.type for column in columns} - {pa.null()}
+    if len(kinds) <= 1:
+        common = kinds.pop() if kinds else pa.null()
+    elif all(map(pa.types.is_integer, kinds)) and pa.uint64() not in kinds:
+        common = pa.int64()
+    elif all(map(pa.types.is_duration, kinds)):
+        common = pa.duration("ns")
+    elif all(map(pa.types.is_time, kinds)):
+        common = pa.time64("ns")
+    elif all(map(pa.types.is_temporal, kinds)):
+        zoned = any(getattr(kind, "tz", None) for kind in kinds)
+        fine = any(getattr(kind, "unit", None) == "ns" for kind in kinds)
+        common = pa.timestamp("ns" if fine else "us", "UTC" if zoned else None)
+    else:
+        return pa.chunked_array([_as_float64(_whole(column)) for column in columns])
+    return pa.chunked_array([_whole(column).cast(common) for column in columns], common)
+
+
+def _as_float64(array: pa.Array) -> pa.Array:
+    if array.type == pa.float64():
+        return array
+    if pa.types.is_decimal(array.type):
+        # Arrow's direct cast can miss the nearest float; its text parser cannot.
+        array = array.cast(pa.string())
+    return array.cast(pa.float64(), safe=False)
+
+
+def _whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    if not isinstance(column, pa.ChunkedArray):
+        return column
+    if column.num_chunks == 0:
+        return pa.nulls(0, column.type)
+    return column.chunk(0) if column.num_chunks == 1 else pa.concat_arrays(column.chunks)
+
+
+def _nulls(array: pa.Array) -> NDArray[np.bool_]:
+    bits = np.unpackbits(np.frombuffer(array.buffers()[0], np.uint8), bitorder="little")
+    return bits[array.offset : array.offset + len(array)] == 0

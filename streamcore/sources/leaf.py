@@ -1,0 +1,152 @@
+"""One leaf's rows: raw as they were read, then checked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from streamcore.errors import InputError
+from streamcore.linalg.rows import Floats, Index
+from streamcore.sources.blocks import Block, as_table, stack
+from streamcore.sources.design import Values
+from streamcore.sources.schema import WEIGHT, Schema
+
+# Beyond this, squares and their sums overflow.
+_LARGEST = 1e150
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The rows that one part of a source gave to one leaf, and how to recognise them.
+
+    `stamp` is cheap to get again, `checksum` covers the values, and `head` those of the first row.
+    """
+
+    part: int
+    start: int
+    stop: int
+    stamp: str | None = None
+    checksum: str = ""
+    head: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Raw rows from one part of a source."""
+
+    part: int
+    name: str
+    start: int
+    block: Block
+    stamp: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Leaf:
+    """The usable rows of a leaf: complete, finite, and of positive weight.
+
+    `positions` counts them within the leaf, and is None when they are all of its rows.
+    `weights` is None when the table has none. `missing` counts gaps by column.
+    """
+
+    number: int
+    block: Block
+    values: Values
+    weights: Floats | None
+    positions: Index | None
+    skipped: int
+    missing: dict[str, int]
+    pieces: tuple[Piece, ...]
+
+    def originals(self, index: Index) -> tuple[pa.Table, Index]:
+        """Return some usable rows in their original types, and their positions in the leaf."""
+        positions = index if self.positions is None else self.positions[index]
+        table = as_table(self.block, positions)
+        return table.drop_columns([WEIGHT] if WEIGHT in table.column_names else []), positions
+
+
+@dataclass(frozen=True, eq=False)
+class RawLeaf:
+    """A leaf as read. If it has been read before, `expected` holds what was seen then."""
+
+    number: int
+    runs: Sequence[Run]
+    schema: Schema
+    expected: Sequence[Piece] | None = None
+
+    def check(self) -> Leaf:
+        """Convert the rows, refuse bad values, and set aside incomplete rows."""
+        block = stack([run.block for run in self.runs])
+        values = Values.of(block, self.schema.read)
+        pieces = self._pieces(values)
+        gaps = self._gaps(values)
+        usable = np.ones(len(values), dtype=bool)
+        for gap in gaps.values():
+            usable &= ~gap
+        skipped = len(values) - int(np.count_nonzero(usable))
+        weights = None
+        if self.schema.weights:
+            weights = values.numbers[:, -1].copy()
+            if (negative := np.flatnonzero(weights < 0)).size:
+                place = self._place(negative[0], self.schema.weights)
+                raise InputError(f"{place} is {weights[negative[0]]:g}. No weight can be negative.")
+            usable &= weights > 0
+        positions = None if usable.all() else np.flatnonzero(usable)
+        if positions is not None:
+            values = values.take(positions)
+            weights = None if weights is None else weights[positions]
+        missing = {name: int(np.count_nonzero(gap)) for name, gap in gaps.items()}
+        return Leaf(self.number, block, values, weights, positions, skipped, missing, pieces)
+
+    def _pieces(self, values: Values) -> tuple[Piece, ...]:
+        edges = pairwise([0, *accumulate(run.block.num_rows for run in self.runs)])
+        pieces = []
+        for run, (low, high) in zip(self.runs, edges, strict=True):
+            sums = [values.take(slice(low, end)).checksum() for end in (high, low + 1)]
+            pieces.append(Piece(run.part, run.start, run.start + high - low, run.stamp, *sums))
+        for run, now, before in zip(self.runs, pieces, self.expected or (), strict=False):
+            if now.checksum != before.checksum:
+                raise changed(run.name, before)
+        return tuple(pieces)
+
+    def _gaps(self, values: Values) -> dict[str, NDArray[np.bool_]]:
+        """Return where each column that has gaps has them."""
+        gaps = {name: text.codes < 0 for name, text in values.texts.items()}
+        flat = values.numbers.reshape(-1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            clean = flat @ flat < _LARGEST**2
+        if not clean:
+            wild = (values.numbers > _LARGEST) | (values.numbers < -_LARGEST)
+            if wild.any():
+                row, column = divmod(int(wild.argmax()), wild.shape[1])
+                raise InputError(
+                    f"{self._place(row, values.names[column])} is {values.numbers[row, column]:g}. "
+                    f"Values must be finite and under {_LARGEST:g} in size. Correct it, or make "
+                    "it missing so that the row is skipped."
+                )
+            absent = np.isnan(values.numbers)
+            gapped = np.flatnonzero(absent.any(axis=0)).tolist()
+            gaps |= {values.names[j]: absent[:, j] for j in gapped}
+        return {name: gaps[name] for name in self.schema.read if name in gaps and gaps[name].any()}
+
+    def _place(self, row: int, column: str) -> str:
+        for run in self.runs:
+            if row < run.block.num_rows:
+                break
+            row -= run.block.num_rows
+        return f"Row {run.start + row} (counting from 0) of {run.name}, column {column!r},"
+
+
+class SourceChangedError(InputError):
+    """A source no longer holds the rows that were read from it."""
+
+
+def changed(name: str, piece: Piece) -> SourceChangedError:
+    """Report rows that differ from those read before."""
+    return SourceChangedError(
+        f"{name} has changed since it was read: rows {piece.start:,} to {piece.stop - 1:,} "
+        "are not the same."
+    )

@@ -1,0 +1,153 @@
+"""Cut the parts of a source into leaves, whatever the shapes of their chunks."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from streamcore.errors import InputError
+from streamcore.sources.blocks import Block, conform, stack
+from streamcore.sources.leaf import Piece, RawLeaf, Run, changed
+from streamcore.sources.reader import FileReader, Reader
+from streamcore.sources.schema import Schema, match_columns
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A range of rows of one reader, with the reader's name for each column."""
+
+    number: int
+    reader: Reader
+    names: Mapping[str, str]
+    start: int
+    stop: int | None
+
+    @classmethod
+    def of(
+        cls, number: int, reader: Reader, schema: Schema, categorical: Collection[str]
+    ) -> "Part":
+        """Take all of a reader's rows."""
+        names = match_columns(schema, reader.fields, reader.name, reader.typed, categorical)
+        return cls(number, reader, names, 0, reader.rows)
+
+    def blocks(self, schema: Schema, step: int) -> Iterator[Block]:
+        """Yield the rows under the table's column names."""
+        kinds = schema.read
+        columns = {self.names[name]: kind for name, kind in kinds.items()}
+        for block in self.reader.scan(columns, self.start, self.stop, step):
+            yield conform(block, kinds)
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Consecutive leaves of one batch: all of them, or the span that one task reads.
+
+    `expected` holds the pieces of each leaf when the rows have been read before.
+    """
+
+    parts: Sequence[Part]
+    schema: Schema
+    leaf_rows: int
+    first_leaf: int = 0
+    expected: Sequence[Sequence[Piece]] | None = None
+
+    @property
+    def rows(self) -> int | None:
+        """The number of rows, if it is known without reading them."""
+        sizes = [part.stop - part.start for part in self.parts if part.stop is not None]
+        return sum(sizes) if len(sizes) == len(self.parts) else None
+
+    @property
+    def is_single(self) -> bool:
+        """Whether this is known to be one leaf."""
+        return self.rows is not None and self.rows <= self.leaf_rows
+
+    def spans(self, remote: bool = False) -> Iterator["Source"]:
+        """Split into spans that can be read independently without decoding much twice.
+
+        Threads can share one scan, so they get either single leaves or the whole.
+        """
+        if self.rows is None or any(part.reader.rows is None for part in self.parts):
+            yield self
+            return
+        unit, offset, aligned = max(part.reader.unit for part in self.parts), 0, True
+        for part in self.parts:
+            step, size = part.reader.unit, (part.stop or 0) - part.start
+            fits = self.leaf_rows % step == 0 and (offset - part.start) % step == 0
+            aligned &= fits or 8 * step <= self.leaf_rows
+            offset += size
+        if aligned or remote:
+            yield from self._split(1 if aligned else -(-4 * unit // self.leaf_rows))
+        else:
+            yield self
+
+    def __iter__(self) -> Iterator[RawLeaf]:
+        number, filled = self.first_leaf, 0
+        runs: list[Run] = []
+        for part in self.parts:
+            for run in self._runs(part, self.leaf_rows - filled):
+                runs.append(run)
+                filled += run.block.num_rows
+                if filled == self.leaf_rows:
+                    yield self._leaf(number, runs)
+                    number, filled, runs = number + 1, 0, []
+        if runs:
+            yield self._leaf(number, runs)
+
+    def _runs(self, part: Part, room: int) -> Iterator[Run]:
+        """Yield a part's rows cut at the ends of leaves, the first of which has `room` left."""
+        reader, start, held = part.reader, part.start, 0
+        blocks: list[Block] = []
+        stamp = self._stamp(part, start, room)
+        for block in part.blocks(self.schema, self.leaf_rows):
+            while held + block.num_rows >= room:
+                blocks.append(block.slice(0, room - held))
+                block = block.slice(room - held)
+                yield self._run(part, start, blocks, stamp)
+                start, room, held, blocks = start + room, self.leaf_rows, 0, []
+                stamp = self._stamp(part, start, room)
+            if block.num_rows:
+                blocks.append(block)
+                held += block.num_rows
+        if blocks:
+            yield self._run(part, start, blocks, stamp)
+        if part.stop is not None and start + held < part.stop:
+            raise changed(reader.name, Piece(part.number, start + held, part.stop))
+
+    def _run(self, part: Part, start: int, blocks: list[Block], stamp: str | None) -> Run:
+        reader, block = part.reader, stack(blocks)
+        rewritten = isinstance(reader, FileReader) and reader.changed()
+        if self.expected is None and (
+            rewritten or reader.stamp(start, start + block.num_rows) != stamp
+        ):
+            raise InputError(
+                f"{reader.name} changed while it was being read. Try again once it is complete."
+            )
+        return Run(part.number, reader.name, start, block, stamp)
+
+    def _stamp(self, part: Part, start: int, room: int) -> str | None:
+        if self.expected is not None or start == part.stop:
+            return None
+        return part.reader.stamp(start, min(start + room, part.stop or start + room))
+
+    def _leaf(self, number: int, runs: list[Run]) -> RawLeaf:
+        expected = self.expected[number - self.first_leaf] if self.expected else None
+        return RawLeaf(number, runs, self.schema, expected)
+
+    def _split(self, leaves: int) -> Iterator["Source"]:
+        size, filled, done = leaves * self.leaf_rows, 0, 0
+        parts: list[Part] = []
+
+        def span() -> Source:
+            expected = self.expected and self.expected[done : done + leaves]
+            return Source(parts, self.schema, self.leaf_rows, self.first_leaf + done, expected)
+
+        for part in self.parts:
+            start, end = part.start, part.stop or 0
+            while start < end:
+                stop = min(end, start + size - filled)
+                parts.append(replace(part, start=start, stop=stop))
+                filled, start = filled + stop - start, stop
+                if filled == size:
+                    yield span()
+                    parts, filled, done = [], 0, done + leaves
+        if parts:
+            yield span()

@@ -1,0 +1,136 @@
+"""Zarr formats 2 and 3: a 2-D array, or a group of 1-D columns."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import pyarrow as pa
+import xxhash
+import zarr
+from numpy.typing import NDArray
+
+from streamcore.errors import InputError, listing
+from streamcore.sources import files
+from streamcore.sources.arrays import ArrayReader, SlicedReader, arrow_type, as_column
+from streamcore.sources.blocks import Block
+from streamcore.sources.reader import Reader, ReadOptions
+from streamcore.sources.zarr_chunks import first_absent, stored_chunks
+
+
+def open_zarr(location: str, options: ReadOptions) -> Reader:
+    """Open the array or group in a folder."""
+    try:
+        # Consolidated metadata is not updated when an array grows.
+        node = zarr.open(location, mode="r", use_consolidated=False)
+    except (ValueError, TypeError, KeyError) as error:
+        raise InputError(f"{files.display(location)} is not readable as Zarr: {error}") from error
+    return zarr_reader(node, options)
+
+
+def zarr_reader(node: Any, options: ReadOptions) -> Reader:
+    """Wrap an open array or group. One in a local folder is known by that folder."""
+    root = getattr(node.store, "root", None)
+    location = files.resolve(root / node.path) if root is not None else None
+    kind = ZarrGroupReader if isinstance(node, zarr.Group) else ZarrArrayReader
+    return kind(node, location, options)
+
+
+class ZarrArrayReader(ArrayReader):
+    """One array, with any chunking or sharding."""
+
+    def __init__(self, array: Any, location: str | None, options: ReadOptions) -> None:
+        super().__init__(array, files.display(location) if location else "the Zarr array")
+        self.location, self.unit, self._options = location, array.chunks[0], options
+
+    def fetch(self, start: int, stop: int) -> NDArray[Any]:
+        """Decode a range of rows."""
+        return _decode(self._array, start, stop, self.name, self._options)
+
+    def stamp(self, start: int, stop: int | None) -> str | None:
+        """Combine the stamps of the chunks that hold these rows."""
+        return _stamp([(self.location, self._array)], start, stop) if self.location else None
+
+    def held_bytes(self) -> int:
+        """One row of chunks, compressed and decoded."""
+        return 2 * self.unit * len(self.fields) * self._array.dtype.itemsize
+
+
+class ZarrGroupReader(SlicedReader):
+    """A group of columns, in the order of its ``columns`` attribute, or else by name."""
+
+    def __init__(self, group: Any, location: str | None, options: ReadOptions) -> None:
+        self.name = files.display(location) if location else "the Zarr group"
+        self.location, self._options = location, options
+        arrays = dict(sorted(group.arrays(), key=lambda item: _natural(item[0])))
+        if not arrays:
+            raise InputError(f"The Zarr group {self.name} holds no arrays.")
+        if others := [name for name, array in arrays.items() if array.ndim != 1]:
+            raise InputError(
+                f"A Zarr group must hold 1-D columns, and {listing(others)} in {self.name} is "
+                f"not one. To read a matrix, give its own path: {self.name}/{others[0]}"
+            )
+        order = group.attrs.get("columns")
+        if isinstance(order, list) and sorted(map(str, order)) == sorted(arrays):
+            arrays = {name: arrays[name] for name in order}
+        lengths = {array.shape[0]: name for name, array in arrays.items()}
+        if len(lengths) > 1:
+            sizes = ", ".join(f"{name!r} has {size:,}" for size, name in lengths.items())
+            raise InputError(
+                f"The columns of {self.name} differ in length ({sizes}). "
+                "It may still be being written."
+            )
+        self._arrays, self.rows = arrays, next(iter(lengths))
+        self.unit = max(array.chunks[0] for array in arrays.values())
+        self.fields = pa.schema(
+            (name, arrow_type(array.dtype, f"{self.name}/{name}")) for name, array in arrays.items()
+        )
+
+    def read(self, columns: list[str], start: int, stop: int) -> Block:
+        """Decode a range of rows, one column after another."""
+        vectors = (
+            _decode(self._arrays[name], start, stop, f"{self.name}/{name}", self._options)
+            for name in columns
+        )
+        return pa.Table.from_arrays([as_column(vector) for vector in vectors], columns)
+
+    def stamp(self, start: int, stop: int | None) -> str | None:
+        """Combine the stamps of the chunks that hold these rows."""
+        arrays = [(f"{self.location}/{name}", array) for name, array in self._arrays.items()]
+        return _stamp(arrays, start, stop) if self.location else None
+
+    def held_bytes(self) -> int:
+        """One chunk of each column."""
+        return self.unit * len(self.fields) * 8
+
+
+def _natural(name: str) -> list[int | str]:
+    """Sort ``x2`` before ``x10``."""
+    return [int(part) if odd % 2 else part for odd, part in enumerate(re.split(r"(\d+)", name))]
+
+
+def _decode(array: Any, start: int, stop: int, name: str, options: ReadOptions) -> NDArray[Any]:
+    key = None if options.allow_absent_chunks else first_absent(array, start, stop)
+    if key is not None:
+        raise InputError(
+            f"Chunk {key} of {name} is absent or incomplete, so the array may be half written. "
+            f"Zarr also leaves out chunks that hold only the fill value ({array.fill_value}): "
+            "if that is the cause, pass --allow-absent-chunks."
+        )
+    try:
+        return array[start:stop]
+    except MemoryError:
+        raise
+    except Exception as error:  # Each codec has its own exception types.
+        raise InputError(
+            f"Rows {start:,} to {stop - 1:,} of {name} cannot be decoded, so a chunk is damaged "
+            f"or half written: {error}"
+        ) from error
+
+
+def _stamp(arrays: Iterable[tuple[str, Any]], start: int, stop: int | None) -> str:
+    state = xxhash.xxh3_64()
+    for location, array in arrays:
+        state.update(repr((array.dtype, array.fill_value, sorted(array.attrs.items()))).encode())
+        for _, key in stored_chunks(array, start, array.shape[0] if stop is None else stop):
+            state.update(f"{key}={files.stamp(f'{location}/{key}')};".encode())
+    return state.hexdigest()
