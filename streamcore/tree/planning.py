@@ -1,0 +1,41 @@
+"""Join opened sources to a plan, refusing what can be refused before any row is read."""
+
+from collections.abc import Sequence
+
+from streamcore.errors import InputError
+from streamcore.reducers.registry import check_size
+from streamcore.sources.design import Label
+from streamcore.sources.limits import check_width
+from streamcore.sources.opening import Opened
+from streamcore.sources.schema import ROW, report_extra
+from streamcore.sources.source import Part, Source
+from streamcore.tree.memory import shrink_leaves
+from streamcore.tree.settings import Plan, Settings
+
+
+def plan_for(settings: Settings, sources: Sequence[Opened], memory: int | None) -> Plan:
+    """Make the plan of a new table."""
+    plan = Plan.of(settings, sources[0].readers[0])
+    width = len(plan.schema.kinds)
+    check_width([Label(name) for name in plan.schema.kinds])
+    check_size(settings.method, settings.p, settings.root_size(width), width)
+    return shrink_leaves(plan, sources[0].readers, memory)
+
+
+def source_for(opened: Opened, plan: Plan) -> Source:
+    """Match every file of a source to the plan's columns."""
+    settings = plan.settings
+    parts = [
+        Part.of(number, reader, plan.schema, settings.categorical)
+        for number, reader in enumerate(opened.readers)
+    ]
+    reported = {ROW, *settings.exclude}
+    for part in parts if settings.columns is None else ():
+        known = reported.union(part.names.values())
+        extra = [name for name in part.reader.fields.names if name not in known]
+        report_extra(extra, part.reader.name, part.reader.positional)
+        reported.update(extra)
+    source = Source(parts, plan.schema, plan.leaf_rows)
+    if source.rows == 0:
+        raise InputError(f"{opened.name} has no rows.")
+    return source

@@ -1,0 +1,99 @@
+"""Make a leaf, an inner node or the root: the one place where the tree calls a reducer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xxhash
+
+from streamcore.linalg.moments import moments
+from streamcore.linalg.rows import Floats, Index
+from streamcore.reducers.certificate import Certificate, certify
+from streamcore.reducers.contract import Request
+from streamcore.reducers.registry import check_size, reduce_rows
+from streamcore.sources import arrow
+from streamcore.sources.design import Design
+from streamcore.sources.leaf import Leaf
+from streamcore.sources.limits import check_levels, check_width
+from streamcore.tree.node import Node, join
+from streamcore.tree.settings import Plan
+
+# How often a root may double in search of `eps`.
+_DOUBLINGS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Root:
+    """The node that answers questions, with what is known of its error."""
+
+    node: Node
+    certificate: Certificate
+    digest: str
+
+
+def leaf_node(leaf: Leaf, plan: Plan) -> Node:
+    """Reduce a leaf. Its rows are numbered within their batch."""
+    settings, values = plan.settings, leaf.values
+    check_levels({name: len(text.present()) for name, text in values.texts.items()}, len(values))
+    labels = values.labels(plan.schema.names)
+    check_width(labels)
+    width = len(labels)
+    check_size(settings.method, settings.p, settings.root_size(width), width)
+    design = Design(values, labels)
+    exact = moments(design, leaf.weights)
+    weights = np.ones(len(values)) if leaf.weights is None else leaf.weights
+    seed = _seed(settings.seed, np.array([leaf.number]), exact.mean)
+    request = Request(settings.p, plan.leaf_size(width, leaf.number), seed)
+    chosen = reduce_rows(settings.method, design, weights, exact, request)
+    table, positions = leaf.originals(chosen.index)
+    index = positions + leaf.number * plan.leaf_rows
+    return Node(table, index, chosen.weights, labels, exact, chosen.bounds)
+
+
+def inner_node(children: Sequence[Node], plan: Plan) -> Node:
+    """Merge nodes, and reduce the result unless it already fits."""
+    merged = join(children, plan.schema)
+    size = plan.inner_size(len(merged.labels))
+    if len(merged) <= size:
+        return merged
+    return _reduce(merged, merged.design(plan.schema), plan, size, final=False)
+
+
+def root_of(nodes: Sequence[Node], plan: Plan) -> Root:
+    """Merge nodes, reduce the result with the most care, and certify it."""
+    settings, merged = plan.settings, join(nodes, plan.schema)
+    design, width = merged.design(plan.schema), len(merged.labels)
+    size = settings.root_size(width)
+    check_size(settings.method, settings.p, size, width)
+    for doubling in range(_DOUBLINGS + 1):
+        node = _reduce(merged, design, plan, size << doubling, final=True)
+        certificate = certify(
+            settings.method,
+            settings.p,
+            node.bounds,
+            node.design(plan.schema),
+            node.weights,
+            node.moments,
+            (design, merged.weights),
+            merged.is_whole,
+        )
+        if settings.eps is None or certificate.distortion <= settings.eps:
+            break
+    return Root(node, certificate, node.digest(plan.schema))
+
+
+def _reduce(node: Node, design: Design, plan: Plan, size: int, final: bool) -> Node:
+    if len(node) <= size:
+        return node
+    settings = plan.settings
+    request = Request(settings.p, size, _seed(settings.seed, node.index, node.weights), final)
+    held = moments(design, node.weights)
+    chosen = reduce_rows(settings.method, design, node.weights, held, request)
+    table, index = arrow.take(node.table, chosen.index), node.index[chosen.index]
+    bounds = node.bounds.then(chosen.bounds)
+    return Node(table, index, chosen.weights, node.labels, node.moments, bounds)
+
+
+def _seed(seed: int, place: Index, content: Floats) -> int:
+    """Give each node its own seed, so that the samples of siblings are independent."""
+    return xxhash.xxh3_64_intdigest(b"%d" % seed + place.tobytes() + content.tobytes())

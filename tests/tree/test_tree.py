@@ -1,0 +1,102 @@
+import threading
+
+import numpy as np
+import pytest
+
+import streamcore
+from streamcore import InputError
+from streamcore.sources.arrays import ArrayReader
+from streamcore.tree.memory import Estimate, shrink_leaves, workers_within
+from streamcore.tree.settings import Plan, Settings
+from tests.tables import as_table, matrix, sales
+
+
+def worst_error(values, core, p):
+    design = np.column_stack([np.ones(len(values)), values])
+    basis = np.linalg.qr(design)[0]
+    costs = np.abs(basis @ np.random.default_rng(1).standard_normal((basis.shape[1], 200))) ** p
+    ratios = core.weights @ costs[core.index] / costs.sum(axis=0)
+    return ratios.min(), ratios.max()
+
+
+@pytest.mark.parametrize(
+    ("method", "p"),
+    [("lewis-bss", 1), ("lewis-bss", 2), ("lewis-bss", 3), ("lifted-bss", 4), ("lewis-sample", 1)],
+)
+def test_proved_bounds_hold_through_three_levels(method, p):
+    values = matrix(20_000, 2)
+    core = streamcore.coreset(values, p, size=100, leaf_rows=1000, method=method)
+    low, high = worst_error(values, core, p)
+    assert core.certificate.proved.lower <= low <= high <= core.certificate.proved.upper
+    assert len(core) <= 100
+    assert max(1 - low, high - 1) < (0.4 if method == "lewis-sample" else 0.1)
+
+
+@pytest.mark.parametrize("order", ["shuffled", "sorted", "periodic"])
+def test_the_order_of_rows_does_not_matter_much(order):
+    values = matrix(32_000, 4)
+    rising = np.argsort(values[:, 0])
+    index = {
+        "shuffled": slice(None),
+        "sorted": rising,
+        "periodic": rising.reshape(16, -1).T.ravel(),
+    }
+    values = values[index[order]]
+    low, high = worst_error(values, streamcore.coreset(values, size=400, leaf_rows=2000), 1)
+    assert max(1 - low, high - 1) < 0.025
+
+
+def test_the_default_size_follows_the_encoded_columns():
+    assert len(streamcore.coreset(matrix(2500))) == 2000
+    assert len(streamcore.coreset(sales(3500, shops=list("abcdefghijk")))) == 3000
+
+
+@pytest.mark.parametrize(("p", "kind"), [(1, "measured"), (2, "proved")])
+def test_eps_is_reached_and_labelled(p, kind):
+    values = matrix(20_000, 3)
+    core = streamcore.coreset(values, p, eps=0.05)
+    low, high = worst_error(values, core, p)
+    assert core.certificate.kind == kind
+    assert max(1 - low, high - 1, core.certificate.distortion) <= 0.05
+    assert len(core) < 5000
+
+
+def test_a_stream_is_never_read_far_ahead():
+    pulled, finished, ahead = [], [0], []
+
+    def batches():
+        for seed in range(80):
+            pulled.append(threading.current_thread().name)
+            ahead.append(100 * len(pulled) - finished[0])
+            yield matrix(100, 2, seed)
+
+    def progress(label, done, total):
+        finished[0] = max(done, finished[0])
+
+    streamcore.coreset(batches(), size=50, leaf_rows=100, workers=2, progress=progress)
+    assert finished == [8000]
+    assert max(ahead) <= 400
+
+
+def test_seeds_change_samples_and_nothing_else():
+    def digest(method, seed):
+        return streamcore.coreset(matrix(), size=50, method=method, seed=seed).digest
+
+    assert digest("uniform", 1) == digest("uniform", 1) != digest("uniform", 2)
+    assert digest("lewis-bss", 1) == digest("lewis-bss", 2)
+
+
+def test_memory_limits_the_workers_and_then_the_leaves():
+    reader = ArrayReader(np.broadcast_to(1.0, (20_000_000, 21)), "large")
+    plan = Plan.of(Settings(), reader)
+    estimate = Estimate.of(plan, [reader])
+    workers = workers_within(10**9, 64, estimate)
+    assert estimate.peak(workers) <= 10**9 < estimate.peak(workers + 1)
+    smaller = shrink_leaves(plan, [reader], 400 * 10**6)
+    assert smaller.leaf_rows < plan.leaf_rows
+    assert Estimate.of(smaller, [reader]).peak(1) <= 400 * 10**6
+
+
+def test_too_little_memory_is_refused_with_figures():
+    with pytest.raises(InputError, match=r"needs about \d+ MB .* limit is 10 MB"):
+        streamcore.coreset(as_table(matrix()), memory="10MB")
