@@ -1,0 +1,1 @@
+"""Manifests, nodes and commits. docs/store-format.md describes the files."""

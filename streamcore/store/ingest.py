@@ -1,0 +1,74 @@
+"""Read one source into a transaction, as a batch that is ready to be committed."""
+
+from collections import defaultdict
+from collections.abc import Callable
+
+from streamcore.sources.blocks import Block
+from streamcore.sources.reader import ReadOptions
+from streamcore.sources.source import Source
+from streamcore.store.kept import encode_block
+from streamcore.store.manifest import now
+from streamcore.store.objects import encode_json
+from streamcore.store.records import Batch, Detail, LeafRecord, Origin
+from streamcore.store.transaction import Transaction
+from streamcore.tree.batch import Built, Summary, build_batch
+from streamcore.tree.node import Node
+from streamcore.tree.runtime import Runtime
+from streamcore.tree.settings import Plan
+
+
+class _Keeper:
+    """Stores each node of a batch as it is finished, and remembers its name."""
+
+    def __init__(self, transaction: Transaction, keep_rows: bool) -> None:
+        self.copier: Callable[[Block], bytes] | None = encode_block if keep_rows else None
+        self._transaction = transaction
+        self._leaves: dict[int, LeafRecord] = {}
+        self._inner: dict[int, list[str]] = defaultdict(list)
+
+    def keep_leaf(self, summary: Summary) -> None:
+        node = self._transaction.put_node(summary.node)
+        kept = self._transaction.put(summary.copy, "zarr.zip") if summary.copy else None
+        record = LeafRecord(node, kept, summary.pieces, summary.skipped, summary.missing)
+        self._leaves[summary.number] = record
+
+    def keep_inner(self, level: int, number: int, node: Node) -> None:
+        self._inner[level].append(self._transaction.put_node(node))
+
+    def detail(self, options: ReadOptions) -> Detail:
+        leaves = tuple(self._leaves[number] for number in sorted(self._leaves))
+        return Detail(options, leaves, tuple(map(tuple, self._inner.values())))
+
+
+def ingest(
+    name: str,
+    shown: str,
+    source: Source,
+    options: ReadOptions,
+    plan: Plan,
+    keep_rows: bool,
+    transaction: Transaction,
+    runtime: Runtime,
+) -> Batch:
+    """Build and store a batch's tree. Its slot and row numbers are left for the commit."""
+    stamps = [part.reader.stamp(part.start, part.stop) for part in source.parts]
+    keeper = _Keeper(transaction, keep_rows)
+    built = build_batch(shown, source, plan, runtime, keeper)
+    node = transaction.put_node(built.node)
+    detail = transaction.put(encode_json(keeper.detail(options).to_json()), "json")
+    origins = _origins(source, stamps, built)
+    return Batch(
+        name, -1, now(), 0, built.rows, built.skipped, built.missing, origins, node, detail
+    )
+
+
+def _origins(source: Source, stamps: list[str | None], built: Built) -> tuple[Origin, ...]:
+    heads: dict[int, str] = {}
+    stops = {part.number: part.start for part in source.parts}
+    for piece in (piece for pieces in built.pieces for piece in pieces):
+        heads.setdefault(piece.part, piece.head)
+        stops[piece.part] = piece.stop
+    return tuple(
+        Origin(p.reader.location, p.start, stops[p.number], stamp, heads.get(p.number, ""))
+        for p, stamp in zip(source.parts, stamps, strict=True)
+    )

@@ -1,0 +1,93 @@
+"""Read one version of a store."""
+
+import json
+from dataclasses import dataclass
+from functools import cached_property
+
+from streamcore.errors import InputError
+from streamcore.reducers.certificate import Certificate
+from streamcore.sources import files
+from streamcore.store import manifest as manifests
+from streamcore.store.backend import Backend
+from streamcore.store.manifest import Manifest
+from streamcore.store.objects import damaged, decode_node, read_object
+from streamcore.store.records import Batch, Detail
+from streamcore.tree.forest import Forest, Stored
+from streamcore.tree.node import Node
+from streamcore.tree.reduction import Root
+from streamcore.tree.settings import Plan
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """A manifest, and the objects that it leads to, read when they are first needed."""
+
+    backend: Backend
+    manifest: Manifest
+
+    @property
+    def name(self) -> str:
+        """What messages call the store."""
+        return files.display(self.backend.location)
+
+    @property
+    def plan(self) -> Plan:
+        """The plan, which a store has from its first rows on."""
+        if self.manifest.plan is None:
+            raise self._empty()
+        return self.manifest.plan
+
+    @cached_property
+    def history(self) -> list[Batch]:
+        """Every batch ever appended, dropped ones too, by slot."""
+        pages = (json.loads(read_object(self.backend, page)) for page in self.manifest.pages)
+        return [Batch.from_json(entry) for page in pages for entry in page]
+
+    @property
+    def batches(self) -> list[Batch]:
+        """The batches that are in this version."""
+        return [batch for batch in self.history if batch.node]
+
+    def forest(self, arity: int) -> Forest:
+        """Return the tree over the batches."""
+        nodes = {(0, b.slot): Stored(b.node, b.first_row) for b in self.history if b.node}
+        nodes |= {(level, n): Stored(name, shift) for level, n, name, shift in self.manifest.inner}
+        return Forest(nodes, self.manifest.slots, arity)
+
+    def load(self, stored: Stored) -> Node:
+        """Read a node."""
+        return decode_node(read_object(self.backend, stored.name)).shifted(stored.offset)
+
+    def detail(self, batch: Batch) -> Detail:
+        """Read a batch's own tree."""
+        return Detail.from_json(json.loads(read_object(self.backend, batch.detail or "")))
+
+    def root(self) -> Root:
+        """Read the root."""
+        record = self.manifest.root
+        if record is None:
+            raise self._empty()
+        node = self.load(Stored(record.node))
+        return Root(node, Certificate.from_dict(record.certificate), record.digest)
+
+    def _empty(self) -> InputError:
+        return InputError(f"The store {self.name} has no rows. Append some first.")
+
+
+def is_store(backend: Backend) -> bool:
+    """Tell whether a version has been committed there."""
+    return bool(manifests.versions(backend))
+
+
+def latest(backend: Backend) -> Snapshot:
+    """Open the newest version."""
+    seen = None
+    while (taken := manifests.versions(backend)) and taken[-1] != seen:
+        # It is freed only if a newer one has been committed since the listing.
+        if manifest := manifests.read_manifest(backend, seen := taken[-1]):
+            return Snapshot(backend, manifest)
+    if seen is not None:
+        raise damaged(backend, manifests.path_of(seen + 1), "is missing")
+    raise InputError(
+        f"There is no store at {files.display(backend.location)}. Make one with `streamcore build`."
+    )
