@@ -21,6 +21,8 @@ from streamcore.linalg.systematic import thin
 _FEWEST_PER_RANK, _MOST_PER_RANK = 60, 300
 _POOL_CELLS = 2_000_000
 _ROUNDS = 8
+# OpenBLAS has a fast path for small general products, which beats its symmetric one up to here.
+_SCORE_CELLS, _SMALL_RANK = 36_000, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,13 +108,15 @@ def _fixed_point(columns: Floats, weights: Floats, p: float) -> Floats:
 def _score(rows: Rows, weights: Floats, p: float, basis: Basis) -> LewisForm:
     count, width = rows.shape
     mass, total = np.empty(count), np.zeros((basis.rank, basis.rank))
-    for strip in strips(count, width):
+    for strip in strips(count, width, _SCORE_CELLS):
         columns = basis(rows[strip])
         squares = squared_norms(columns)
         mass[strip] = weights[strip] * squares ** (p / 2)
-        columns *= np.sqrt(mass[strip] / squares)
-        total += columns @ columns.T
-    return LewisForm(rows, basis, mass, total)
+        scales = mass[strip] / squares
+        total += (
+            (columns * scales) @ columns.T if basis.rank <= _SMALL_RANK else gram(columns, scales)
+        )
+    return LewisForm(rows, basis, mass, (total + total.T) / 2)
 
 
 def _share(mass: Floats) -> Floats:

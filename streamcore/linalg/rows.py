@@ -23,9 +23,9 @@ class Rows(Protocol):
         """Return some rows as a dense, C-ordered matrix, which the caller must not change."""
 
 
-def strips(count: int, width: int) -> Iterator[slice]:
+def strips(count: int, width: int, cells: int = _STRIP_CELLS) -> Iterator[slice]:
     """Cut `count` rows into runs of about the size of a core's cache."""
-    step = max(512, _STRIP_CELLS // max(width, 1) // 512 * 512)
+    step = max(512, cells // max(width, 1) // 512 * 512)
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 

@@ -63,17 +63,21 @@ class Formulation:
     def read(self, z: Floats) -> tuple[Floats, Floats]:
         """Return beta, and the residuals in units of the sample's scale."""
         sample, design = self.sample, self.sample.design
-        gamma = sample.scale * (self.directions @ z)
-        beta = design.uncentre(gamma) + _origin(sample)
-        reach = sample.scale * (sample.spread * np.sqrt(design.weight) + np.linalg.norm(z))
-        slack = _SNAP * reach * np.linalg.norm(design.uncentre(self.directions), axis=1)
-        change = _snapped(beta, slack, self.problem) - beta
-        if design.intercept:
-            # Moving a slope turns the fit about the mean, not about a distant origin.
-            change[0] = 0.0
-        beta = _snapped(beta + design.uncentre(change), slack, self.problem)
-        moved = (design.root @ change / sample.scale) @ sample.columns
-        return beta, self.program.terms[0].residuals(z) - moved
+        beta = self._coefficients(z)
+        rows = sample.scale * design.uncentre(self.directions)
+        norms = lengths(rows.T)
+        slack = _SNAP * norms * (sample.spread * np.sqrt(design.weight) + np.linalg.norm(z))
+        pins = _pins(beta, slack, self.problem)
+        if (pinned := ~np.isnan(pins)).any():
+            # The other coefficients must follow, or correlated columns would magnify the move.
+            units, moves = (rows / norms[:, None])[pinned], ((pins - beta) / norms)[pinned]
+            z = z + np.linalg.lstsq(units, moves, rcond=1e-6)[0]
+            beta = np.where(pinned, pins, self._coefficients(z))
+        return beta + 0.0, self.program.terms[0].residuals(z)
+
+    def _coefficients(self, z: Floats) -> Floats:
+        gamma = self.sample.scale * (self.directions @ z)
+        return self.sample.design.uncentre(gamma) + _origin(self.sample)
 
 
 def middle(values: Floats) -> float:
@@ -102,11 +106,16 @@ def formulate(sample: Sample, problem: Problem) -> Formulation:
         squares.append(Block(np.sqrt(ridge) * slopes.T, identity, zeros))
 
     start = _start(sample, problem, data, stiffness * slopes)
-    noise = _ROUNDING * data.lengths * np.linalg.norm(start)
+    limits = _limits(sample, problem.constraints, directions)
+    reach = float(np.linalg.norm(start))
+    reach += sum(
+        block.violation(start) + sample.spread * np.sqrt(design.weight) for block in limits
+    )
+    noise = _ROUNDING * data.lengths * reach
     program = Program(
         size,
         tuple(terms),
-        _limits(sample, problem.constraints, directions),
+        limits,
         tuple(squares),
         resolution=float(np.minimum(above, below) @ noise**p),
         outlier=_GROSS * sample.spread,
@@ -185,16 +194,16 @@ def _start(sample: Sample, problem: Problem, data: Terms, shrinkage: Floats) -> 
     return z
 
 
-def _snapped(beta: Floats, slack: Floats, problem: Problem) -> Floats:
-    """Put coefficients exactly on the bounds, and the lasso's zeros, that they all but touch."""
-    beta = beta.copy()
+def _pins(beta: Floats, slack: Floats, problem: Problem) -> Floats:
+    """Return the bound, or the lasso's zero, that each coefficient all but touches; else NaN."""
+    pins = np.full(len(beta), np.nan)
     if problem.lasso:
-        beta[(np.abs(beta) <= slack) & (np.arange(len(beta)) >= problem.intercept)] = 0.0
+        pins[(np.abs(beta) <= slack) & (np.arange(len(beta)) >= problem.intercept)] = 0.0
     if (constraints := problem.constraints) is not None:
         for row in np.flatnonzero(np.count_nonzero(constraints.matrix, axis=1) == 1):
             (column,) = np.flatnonzero(constraints.matrix[row])
             for side in (constraints.lower[row], constraints.upper[row]):
                 bound = side / constraints.matrix[row, column]
                 if abs(beta[column] - bound) <= slack[column]:
-                    beta[column] = bound
-    return beta + 0.0
+                    pins[column] = bound
+    return pins

@@ -28,6 +28,7 @@ from streamcore.solvers.program import Optimum, Program, Terms
 TOLERANCE = 1e-12
 _ITERATIONS = 300
 _PATIENCE = 6
+_REFINEMENTS = 8
 _PRICES = (1e2, 1e5, 1e8, 1e11)
 
 
@@ -75,6 +76,8 @@ class _Path:
     above: Floats
     below: Floats
     first_duals: Floats
+    force: float
+    price: float
 
     @classmethod
     def of(cls, program: Program, force: float, price: float) -> "_Path":
@@ -95,6 +98,8 @@ class _Path:
             np.concatenate([block.above for block in blocks]),
             np.concatenate([block.below for block in blocks]),
             np.concatenate(duals),
+            force,
+            price,
         )
 
     @property
@@ -122,7 +127,7 @@ class _Path:
         """Return z = 0, with each product ``u s`` and ``v t`` at least the mean cost."""
         z, d = np.zeros(self.program.size), self.first_duals
         broken = sum(limits.violation(z) for limits in self.program.limits)
-        cost = self.program.objective(z) + broken * _force(self.program)
+        cost = self.program.objective(z) + broken * self.force
         mu = (cost or 1.0) / len(d)
         typical = np.full(len(d), np.abs(self.target).mean() or 1.0)
         u = np.maximum(self.target, 0) + mu / (self.slopes(self.above, typical) - d)
@@ -157,6 +162,10 @@ class _Linearisation:
                 self.stiff_t[span] += (p - 1) * slope_v[span]
         self.give_u, self.give_v = u / self.stiff_s, v / self.stiff_t
         self.theta = 1 / (self.give_u + self.give_v)
+        for span in path.spans[len(path.program.terms) :]:
+            # Uncapped, an equality would turn the rounding of its residual into a huge multiplier.
+            rounding = 1e-12 * (np.linalg.norm(z) + np.abs(path.target[span]))
+            self.theta[span] = 1 / (1 / self.theta[span] + rounding / path.price)
         self.misfit = residuals - u + v
         self.imbalance = path.pull(d) + path.program.smooth_pull(z)
         weighted = [(block, self.theta[span]) for block, span in path]
@@ -176,10 +185,15 @@ class _Linearisation:
         du, dv = aim_u / self.stiff_s, aim_v / self.stiff_t
         dd = self.theta * (self.misfit - du + dv)
         dz = np.zeros(path.program.size)
-        for _ in range(1 + refine):
+        previous = np.inf
+        for turn in range(_REFINEMENTS if refine else 1):
             left = repair * self.imbalance + path.pull(dd)
             for block in path.program.squares:
                 left -= 2 * block.pull(block.fitted(dz))
+            error = float(np.linalg.norm(left))
+            if turn and not 1e-17 * path.force < error < previous:
+                break
+            previous = error if turn else np.inf
             change = self.inverse @ (left @ self.inverse)
             dz += change
             dd -= self.theta * path.fitted(change)
@@ -212,7 +226,7 @@ def _follow_path(path: _Path, tolerance: float) -> Optimum:
             idle += products < goal
             if best_gap <= goal or idle > _PATIENCE:
                 break
-        following = _advance(path, point, residuals, refine=products < 1e-4 * size)
+        following = _advance(path, point, residuals, goal)
         if following is None:
             break
         point = following
@@ -224,7 +238,7 @@ def _follow_path(path: _Path, tolerance: float) -> Optimum:
     return Optimum(best.z, objective, objective - best_gap, duals, iteration)
 
 
-def _advance(path: _Path, point: _Point, residuals: Floats, refine: bool) -> _Point | None:
+def _advance(path: _Path, point: _Point, residuals: Floats, goal: float) -> _Point | None:
     """Take one predictor-corrector step, or return None if the numbers have broken down."""
     try:
         system = _Linearisation(path, point, residuals)
@@ -235,7 +249,8 @@ def _advance(path: _Path, point: _Point, residuals: Floats, refine: bool) -> _Po
     primal, dual = _step_lengths(path, point, probe, 1.0)
     products = point.complementarity
     sigma = min(_moved(point, probe, primal, dual).complementarity / products, 1.0) ** 3
-    mu = sigma * products / (2 * len(residuals))
+    # Going far below the goal only spoils the conditioning while the multipliers still settle.
+    mu = max(sigma * products, min(goal / 10, products)) / (2 * len(residuals))
 
     # Second-order terms from a probe that was blocked at once would do more harm than good.
     trust = min(1.0, 10 * max(primal, dual))
@@ -243,8 +258,10 @@ def _advance(path: _Path, point: _Point, residuals: Floats, refine: bool) -> _Po
     aim_v += mu - trust * probe.v * probe.t
     # Balancing faster than mu falls would push z far along any ray that the limits leave free.
     repair = 1 - sigma if path.program.limits else 1.0
-    step = system.step(aim_u, aim_v, repair, refine)
-    moved = _moved(point, step, *_step_lengths(path, point, step, 0.9995 if sigma < 1e-3 else 0.99))
+    step = system.step(aim_u, aim_v, repair, refine=products < 1e8 * goal)
+    # Stopping well short of the boundary while progress is slow saves steps at extreme quantiles.
+    share = float(np.clip(1 - sigma, 0.8, 0.9995))
+    moved = _moved(point, step, *_step_lengths(path, point, step, share))
     return moved if 0 < moved.complementarity < np.inf and np.isfinite(moved.z).all() else None
 
 

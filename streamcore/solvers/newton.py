@@ -59,6 +59,8 @@ def _model_step(program: Program, accuracy: float) -> tuple[Floats, tuple[Floats
         program,
         terms=program.terms[1:],
         squares=(Block(root.T, smooth.lift, target), *program.squares),
+        # Even a model that is all but zero must be solved, for its multipliers.
+        linear=np.zeros(program.size) if program.linear is None else program.linear,
         resolution=accuracy / 100,
         outlier=np.inf,
     )

@@ -194,7 +194,7 @@ class Program:
             admissible = block.admissible(proposed)
             gap += block.gap(block.residuals(z), admissible)
             imbalance = imbalance + block.pull(admissible)
-            force += float(block.lengths @ np.abs(admissible))
+            force += float((block.lengths + block.lengths.mean()) @ np.abs(admissible))
         if not (np.linalg.norm(imbalance) <= _BALANCE * force and np.isfinite(gap)):
             return np.inf
         return max(gap, 0.0) + float(np.abs(imbalance) @ np.abs(z))

@@ -115,7 +115,8 @@ def _solve_jointly(sample: Sample, problems: Sequence[Problem]) -> list[Solution
 
 
 def _relative_gap(program: Program, optimum: Optimum) -> float:
-    if optimum.objective <= program.resolution:
+    # Residuals within a few dozen roundings of zero leave no digits for a ratio.
+    if optimum.objective <= program.resolution * 32 ** program.terms[0].power:
         return 0.0
     return float(np.clip(1 - optimum.lower / optimum.objective, 0, 1))
 
@@ -140,6 +141,6 @@ def _check_met(constraints: Constraints, beta: Floats, sample: Sample) -> None:
     if (broken := excess > 1e-7 * (sizes @ np.abs(beta) + finest)).any():
         raise InputError(
             f"Constraint {broken.argmax() + 1} is missed by {excess[broken][0]:.3g}: the "
-            "constraints are infeasible, or join columns of very different scales. "
-            "Loosen it, or rescale those columns."
+            "constraints are infeasible, or the scales of their columns and the penalties "
+            "are too far apart. Loosen it, or rescale the data."
         )

@@ -1,0 +1,63 @@
+"""Write to the terminal. Text from the user's data is never passed on as a control."""
+
+import json
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import click
+
+
+def plain(text: object) -> str:
+    """Spell out every character that a terminal would act on."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def say(text: str = "") -> None:
+    """Print a line of the result."""
+    _write(text, sys.stdout)
+
+
+def note(text: str) -> None:
+    """Print a line that is not part of the result."""
+    _write(text, sys.stderr)
+
+
+def say_json(value: Any) -> None:
+    """Print one object of strict JSON, with null for a number that is not finite."""
+    click.echo(json.dumps(_finite(value), indent=2))
+
+
+def say_table(rows: Iterable[Sequence[object]], numeric: bool = True) -> None:
+    """Print aligned columns: the first to the left, and the others, if `numeric`, to the right."""
+    cells = [[plain(figure(cell)) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*filter(None, cells), strict=True)]
+    for row in cells:
+        padded = (
+            cell.rjust(width) if numeric and place else cell.ljust(width)
+            for place, (cell, width) in enumerate(zip(row, widths, strict=False))
+        )
+        say("  ".join(padded).rstrip())
+
+
+def figure(value: object) -> str:
+    """Format a value for a table."""
+    if value is None or isinstance(value, bool):
+        return {None: "-", True: "yes", False: "no"}[value]
+    if isinstance(value, float):
+        return f"{value:,.1f}" if 1e5 <= abs(value) < 1e13 else f"{value + 0.0:.6g}"
+    return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def _write(text: str, stream: Any) -> None:
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    click.echo(plain(text).encode(encoding, "backslashreplace").decode(encoding), file=stream)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,1 @@
+"""The public verbs: each joins a store or a source to a solver."""

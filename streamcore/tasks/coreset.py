@@ -1,0 +1,236 @@
+"""A coreset as users see it, and how to build one without a store."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+
+from streamcore.errors import InputError, StreamcoreWarning, unknown
+from streamcore.linalg.blas import single_threaded
+from streamcore.linalg.rows import Floats, Index
+from streamcore.reducers.certificate import Certificate
+from streamcore.sources.opening import open_source
+from streamcore.sources.reader import ReadOptions
+from streamcore.sources.schema import WEIGHT
+from streamcore.sources.source import Source
+from streamcore.store.objects import with_weights
+from streamcore.tasks.passes import Passes
+from streamcore.tree.batch import build_batch, no_usable_rows
+from streamcore.tree.node import Node
+from streamcore.tree.planning import plan_for, source_for
+from streamcore.tree.reduction import Root, root_of
+from streamcore.tree.runtime import Progress, Runtime
+from streamcore.tree.settings import Plan, Settings
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Coreset:
+    """A few weighted rows of a table that stand for all of them.
+
+    Get one from `streamcore.coreset` or `Store.coreset`, and pass it to any solver.
+    """
+
+    _root: Root
+    _plan: Plan
+    _open_sources: Callable[[], list[Source]]
+    _locations: Callable[[], Iterable[str | None]]
+
+    @property
+    def rows(self) -> pa.Table:
+        """The chosen rows, in their original types."""
+        return self._root.node.table
+
+    @property
+    def weights(self) -> Floats:
+        """The positive weight of each row. It includes the row's own weight, if it had one."""
+        return self._root.node.weights.copy()
+
+    @property
+    def index(self) -> Index:
+        """Each row's number in the source, from 0, skipped rows included."""
+        return self._root.node.index.copy()
+
+    @property
+    def digest(self) -> str:
+        """A hash of the rows' values and weights."""
+        return self._root.digest
+
+    @property
+    def certificate(self) -> Certificate:
+        """What is proved, and what was measured, about the distortion."""
+        return self._root.certificate
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that it summarises."""
+        return self._plan.schema.names
+
+    @property
+    def p(self) -> float:
+        """The norm that it was built for."""
+        return self._plan.settings.p
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write the rows, with ``_weight`` and ``_row``, as ``.parquet``, ``.csv`` or ``.zarr``."""
+        from streamcore.tasks.writing import write_tables
+
+        write_tables(path, [with_weights(self._root.node)], self._locations())
+
+    def __len__(self) -> int:
+        return len(self._root.node)
+
+    def __repr__(self) -> str:
+        return (
+            f"Coreset({len(self):,} rows, {len(self.columns):,} columns, p={self.p:g}, "
+            f"digest {self.digest[:12]})"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Footing:
+    """What a solver works from: the root, its plan, and a way back to all the rows."""
+
+    node: Node
+    plan: Plan
+    passes: Passes
+
+    @classmethod
+    def of(cls, core: Coreset, runtime: Runtime) -> "Footing":
+        """Look inside a coreset."""
+        return cls(core._root.node, core._plan, Passes(core._open_sources, core._plan, runtime))
+
+
+def coreset(
+    data: Any,
+    p: float = 1,
+    size: int | None = None,
+    leaf_rows: int | None = None,
+    *,
+    eps: float | None = None,
+    method: str = "lewis-bss",
+    columns: Iterable[str] | None = None,
+    exclude: Iterable[str] = (),
+    categorical: Iterable[str] = (),
+    weights: Any = None,
+    seed: int = 0,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    progress: Progress | None = None,
+    **reading: Any,
+) -> Coreset:
+    """Summarise a table in one pass, in memory that does not grow with its length.
+
+    Parameters
+    ----------
+    data
+        A path, folder or glob; a NumPy, Zarr or Dask array; an Arrow, pandas or Polars table;
+        or an iterator of batches. The columns of a bare array are ``x0``, ``x1`` and so on.
+    p
+        The norm to preserve, from 1 to 20. Use 1 for median and quantile regression.
+    size
+        The most rows to keep: by default 200 for each encoded column, and at least 2,000.
+    leaf_rows
+        The rows in a leaf of the tree: by default a round number that fills under 100 MB.
+    eps
+        A distortion to aim at, in place of `size`. The certificate says what was reached.
+    method
+        ``lewis-bss``, ``lifted-bss``, ``lewis-sample`` or ``uniform``.
+    columns, exclude
+        The columns to use, or to leave out.
+    categorical
+        Numeric columns to treat as categories.
+    weights
+        The name of a column of row weights, or one weight for each row.
+    seed
+        The seed of the sampling methods.
+    workers, memory
+        Limits on threads and on memory, such as ``"1GB"``.
+    progress
+        Called with a label, the rows read so far, and their total or None.
+    **reading
+        How to read files; see docs/sources.md.
+
+    Examples
+    --------
+    >>> import numpy as np, streamcore
+    >>> data = np.random.default_rng(0).standard_normal((20_000, 3))
+    >>> core = streamcore.coreset(data, p=1, size=500)
+    >>> len(core)
+    500
+    >>> estimate = core.weights @ np.abs(data[core.index, 0])
+    >>> bool(abs(estimate / np.abs(data[:, 0]).sum() - 1) < 0.02)
+    True
+    """
+    name, vector = split_weights(weights)
+    chosen: dict[str, Any] = {"columns": columns, "exclude": exclude, "categorical": categorical}
+    settings = Settings(
+        p, size, eps, method, weights=name, leaf_rows=leaf_rows, seed=seed, **chosen
+    )
+    runtime = Runtime.of(workers, memory, progress)
+    return build_coreset(data, settings, vector, ReadOptions.of(reading), runtime)
+
+
+def split_weights(weights: Any) -> tuple[str | None, Any]:
+    """Return the column that holds the weights, and the vector to make it from, if any."""
+    return (weights, None) if isinstance(weights, str | None) else (WEIGHT, weights)
+
+
+def build_coreset(
+    data: Any,
+    settings: Settings,
+    weights: Any,
+    options: ReadOptions,
+    runtime: Runtime,
+    needed: Iterable[str] = (),
+) -> Coreset:
+    """Run the tree on one source, keeping nothing but the root."""
+    opened = open_source(data, options, weights)
+    plan = plan_for(settings, [opened], runtime.memory)
+    for name in needed:
+        if name not in plan.schema.kinds:
+            raise unknown("column", name, plan.schema.kinds, opened.name)
+    source = source_for(opened, plan)
+    built = build_batch(opened.name, source, plan, runtime)
+    if not len(built.node):
+        raise no_usable_rows(opened.name, built.skipped, built.missing)
+    warn_of_gaps(opened.name, built.rows, built.skipped, built.missing)
+    with single_threaded():
+        root = root_of([built.node], plan)
+    warn_of_missed_eps(settings, root.certificate)
+    stops = {piece.part: piece.stop for pieces in built.pieces for piece in pieces}
+    parts = [replace(part, stop=stops.get(part.number, 0)) for part in source.parts]
+    again = replace(source, parts=parts, expected=built.pieces)
+    locations = [reader.location for reader in opened.readers]
+    return Coreset(root, plan, partial(_again, again), locations.copy)
+
+
+def warn_of_gaps(name: str, rows: int, skipped: int, missing: dict[str, int]) -> None:
+    """Report skipped rows by column."""
+    if skipped:
+        counts = ", ".join(f"{column!r} in {count:,}" for column, count in missing.items())
+        message = f"Skipped {skipped:,} of {rows + skipped:,} rows of {name}. Missing: {counts}."
+        warnings.warn(message, StreamcoreWarning, stacklevel=4)
+
+
+def warn_of_missed_eps(settings: Settings, certificate: Certificate) -> None:
+    """Say so if the distortion that was asked for was not reached."""
+    if settings.eps is not None and certificate.distortion > settings.eps:
+        warnings.warn(
+            f"The {certificate.kind} distortion is {certificate.distortion:.3g}, above "
+            f"eps = {settings.eps:g}. Give a size instead, or use the method lewis-bss.",
+            StreamcoreWarning,
+            stacklevel=4,
+        )
+
+
+def _again(source: Source) -> list[Source]:
+    if not all(part.reader.repeatable for part in source.parts):
+        raise InputError(
+            "This needs the rows again, and a stream can be read only once. "
+            "Put them in a store built with --keep-rows."
+        )
+    return [source]

@@ -1,0 +1,156 @@
+"""Write tables as Parquet, CSV or Zarr. The file appears whole or not at all."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamcore.errors import InputError, StreamcoreError
+from streamcore.sources import files
+
+# A spreadsheet runs a cell that starts like this as a formula, unless it is a plain number.
+_FORMULA = r"^[\s]*[=+\-@]|^[\t\r]"
+_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+_ZARR_CHUNK_ROWS = 250_000
+
+
+def write_tables(
+    path: str | os.PathLike[str], tables: Iterable[pa.Table], inputs: Iterable[str | None] = ()
+) -> int:
+    """Write tables of one schema in the format that the suffix names, and count their rows."""
+    writers = {".parquet": _write_parquet, ".csv": _write_csv, ".zarr": _write_zarr}
+    writer = writers.get(Path(path).suffix.lower())
+    if writer is None:
+        raise InputError(f"{os.fspath(path)} must end in .parquet, .csv or .zarr.")
+    sizes = []
+
+    def counted() -> Iterator[pa.Table]:
+        for table in tables:
+            sizes.append(table.num_rows)
+            yield table
+
+    with replacing(path, inputs) as temporary:
+        rest = counted()
+        writer(temporary, next(rest), rest)
+    return sum(sizes)
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str], inputs: Iterable[str | None] = ()) -> Iterator[Path]:
+    """Yield a path to write to, and move it into place afterwards. No input is overwritten."""
+    target = check_output(path, inputs)
+    temporary = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    old = temporary.with_suffix(".old")
+    try:
+        yield temporary
+        if temporary.is_file():
+            with temporary.open("r+b") as file:
+                os.fsync(file.fileno())
+        elif target.exists():
+            target.rename(old)
+        temporary.replace(target)
+        _remove(old)
+    except OSError as error:
+        raise StreamcoreError(
+            f"Cannot write {os.fspath(path)}: {error.strerror or error}."
+        ) from error
+    finally:
+        _remove(temporary)
+
+
+def check_output(path: str | os.PathLike[str], inputs: Iterable[str | None] = ()) -> Path:
+    """Refuse a path that cannot be written, or whose writing would destroy something."""
+    shown, location = os.fspath(path), files.resolve(path)
+    target = Path(location)
+    if "://" in location:
+        raise InputError(f"{shown} must be a local path.")
+    for used in filter(None, inputs):
+        if target.is_relative_to(used) or Path(used).is_relative_to(target):
+            raise InputError(
+                f"Writing {shown} would change {files.display(used)}, which is an input."
+            )
+    if not target.parent.is_dir():
+        raise InputError(
+            f"Cannot write {shown}: the folder {files.display(str(target.parent))} does not exist."
+        )
+    if target.is_dir() and not (target.suffix.lower() == ".zarr" and files.is_zarr(location)):
+        raise InputError(f"Cannot write {shown}: it is a folder.")
+    return target
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def _write_parquet(path: Path, first: pa.Table, rest: Iterator[pa.Table]) -> None:
+    import pyarrow.parquet as pq
+
+    with pq.ParquetWriter(path, first.schema, write_page_checksum=True) as writer:
+        for table in chain([first], rest):
+            if table.num_rows:
+                writer.write_table(table)
+
+
+def _write_csv(path: Path, first: pa.Table, rest: Iterator[pa.Table]) -> None:
+    from pyarrow import csv
+
+    def defused(table: pa.Table) -> pa.Table:
+        columns = [_as_inert(c) if pa.types.is_string(c.type) else c for c in table.columns]
+        return pa.Table.from_arrays(columns, _as_inert(pa.array(table.column_names)).to_pylist())
+
+    with csv.CSVWriter(str(path), defused(first).schema) as writer:
+        for table in chain([first], rest):
+            writer.write_table(defused(table))
+
+
+def _as_inert(text: Any) -> Any:
+    """Put an apostrophe before would-be formulas, and spell out terminal controls."""
+    formula = pc.and_not(
+        pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, _NUMBER)
+    )
+    text = pc.if_else(formula, pc.binary_join_element_wise("'", text, ""), text)
+    for control in "\x1b\x9b\x9d":
+        text = pc.replace_substring(text, control, ascii(control)[1:-1])
+    return text
+
+
+def _write_zarr(path: Path, first: pa.Table, rest: Iterator[pa.Table]) -> None:
+    import zarr
+
+    for name in first.column_names:
+        if not name.strip(".") or name == "zarr.json" or any(mark in name for mark in "/\\\0"):
+            raise InputError(f"The column name {name!r} cannot be a Zarr array. Use .parquet.")
+    group = zarr.create_group(path, attributes={"columns": first.column_names})
+    arrays = {}
+    for table in chain([first], rest):
+        for name, column in zip(table.column_names, table.columns, strict=True):
+            values = _as_numpy(column)
+            if name not in arrays:
+                chunk = min(_ZARR_CHUNK_ROWS, len(values)) or _ZARR_CHUNK_ROWS
+                arrays[name] = group.create_array(
+                    name, shape=(0,), chunks=(chunk,), dtype=values.dtype
+                )
+            arrays[name] = arrays[name].with_config({"write_empty_chunks": True})
+            arrays[name].append(values)
+
+
+def _as_numpy(column: pa.ChunkedArray) -> Any:
+    kind = column.type
+    if pa.types.is_decimal(kind):
+        column = column.cast(pa.string()).cast(pa.float64())
+    elif pa.types.is_time(kind):
+        column = column.cast(pa.time64("ns")).cast(pa.int64()).cast(pa.duration("ns"))
+    elif pa.types.is_string(kind):
+        return np.array(column.fill_null("").to_pylist(), dtype=np.dtypes.StringDType())
+    return column.to_numpy()
