@@ -46,6 +46,29 @@ def thin(importance: Floats, size: int) -> tuple[Index, Floats]:
     return np.concatenate([certain, drawn]), np.append(np.ones(len(certain)), times / chance[drawn])
 
 
+def spatial_order(columns: Floats, cells: int) -> Index:
+    """Order points so that each of `cells` equal runs is compact.
+
+    Each run is halved along its own principal axis, so a rotation of the points changes nothing.
+    """
+    count = columns.shape[1]
+    order = np.arange(count)
+    for level in range(int(np.log2(min(cells, count / 2))) + 1):
+        run = (np.arange(count) << level) // count
+        starts = np.flatnonzero(np.diff(run, prepend=-1))
+        points = columns[:, order]
+        points -= (np.add.reduceat(points, starts, axis=1) / np.bincount(run))[:, run]
+        scatter = np.add.reduceat(points[:, None] * points, starts, axis=2)
+        axes = np.linalg.eigh(scatter.T)[1][:, :, -1]
+        along = np.einsum("ij,ji->j", points, axes[run])
+        # An axis has no sign of its own. The earliest point of the run gives it one.
+        position = np.empty(count, dtype=np.intp)
+        position[order] = np.arange(count)
+        along *= np.copysign(1, along[position[np.minimum.reduceat(order, starts)]])[run]
+        order = order[np.lexsort((along, run))]
+    return order
+
+
 def spread_parts(count: int, parts: int) -> list[Index]:
     """Deal `count` positions into equal parts, each of which covers the whole range evenly."""
     return np.array_split(spread_order(count), parts)

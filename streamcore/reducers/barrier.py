@@ -120,10 +120,13 @@ class Cursor:
             self._position += int(self._offsets[len(rows) - 1]) + 1
 
 
-def barrier_steps(vectors: Floats, kept: Floats, count: int, chooser: Chooser) -> Iterator[Step]:
+def barrier_steps(
+    vectors: Floats, kept: Floats, count: int, chooser: Chooser, picks: int | None = None
+) -> Iterator[Step]:
     """Take up to `count` distinct columns of `vectors`; the first step takes none.
 
     ``kept + v v'`` must average to the identity under some distribution on the columns.
+    Taking a column again only adds to its weight, so it counts only against `picks`.
     """
     rank = len(vectors)
     unit = min(np.sqrt(rank / count), 0.5 / _PARTING)
@@ -133,11 +136,10 @@ def barrier_steps(vectors: Floats, kept: Floats, count: int, chooser: Chooser) -
     yield Step(np.empty(0, dtype=np.intp), np.empty(0), state)
 
     taken = np.zeros(vectors.shape[1], dtype=bool)
-    # Taking a row again only adds to its weight, so it is free, up to a limit on the work.
-    batch, room, picks = 2 * rank, count, 2 * count
+    batch, room, picks = 2 * rank, count, picks or 2 * count
     while room > 0 and picks > 0:
         prices = Prices(state, speeds, vectors, kept)
-        rows = chooser.propose(prices, min(batch, room))
+        rows = chooser.propose(prices, min(batch, room, picks))
         if not len(rows):
             upper, lower = prices(slice(None))
             rows = np.argmax(lower - upper, keepdims=True)

@@ -3,6 +3,9 @@
 The barrier holds second moments, which fix the cost only at p = 2. The next term of
 ``|u . q|^p`` in spherical harmonics has degree four. Kernel herding with ``(u . v)^4`` takes, one
 at a time, the row that brings the chosen rows' fourth moments closest to the pool's.
+
+Scores need double precision: in single, rounding decides between rows, and a column that is
+merely shifted or rescaled gives another coreset.
 """
 
 import numpy as np
@@ -22,8 +25,8 @@ class Herding:
     """A chooser for `barrier_steps` over a pool of unit directions, whose shares add up to 1."""
 
     def __init__(self, directions: Floats, shares: Floats) -> None:
-        self._points = np.ascontiguousarray(directions.T, dtype=np.float32)
-        self._target = _mean_embedding(self._points, shares.astype(np.float32))
+        self._points = np.ascontiguousarray(directions.T)
+        self._target = _mean_embedding(self._points, shares)
         # For each row: its kernel with the rows taken, less what the pool would have given.
         self._excess = -self._target
 
@@ -47,10 +50,10 @@ class Herding:
 
     def accept(self, rows: Index, weights: Floats) -> None:
         """Add the rows taken to every score."""
-        taken, short = self._points[rows].T, weights.astype(np.float32)
+        taken = self._points[rows].T
         for strip in strips(len(self._points), len(rows)):
-            self._excess[strip] += _kernel(self._points[strip], taken) @ short
-        self._excess -= short.sum() * self._target
+            self._excess[strip] += _kernel(self._points[strip], taken) @ weights
+        self._excess -= weights.sum() * self._target
 
 
 def _kernel(points: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 Rows are masses on the unit sphere (`streamcore.linalg.lewis`). Those whose share of the size is
 1 or more are kept outright. The others are thinned to a pool, barrier steps choose from the
 pool, and a tilt matches the second moments. At the root, and where p is not 2, the steps also
-balance fourth moments.
+balance fourth moments or, with one or two columns, take one row from each compact stratum.
 
 A large request is dealt into blocks that each stand for all the rows. That keeps the time
 linear in the size, and the memory bounded.
@@ -18,7 +18,14 @@ from streamcore.linalg.basis import inverse_root, orthonormal_basis
 from streamcore.linalg.lewis import LewisForm, lewis_form
 from streamcore.linalg.moments import Moments
 from streamcore.linalg.rows import Floats, Index, Rows, gram
-from streamcore.linalg.systematic import inclusion, spread_parts, thin, tickets
+from streamcore.linalg.systematic import (
+    inclusion,
+    spatial_order,
+    spread_order,
+    spread_parts,
+    thin,
+    tickets,
+)
 from streamcore.reducers.barrier import Chooser, Cursor, barrier_steps
 from streamcore.reducers.contract import Request, Selection
 from streamcore.reducers.herding import TENSOR_RANK, Herding
@@ -26,7 +33,9 @@ from streamcore.reducers.proofs import certified
 from streamcore.reducers.tilt import tilt
 
 # Rows in the pool for each row to be chosen.
-_CURSOR_POOL, _HERDING_POOL = 3, 8
+_CURSOR_POOL, _HERDING_POOL, _STRATA_POOL = 3, 8, 16
+# Up to this rank, compact strata balance all moments better than herding does the fourth.
+_STRATA_RANK = 3
 # Rows chosen in one block of herding, with and without the fourth-moment tensor.
 _TENSOR_BLOCK, _KERNEL_BLOCK = 2_500, 500
 # Beyond this rank, directions are so near perpendicular that herding does not repay its cost.
@@ -63,7 +72,9 @@ def sparsify(form: LewisForm, request: Request) -> tuple[Index, Floats]:
     if count == 0 or total == 0:
         return kept, form.mass[kept]
     rest = _Rest(form, others, total, form.gram_of(kept, form.mass[kept]))
-    if request.final and request.p != 2 and form.basis.rank <= _HERDING_RANK:
+    if request.final and request.p != 2 and form.basis.rank <= _STRATA_RANK:
+        chosen, mass = _choose_by_strata(rest, count)
+    elif request.final and request.p != 2 and form.basis.rank <= _HERDING_RANK:
         chosen, mass = _choose_by_herding(rest, count)
     else:
         chosen, mass = _choose_by_cursor(rest, count)
@@ -84,6 +95,16 @@ def _choose_by_cursor(rest: _Rest, count: int) -> tuple[Index, Floats]:
     return _gathered(picks)
 
 
+def _choose_by_strata(rest: _Rest, count: int) -> tuple[Index, Floats]:
+    pool, factors = thin(rest.mass, _STRATA_POOL * count)
+    pool_mass = rest.mass[pool] * factors
+    order = spatial_order(rest.form.directions(pool), count)
+    drawn = pool[order[tickets(pool_mass[order], count)]][spread_order(count)]
+    pool, queue, times = np.unique(drawn, return_inverse=True, return_counts=True)
+    taken = _barrier(rest, rest.form.directions(pool), times / count, count, Cursor(queue), count)
+    return _gathered([(pool, taken * rest.total)])
+
+
 def _choose_by_herding(rest: _Rest, count: int) -> tuple[Index, Floats]:
     form, rank = rest.form, rest.form.basis.rank
     pool, factors = thin(rest.mass, _HERDING_POOL * count)
@@ -99,13 +120,18 @@ def _choose_by_herding(rest: _Rest, count: int) -> tuple[Index, Floats]:
 
 
 def _barrier(
-    rest: _Rest, directions: Floats, shares: Floats, count: int, chooser: Chooser
+    rest: _Rest,
+    directions: Floats,
+    shares: Floats,
+    count: int,
+    chooser: Chooser,
+    picks: int | None = None,
 ) -> Floats:
     """Return new shares for a pool, of which at most `count` are not zero."""
     whiten = inverse_root(rest.kept_gram + gram(directions, shares * rest.total))
     vectors = (whiten * np.sqrt(rest.total)) @ directions
     taken = np.zeros(len(shares))
-    for step in barrier_steps(vectors, whiten @ rest.kept_gram @ whiten.T, count, chooser):
+    for step in barrier_steps(vectors, whiten @ rest.kept_gram @ whiten.T, count, chooser, picks):
         np.add.at(taken, step.rows, step.weights)
     return taken / taken.sum()
 

@@ -48,15 +48,14 @@ def tilt(directions: Floats, mass: Floats, fixed: Floats, target: Floats, goal: 
 
 def _newton_step(vectors: Floats, mass: Floats, residual: Floats) -> Floats:
     """Solve ``sum m (v' T v) v v' = residual`` roughly, and return each ``v' T v``."""
-    # Single precision is enough for a direction whose result is checked in double.
-    short, weighted = vectors.astype(np.float32), (vectors * mass).astype(np.float32)
+    weighted = vectors * mass
     # Cross moments that no chosen row has cannot be matched; the ridge keeps them harmless.
     ridge = 1e-3 / len(vectors)
     step, search = np.zeros(len(mass)), residual
     size = first = np.vdot(residual, residual)
     for _ in range(_GRADIENT_STEPS):
-        along = np.einsum("ij,ij->j", search.astype(np.float32) @ short, short)
-        image = (weighted * along) @ short.T + ridge * search
+        along = np.einsum("ij,ij->j", search @ vectors, vectors)
+        image = (weighted * along) @ vectors.T + ridge * search
         length = size / np.vdot(search, image)
         step += length * along
         residual = residual - length * image

@@ -136,7 +136,8 @@ def _dependency(
     damage_if_left_out = np.abs(combination) / np.linalg.norm(inverse[earlier], axis=1)
     noise = RANK_TOLERANCE * np.hypot(1, np.linalg.norm(combination))
     members = earlier[damage_if_left_out > noise]
-    return members, np.linalg.lstsq(scaled[:, members], scaled[:, column], rcond=None)[0]
+    multiples = np.linalg.lstsq(scaled[:, members], scaled[:, column], rcond=None)[0]
+    return members, np.asarray(multiples, dtype=float)
 
 
 def _has_offset(group: Floats, means: Floats, combination: Floats) -> bool:

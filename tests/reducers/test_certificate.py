@@ -10,9 +10,12 @@ from streamcore.reducers.certificate import Certificate, certify
 ROWS = np.random.default_rng(0).standard_t(5, (4000, 3))
 
 
+ALL_ROWS = (ROWS, np.ones(4000))
+
+
 @pytest.fixture
 def certified(reduce):
-    def run(method, p, size=200, reference=(ROWS, np.ones(4000)), is_all=True):
+    def run(method, p, size=200, reference=ALL_ROWS, is_all=True):
         chosen = reduce(ROWS, p, size, method)
         root = ROWS[chosen.index], chosen.weights
         return chosen, certify(method, p, chosen.bounds, *root, moments(ROWS), reference, is_all)

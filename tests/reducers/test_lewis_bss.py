@@ -68,8 +68,8 @@ def test_blocks_lose_little(reduce, distortion, monkeypatch, final):
 
 @pytest.mark.parametrize("width", [40, 110])
 def test_wide_tables_get_a_small_spectral_error(reduce, width):
-    rows = np.random.default_rng(0).standard_normal((6000, width))
-    assert reduce(rows, 1, 25 * width).bounds.spectral < 0.25
+    rows = np.random.default_rng(0).standard_normal((400 * width, width))
+    assert reduce(rows, 1, 200 * width).bounds.spectral < 0.02
 
 
 def test_a_big_leaf_is_never_held_whole(reduce):

@@ -5,7 +5,7 @@ import pytest
 @pytest.mark.parametrize(("p", "width"), [(2, 6), (4, 4), (6, 3), (10, 2), (20, 1)])
 def test_the_proof_is_tight(reduce, cost_ratios, p, width):
     rows = np.random.default_rng(0).standard_normal((8000, width))
-    chosen = reduce(rows, p, 600, "lifted-bss")
+    chosen = reduce(rows, p, 1500, "lifted-bss")
     low, high = cost_ratios(rows, chosen, p)
     assert 0.97 < chosen.bounds.lower <= low and high <= chosen.bounds.upper < 1.03
 

@@ -68,7 +68,7 @@ def test_penalties_and_constraints_agree_with_scipy(loss, ridge, lasso, limited)
 @every_loss
 def test_lasso_zeros_and_active_bounds_are_exact(loss):
     data = noisy()
-    lasso = 100 * solve(*data, Problem(loss)).loss
+    lasso = 100 * solve(data[0][:, :0], *data[1:], Problem(loss)).loss
     assert not solve(*data, Problem(loss, lasso=lasso)).coefficients[1:].any()
     held = constraints(np.eye(5)[1:3], [10, -INF], [INF, -10])
     assert solve(*data, Problem(loss, constraints=held)).coefficients[1:3].tolist() == [10, -10]
