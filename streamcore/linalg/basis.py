@@ -25,10 +25,10 @@ class Basis:
         """The number of coordinates."""
         return len(self.offset)
 
-    def __call__(self, rows: Floats) -> Floats:
+    def __call__(self, rows: Floats, out: Floats | None = None) -> Floats:
         """Return the coordinates of each row as a *column*, the layout NumPy is fastest in."""
         folded = self._folded_offset
-        columns = self.matrix @ (rows - self.center if folded is None else rows).T
+        columns = np.matmul(self.matrix, (rows - self.center if folded is None else rows).T, out)
         columns += (self.offset if folded is None else folded)[:, None]
         return columns
 
@@ -39,7 +39,8 @@ class Basis:
     @cached_property
     def _folded_offset(self) -> Floats | None:
         """The offset that saves subtracting the centre, where that cancels few digits."""
-        if (np.abs(self.matrix) @ np.abs(self.center)).max() > 1e3 * np.abs(self.offset).max():
+        cancelled = np.abs(self.matrix) @ np.abs(self.center)
+        if cancelled.max(initial=0) > 1e3 * np.abs(self.offset).max(initial=0):
             return None
         return self.offset - self.matrix @ self.center
 

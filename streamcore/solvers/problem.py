@@ -43,6 +43,19 @@ class Loss:
             return float(weights @ np.abs(residuals) ** self.p)
         return float(weights @ (residuals * (self.quantile - (residuals < 0))))
 
+    def slopes(self, residuals: Floats) -> Floats:
+        """Return the derivative of each row's cost, for a unit of weight."""
+        if self.quantile is not None:
+            return self.quantile - (residuals < 0)
+        if self.p == 1:
+            return np.copysign(1.0, residuals)
+        return np.copysign(self.p * np.abs(residuals) ** (self.p - 1), residuals)
+
+    def conjugates(self, slopes: Floats) -> Floats:
+        """Return how far below zero the tangent with each slope passes."""
+        p = self.power
+        return np.zeros(len(slopes)) if p == 1 else (p - 1) * np.abs(slopes / p) ** (p / (p - 1))
+
 
 @dataclass(frozen=True, eq=False)
 class Constraints:

@@ -161,6 +161,10 @@ class Program:
         costs += sum(float(np.sum(block.residuals(z) ** 2)) for block in self.squares)
         return costs if self.linear is None else costs + float(self.linear @ z)
 
+    def is_rounding(self, objective: float) -> bool:
+        """Tell whether residuals are within a few dozen roundings of zero, as in a perfect fit."""
+        return objective <= self.resolution * 32 ** self.terms[0].power
+
     def smooth_pull(self, z: Floats) -> Floats:
         """Return ``2 Q'(q - Q z) - c``."""
         pull = np.zeros(self.size) if self.linear is None else -self.linear

@@ -11,8 +11,8 @@ import numpy as np
 from streamcore.errors import InputError
 from streamcore.linalg.moments import Moments, moments
 from streamcore.linalg.rows import Floats
-from streamcore.solvers.crossing import join
-from streamcore.solvers.design import analyse, design_factor
+from streamcore.solvers.crossing import join, ordered
+from streamcore.solvers.design import Design, analyse, design_factor
 from streamcore.solvers.formulation import Formulation, Sample, formulate, limit_tolerance, middle
 from streamcore.solvers.minimise import minimise
 from streamcore.solvers.problem import Constraints, Loss, Problem, Solution
@@ -54,7 +54,7 @@ def solve_many(
         features, target, weights = features[live], target[live], weights[live]
     joint = moments(np.column_stack([features, target]), weights)
     samples = {
-        intercept: _sample(features, target, weights, joint, intercept)
+        intercept: sample_of(analyse(_of_features(joint), intercept), features, target, weights)
         for intercept in {problem.intercept for problem in problems if problem.loss.power != 2}
     }
     if non_crossing and len(problems) > 1:
@@ -86,48 +86,50 @@ def _of_features(joint: Moments) -> Moments:
     return Moments(joint.weight, joint.mean[:-1], joint.factor[:, :-1])
 
 
-def _sample(
-    features: Floats, target: Floats, weights: Floats, joint: Moments, intercept: bool
-) -> Sample:
-    design = analyse(_of_features(joint), intercept)
+def sample_of(design: Design, features: Floats, target: Floats, weights: Floats) -> Sample:
+    """Put rows of positive weight into a design's coordinates."""
     # The mean would follow one huge target, and round away all the others.
-    shift = middle(target) if intercept else 0.0
+    shift = middle(target) if design.intercept else 0.0
     return Sample.of(design, design.coordinates(features), target - shift, weights, shift)
 
 
 def _solve_alone(sample: Sample, problem: Problem) -> Solution:
     form = formulate(sample, problem)
     optimum = minimise(form.program, form.start)
-    return _solution(form, optimum.point, _relative_gap(form.program, optimum))
+    return read_solution(form, optimum.point, _relative_gap(form.program, optimum))
 
 
 def _solve_jointly(sample: Sample, problems: Sequence[Problem]) -> list[Solution]:
     order = sorted(range(len(problems)), key=lambda index: problems[index].loss.quantile or 0.5)
     forms = [formulate(sample, problems[index]) for index in order]
-    program, picks = join([form.program for form in forms], limit_tolerance(sample))
+    program, picks = join([form.program for form in forms])
+    lifts = [terms.lift for terms in program.terms[: len(forms)]]
+    crossing = ordered(lifts, [sample.columns] * (len(forms) - 1), limit_tolerance(sample))
+    program = replace(program, limits=(*program.limits, *crossing))
     optimum = minimise(program, np.concatenate([form.start for form in forms]))
     gap = _relative_gap(program, optimum)
     solutions = {
-        index: _solution(form, pick @ optimum.point, gap)
+        index: read_solution(form, pick @ optimum.point, gap)
         for index, form, pick in zip(order, forms, picks, strict=True)
     }
     return [solutions[index] for index in range(len(problems))]
 
 
 def _relative_gap(program: Program, optimum: Optimum) -> float:
-    # Residuals within a few dozen roundings of zero leave no digits for a ratio.
-    if optimum.objective <= program.resolution * 32 ** program.terms[0].power:
+    if program.is_rounding(optimum.objective):
         return 0.0
     return float(np.clip(1 - optimum.lower / optimum.objective, 0, 1))
 
 
-def _solution(form: Formulation, z: Floats, gap: float) -> Solution:
+def read_solution(form: Formulation, z: Floats, gap: float, loss: float | None = None) -> Solution:
+    """Return the fit at z. Unless its loss is given, it is the loss on the sample."""
     sample, problem = form.sample, form.problem
     beta, residuals = form.read(z)
     if problem.constraints is not None:
         _check_met(problem.constraints, beta, sample)
-    with np.errstate(over="ignore"):
-        loss = problem.loss.total(sample.scale * residuals, sample.weights)
+    if loss is None:
+        with np.errstate(over="ignore"):
+            loss = problem.loss.total(sample.scale * residuals, sample.weights)
     objective = loss + problem.penalty(beta)
     return Solution(beta, loss, objective, gap, sample.design.rank, sample.design.dependent)
 

@@ -1,0 +1,1 @@
+"""Regression on all rows, in a few passes and bounded memory. Start at `descent`."""

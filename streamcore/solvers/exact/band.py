@@ -1,0 +1,166 @@
+"""What one pass learns about one fit: its loss, its gradient, and a bounded band of rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from streamcore.linalg.rows import Floats
+from streamcore.solvers.exact.focus import Focus, factor_for, focus_on
+from streamcore.solvers.exact.slopes import Slopes
+from streamcore.solvers.exact.sweep import Slab
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """Sampled rows. Each was drawn because its `key` is under 1, with chance ``min(1, rate)``."""
+
+    columns: Floats
+    residuals: Floats
+    weights: Floats
+    reach: Floats
+    slopes: Floats
+    rate: Floats
+    key: Floats
+
+    @classmethod
+    def joined(cls, bands: Sequence["Band"]) -> "Band":
+        """Put bands end to end."""
+        names = [field.name for field in fields(cls)]
+        return cls(*(np.concatenate([getattr(b, n) for b in bands], axis=-1) for n in names))
+
+    @property
+    def chance(self) -> Floats:
+        """The chance that each row had."""
+        return np.minimum(self.rate, 1)
+
+    @property
+    def mass(self) -> Floats:
+        """The weight that each row stands for."""
+        return self.weights / self.chance
+
+    def thinned(self, limit: float) -> "Band":
+        """Return the band that rates `limit` times as high would have drawn."""
+        keep = self.key < limit
+        band = Band(*(getattr(self, field.name)[..., keep] for field in fields(self)))
+        return replace(band, rate=band.rate * limit, key=band.key / limit)
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Sums over all rows, and the band.
+
+    Attributes
+    ----------
+    loss, tame_loss
+        The loss, and the same with gross residuals cut down.
+    slack
+        By how much the tangents with these slopes lie under the loss. Only ties add to it.
+    pull
+        ``sum w slope a``, minus the gradient.
+    clearance
+        The least scaled residual of any row that was not drawn.
+    limit
+        The keys that are still wanted, since the band may have overflowed.
+    """
+
+    loss: float
+    tame_loss: float
+    slack: float
+    pull: Floats
+    clearance: float
+    pieces: list[Band]
+    limit: float = 1.0
+
+    def settled(self) -> tuple[Band, float]:
+        """Return the whole band, and the clearance of the rows outside it."""
+        band = Band.joined(self.pieces)
+        if self.limit == 1:
+            return band, self.clearance
+        cut = np.abs(band.residuals / band.reach)[band.key >= self.limit]
+        return band.thinned(self.limit), min(self.clearance, cut.min(initial=np.inf))
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """The observer that surveys the fit `point` of ``(targets[target] - shift) / scale``.
+
+    A residual beyond `outlier` is gross. Beyond `far` it is never drawn, because its size would
+    swamp the digits of all the others.
+    """
+
+    target: int
+    shift: float
+    scale: float
+    point: Floats
+    slopes: Slopes
+    outlier: float
+    far: float
+    size: int = 0
+    focus: Focus | None = None
+
+    def residuals(self, slab: Slab) -> Floats:
+        """Return the residuals of some rows."""
+        residuals = slab.targets[self.target] - self.shift
+        residuals /= self.scale
+        residuals -= self.point @ slab.columns
+        return residuals
+
+    def aimed(self, sample: Slab, residuals: Floats, counts: Floats, noise: float) -> "Probe":
+        """Set the rates from a sample whose rows each stand for `counts` rows."""
+        reach = sample.reach
+        focus = focus_on(
+            self.slopes.loss, residuals, reach, sample.weights * counts, self.slopes.tie, noise
+        )
+        rates = sample.importance * focus.rates(residuals, residuals / reach, reach)
+        return replace(self, focus=focus.times(factor_for(rates, counts, self.size)))
+
+    def look(self, slab: Slab) -> Survey:
+        """Survey some rows. Without a focus, all are drawn."""
+        residuals, weights, loss = self.residuals(slab), slab.weights, self.slopes.loss
+        scaled, sizes = residuals / slab.reach, np.abs(residuals)
+        slopes = self.slopes(slab.columns, residuals, scaled)
+        forces = weights * slopes
+        tied = self.slopes.tied(scaled)
+        tangents = forces[tied] @ residuals[tied]
+        of_ties = loss.total(residuals[tied], weights[tied])
+        total = float(forces @ residuals - tangents) / loss.power + of_ties
+        slack = of_ties - tangents + weights[tied] @ loss.conjugates(slopes[tied])
+        tame = total
+        if gross := sizes.max() > self.outlier:
+            tame = loss.total(np.clip(residuals, -self.outlier, self.outlier), weights)
+
+        rates = 2 / slab.importance
+        if self.focus is not None:
+            rates = self.focus.rates(residuals, scaled, slab.reach)
+        wanted = slab.luck < rates
+        drawn = np.flatnonzero(wanted & (sizes < self.far) if gross else wanted)
+        band = Band(
+            slab.columns.take(drawn, axis=1),
+            *(vector[drawn] for vector in (residuals, weights, slab.reach, slopes)),
+            rates[drawn] * slab.importance[drawn],
+            slab.luck[drawn] / rates[drawn],
+        )
+        np.abs(scaled, out=scaled)[drawn] = np.inf
+        return Survey(total, tame, float(slack), slab.columns @ forces, scaled.min(), [band])
+
+    def merge(self, first: Survey, second: Survey) -> Survey:
+        """Add up two surveys. A band of twice its size is cut back to the lowest keys."""
+        merged = Survey(
+            first.loss + second.loss,
+            first.tame_loss + second.tame_loss,
+            first.slack + second.slack,
+            first.pull + second.pull,
+            min(first.clearance, second.clearance),
+            first.pieces + second.pieces,
+            min(first.limit, second.limit),
+        )
+        if sum(len(piece.key) for piece in merged.pieces) <= 2 * self.size:
+            return merged
+        keys = np.concatenate([piece.key for piece in merged.pieces])
+        most = 3 * self.size // 2
+        merged = replace(merged, limit=min(merged.limit, np.partition(keys, most)[most]))
+        band, clearance = merged.settled()
+        # Pieces that come later have the first rates, so these must keep them too.
+        band = replace(band, rate=band.rate / merged.limit, key=band.key * merged.limit)
+        return replace(merged, pieces=[band], clearance=clearance)
