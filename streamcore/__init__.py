@@ -15,7 +15,10 @@ from streamcore.errors import DamagedStoreError, InputError, StreamcoreError, St
 if TYPE_CHECKING:
     from streamcore.tasks.coreset import Coreset, coreset
     from streamcore.tasks.fit import fit
+    from streamcore.tasks.model import load_model
+    from streamcore.tasks.predict import predict
     from streamcore.tasks.store import Store
+    from streamcore.tasks.verify import verify
 
 __version__ = "0.1.0"
 
@@ -28,10 +31,21 @@ __all__ = [
     "StreamcoreWarning",
     "coreset",
     "fit",
+    "load_model",
+    "predict",
+    "verify",
 ]
 
 # Each name is imported when it is first used, so that a command pays only for what it needs.
-_HOMES = {"Coreset": "coreset", "coreset": "coreset", "fit": "fit", "Store": "store"}
+_HOMES = {
+    "Coreset": "coreset",
+    "coreset": "coreset",
+    "fit": "fit",
+    "load_model": "model",
+    "predict": "predict",
+    "Store": "store",
+    "verify": "verify",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -23,8 +23,23 @@ class Listed(click.ParamType):
         return tuple(self._item.convert(item, param, ctx) for item in items)
 
 
+class Bound(click.ParamType):
+    """``name=low:high``, where either side may be left empty."""
+
+    name = "name=low:high"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        """Return the name and the two sides."""
+        name, _, sides = value.rpartition("=")
+        if not name or sides.count(":") != 1:
+            self.fail(f"{value!r} is not like area=0:5, area=0: or area=:5.", param, ctx)
+        ends = [click.FLOAT.convert(end, param, ctx) if end else None for end in sides.split(":")]
+        return name, tuple(ends)
+
+
 NAMES = Listed(click.STRING, "a,b")
 NUMBERS = Listed(click.FLOAT, "x,y")
+BOUNDS = Listed(Bound(), "a=0:5,b=0:")
 
 
 def together(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
@@ -47,6 +62,10 @@ def given(values: dict[str, Any]) -> dict[str, Any]:
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 
+model_out = click.option("--out", metavar="FILE", help="Save the model as this JSON file.")
+
+measure = click.option("--measure", is_flag=True, help="Read all rows to report the true loss.")
+
 running = together(
     click.option("--memory", metavar="SIZE", help="Stay under this much memory, such as 1GB."),
     click.option("--workers", type=int, help="Threads to use. By default, one for each core."),
@@ -66,7 +85,9 @@ building = together(
     click.option("--categorical", type=NAMES, help="Treat these numeric columns as categories."),
     click.option("--weights", metavar="COLUMN", help="The column of row weights."),
     click.option(
-        "--method", metavar="NAME", help="lewis-bss (default), lifted-bss, lewis-sample or uniform."
+        "--method",
+        metavar="NAME",
+        help="lewis-bss (default), lifted-bss, lewis-sample, well-conditioned or uniform.",
     ),
     click.option("--leaf-rows", type=int, help="Rows in each leaf of the tree."),
 )

@@ -1,12 +1,13 @@
 """Write to the terminal. Text from the user's data is never passed on as a control."""
 
 import json
-import math
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import click
+
+from streamcore.jsonable import finite
 
 
 def plain(text: object) -> str:
@@ -26,7 +27,7 @@ def note(text: str) -> None:
 
 def say_json(value: Any) -> None:
     """Print one object of strict JSON, with null for a number that is not finite."""
-    click.echo(json.dumps(_finite(value), indent=2))
+    click.echo(json.dumps(finite(value), indent=2))
 
 
 def say_table(rows: Iterable[Sequence[object]], numeric: bool = True) -> None:
@@ -53,11 +54,3 @@ def figure(value: object) -> str:
 def _write(text: str, stream: Any) -> None:
     encoding = getattr(stream, "encoding", None) or "utf-8"
     click.echo(plain(text).encode(encoding, "backslashreplace").decode(encoding), file=stream)
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

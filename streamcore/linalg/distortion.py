@@ -16,8 +16,6 @@ from streamcore.linalg.rows import Floats, Rows, squared_norms, strips
 # Takes directions as columns; returns their costs, and their slopes as columns.
 Cost = Callable[[Floats], tuple[Floats, Floats]]
 
-_FIRST_STRIDE = 0.5
-
 
 def lp_cost(columns: Floats, weights: Floats, p: float) -> Cost:
     """Return the cost of points that are held in memory as columns, in their own precision."""
@@ -83,14 +81,14 @@ class DirectionSearch:
     0.21
     """
 
-    def __init__(self, coreset: Cost, starts: Floats, climbers: int) -> None:
+    def __init__(self, coreset: Cost, starts: Floats, climbers: int, stride: float = 0.5) -> None:
         self._coreset, self._climbers = coreset, min(climbers, starts.shape[1])
         self.directions = _unit(starts)
         #: The most extreme direction that each climber has met, and the ratio of costs there.
         self.best = self.directions[:, :0]
         self.ratios = np.empty(0)
         self._sides = np.where(np.arange(self._climbers) < self._climbers // 2, -1.0, 1.0)
-        self._strides = np.full(self._climbers, _FIRST_STRIDE)
+        self._strides = np.full(self._climbers, stride)
         self._uphill = self.best
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 from streamcore.errors import InputError, unknown
 from streamcore.linalg.moments import Moments
 from streamcore.linalg.rows import Floats, Rows
-from streamcore.reducers import lewis_bss, lewis_sample, lifted_bss, uniform
+from streamcore.reducers import lewis_bss, lewis_sample, lifted_bss, uniform, well_conditioned
 from streamcore.reducers.contract import EXACT, Reducer, Request, Selection
 
 # With fewer rows than this for each dimension, the lower barrier need never pass zero.
@@ -43,6 +43,7 @@ METHODS = {
     "lewis-bss": Method(lewis_bss.reduce, lambda p: 0.45 * max(p, p * p / 4)),
     "lifted-bss": Method(lifted_bss.reduce, lambda p: 2.0, lifted_bss.dimension, tight=True),
     "lewis-sample": Method(lewis_sample.reduce, lambda p: 1.8 * max(p, p * p / 4)),
+    "well-conditioned": Method(well_conditioned.reduce, lambda p: 1.8 * max(p, p * p / 4)),
     "uniform": Method(uniform.reduce, lambda p: 2.5 * max(p, p * p / 4)),
 }
 

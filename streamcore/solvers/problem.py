@@ -46,7 +46,7 @@ class Loss:
     def slopes(self, residuals: Floats) -> Floats:
         """Return the derivative of each row's cost, for a unit of weight."""
         if self.quantile is not None:
-            return self.quantile - (residuals < 0)
+            return np.subtract(self.quantile, residuals < 0, dtype=np.float64)
         if self.p == 1:
             return np.copysign(1.0, residuals)
         return np.copysign(self.p * np.abs(residuals) ** (self.p - 1), residuals)
@@ -94,8 +94,8 @@ class Solution:
     ----------
     coefficients
         Beta. A column that earlier columns span gets 0, unless a penalty or constraint sees it.
-    loss, objective
-        The loss, without and with the penalties.
+    loss, penalty
+        The two parts of the objective.
     gap
         ``(objective - lower) / objective`` for a dual lower bound on the given rows. It is 0
         when the objective is no more than rounding error, and 1 when no bound was found.
@@ -108,7 +108,12 @@ class Solution:
 
     coefficients: Floats
     loss: float
-    objective: float
+    penalty: float
     gap: float
     rank: int
     dependent: tuple[tuple[int, ...], ...]
+
+    @property
+    def objective(self) -> float:
+        """The loss with the penalties."""
+        return self.loss + self.penalty

@@ -130,8 +130,8 @@ def read_solution(form: Formulation, z: Floats, gap: float, loss: float | None =
     if loss is None:
         with np.errstate(over="ignore"):
             loss = problem.loss.total(sample.scale * residuals, sample.weights)
-    objective = loss + problem.penalty(beta)
-    return Solution(beta, loss, objective, gap, sample.design.rank, sample.design.dependent)
+    penalty = problem.penalty(beta)
+    return Solution(beta, loss, penalty, gap, sample.design.rank, sample.design.dependent)
 
 
 def _check_met(constraints: Constraints, beta: Floats, sample: Sample) -> None:

@@ -27,6 +27,13 @@ def from_numpy(values: NDArray[Any]) -> pa.Array:
     return pa.Array.from_buffers(kind, len(values), [None, pa.py_buffer(values)])
 
 
+def with_nulls(values: Floats) -> pa.Array:
+    """Wrap a vector of floats, with null for NaN."""
+    known = pa.py_buffer(np.packbits(~np.isnan(values), bitorder="little"))
+    data = pa.py_buffer(np.ascontiguousarray(values))
+    return pa.Array.from_buffers(pa.float64(), len(values), [known, data])
+
+
 def to_numpy(column: pa.Array | pa.ChunkedArray, dtype: type) -> NDArray[Any]:
     """View a fixed-width column as `dtype`. Where it is null the value is arbitrary."""
     array = _whole(column)

@@ -19,10 +19,14 @@ _HOLDS = {"number": "numbers", "boolean": "true and false", "time": "times", "te
 
 @dataclass(frozen=True)
 class Schema:
-    """The kind of each column, in order, and the name of the column of row weights."""
+    """The kind of each column, in order, and the name of the column of row weights.
+
+    `carried` columns are read beside the others, and are neither checked nor summarised.
+    """
 
     kinds: Mapping[str, Kind]
     weights: str | None = None
+    carried: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:

@@ -3,11 +3,11 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from streamcore.errors import InputError
-from streamcore.sources.blocks import Block, conform, stack
+from streamcore.errors import InputError, unknown
+from streamcore.sources.blocks import Block, as_table, conform, stack
 from streamcore.sources.leaf import Piece, RawLeaf, Run, changed
 from streamcore.sources.reader import FileReader, Reader
-from streamcore.sources.schema import Schema, match_columns
+from streamcore.sources.schema import Kind, Schema, kind_of, match_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +32,30 @@ class Part:
         """Yield the rows under the table's column names."""
         kinds = schema.read
         columns = {self.names[name]: kind for name, kind in kinds.items()}
-        for block in self.reader.scan(columns, self.start, self.stop, step):
-            yield conform(block, kinds)
+        extra = {name: self._own_name(name) for name in schema.carried if name not in kinds}
+        also = {own: self._own_kind(own) for own in extra.values()}
+        for block in self.reader.scan(also | columns, self.start, self.stop, step):
+            if not extra:
+                yield conform(block, kinds)
+                continue
+            table = as_table(block)
+            named = conform(table.select(range(len(also), table.num_columns)), kinds)
+            for name, column in zip(extra, table.columns, strict=False):
+                named = as_table(named).append_column(name, column)
+            yield named
+
+    def _own_name(self, name: str) -> str:
+        present = self.reader.fields.names
+        found = [own for own in present if own == name] or [
+            own for own in present if own.casefold() == name.casefold()
+        ]
+        if len(found) != 1:
+            raise unknown("column", name, present, self.reader.name)
+        return found[0]
+
+    def _own_kind(self, own: str) -> Kind:
+        kind = kind_of(self.reader.fields.field(own).type)
+        return kind if kind and self.reader.typed else "text"
 
 
 @dataclass(frozen=True, eq=False)

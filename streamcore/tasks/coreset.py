@@ -38,6 +38,7 @@ class Coreset:
     _plan: Plan
     _open_sources: Callable[[], list[Source]]
     _locations: Callable[[], Iterable[str | None]]
+    _count: int
 
     @property
     def rows(self) -> pa.Table:
@@ -92,16 +93,22 @@ class Coreset:
 
 @dataclass(frozen=True, eq=False)
 class Footing:
-    """What a solver works from: the root, its plan, and a way back to all the rows."""
+    """What a solver works from: the root, its plan, and a way back to all the rows.
+
+    `count` is the number of those rows, and `inputs` lists what no output may overwrite.
+    """
 
     node: Node
     plan: Plan
     passes: Passes
+    count: int
+    inputs: Callable[[], Iterable[str | None]]
 
     @classmethod
     def of(cls, core: Coreset, runtime: Runtime) -> "Footing":
         """Look inside a coreset."""
-        return cls(core._root.node, core._plan, Passes(core._open_sources, core._plan, runtime))
+        passes = Passes(core._open_sources, core._plan, runtime)
+        return cls(core._root.node, core._plan, passes, core._count, core._locations)
 
 
 def coreset(
@@ -138,7 +145,7 @@ def coreset(
     eps
         A distortion to aim at, in place of `size`. The certificate says what was reached.
     method
-        ``lewis-bss``, ``lifted-bss``, ``lewis-sample`` or ``uniform``.
+        ``lewis-bss``, ``lifted-bss``, ``lewis-sample``, ``well-conditioned`` or ``uniform``.
     columns, exclude
         The columns to use, or to leave out.
     categorical
@@ -186,6 +193,7 @@ def build_coreset(
     options: ReadOptions,
     runtime: Runtime,
     needed: Iterable[str] = (),
+    measure: bool = True,
 ) -> Coreset:
     """Run the tree on one source, keeping nothing but the root."""
     opened = open_source(data, options, weights)
@@ -199,13 +207,13 @@ def build_coreset(
         raise no_usable_rows(opened.name, built.skipped, built.missing)
     warn_of_gaps(opened.name, built.rows, built.skipped, built.missing)
     with single_threaded():
-        root = root_of([built.node], plan)
+        root = root_of([built.node], plan, measure)
     warn_of_missed_eps(settings, root.certificate)
     stops = {piece.part: piece.stop for pieces in built.pieces for piece in pieces}
     parts = [replace(part, stop=stops.get(part.number, 0)) for part in source.parts]
     again = replace(source, parts=parts, expected=built.pieces)
     locations = [reader.location for reader in opened.readers]
-    return Coreset(root, plan, partial(_again, again), locations.copy)
+    return Coreset(root, plan, partial(_again, again), locations.copy, built.rows)
 
 
 def warn_of_gaps(name: str, rows: int, skipped: int, missing: dict[str, int]) -> None:

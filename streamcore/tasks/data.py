@@ -6,6 +6,8 @@ from dataclasses import fields
 from typing import Any
 
 from streamcore.errors import InputError, StreamcoreWarning, listing, unknown
+from streamcore.options import names
+from streamcore.sources import files
 from streamcore.sources.opening import is_path
 from streamcore.sources.reader import ReadOptions
 from streamcore.store.backend import open_backend
@@ -21,12 +23,17 @@ _READING = tuple(field.name for field in fields(ReadOptions))
 
 
 def footing_for(
-    data: Any, options: dict[str, Any], needed: Sequence[str] = (), **wanted: Any
+    data: Any,
+    options: dict[str, Any],
+    needed: Sequence[str] = (),
+    plain: bool = True,
+    **wanted: Any,
 ) -> Footing:
     """Open a store or a coreset, or summarise a plain source with the `wanted` settings.
 
     `options` are the user's: limits on the run and, for a plain source, how to read and reduce it.
     A source that lacks one of the `needed` columns is refused before it is read.
+    The `wanted` columns to `exclude` add to the user's; any other setting gives way to theirs.
     """
     for name in options.keys() - {*_RUNNING, *_BUILDING, *_READING}:
         raise unknown("option", name, (*_RUNNING, *_BUILDING, *_READING))
@@ -47,10 +54,17 @@ def footing_for(
                 "keeps the settings that it was built with."
             )
         return footing
+    if not plain:
+        where = files.display(files.resolve(data)) if is_path(data) else "what was given"
+        raise InputError(f"There is no store at {where}. Make one with `streamcore build`.")
+    given["exclude"] = (*names(given.get("exclude")), *wanted.pop("exclude", ()))
     reading = ReadOptions.of({name: given.pop(name) for name in _READING if name in given})
     given["weights"], vector = split_weights(given.get("weights"))
+    if "eps" in given:
+        wanted.pop("method", None)
     settings = Settings(**{k: v for k, v in wanted.items() if v is not None} | given)
-    return Footing.of(build_coreset(data, settings, vector, reading, runtime, needed), runtime)
+    core = build_coreset(data, settings, vector, reading, runtime, needed, measure=False)
+    return Footing.of(core, runtime)
 
 
 def warn_of_other_p(footing: Footing, p: float) -> None:

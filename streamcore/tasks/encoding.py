@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
+import pyarrow as pa
 
 from streamcore.errors import InputError, listing, unknown
 from streamcore.linalg.rows import Floats, strips
+from streamcore.options import choice
+from streamcore.sources.blocks import as_table
 from streamcore.sources.design import Design, Label
 from streamcore.sources.leaf import Leaf
-from streamcore.sources.opening import open_source
-from streamcore.sources.reader import ReadOptions
+from streamcore.sources.opening import Opened
+from streamcore.sources.reader import Reader
 from streamcore.sources.schema import Kind, Schema
 from streamcore.sources.source import Part, Source
 from streamcore.tasks.coreset import Footing
@@ -47,47 +50,68 @@ class Encoding:
             for level in (self.levels[name][not references :] if name in self.levels else [None])
         ]
 
+    def to_json(self) -> list[dict[str, Any]]:
+        """Describe each column, for a model file."""
+        return [
+            {"name": name, "kind": kind} | ({"levels": self.levels[name]} if kind == "text" else {})
+            for name, kind in self.kinds.items()
+        ]
+
+    @classmethod
+    def from_json(cls, columns: list[dict[str, Any]]) -> "Encoding":
+        """Reverse `to_json`."""
+        kinds: Any = {str(c["name"]): choice("kind", c["kind"], get_args(Kind)) for c in columns}
+        levels = {c["name"]: list(map(str, c["levels"])) for c in columns if c["kind"] == "text"}
+        return cls(kinds, levels)
+
     def apply(
         self,
-        data: Any,
+        opened: Opened,
         labels: Sequence[Label],
-        function: Callable[[Floats], Floats],
-        options: ReadOptions,
-    ) -> Iterator[Floats]:
-        """Yield `function` of the encoded rows, a block at a time. Incomplete rows give NaN."""
-        opened = open_source(data, options)
-        schema, parts = Schema(self.kinds), []
-        for number, reader in enumerate(opened.readers):
-            if not self.kinds:
-                schema = Schema({reader.fields.names[0]: "text"})
-                parts.append(Part.of(number, reader, schema, schema.names))
-            elif reader.positional and len(reader.fields) == len(self.kinds):
-                names = dict(zip(self.kinds, reader.fields.names, strict=True))
-                parts.append(Part(number, reader, names, 0, reader.rows))
-            else:
-                parts.append(Part.of(number, reader, schema, self.levels))
-        outputs = function(np.empty((0, len(labels)))).shape[1]
-        yield np.empty((0, outputs))
-        for raw in Source(parts, schema, max(1000, _BLOCK_CELLS // (len(self.kinds) + outputs))):
-            if not self.kinds:
-                yield function(np.empty((sum(run.block.num_rows for run in raw.runs), 0)))
-                continue
-            leaf = raw.check()
-            self._refuse_unseen(leaf, opened.name)
-            design, result = (
-                Design(leaf.values, labels),
-                np.full((leaf.block.num_rows, outputs), np.nan),
-            )
-            for strip in strips(*design.shape):
-                result[strip if leaf.positions is None else leaf.positions[strip]] = function(
-                    design[strip]
-                )
-            yield result
+        function: Callable[[Any], Floats],
+        outputs: int,
+        unseen: str = "error",
+        keep: Sequence[str] = (),
+    ) -> Iterator[tuple[Floats, list[pa.ChunkedArray]]]:
+        """Yield `function` of the encoded rows, and the columns to `keep`, a block at a time.
 
-    def _refuse_unseen(self, leaf: Leaf, where: str) -> None:
+        Incomplete rows give NaN.
+        """
+        choice("choice for unseen", unseen, ("error", "missing"))
+        # A model with no inputs must still read something, to count the rows.
+        kinds: Mapping[str, Kind] = self.kinds or {opened.readers[0].fields.names[0]: "text"}
+        schema = Schema(kinds, carried=tuple(keep))
+        parts = [self._part(number, one, schema) for number, one in enumerate(opened.readers)]
+        for raw in Source(parts, schema, max(1000, _BLOCK_CELLS // (len(kinds) + outputs))):
+            leaf = raw.check()
+            kept = [as_table(leaf.block)[name] for name in keep]
+            if not self.kinds:
+                yield function(np.empty((leaf.block.num_rows, 0))), kept
+                continue
+            design, found = Design(leaf.values, labels), np.empty((len(leaf.values), outputs))
+            for strip in strips(*design.shape):
+                found[strip] = function(design[strip])
+            found[self._unseen(leaf, opened.name, unseen == "error")] = np.nan
+            result = np.full((leaf.block.num_rows, outputs), np.nan)
+            result[slice(None) if leaf.positions is None else leaf.positions] = found
+            yield result, kept
+
+    def _part(self, number: int, reader: Reader, schema: Schema) -> Part:
+        if reader.positional and len(reader.fields) == len(self.kinds):
+            names = dict(zip(self.kinds, reader.fields.names, strict=True))
+            return Part(number, reader, names, 0, reader.rows)
+        return Part.of(number, reader, schema, self.levels if self.kinds else schema.names)
+
+    def _unseen(self, leaf: Leaf, where: str, refuse: bool) -> np.ndarray:
+        """Mark the rows that have a level which the model lacks."""
+        marked = np.zeros(len(leaf.values), dtype=bool)
         for name, text in leaf.values.texts.items():
-            if unseen := sorted(set(text.present()).difference(self.levels[name])):
+            new = set(text.present()).difference(self.levels[name])
+            if new and refuse:
                 raise InputError(
-                    f"Column {name!r} of {where} has {listing(unseen)}, which the model never saw. "
-                    f"It knows {listing(self.levels[name])}."
+                    f"Column {name!r} of {where} has {listing(sorted(new))}, which the model never "
+                    f"saw. It knows {listing(self.levels[name])}. To leave such rows without a "
+                    "prediction, use --unseen missing."
                 )
+            marked |= np.array([level in new for level in text.levels] + [False])[text.codes]
+        return marked

@@ -1,24 +1,21 @@
 """Quantile, lp and least-squares regression on a store, a coreset or a plain source."""
 
-import operator
+import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import partial
+from math import isnan
 from typing import Any
 
-import numpy as np
-
-from streamcore import options as check
 from streamcore.errors import InputError, StreamcoreWarning, listing
 from streamcore.linalg.blas import single_threaded
-from streamcore.linalg.rows import Floats, Rows, strips
-from streamcore.solvers.problem import Loss, Problem, Solution
-from streamcore.solvers.regression import least_squares, solve_many
-from streamcore.sources.design import Design, Label, Values
+from streamcore.solvers.problem import Loss, Solution
 from streamcore.tasks.coreset import Footing
 from streamcore.tasks.data import footing_for, warn_of_other_p
 from streamcore.tasks.encoding import Encoding
+from streamcore.tasks.fitting import Fitting, Solutions
+from streamcore.tasks.outputs import check_output
+from streamcore.tasks.question import Question, distinct
 from streamcore.tasks.regression import Fit, Regression, Terms
 
 
@@ -29,7 +26,22 @@ def fit(
     p: float | None = None,
     quantile: float | Iterable[float] | None = None,
     *,
+    exact: bool = False,
+    tol: float = 1e-9,
+    max_passes: int = 30,
+    standard_errors: bool = False,
+    cluster: str | None = None,
+    confidence: float = 0.95,
+    intercept: bool = True,
+    ridge: float = 0,
+    lasso: float = 0,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    constraints: str | Iterable[str] = (),
+    non_crossing: bool = False,
+    solver: str = "coreset",
+    seed: int = 0,
     measure: bool = False,
+    out: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Regression:
     """Fit a linear model with the least sum of p-th powers, or the least quantile loss.
@@ -41,13 +53,31 @@ def fit(
     target
         The column to predict, or several.
     features
-        The columns to predict from. By default, all the others.
+        The columns to predict from. By default, all but the targets and the cluster.
     p
         From 1 to 20: by default the store's, or 1 for a plain source. At 2 the fit is exact.
     quantile
         One quantile or several, strictly between 0 and 1.
+    exact, tol, max_passes
+        Read all rows, up to `max_passes` times, until the fit is proved to be within the
+        relative gap `tol` of the optimum.
+    standard_errors, cluster, confidence
+        For an exact fit, take one more pass for standard errors and intervals. They allow for
+        unequal variances and, given a `cluster` column, for dependence within each cluster.
+    intercept
+        Whether to fit one.
+    ridge, lasso
+        Add ``ridge * sum b^2 + lasso * sum |b|`` over the slopes to the loss.
+    bounds, constraints
+        Limits on coefficients, as ``{"area": (0, None)}`` or ``["area + 2*rooms <= 10"]``.
+    non_crossing
+        Keep each quantile's fit under the next one's, at every row that is fitted.
+    solver, seed
+        ``"two-stage"`` fits a seeded sample, drawn in two passes, in place of the coreset.
     measure
-        Read all rows once more, to report the true loss in place of the coreset's estimate.
+        Read all rows once more, to report the true loss in place of an estimate.
+    out
+        Save the model as this JSON file.
     **options
         `workers`, `memory` and `progress`; and for a plain source the other options of
         `streamcore.coreset`, such as `weights` and `size`.
@@ -58,65 +88,97 @@ def fit(
     >>> rng = np.random.default_rng(0)
     >>> x = rng.uniform(0, 10, 100_000)
     >>> table = {"x": x, "y": 3 * x + rng.uniform(0, 10, len(x))}
-    >>> result = streamcore.fit(table, target="y", quantile=[0.1, 0.9])
-    >>> [round(one.coefficients["(intercept)"]) for one in result.fits]
-    [1, 9]
+    >>> result = streamcore.fit(table, target="y", quantile=[0.1, 0.9], exact=True)
+    >>> [(round(one.coefficients["(intercept)"]), one.exact) for one in result.fits]
+    [(1, True), (9, True)]
     """
-    targets = _distinct("target", check.names(target))
-    chosen = None if features is None else _distinct("feature", check.names(features), least=0)
-    if both := set(targets).intersection(chosen or ()):
-        raise InputError(f"{listing(sorted(both))} cannot be both a target and a feature.")
-    p = None if p is None else check.power(p)
-    quantiles = _quantiles(quantile, p)
-    p = 1.0 if quantiles else p
+    question = Question(
+        *(target, features, p, quantile, exact, tol, max_passes, standard_errors, cluster),
+        *(confidence, intercept, ridge, lasso, bounds, constraints, non_crossing, solver, seed),
+    )
+    if out is not None:
+        check_output(out)
+    footing = _footing(data, question, options)
+    terms = _terms(footing, question)
+    p = question.p or footing.plan.settings.p
+    fitting = Fitting(footing, terms.labels, question.problems(p, terms.names), question)
+    with single_threaded():
+        solutions, loss_on = _solve(fitting)
+        fits = [
+            _result(terms, name, problem.loss, solution, loss_on, question.tol)
+            for name, found in zip(question.targets, solutions, strict=True)
+            for problem, solution in zip(fitting.problems, found, strict=True)
+        ]
+        if measure and loss_on != "all rows":
+            losses = zip(fits, fitting.measured(solutions), strict=True)
+            fits = [replace(one, loss=loss, loss_on="all rows") for one, loss in losses]
+        if exact:
+            _warn_of_shortfall(fits, footing.passes.count, question)
+        if question.standard_errors and all(one.exact for one in fits):
+            fits = _with_errors(fits, fitting, solutions)
+    _warn_of_dependence(fits[0], question)
+    result = Regression([replace(one, passes=footing.passes.count) for one in fits])
+    if out is not None:
+        result.save(check_output(out, footing.inputs()))
+    return result
 
-    used = None if chosen is None else (*chosen, *targets)
-    footing = footing_for(data, options, targets, p=p, columns=used)
-    p = p or footing.plan.settings.p
+
+def _footing(data: Any, question: Question, options: dict[str, Any]) -> Footing:
+    """For a plain source, summarise just the columns in use, and only as well as is needed."""
+    targets, chosen, p = question.targets, question.features, question.p or 1
+    wanted: dict[str, Any] = {"p": question.p, "seed": question.seed}
+    if chosen is not None:
+        wanted["columns"] = (*chosen, *targets)
+    elif question.cluster and question.cluster not in targets:
+        wanted["exclude"] = [question.cluster]
+    if question.solver == "two-stage":
+        wanted["method"] = "well-conditioned"
+    elif question.exact or p == 2:
+        wanted["method"] = "uniform" if p <= 2 else "lewis-sample"
+    return footing_for(data, options, targets, **wanted)
+
+
+def _terms(footing: Footing, question: Question) -> Terms:
+    chosen, targets = question.features, question.targets
     if chosen is None:
-        chosen = tuple(name for name in footing.plan.schema.names if name not in targets)
+        chosen = [n for n in footing.plan.schema.names if n not in (*targets, question.cluster)]
     if text := list(Encoding.of(footing, targets).levels):
         raise InputError(f"The target {listing(text)} holds text. A target must be numeric.")
-    terms = Terms(Encoding.of(footing, chosen))
-    _distinct("coefficient", terms.names)
-    if p != 2:
-        warn_of_other_p(footing, p)
-
-    problems = [Problem(Loss(p, tau)) for tau in quantiles] or [Problem(Loss(p))]
-    with single_threaded():
-        fits = [one for name in targets for one in _fit(footing, terms, name, problems)]
-    if measure and not all(one.loss_on == "all rows" for one in fits):
-        fits = _measured(footing, terms, targets, fits)
-    _warn_of_dependence(fits[0])
-    return Regression(fits)
+    terms = Terms(Encoding.of(footing, chosen), bool(question.intercept))
+    if not terms.names:
+        raise InputError("There is nothing to fit: no features and no intercept.")
+    distinct("coefficient", terms.names)
+    return terms
 
 
-def _fit(footing: Footing, terms: Terms, target: str, problems: list[Problem]) -> list[Fit]:
-    node, labels = footing.node, [*terms.labels, Label(target)]
-    if squares := problems[0].loss.p == 2:
-        place = {label: position for position, label in enumerate(node.labels)}
-        exact = node.moments.select([place[label] for label in labels])
-        solutions = [least_squares(exact, problems[0])]
-    else:
-        rows = Design(Values.of(node.table, footing.plan.schema.kinds), labels)[:]
-        solutions = solve_many(rows[:, :-1], rows[:, -1], node.weights, problems)
-    whole = squares or node.is_whole
-    return [
-        _result(terms, target, problem.loss, solution, whole)
-        for problem, solution in zip(problems, solutions, strict=True)
-    ]
+def _solve(fitting: Fitting) -> tuple[Solutions, str]:
+    """Return the solutions, and what their losses were measured on."""
+    question, footing, p = fitting.question, fitting.footing, fitting.problems[0].loss.p
+    if p == 2 and question.solver == "coreset":
+        return fitting.from_moments(), "all rows"
+    if footing.node.is_whole:
+        return fitting.from_coreset(), "all rows"
+    if question.exact:
+        return fitting.from_all_rows(), "all rows"
+    warn_of_other_p(footing, p)
+    if question.solver == "two-stage":
+        return fitting.from_two_samples(), "sample"
+    return fitting.from_coreset(), "coreset"
 
 
-def _result(terms: Terms, target: str, loss: Loss, solution: Solution, whole: bool) -> Fit:
-    names = terms.names
+def _result(
+    terms: Terms, target: str, loss: Loss, solution: Solution, loss_on: str, tol: float
+) -> Fit:
+    names, whole = terms.names, loss_on == "all rows"
     return Fit(
         target=target,
         quantile=loss.quantile,
         p=loss.p,
         coefficients=dict(zip(names, solution.coefficients.tolist(), strict=True)),
         loss=solution.loss,
-        loss_on="all rows" if whole else "coreset",
-        exact=whole and solution.gap <= 1e-9,
+        penalty=solution.penalty,
+        loss_on=loss_on,
+        exact=whole and solution.gap <= tol,
         gap=solution.gap if whole else None,
         passes=0,
         rank=solution.rank,
@@ -125,55 +187,46 @@ def _result(terms: Terms, target: str, loss: Loss, solution: Solution, whole: bo
     )
 
 
-def _measured(footing: Footing, terms: Terms, targets: Sequence[str], fits: list[Fit]) -> list[Fit]:
-    """Replace each loss by the loss on all rows, in one pass."""
-    beta = np.array([list(one.coefficients.values()) for one in fits]).T
-    offset, slopes = (beta[0], beta[1:]) if terms.intercept else (np.zeros(len(fits)), beta)
-    picks = np.array([[one.target == name for one in fits] for name in targets])
-    losses = [Loss(one.p, one.quantile) for one in fits]
-    chunk = partial(_losses, np.vstack([-slopes, picks]), offset, losses)
-    totals = footing.passes.over_rows([*terms.labels, *map(Label, targets)], chunk, operator.add)
-    return [
-        replace(one, loss=float(total), loss_on="all rows", passes=footing.passes.count)
-        for one, total in zip(fits, totals, strict=True)
-    ]
+def _with_errors(fits: list[Fit], fitting: Fitting, solutions: Solutions) -> list[Fit]:
+    confidence, done = fitting.question.confidence, []
+    for one, found in zip(fits, fitting.uncertainties(solutions), strict=True):
+        beta, margins = one.coefficients, found.margins(confidence).tolist()
+        errors = {
+            n: None if isnan(e) else e for n, e in zip(beta, found.errors.tolist(), strict=True)
+        }
+        intervals = {
+            name: None if isnan(margin) else [beta[name] - margin, beta[name] + margin]
+            for name, margin in zip(beta, margins, strict=True)
+        }
+        if found.tied > 0.02 and one.p < 2:
+            _warn(
+                f"{found.tied:.0%} of the rows lie exactly on the fit of {one.target!r}. Standard "
+                "errors assume a target that varies continuously, so these may mislead."
+            )
+        more: dict[str, Any] = {"confidence": confidence, "clusters": found.clusters}
+        done.append(replace(one, standard_errors=errors, intervals=intervals, **more))
+    return done
 
 
-def _losses(
-    matrix: Floats, offset: Floats, losses: list[Loss], rows: Rows, weights: Floats
-) -> Floats:
-    totals = np.zeros(len(losses))
-    for strip in strips(*rows.shape):
-        residuals = (rows[strip] @ matrix - offset).T
-        totals += [loss.total(r, weights[strip]) for loss, r in zip(losses, residuals, strict=True)]
-    return totals
+def _warn_of_shortfall(fits: list[Fit], passes: int, question: Question) -> None:
+    if gaps := [one.gap or 0.0 for one in fits if not one.exact]:
+        _warn(
+            f"The fit is not exact: after {passes} pass{'es' * (passes != 1)} the proved gap is "
+            f"{max(gaps):.2g}, above tol = {question.tol:g}"
+            f"{', so it has no standard errors' * question.standard_errors}. "
+            "Raise --max-passes or --tol."
+        )
 
 
-def _quantiles(given: Any, p: float | None) -> list[float]:
-    if given is None:
-        return []
-    if p not in (None, 1):
-        raise InputError(f"A quantile has p = 1, so it cannot go with p = {p:g}. Leave one out.")
-    values = [check.number("quantile", tau, 0, 1, strict=True) for tau in check.several(given)]
-    return list(_distinct("quantile", values))
-
-
-def _distinct(kind: str, values: Sequence[Any], least: int = 1) -> tuple[Any, ...]:
-    if len(values) < least:
-        raise InputError(f"Give at least one {kind}.")
-    if len(set(values)) < len(values):
-        repeated = next(value for value in values if values.count(value) > 1)
-        raise InputError(f"The {kind} {repeated!r} appears more than once.")
-    return tuple(values)
-
-
-def _warn_of_dependence(result: Fit) -> None:
-    if result.dependent:
+def _warn_of_dependence(result: Fit, question: Question) -> None:
+    if result.dependent and not question.ridge:
         groups = "; ".join(listing(group) for group in result.dependent[:6])
-        warnings.warn(
+        _warn(
             f"The {len(result.coefficients)} coefficients have rank {result.rank}, so other values "
             f"fit equally well. These columns are linearly dependent: {groups}"
-            f"{'; and more' * (len(result.dependent) > 6)}. Leave out one of each group.",
-            StreamcoreWarning,
-            stacklevel=3,
+            f"{'; and more' * (len(result.dependent) > 6)}. Leave out one of each group."
         )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, StreamcoreWarning, stacklevel=4)

@@ -1,15 +1,17 @@
 """The results of a regression."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from streamcore.linalg.rows import Floats
 from streamcore.sources.design import Label
-from streamcore.sources.reader import ReadOptions
 from streamcore.tasks.encoding import Encoding
+from streamcore.tasks.model import Model
 
 INTERCEPT = "(intercept)"
 
@@ -33,14 +35,6 @@ class Terms:
         """The name of each coefficient."""
         return [INTERCEPT] * self.intercept + [str(label) for label in self.labels]
 
-    def predictions(
-        self, data: Any, fits: Sequence["Fit"], options: ReadOptions
-    ) -> Iterator[Floats]:
-        """Yield blocks with one row for each input row, and one column for each fit."""
-        beta = np.array([[fit.coefficients[name] for fit in fits] for name in self.names])
-        offset, slopes = (beta[0], beta[1:]) if self.intercept else (0.0, beta)
-        return self.encoding.apply(data, self.labels, lambda rows: rows @ slopes + offset, options)
-
 
 @dataclass(frozen=True)
 class Fit:
@@ -52,8 +46,10 @@ class Fit:
         Name to value. A level is ``column=level``, against the column's first level.
     loss
         ``sum w|r|^p``, or ``sum w r(tau - [r<0])`` when there is a quantile.
+    penalty
+        What `ridge` and `lasso` add to the loss. The gap is that of the sum.
     loss_on
-        ``"coreset"`` if the loss is an estimate, and ``"all rows"`` if it was measured.
+        ``"all rows"`` if the loss was measured; ``"coreset"`` or ``"sample"`` for an estimate.
     exact
         Whether this is the optimum for all rows, to within the tolerance.
     gap
@@ -62,6 +58,8 @@ class Fit:
         How often all rows were read, not counting the pass that built the coreset.
     rank, dependent
         The rank of the design, and the groups of columns that are linearly dependent.
+    standard_errors, intervals, confidence, clusters
+        None unless asked for. A coefficient that is redundant, or rests on one row, has None.
     """
 
     target: str
@@ -69,6 +67,7 @@ class Fit:
     p: float
     coefficients: dict[str, float]
     loss: float
+    penalty: float
     loss_on: str
     exact: bool
     gap: float | None
@@ -76,13 +75,18 @@ class Fit:
     rank: int
     dependent: list[list[str]]
     _terms: Terms = field(repr=False, compare=False)
+    standard_errors: dict[str, float | None] | None = None
+    intervals: dict[str, list[float] | None] | None = None
+    confidence: float | None = None
+    clusters: int | None = None
 
-    def predict(self, data: Any, **reading: Any) -> Floats:
+    def predict(self, data: Any, *, unseen: str = "error", **reading: Any) -> Floats:
         """Return one prediction for each row, NaN where a feature is missing.
 
         A bare array has either the columns that the fit was given, or just its features.
+        With ``unseen="missing"``, a category that the fit never saw gives NaN, not an error.
         """
-        return Regression([self]).predict(data, **reading)
+        return Regression([self]).predict(data, unseen=unseen, **reading)
 
     def to_dict(self) -> dict[str, Any]:
         """Return this fit's entry in what ``--json`` prints."""
@@ -90,20 +94,53 @@ class Fit:
 
 
 @dataclass(frozen=True, repr=False)
-class Regression:
+class Regression(Model):
     """One `Fit` for each target and quantile. With only one, it has that fit's attributes too."""
 
     fits: list[Fit]
 
-    def predict(self, data: Any, **reading: Any) -> Floats:
+    _kind = "regression"
+
+    def predict(self, data: Any, *, unseen: str = "error", **reading: Any) -> Floats:
         """Predict as `Fit.predict` does, with a column for each fit if there are several."""
-        blocks = self.fits[0]._terms.predictions(data, self.fits, ReadOptions.of(reading))
-        result = np.concatenate(list(blocks))
+        result = self._matrix(data, unseen, reading)
         return result[:, 0] if len(self.fits) == 1 else result
 
     def to_dict(self) -> dict[str, Any]:
         """Return what ``--json`` prints."""
         return {"fits": [fit.to_dict() for fit in self.fits]}
+
+    @property
+    def _encoding(self) -> Encoding:
+        return self.fits[0]._terms.encoding
+
+    @property
+    def _labels(self) -> list[Label]:
+        return self.fits[0]._terms.labels
+
+    @property
+    def _outputs(self) -> dict[str, pa.DataType]:
+        if len(self.fits) == 1:
+            return {"prediction": pa.float64()}
+        names = (f"{f.target}_{f'q{f.quantile}' if f.quantile else 'prediction'}" for f in self)
+        return dict.fromkeys(names, pa.float64())
+
+    @cached_property
+    def _beta(self) -> Floats:
+        names = self.fits[0]._terms.names
+        return np.array([[fit.coefficients[name] for fit in self] for name in names], dtype=float)
+
+    def _apply(self, rows: Floats) -> Floats:
+        beta = self._beta
+        return rows @ beta[1:] + beta[0] if self.fits[0]._terms.intercept else rows @ beta
+
+    def _to_json(self) -> dict[str, Any]:
+        return {"intercept": self.fits[0]._terms.intercept, **self.to_dict()}
+
+    @classmethod
+    def _from_json(cls, body: dict[str, Any], encoding: Encoding) -> "Regression":
+        terms = Terms(encoding, bool(body["intercept"]))
+        return cls([Fit(**entry, _terms=terms) for entry in body["fits"]])
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name not in Fit.__dataclass_fields__:

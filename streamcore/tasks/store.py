@@ -173,7 +173,8 @@ class Store:
     def coreset(self) -> Coreset:
         """Return the root coreset."""
         head = latest(self._backend)
-        return Coreset(head.root(), head.plan, partial(_reread, head), partial(_locations, head))
+        again, locations = partial(_reread, head), partial(_locations, head)
+        return Coreset(head.root(), head.plan, again, locations, head.manifest.rows)
 
     def export(self, path: Path) -> None:
         """Write the coreset's rows; see `Coreset.export`."""

@@ -1,10 +1,7 @@
 """Write tables as Parquet, CSV or Zarr. The file appears whole or not at all."""
 
 import os
-import secrets
-import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -13,8 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamcore.errors import InputError, StreamcoreError
-from streamcore.sources import files
+from streamcore.errors import InputError
+from streamcore.sources.schema import kind_of
+from streamcore.tasks.outputs import replacing
 
 # A spreadsheet runs a cell that starts like this as a formula, unless it is a plain number.
 _FORMULA = r"^[\s]*[=+\-@]|^[\t\r]"
@@ -33,9 +31,14 @@ def write_tables(
     sizes = []
 
     def counted() -> Iterator[pa.Table]:
+        schema = None
         for table in tables:
             sizes.append(table.num_rows)
-            yield table
+            schema = schema or _plain(table.schema)
+            try:
+                yield table.cast(schema)
+            except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
+                raise InputError(f"A column's type differs between the sources: {error}") from error
 
     with replacing(path, inputs) as temporary:
         rest = counted()
@@ -43,54 +46,9 @@ def write_tables(
     return sum(sizes)
 
 
-@contextmanager
-def replacing(path: str | os.PathLike[str], inputs: Iterable[str | None] = ()) -> Iterator[Path]:
-    """Yield a path to write to, and move it into place afterwards. No input is overwritten."""
-    target = check_output(path, inputs)
-    temporary = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
-    old = temporary.with_suffix(".old")
-    try:
-        yield temporary
-        if temporary.is_file():
-            with temporary.open("r+b") as file:
-                os.fsync(file.fileno())
-        elif target.exists():
-            target.rename(old)
-        temporary.replace(target)
-        _remove(old)
-    except OSError as error:
-        raise StreamcoreError(
-            f"Cannot write {os.fspath(path)}: {error.strerror or error}."
-        ) from error
-    finally:
-        _remove(temporary)
-
-
-def check_output(path: str | os.PathLike[str], inputs: Iterable[str | None] = ()) -> Path:
-    """Refuse a path that cannot be written, or whose writing would destroy something."""
-    shown, location = os.fspath(path), files.resolve(path)
-    target = Path(location)
-    if "://" in location:
-        raise InputError(f"{shown} must be a local path.")
-    for used in filter(None, inputs):
-        if target.is_relative_to(used) or Path(used).is_relative_to(target):
-            raise InputError(
-                f"Writing {shown} would change {files.display(used)}, which is an input."
-            )
-    if not target.parent.is_dir():
-        raise InputError(
-            f"Cannot write {shown}: the folder {files.display(str(target.parent))} does not exist."
-        )
-    if target.is_dir() and not (target.suffix.lower() == ".zarr" and files.is_zarr(location)):
-        raise InputError(f"Cannot write {shown}: it is a folder.")
-    return target
-
-
-def _remove(path: Path) -> None:
-    if path.is_dir():
-        shutil.rmtree(path, ignore_errors=True)
-    else:
-        path.unlink(missing_ok=True)
+def _plain(schema: pa.Schema) -> pa.Schema:
+    """Give all text one type."""
+    return pa.schema((f.name, pa.string() if kind_of(f.type) == "text" else f.type) for f in schema)
 
 
 def _write_parquet(path: Path, first: pa.Table, rest: Iterator[pa.Table]) -> None:
@@ -141,6 +99,8 @@ def _write_zarr(path: Path, first: pa.Table, rest: Iterator[pa.Table]) -> None:
                 arrays[name] = group.create_array(
                     name, shape=(0,), chunks=(chunk,), dtype=values.dtype
                 )
+            if not np.can_cast(values.dtype, arrays[name].dtype):
+                raise InputError(f"Zarr cannot hold the gaps in {name!r}. Use .parquet or .csv.")
             arrays[name] = arrays[name].with_config({"write_empty_chunks": True})
             arrays[name].append(values)
 

@@ -56,7 +56,7 @@ def workers_within(memory: int | None, wanted: int | None, estimate: Estimate) -
     if memory is None and wanted is not None:
         return wanted
     room = (memory or _physical_memory() / 2) - estimate.fixed
-    return max(1, min(wanted or _cores(), int(room // max(estimate.worker, 1))))
+    return max(1, min(wanted or cores(), int(room // max(estimate.worker, 1))))
 
 
 def shrink_leaves(plan: Plan, readers: list[Reader], memory: int | None) -> Plan:
@@ -71,7 +71,8 @@ def shrink_leaves(plan: Plan, readers: list[Reader], memory: int | None) -> Plan
     return plan
 
 
-def _cores() -> int:
+def cores() -> int:
+    """Count the cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

@@ -59,8 +59,11 @@ def inner_node(children: Sequence[Node], plan: Plan) -> Node:
     return _reduce(merged, merged.design(plan.schema), plan, size, final=False)
 
 
-def root_of(nodes: Sequence[Node], plan: Plan) -> Root:
-    """Merge nodes, reduce the result with the most care, and certify it."""
+def root_of(nodes: Sequence[Node], plan: Plan, measure: bool = True) -> Root:
+    """Merge nodes, reduce the result with the most care, and certify it.
+
+    A root that nobody will see need not have its distortion measured.
+    """
     settings, merged = plan.settings, join(nodes, plan.schema)
     design, width = merged.design(plan.schema), len(merged.labels)
     size = settings.root_size(width)
@@ -74,7 +77,7 @@ def root_of(nodes: Sequence[Node], plan: Plan) -> Root:
             node.design(plan.schema),
             node.weights,
             node.moments,
-            (design, merged.weights),
+            (design, merged.weights) if measure or settings.eps else None,
             merged.is_whole,
         )
         if settings.eps is None or certificate.distortion <= settings.eps:

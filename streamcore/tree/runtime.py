@@ -7,7 +7,7 @@ from typing import TypeAlias
 from streamcore import options
 from streamcore.sources.reader import Reader
 from streamcore.tree.executor import Executor, Threads
-from streamcore.tree.memory import Estimate, workers_within
+from streamcore.tree.memory import Estimate, cores, workers_within
 from streamcore.tree.settings import Plan
 
 #: Called with what is being read, the rows done so far, and the rows in all if that is known.
@@ -32,6 +32,11 @@ class Runtime:
             None if memory is None else options.byte_count("memory", memory),
             progress,
         )
+
+    @property
+    def threads(self) -> int:
+        """The threads for work that holds no leaf."""
+        return self.workers or cores()
 
     def executor(self, plan: Plan, readers: list[Reader]) -> Executor:
         """Return an executor that can read these within the limits."""

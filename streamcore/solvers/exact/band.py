@@ -57,7 +57,7 @@ class Survey:
     slack
         By how much the tangents with these slopes lie under the loss. Only ties add to it.
     pull
-        ``sum w slope a``, minus the gradient.
+        ``sum w slope a`` over the rows that were not drawn: minus their gradient.
     clearance
         The least scaled residual of any row that was not drawn.
     limit
@@ -72,20 +72,22 @@ class Survey:
     pieces: list[Band]
     limit: float = 1.0
 
-    def settled(self) -> tuple[Band, float]:
-        """Return the whole band, and the clearance of the rows outside it."""
+    def settled(self) -> tuple[Band, Floats, float]:
+        """Return the whole band, and the pull and clearance of the rows outside it."""
         band = Band.joined(self.pieces)
         if self.limit == 1:
-            return band, self.clearance
-        cut = np.abs(band.residuals / band.reach)[band.key >= self.limit]
-        return band.thinned(self.limit), min(self.clearance, cut.min(initial=np.inf))
+            return band, self.pull, self.clearance
+        cut = band.key >= self.limit
+        pull = self.pull + band.columns @ (band.weights * band.slopes * cut)
+        clearance = np.abs(band.residuals / band.reach).min(where=cut, initial=self.clearance)
+        return band.thinned(self.limit), pull, clearance
 
 
 @dataclass(frozen=True, eq=False)
 class Probe:
     """The observer that surveys the fit `point` of ``(targets[target] - shift) / scale``.
 
-    A residual beyond `outlier` is gross. Beyond `far` it is never drawn, because its size would
+    A residual beyond `outlier` is gross. Far beyond, it is never drawn, because its size would
     swamp the digits of all the others.
     """
 
@@ -95,7 +97,6 @@ class Probe:
     point: Floats
     slopes: Slopes
     outlier: float
-    far: float
     size: int = 0
     focus: Focus | None = None
 
@@ -134,14 +135,18 @@ class Probe:
         if self.focus is not None:
             rates = self.focus.rates(residuals, scaled, slab.reach)
         wanted = slab.luck < rates
-        drawn = np.flatnonzero(wanted & (sizes < self.far) if gross else wanted)
+        drawn = np.flatnonzero(wanted & (sizes < 1e4 * self.outlier) if gross else wanted)
         band = Band(
             slab.columns.take(drawn, axis=1),
-            *(vector[drawn] for vector in (residuals, weights, slab.reach, slopes)),
+            residuals[drawn],
+            weights[drawn],
+            slab.reach[drawn],
+            slopes[drawn],
             rates[drawn] * slab.importance[drawn],
             slab.luck[drawn] / rates[drawn],
         )
         np.abs(scaled, out=scaled)[drawn] = np.inf
+        forces[drawn] = 0
         return Survey(total, tame, float(slack), slab.columns @ forces, scaled.min(), [band])
 
     def merge(self, first: Survey, second: Survey) -> Survey:
@@ -160,7 +165,7 @@ class Probe:
         keys = np.concatenate([piece.key for piece in merged.pieces])
         most = 3 * self.size // 2
         merged = replace(merged, limit=min(merged.limit, np.partition(keys, most)[most]))
-        band, clearance = merged.settled()
+        band, pull, clearance = merged.settled()
         # Pieces that come later have the first rates, so these must keep them too.
         band = replace(band, rate=band.rate / merged.limit, key=band.key * merged.limit)
-        return replace(merged, pieces=[band], clearance=clearance)
+        return replace(merged, pieces=[band], pull=pull, clearance=clearance)

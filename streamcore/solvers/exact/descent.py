@@ -27,7 +27,7 @@ from streamcore.solvers.exact.witnesses import Closest
 from streamcore.solvers.formulation import Sample, formulate, limit_tolerance
 from streamcore.solvers.minimise import minimise
 from streamcore.solvers.problem import Problem, Solution
-from streamcore.solvers.program import Program
+from streamcore.solvers.program import Limits, Program
 from streamcore.solvers.regression import read_solution
 
 _ROUNDING = float(np.finfo(float).eps)
@@ -98,14 +98,13 @@ class Descent:
             surveys = answers[: len(probes)]
             rest = self._rest(z, closest, answers[len(probes) :])
             here = self._visit(z, surveys, rest, lower)
-            feasible = rest.feasible(np.zeros(len(z)))
-            if best and here.objective > best.objective + self._goal(best):
-                if best.z is not z:
-                    self._failures += 1
-                    z, guides = best.z, [replace(g, noise=8 * g.noise) for g in retreat]
-                    retreat = guides
-                    continue
-            elif feasible:
+            if best and here.objective > best.objective * (1 + 1e-12) + self._goal(best):
+                # The sample misled. Go back, and take a larger and wider one.
+                self._failures += 1
+                z = best.z
+                guides = retreat = [replace(g, noise=8 * g.noise) for g in retreat]
+                continue
+            if rest.feasible(np.zeros(len(z))):
                 best, retreat = here, guides
                 if self._done(best):
                     break
@@ -119,13 +118,15 @@ class Descent:
                 room = min(room, model.room(model.tightest_move()) + slack)
             lower = max(lower, here.objective - room)
             if best:
-                best = replace(best, gap=min(self._gap(best, lower), room if best is here else np.inf))
+                best = replace(
+                    best, gap=min(self._gap(best, lower), room if best is here else np.inf)
+                )
             if len(probes) == 1 and self._is_clear(model, move, clearances[0]):
                 best = self._foreseen(here, model, move, slack)
             if best and self._done(best):
                 break
             z = z + move.step
-            guides = self._guides(model, move, probes, z)
+            guides = self._guides(model, move, z)
         return self._solutions(best or replace(here, gap=np.inf))
 
     def _start(self) -> tuple[Floats, list[_Guide]]:
@@ -145,7 +146,7 @@ class Descent:
             )
         return optimum.point, guides
 
-    def _guides(self, model: Model, move: Move, probes: list[Probe], z: Floats) -> list[_Guide]:
+    def _guides(self, model: Model, move: Move, z: Floats) -> list[_Guide]:
         guides = []
         for number, part in enumerate(model.parts):
             band = part.band
@@ -186,13 +187,13 @@ class Descent:
         return _Guide(rows, counts, residuals, slopes, min(noise, 1.0))
 
     def _probes(self, z: Floats, guides: list[_Guide]) -> list[Probe]:
-        sample, outlier = self._sample, self._program.outlier
+        sample = self._sample
+        outlier = self._program.outlier if self._losses[0].power == 1 else np.inf
         size = self._budget.band(sample.design.rank, self._failures)
         probes = []
         for lift, guide in zip(self._lifts, guides, strict=True):
-            far = 1e4 * outlier if guide.slopes.loss.power == 1 else np.inf
             probe = Probe(
-                self._target, sample.shift, sample.scale, lift @ z, guide.slopes, outlier, far, size
+                self._target, sample.shift, sample.scale, lift @ z, guide.slopes, outlier, size
             )
             if self._budget.rows > size:
                 probe = probe.aimed(guide.rows, guide.residuals, guide.counts, guide.noise)
@@ -203,7 +204,7 @@ class Descent:
         size = _WITNESSES_PER_RANK * self._sample.design.rank
         return [Closest((high - low) @ z, size) for low, high in pairwise(self._lifts)]
 
-    def _limits(self) -> tuple:
+    def _limits(self) -> tuple[Limits, ...]:
         crossing = ordered(self._lifts, self._witnesses, limit_tolerance(self._sample))
         return (*self._program.limits, *crossing)
 
@@ -226,8 +227,8 @@ class Descent:
     def _model(
         self, surveys: Sequence[Survey], rest: Program, size: float
     ) -> tuple[Model, list[float]]:
-        bands, clearances = zip(*(survey.settled() for survey in surveys), strict=True)
-        parts = map(Part, bands, (s.pull for s in surveys), self._lifts, self._losses)
+        bands, pulls, clearances = zip(*(survey.settled() for survey in surveys), strict=True)
+        parts = map(Part, bands, pulls, self._lifts, self._losses)
         return Model(list(parts), rest, size), list(clearances)
 
     def _is_clear(self, model: Model, move: Move, clearance: float) -> bool:

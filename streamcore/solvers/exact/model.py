@@ -26,7 +26,7 @@ from streamcore.solvers.program import Program, Terms
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """One fit's share of a program: its band, the pull of all its rows, and its lift."""
+    """One fit's share of a program: its band, the pull of its other rows, and its lift."""
 
     band: Band
     pull: Floats
@@ -41,7 +41,8 @@ class Part:
 
     def linear(self, weights: Floats) -> Floats:
         """Return the gradient of all tangents, less the band's at these weights."""
-        return (self.band.columns @ (weights * self.band.slopes) - self.pull) @ self.lift
+        band = self.band
+        return (band.columns @ ((weights - band.weights) * band.slopes) - self.pull) @ self.lift
 
 
 @dataclass(frozen=True, eq=False)

@@ -86,7 +86,6 @@ class Table:
 
     sweep: Sweep
     design: Design
-    count: int
     workers: int = 1
 
     def run(self, jobs: Sequence[Job[T]], seed: int = 0) -> list[T]:
@@ -126,7 +125,10 @@ def _slabs(basis: Basis, weight: float, share: Share, seed: tuple[int, ...]) -> 
     features = len(basis.center)
     for run in strips(count, width + 1, _SLAB_CELLS):
         rows = share.rows[run]
-        columns, targets = np.empty((basis.rank, len(rows))), np.empty((width - features, len(rows)))
+        columns, targets = (
+            np.empty((basis.rank, len(rows))),
+            np.empty((width - features, len(rows))),
+        )
         for strip in strips(len(rows), width, 36_000):
             basis(rows[strip, :features], columns[:, strip])
             targets[:, strip] = rows[strip, features:].T

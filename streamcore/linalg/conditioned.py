@@ -1,0 +1,41 @@
+"""Well-conditioned bases (Dasgupta, Drineas, Harb, Kumar and Mahoney, Definition 4).
+
+A basis U of the column space is (alpha, beta, p)-well-conditioned if its entrywise p-norm is at
+most alpha, and ``|z|_q <= beta |Uz|_p`` for the dual norm q. The paper rounds the unit ball of
+``|Uz|_p`` with its Loewner-John ellipsoid, in ``n d^5 log n`` steps. The Lewis basis rounds it
+at least as well in a few ``n d^2``, so that is used, and alpha and beta are worked out for the
+basis that was reached.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamcore.linalg.basis import Basis
+from streamcore.linalg.lewis import LewisForm
+from streamcore.linalg.rows import Floats, Rows, strips
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioned:
+    """A basis, its two constants, and each row's share ``w |U_i|_p^p`` of ``alpha^p``."""
+
+    basis: Basis
+    alpha: float
+    beta: float
+    shares: Floats
+
+
+def well_conditioned(form: LewisForm, weights: Floats, p: float) -> Conditioned:
+    """Measure the conditioning of a Lewis basis."""
+    shares = row_powers(form.rows, form.basis, p) * weights
+    least, rank = np.linalg.eigvalsh(form.gram)[0], form.basis.rank
+    # The least cost of a unit vector, by the inequalities in `streamcore.reducers.proofs`.
+    floor = least * (least / form.gram.trace()) ** max(p / 2 - 1, 0)
+    beta = rank ** max(1 / 2 - 1 / p, 0) / max(floor, 1e-300) ** (1 / p)
+    return Conditioned(form.basis, float(shares.sum() ** (1 / p)), float(beta), shares)
+
+
+def row_powers(rows: Rows, basis: Basis, p: float) -> Floats:
+    """Return ``|U_i|_p^p`` for each row."""
+    return np.concatenate([(np.abs(basis(rows[s])) ** p).sum(axis=0) for s in strips(*rows.shape)])

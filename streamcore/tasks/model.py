@@ -1,0 +1,117 @@
+"""What every fitted model can do: be saved, be loaded, and be applied to new rows."""
+
+import json
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pyarrow as pa
+
+from streamcore.errors import InputError, StreamcoreError
+from streamcore.jsonable import finite
+from streamcore.linalg.rows import Floats
+from streamcore.sources import arrow, files
+from streamcore.sources.design import Label
+from streamcore.sources.opening import Opened, open_source
+from streamcore.sources.reader import ReadOptions
+from streamcore.tasks.encoding import Encoding
+from streamcore.tasks.outputs import write_text
+
+FORMAT = 1
+
+_KINDS = {"regression": "regression.Regression"}
+
+
+class Model(ABC):
+    """A function of some columns, with one output row for each input row."""
+
+    _kind: ClassVar[str]
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """Return what ``--json`` prints."""
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as readable JSON, for `streamcore.load_model` and ``predict``."""
+        head = {"format": FORMAT, "kind": self._kind, "encoding": self._encoding.to_json()}
+        write_text(path, json.dumps(finite(head | self._to_json()), indent=1) + "\n")
+
+    @property
+    @abstractmethod
+    def _encoding(self) -> Encoding:
+        """The input columns."""
+
+    @property
+    def _labels(self) -> list[Label]:
+        """The encoded columns that `_apply` takes."""
+        return self._encoding.labels()
+
+    @property
+    @abstractmethod
+    def _outputs(self) -> dict[str, pa.DataType]:
+        """The columns that `_apply` gives."""
+
+    @abstractmethod
+    def _apply(self, rows: Any) -> Floats:
+        """Return the outputs of some encoded rows."""
+
+    def _to_json(self) -> dict[str, Any]:
+        return self.to_dict()
+
+    @classmethod
+    @abstractmethod
+    def _from_json(cls, body: dict[str, Any], encoding: Encoding) -> Self:
+        """Reverse `_to_json`."""
+
+    def _matrix(self, data: Any, unseen: str, reading: dict[str, Any]) -> Floats:
+        """Return all the outputs of a source at once."""
+        opened = open_source(data, ReadOptions.of(reading))
+        blocks = self._encoding.apply(opened, self._labels, self._apply, len(self._outputs), unseen)
+        return np.concatenate([np.empty((0, len(self._outputs))), *(block for block, _ in blocks)])
+
+    def _tables(self, opened: Opened, unseen: str, keep: Sequence[str]) -> Iterator[pa.Table]:
+        """Yield the outputs of a source a block at a time, after the columns to `keep`."""
+        outputs = self._outputs
+        blocks = self._encoding.apply(opened, self._labels, self._apply, len(outputs), unseen, keep)
+        for block, kept in blocks:
+            columns = [
+                arrow.with_nulls(values).cast(kind)
+                for values, kind in zip(block.T, outputs.values(), strict=True)
+            ]
+            yield pa.Table.from_arrays([*kept, *columns], [*keep, *outputs])
+
+
+def load_model(path: str | os.PathLike[str]) -> Any:
+    """Read a model that was saved with ``--out`` or ``.save``.
+
+    Examples
+    --------
+    >>> import streamcore
+    >>> streamcore.fit({"x": [0, 1, 2], "y": [1, 3, 5]}, "y").save("model.json")
+    >>> streamcore.load_model("model.json").predict({"x": [10]}).round(6).tolist()
+    [21.0]
+    """
+    location = files.resolve(path)
+    shown = files.display(location)
+    if not files.is_file(location):
+        raise InputError(f"There is no model file at {shown}. Save one with --out model.json.")
+    try:
+        body = json.loads(Path(location).read_bytes())
+        if body["format"] > FORMAT:
+            raise StreamcoreError(
+                f"The model {shown} has format {body['format']}, and this streamcore reads up to "
+                f"format {FORMAT}. Upgrade streamcore."
+            )
+        module, name = _KINDS[body["kind"]].split(".")
+        kind = getattr(import_module(f"streamcore.tasks.{module}"), name)
+        model = kind._from_json(body, Encoding.from_json(body["encoding"]))
+        if not np.isfinite(model._apply(np.zeros((1, len(model._labels))))).all():
+            raise ValueError("a number is missing")
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError, RecursionError) as error:
+        detail = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+        raise InputError(f"{shown} is not a streamcore model: {detail}.") from error
+    return model
