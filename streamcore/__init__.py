@@ -13,10 +13,13 @@ from typing import TYPE_CHECKING, Any
 from streamcore.errors import DamagedStoreError, InputError, StreamcoreError, StreamcoreWarning
 
 if TYPE_CHECKING:
+    from streamcore.tasks.cluster import cluster
     from streamcore.tasks.coreset import Coreset, coreset
     from streamcore.tasks.fit import fit
+    from streamcore.tasks.low_rank import low_rank
     from streamcore.tasks.model import load_model
     from streamcore.tasks.predict import predict
+    from streamcore.tasks.select_columns import select_columns
     from streamcore.tasks.store import Store
     from streamcore.tasks.verify import verify
 
@@ -29,29 +32,24 @@ __all__ = [
     "Store",
     "StreamcoreError",
     "StreamcoreWarning",
+    "cluster",
     "coreset",
     "fit",
     "load_model",
+    "low_rank",
     "predict",
+    "select_columns",
     "verify",
 ]
 
 # Each name is imported when it is first used, so that a command pays only for what it needs.
-_HOMES = {
-    "Coreset": "coreset",
-    "coreset": "coreset",
-    "fit": "fit",
-    "load_model": "model",
-    "predict": "predict",
-    "Store": "store",
-    "verify": "verify",
-}
+_HOMES = {"Coreset": "coreset", "load_model": "model", "Store": "store"}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module 'streamcore' has no attribute {name!r}")
-    return getattr(import_module(f"streamcore.tasks.{_HOMES[name]}"), name)
+    return getattr(import_module(f"streamcore.tasks.{_HOMES.get(name, name)}"), name)
 
 
 def __dir__() -> list[str]:

@@ -62,6 +62,8 @@ def given(values: dict[str, Any]) -> dict[str, Any]:
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 
+seed = click.option("--seed", type=int, help="The seed of any sampling. By default 0.")
+
 model_out = click.option("--out", metavar="FILE", help="Save the model as this JSON file.")
 
 measure = click.option("--measure", is_flag=True, help="Read all rows to report the true loss.")

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from streamcore import __version__
-from streamcore.cli import demo, solving, storing
+from streamcore.cli import demo, shapes, solving, storing
 from streamcore.cli.output import note
 from streamcore.errors import InputError, StreamcoreError, StreamcoreWarning
 
@@ -20,12 +20,19 @@ class _InOrder(click.Group):
 
 @click.group(
     cls=_InOrder,
-    commands=[demo.demo, *storing.COMMANDS, *solving.COMMANDS],
+    commands=[
+        demo.demo,
+        *storing.COMMANDS,
+        solving.fit,
+        *shapes.COMMANDS,
+        solving.predict,
+        solving.verify,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="streamcore")
 def commands() -> None:
-    """Robust regression on tables larger than memory.
+    """Robust regression, low rank and clustering on tables larger than memory.
 
     \b
     Example:

@@ -1,4 +1,4 @@
-"""The commands that answer questions."""
+"""The commands that fit a regression, apply a model, and measure a store."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 )
 @click.option("--non-crossing", is_flag=True, help="Keep the quantiles' fits in order.")
 @click.option("--solver", metavar="NAME", help="coreset (default), or two-stage sampling.")
-@click.option("--seed", type=int, help="The seed of the sampling.")
+@flags.seed
 @flags.measure
 @flags.model_out
 @flags.building
@@ -145,6 +145,3 @@ def verify(store: str, as_json: bool, **options: Any) -> None:
             f"The distortion is {found.distortion:.3g}, above the limit of "
             f"{found.max_distortion:g}. Build the store with a larger --size."
         )
-
-
-COMMANDS = [fit, predict, verify]

@@ -1,5 +1,6 @@
 """The commands that make, change and describe a store."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -21,8 +22,12 @@ batch_name = click.option("--batch", metavar="NAME", help="Name the batch. By de
 @click.argument("sources", nargs=-1, required=True, metavar="SOURCE...")
 @click.option("--store", required=True, metavar="STORE", help="A new folder for the store.")
 @click.option("--p", type=float, help="The norm to preserve, from 1 (the default) to 20.")
+@click.option(
+    "--for", "for_", metavar="PURPOSE", help="regression (default), low-rank or k-median."
+)
+@click.option("--k", type=int, help="With --for low-rank or k-median, the largest k to serve.")
 @flags.building
-@click.option("--seed", type=int, help="The seed of the sampling methods.")
+@flags.seed
 @click.option("--keep-rows", is_flag=True, help="Also copy every row into the store.")
 @batch_name
 @flags.reading
@@ -120,9 +125,10 @@ def show_info(result: "Info", as_json: bool, batches: bool = False) -> None:
     if certificate := result.certificate:
         bounds, found = certificate.proved, certificate.measured
         rows.append(("method", f"{certificate.method}, p = {certificate.p:g}"))
-        rows.append(
-            ("proved", f"coreset cost / full cost is in [{bounds.lower:.6g}, {bounds.upper:.6g}]")
-        )
+        if result.settings["k"]:
+            rows.append(("for", f"{result.settings['for']}, k up to {result.settings['k']}"))
+        ratio = f"coreset cost / full cost is in [{bounds.lower:.6g}, {bounds.upper:.6g}]"
+        rows.append(("proved", ratio if bounds.lower or bounds.upper < math.inf else "nothing"))
         if found:
             rows.append(("measured", f"distortion {found.distortion:.2%}. {found.against}"))
         if eps := facts["eps"]:

@@ -7,6 +7,7 @@ the condition number instead of its square, and centring keeps columns far from 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,11 +19,19 @@ _CHOLESKY_CONDITION = 1e3
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """The total weight, the mean and the centred R factor of some rows."""
+    """The total weight, the mean and the centred R factor of some rows.
+
+    Where the factor would be too large to keep, it has no rows.
+    """
 
     weight: float
     mean: Floats
     factor: Floats
+
+    @property
+    def has_factor(self) -> bool:
+        """Whether the second moments are known."""
+        return len(self.factor) > 0 or not len(self.mean)
 
     def select(self, columns: Sequence[int] | Index) -> "Moments":
         """Return the moments of some of the columns, in the order given."""
@@ -61,9 +70,18 @@ def moments(rows: Rows, weights: Floats | None = None) -> Moments:
     return Moments(weight, shift + factor[0, 1:] / factor[0, 0], factor[1:, 1:].copy())
 
 
+def first_moments(matrix: Any, weights: Floats) -> Moments:
+    """Measure only the weight and the mean, of a dense or sparse matrix."""
+    total = float(weights.sum())
+    return Moments(total, matrix.T @ (weights / (total or 1)), np.empty((0, matrix.shape[1])))
+
+
 def merge(parts: Sequence[Moments]) -> Moments:
     """Return the moments of the union of disjoint sets of rows."""
     live = [part for part in parts if part.weight > 0]
+    if not all(part.has_factor for part in live or parts):
+        means, shares = np.array([p.mean for p in parts]), np.array([p.weight for p in parts])
+        return first_moments(means, shares)
     if len(live) <= 1:
         only = (live or parts)[0]
         return Moments(only.weight, only.mean, triangle(only.factor))

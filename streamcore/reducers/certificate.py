@@ -17,6 +17,7 @@ from streamcore.reducers.proofs import relative_spectrum, widened
 from streamcore.reducers.registry import METHODS
 
 _STARTS, _CLIMBERS, _STEPS = 96, 12, 18
+_WHOLE = "Every row is kept with its own weight."
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,7 @@ def certify(
         Whether those are all the rows.
     """
     if bounds == EXACT:
-        return Certificate(p, method, EXACT, "Every row is kept with its own weight.")
+        return Certificate(p, method, EXACT, _WHOLE)
     if p == 2:
         low, high = _against_all_rows(rows, weights, exact)
         proved = widened(Bounds(low, high, 0.0), exact, p)
@@ -149,6 +150,12 @@ def certify(
         )
         measured = Measurement(_search(rows, weights, *reference, p), against)
     return Certificate(p, method, bounds, basis, measured)
+
+
+def unproved(method: str, p: float, bounds: Bounds) -> Certificate:
+    """Certify the root of a tree that was built for low rank or k-median."""
+    basis = "Nothing is proved: the sizes that the proofs need are far beyond any that is used."
+    return Certificate(p, method, bounds, _WHOLE if bounds == EXACT else basis)
 
 
 def _against_all_rows(rows: Rows, weights: Floats, exact: Moments) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from math import inf
 
 from streamcore.linalg.moments import Moments
 from streamcore.linalg.rows import Floats, Index, Rows
@@ -9,12 +10,16 @@ from streamcore.linalg.rows import Floats, Index, Rows
 
 @dataclass(frozen=True)
 class Request:
-    """Keep the lp cost in at most `size` rows. `final` marks the root, which is worth more work."""
+    """Keep the lp cost in at most `size` rows. `final` marks the root, which is worth more work.
+
+    `k` is the rank or the number of centres, for the reducers that serve those.
+    """
 
     p: float
     size: int
     seed: int = 0
     final: bool = False
+    k: int = 0
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,7 @@ class Bounds:
 
 
 EXACT = Bounds(1.0, 1.0, 0.0)
+UNPROVED = Bounds(0.0, inf, inf)
 
 
 def union(parts: Iterable[Bounds]) -> Bounds:

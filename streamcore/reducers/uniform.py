@@ -1,14 +1,12 @@
 """The naive baseline: a random sample that looks at the weights and not at the rows."""
 
-from math import inf
-
 from streamcore.linalg.moments import Moments
 from streamcore.linalg.rows import Floats, Rows
-from streamcore.reducers.contract import Bounds, Request, Selection
+from streamcore.reducers.contract import UNPROVED, Request, Selection
 from streamcore.reducers.sampling import sample
 
 
 def reduce(rows: Rows, weights: Floats, moments: Moments, request: Request) -> Selection:
     """Draw a sample. It can miss a whole direction, so nothing is proved."""
     index, chance = sample(weights, request.size, request.seed)
-    return Selection(index, weights[index] / chance, Bounds(0.0, inf, inf))
+    return Selection(index, weights[index] / chance, UNPROVED)

@@ -1,7 +1,7 @@
-"""Runs of raw rows, as a reader found them: an Arrow table or a numeric matrix."""
+"""Runs of raw rows, as a reader found them: an Arrow table, or a dense or sparse matrix."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +12,8 @@ from streamcore.errors import InputError
 from streamcore.linalg.rows import Index
 from streamcore.sources import arrow
 from streamcore.sources.schema import Kind
+
+INDICES, VALUES = "_indices", "_values"
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +33,63 @@ class Matrix:
         return Matrix(self.values[offset:][:length], self.column_names)
 
 
-Block: TypeAlias = "pa.Table | Matrix"
+@dataclass(frozen=True, eq=False)
+class Sparse:
+    """Rows as a SciPy CSR array of floats, with sorted indices and no stored zeros.
+
+    In Arrow they are two columns of lists: each row's column numbers, and its values there.
+    """
+
+    values: Any
+    column_names: Sequence[str]
+
+    @classmethod
+    def of(cls, matrix: Any, names: Sequence[str]) -> "Sparse":
+        """Copy any matrix into this one form."""
+        from scipy.sparse import csr_array
+
+        rows = csr_array(matrix, dtype=np.float64, copy=True)
+        rows.sum_duplicates()
+        rows.eliminate_zeros()
+        return cls(rows, names)
+
+    @classmethod
+    def from_lists(cls, table: pa.Table, names: Sequence[str]) -> "Sparse":
+        """Reverse `to_lists`."""
+        from scipy.sparse import csr_array
+
+        indices, values = (table[name].combine_chunks() for name in (INDICES, VALUES))
+        ends = arrow.to_numpy(values.offsets, np.int64) if len(values) else np.zeros(1, np.int64)
+        entries = arrow.to_floats(values.flatten()), arrow.to_numpy(indices.flatten(), np.int32)
+        return cls(csr_array((*entries, ends - ends[0]), (len(values), len(names))), names)
+
+    def to_lists(self) -> pa.Table:
+        """Return the Arrow form."""
+        rows = self.values
+        ends = arrow.from_numpy(rows.indptr.astype(np.int64))
+        flat = map(arrow.from_numpy, (rows.indices.astype(np.int32), rows.data))
+        lists = [pa.LargeListArray.from_arrays(ends, entries) for entries in flat]
+        return pa.Table.from_arrays(lists, [INDICES, VALUES])
+
+    @property
+    def num_rows(self) -> int:
+        """The number of rows."""
+        return int(self.values.shape[0])
+
+    def slice(self, offset: int, length: int | None = None) -> "Sparse":
+        """Return a run of rows."""
+        stop = self.num_rows if length is None else min(offset + length, self.num_rows)
+        whole = stop - offset == self.num_rows
+        return self if whole else Sparse(self.values[offset:stop], self.column_names)
+
+
+Block: TypeAlias = "pa.Table | Matrix | Sparse"
 
 
 def as_table(block: Block, index: Index | None = None) -> pa.Table:
     """Return all the rows of a block, or some, in their original types."""
+    if isinstance(block, Sparse):
+        return (block if index is None else replace(block, values=block.values[index])).to_lists()
     if not isinstance(block, Matrix):
         return block if index is None else arrow.take(block, index)
     columns = np.ascontiguousarray((block.values if index is None else block.values[index]).T)
@@ -46,13 +100,32 @@ def stack(blocks: Sequence[Block]) -> Block:
     """Join blocks that have the same columns."""
     if len(blocks) == 1:
         return blocks[0]
+    if isinstance(blocks[0], Sparse):
+        from scipy.sparse import vstack
+
+        return replace(blocks[0], values=vstack([block.values for block in blocks], "csr"))
     if all(isinstance(block, Matrix) for block in blocks):
         return Matrix(np.concatenate([block.values for block in blocks]), blocks[0].column_names)
     return arrow.concatenate([as_table(block) for block in blocks])
 
 
-def conform(block: Block, kinds: Mapping[str, Kind]) -> Block:
-    """Give the columns the table's names, and make plain strings of those that are text."""
+def dense(block: Block) -> Block:
+    """Fill in a sparse block."""
+    return (
+        Matrix(block.values.toarray(), block.column_names) if isinstance(block, Sparse) else block
+    )
+
+
+def conform(block: Block, kinds: Mapping[str, Kind], sparse: bool = False) -> Block:
+    """Give the columns the table's names and form, and make plain strings of any text."""
+    if sparse and isinstance(block, Sparse):
+        return Sparse(block.values, list(kinds))
+    if sparse and isinstance(block, Matrix):
+        return Sparse.of(block.values.astype(float), list(kinds))
+    if sparse:
+        columns = list(map(arrow.to_floats, as_table(block).columns))
+        return Sparse.of(np.column_stack(columns), list(kinds))
+    block = dense(block)
     if isinstance(block, Matrix) and "text" not in kinds.values():
         return Matrix(block.values, list(kinds))
     columns = [

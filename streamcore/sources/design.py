@@ -3,15 +3,16 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import xxhash
 from numpy.typing import NDArray
 
 from streamcore.linalg.rows import Floats, Index, strips
 from streamcore.sources import arrow
-from streamcore.sources.blocks import Block, Matrix
+from streamcore.sources.blocks import INDICES, Block, Matrix, Sparse
 from streamcore.sources.schema import Kind
 
 
@@ -51,16 +52,20 @@ class Coded:
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    """Rows in the one form that every file format is brought to."""
+    """Rows in the one form that every file format is brought to. `numbers` may be sparse."""
 
     names: Sequence[str]
-    numbers: Floats
+    numbers: Any
     texts: Mapping[str, Coded]
 
     @classmethod
     def of(cls, block: Block, kinds: Mapping[str, Kind]) -> "Values":
         """Convert the columns of a block that `kinds` names, which for a matrix is all of them."""
         names = [name for name, kind in kinds.items() if kind != "text"]
+        if isinstance(block, pa.Table) and INDICES in block.column_names and INDICES not in kinds:
+            block = Sparse.from_lists(block, names)
+        if isinstance(block, Sparse):
+            return cls(names, block.values, {})
         if isinstance(block, Matrix):
             return cls(names, np.ascontiguousarray(block.values, dtype=np.float64), {})
         columns = [arrow.to_floats(block[name]) for name in names]
@@ -71,7 +76,19 @@ class Values:
         return cls(names, numbers, {name: Coded(*arrow.to_codes(block[name])) for name in texts})
 
     def __len__(self) -> int:
-        return len(self.numbers)
+        return int(self.numbers.shape[0])
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether `numbers` is a CSR array."""
+        return not isinstance(self.numbers, np.ndarray)
+
+    def buffers(self) -> list[NDArray[Any]]:
+        """Return flat arrays that hold the numbers, in one form on every machine."""
+        rows = self.numbers
+        if self.is_sparse:
+            return [rows.indptr.astype("<i8"), rows.indices.astype("<i8"), rows.data.astype("<f8")]
+        return [rows.reshape(-1).astype("<f8", copy=False)]
 
     def take(self, which: slice | Index) -> "Values":
         """Return some of the rows."""
@@ -87,7 +104,9 @@ class Values:
 
     def checksum(self) -> str:
         """Return a fast hash of the values, the same whatever format they came from."""
-        state = xxhash.xxh3_128(self.numbers.reshape(-1).data)
+        state = xxhash.xxh3_128()
+        for buffer in self.buffers():
+            state.update(buffer.data)
         for text in self.texts.values():
             state.update(text.hashes().data)
         return state.hexdigest()
@@ -107,6 +126,8 @@ class Design:
 
     def __getitem__(self, which: slice | Index, /) -> Floats:
         numbers = self.values.numbers[which]
+        if self.values.is_sparse:
+            numbers = numbers.toarray()
         source, target, dummies = self._layout
         if not dummies:
             return numbers if self._is_plain else numbers.take(source, axis=1)
@@ -117,6 +138,19 @@ class Design:
             found = np.flatnonzero(column >= 0)
             rows[found, column[found]] = 1
         return rows
+
+    def matrix(self, which: slice = slice(None)) -> Any:
+        """Return many rows at once: sparse if they came so, or if they are mostly dummies."""
+        if self.values.is_sparse:
+            rows = self.values.numbers[which]
+            return rows if self._is_plain else rows[:, self._layout[0]]
+        if len(self.labels) <= 8 * (len(self.values.names) + len(self.values.texts)):
+            return self[which]
+        from scipy import sparse
+
+        part = Design(self.values.take(which), self.labels)
+        runs = [slice(0, 0), *strips(*part.shape)]
+        return sparse.vstack([sparse.csr_array(part[run]) for run in runs], "csr")
 
     @cached_property
     def _is_plain(self) -> bool:

@@ -6,11 +6,10 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from streamcore.errors import InputError
 from streamcore.linalg.rows import Floats, Index
-from streamcore.sources.blocks import Block, as_table, stack
+from streamcore.sources.blocks import Block, Sparse, as_table, stack
 from streamcore.sources.design import Values
 from streamcore.sources.schema import WEIGHT, Schema
 
@@ -64,7 +63,10 @@ class Leaf:
     def originals(self, index: Index) -> tuple[pa.Table, Index]:
         """Return some usable rows in their original types, and their positions in the leaf."""
         positions = index if self.positions is None else self.positions[index]
-        table = as_table(self.block, positions)
+        block = self.block
+        if isinstance(block, Sparse) and self.weights is not None:
+            block = Sparse(block.values[:, :-1], block.column_names[:-1])
+        table = as_table(block, positions)
         return table.drop_columns([WEIGHT] if WEIGHT in table.column_names else []), positions
 
 
@@ -85,11 +87,12 @@ class RawLeaf:
         gaps = self._gaps(values)
         usable = np.ones(len(values), dtype=bool)
         for gap in gaps.values():
-            usable &= ~gap
+            usable[gap] = False
         skipped = len(values) - int(np.count_nonzero(usable))
         weights = None
         if self.schema.weights:
-            weights = values.numbers[:, -1].copy()
+            last = values.numbers[:, [-1]]
+            weights = (last.toarray() if values.is_sparse else last)[:, 0]
             if (negative := np.flatnonzero(weights < 0)).size:
                 place = self._place(negative[0], self.schema.weights)
                 raise InputError(f"{place} is {weights[negative[0]]:g}. No weight can be negative.")
@@ -98,7 +101,7 @@ class RawLeaf:
         if positions is not None:
             values = values.take(positions)
             weights = None if weights is None else weights[positions]
-        missing = {name: int(np.count_nonzero(gap)) for name, gap in gaps.items()}
+        missing = {name: len(gap) for name, gap in gaps.items()}
         return Leaf(self.number, block, values, weights, positions, skipped, missing, pieces)
 
     def _pieces(self, values: Values) -> tuple[Piece, ...]:
@@ -112,25 +115,23 @@ class RawLeaf:
                 raise changed(run.name, before)
         return tuple(pieces)
 
-    def _gaps(self, values: Values) -> dict[str, NDArray[np.bool_]]:
-        """Return where each column that has gaps has them."""
-        gaps = {name: text.codes < 0 for name, text in values.texts.items()}
-        flat = values.numbers.reshape(-1)
+    def _gaps(self, values: Values) -> dict[str, Index]:
+        """Return the rows that each column lacks, if any."""
+        gaps = {name: np.flatnonzero(text.codes < 0) for name, text in values.texts.items()}
+        flat = values.numbers.data if values.is_sparse else values.numbers.reshape(-1)
         with np.errstate(over="ignore", invalid="ignore"):
             clean = flat @ flat < _LARGEST**2
         if not clean:
-            wild = (values.numbers > _LARGEST) | (values.numbers < -_LARGEST)
-            if wild.any():
-                row, column = divmod(int(wild.argmax()), wild.shape[1])
+            wild = np.flatnonzero((flat > _LARGEST) | (flat < -_LARGEST))[:1]
+            for row, column in zip(*_cells(values, wild), strict=True):
                 raise InputError(
                     f"{self._place(row, values.names[column])} is {values.numbers[row, column]:g}. "
                     f"Values must be finite and under {_LARGEST:g} in size. Correct it, or make "
                     "it missing so that the row is skipped."
                 )
-            absent = np.isnan(values.numbers)
-            gapped = np.flatnonzero(absent.any(axis=0)).tolist()
-            gaps |= {values.names[j]: absent[:, j] for j in gapped}
-        return {name: gaps[name] for name in self.schema.read if name in gaps and gaps[name].any()}
+            rows, columns = _cells(values, np.flatnonzero(np.isnan(flat)))
+            gaps |= {values.names[j]: rows[columns == j] for j in np.unique(columns).tolist()}
+        return {name: gaps[name] for name in self.schema.read if len(gaps.get(name, ()))}
 
     def _place(self, row: int, column: str) -> str:
         for run in self.runs:
@@ -138,6 +139,14 @@ class RawLeaf:
                 break
             row -= run.block.num_rows
         return f"Row {run.start + row} (counting from 0) of {run.name}, column {column!r},"
+
+
+def _cells(values: Values, places: Index) -> tuple[Index, Index]:
+    """Return the rows and columns of some places among the stored numbers."""
+    if not values.is_sparse:
+        return np.divmod(places, len(values.names))
+    rows = np.searchsorted(values.numbers.indptr, places, side="right") - 1
+    return rows, values.numbers.indices[places]
 
 
 class SourceChangedError(InputError):

@@ -8,6 +8,8 @@ from streamcore.sources.design import Label
 
 MAX_LEVELS = 2_000
 MAX_WIDTH = 5_000
+# For the reducers that hold no square matrix.
+MAX_WIDE_WIDTH = 1_000_000
 
 # Text this varied, in this many rows or more, names rows instead of grouping them.
 _IDENTIFIER_SHARE, _IDENTIFIER_LEVELS = 0.9, 200
@@ -28,11 +30,13 @@ def check_levels(counts: Mapping[str, int], rows: int | None = None) -> None:
         )
 
 
-def check_width(labels: Sequence[Label]) -> None:
-    """Refuse encoded columns that are too many for a square matrix of them."""
+def check_width(labels: Sequence[Label], square: bool = True) -> None:
+    """Refuse encoded columns that are too many, with or without a square matrix of them."""
     check_levels(Counter(label.column for label in labels))
-    if len(labels) > MAX_WIDTH:
+    limit = MAX_WIDTH if square else MAX_WIDE_WIDTH
+    if len(labels) > limit:
         raise InputError(
             f"The table has {len(labels):,} columns once text is encoded, and the limit is "
-            f"{MAX_WIDTH:,}. Choose fewer with --columns or --exclude."
+            f"{limit:,}. Choose fewer with --columns or --exclude"
+            f"{', or build with --for low-rank or --for k-median' * square}."
         )

@@ -63,6 +63,10 @@ def open_location(location: str, options: ReadOptions) -> Reader:
         raise InputError(f"{files.display(location)} is empty.")
     if magic.startswith(b"\x93NUMPY") or location.endswith(".npy"):
         return NpyReader(location)
+    if location.endswith(".npz"):
+        from streamcore.sources.sparse import NpzReader
+
+        return NpzReader(location)
     if magic.startswith(b"PAR1\x15") or location.endswith((".parquet", ".pq")):
         from streamcore.sources.parquet import ParquetReader
 
@@ -79,6 +83,10 @@ def _wrap(data: Any, options: ReadOptions) -> Reader:
         from streamcore.sources.zarr_arrays import zarr_reader
 
         return zarr_reader(data, options)
+    if library == "scipy" and hasattr(data, "tocsr"):
+        from streamcore.sources.sparse import SparseReader
+
+        return SparseReader(data)
     if library == "dask" and hasattr(data, "chunks"):
         return DaskArrayReader(data)
     if isinstance(data, list | tuple) and not any(hasattr(item, "shape") for item in data[:1]):

@@ -47,6 +47,8 @@ class Reader(ABC):
         False for text, whose `fields` are a guess and which is parsed as `scan` asks.
     positional
         True if its columns have no names of their own.
+    entries
+        For a sparse matrix, the mean number of entries in a row.
     repeatable
         False if it can be scanned only once.
     """
@@ -58,6 +60,7 @@ class Reader(ABC):
     unit = 1
     typed = True
     positional = False
+    entries: float | None = None
     repeatable = True
 
     @abstractmethod

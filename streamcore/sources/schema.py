@@ -22,11 +22,13 @@ class Schema:
     """The kind of each column, in order, and the name of the column of row weights.
 
     `carried` columns are read beside the others, and are neither checked nor summarised.
+    `sparse` rows stay sparse, whatever form they come in.
     """
 
     kinds: Mapping[str, Kind]
     weights: str | None = None
     carried: tuple[str, ...] = ()
+    sparse: bool = False
 
     @property
     def names(self) -> list[str]:

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from streamcore.errors import InputError, unknown
-from streamcore.sources.blocks import Block, as_table, conform, stack
+from streamcore.sources.blocks import Block, as_table, conform, dense, stack
 from streamcore.sources.leaf import Piece, RawLeaf, Run, changed
 from streamcore.sources.reader import FileReader, Reader
 from streamcore.sources.schema import Kind, Schema, kind_of, match_columns
@@ -36,9 +36,9 @@ class Part:
         also = {own: self._own_kind(own) for own in extra.values()}
         for block in self.reader.scan(also | columns, self.start, self.stop, step):
             if not extra:
-                yield conform(block, kinds)
+                yield conform(block, kinds, schema.sparse)
                 continue
-            table = as_table(block)
+            table = as_table(dense(block))
             named = conform(table.select(range(len(also), table.num_columns)), kinds)
             for name, column in zip(extra, table.columns, strict=False):
                 named = as_table(named).append_column(name, column)

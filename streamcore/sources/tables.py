@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from streamcore.errors import InputError
 from streamcore.sources.arrays import SlicedReader
-from streamcore.sources.blocks import Block, Matrix, as_table
+from streamcore.sources.blocks import Block, Matrix, Sparse, as_table
 from streamcore.sources.reader import Reader, clip
 from streamcore.sources.schema import WEIGHT, Kind, Schema, match_columns, report_extra
 
@@ -38,6 +38,7 @@ class IteratorReader(Reader):
         if first is None:
             raise InputError("The iterator gave no batches.")
         self.fields, self.positional = first.fields, first.positional
+        self.entries = first.entries
         self._readers = chain([first], readers)
 
     def scan(
@@ -56,8 +57,8 @@ class IteratorReader(Reader):
             report_extra(extra, where, reader.positional)
             for block in reader.scan({found[n]: k for n, k in columns.items()}, 0, None, step):
                 # The producer may fill the same buffer again before this leaf is complete.
-                if isinstance(block, Matrix):
-                    yield Matrix(block.values.copy(), list(columns))
+                if isinstance(block, Matrix | Sparse):
+                    yield type(block)(block.values.copy(), list(columns))
                 else:
                     yield as_table(block, np.arange(block.num_rows)).rename_columns(list(columns))
 
@@ -77,7 +78,7 @@ class WeightedReader(Reader):
             )
         self._reader = reader
         self.name, self.rows, self.unit = reader.name, reader.rows, reader.unit
-        self.positional = reader.positional
+        self.positional, self.entries = reader.positional, reader.entries
         self.fields = reader.fields.append(pa.field(WEIGHT, pa.float64()))
 
     def scan(
@@ -88,7 +89,11 @@ class WeightedReader(Reader):
         for block in self._reader.scan(inner, start, stop, step):
             weights = self._weights[start : start + block.num_rows]
             start += block.num_rows
-            if isinstance(block, Matrix) and block.values.dtype == weights.dtype:
+            if isinstance(block, Sparse):
+                from scipy.sparse import hstack
+
+                yield Sparse.of(hstack([block.values, weights[:, None]]), list(columns))
+            elif isinstance(block, Matrix) and block.values.dtype == weights.dtype:
                 yield Matrix(np.column_stack([block.values, weights]), list(columns))
             else:
                 yield as_table(block).append_column(WEIGHT, pa.array(weights))

@@ -1,7 +1,8 @@
 """Copies of raw rows: for each leaf, one zipped Zarr group with checksummed chunks.
 
-A numeric matrix is the array ``rows``. Otherwise column j is ``values-j``, with ``missing-j`` if
-it has nulls. Text is stored as codes, and its levels and the Arrow schema as attributes.
+A numeric matrix is the array ``rows``, and a sparse one is ``data``, ``indices`` and ``indptr``.
+Otherwise column j is ``values-j``, with ``missing-j`` if it has nulls. Text is stored as codes,
+and its levels and the Arrow schema as attributes.
 """
 
 import base64
@@ -16,11 +17,12 @@ from numpy.typing import NDArray
 
 from streamcore.sources import arrow
 from streamcore.sources.arrays import SlicedReader
-from streamcore.sources.blocks import Block, Matrix, stack
+from streamcore.sources.blocks import Block, Matrix, Sparse, stack
 from streamcore.store.backend import Backend
 from streamcore.store.objects import read_object
 
 _CHUNK_CELLS = 1 << 20
+_CSR = ("data", "indices", "indptr")
 
 
 class KeptReader(SlicedReader):
@@ -49,6 +51,8 @@ def encode_block(block: Block) -> bytes:
     attributes: dict[str, Any] = {"columns": list(block.column_names)}
     if isinstance(block, Matrix):
         arrays["rows"] = block.values
+    elif isinstance(block, Sparse):
+        arrays = {name: getattr(block.values, name) for name in _CSR}
     else:
         attributes["schema"] = base64.b64encode(block.schema.serialize()).decode()
         for j, column in enumerate(block.columns):
@@ -66,7 +70,7 @@ def encode_block(block: Block) -> bytes:
         group.create_array(
             name,
             data=values,
-            chunks=(max(1, _CHUNK_CELLS * len(values) // values.size), *values.shape[1:]),
+            chunks=(max(1, _CHUNK_CELLS * len(values) // max(values.size, 1)), *values.shape[1:]),
             compressors=[BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()],
             config={"write_empty_chunks": True},
         )
@@ -85,6 +89,11 @@ def decode_block(data: bytes) -> Block:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         files: Any = {key: Buffer.from_bytes(archive.read(key)) for key in archive.namelist()}
     group: Any = zarr.open_group(zarr.storage.MemoryStore(files), mode="r")
+    if "indptr" in group:
+        from scipy.sparse import csr_array
+
+        parts, names = tuple(group[name][:] for name in _CSR), group.attrs["columns"]
+        return Sparse(csr_array(parts, (len(parts[2]) - 1, len(names))), names)
     if "rows" in group:
         return Matrix(group["rows"][:], group.attrs["columns"])
     schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(group.attrs["schema"])))

@@ -64,6 +64,7 @@ class Manifest:
         if self.plan:
             schema = self.plan.schema
             shape = {"leaf_rows": self.plan.leaf_rows, "arity": self.plan.arity}
+            shape |= {"cells": self.plan.cells, "sparse": schema.sparse}
             body["plan"] = {"columns": list(schema.kinds.items()), **shape}
         return seal(body)
 
@@ -121,8 +122,8 @@ def read_manifest(backend: Backend, version: int) -> Manifest | None:
 def _decode(body: dict[str, Any]) -> Manifest:
     settings = body["settings"] = Settings(**body["settings"])
     if shape := body["plan"]:
-        schema = Schema(dict(shape["columns"]), settings.weights)
-        body["plan"] = Plan(settings, schema, shape["leaf_rows"], shape["arity"])
+        schema = Schema(dict(shape["columns"]), settings.weights, sparse=shape["sparse"])
+        body["plan"] = Plan(settings, schema, shape["leaf_rows"], shape["arity"], shape["cells"])
     if body["root"]:
         body["root"] = RootRecord(**body["root"])
     body["inner"] = [tuple(entry) for entry in body["inner"]]

@@ -13,7 +13,7 @@ from streamcore.errors import InputError, StreamcoreWarning, unknown
 from streamcore.linalg.blas import single_threaded
 from streamcore.linalg.rows import Floats, Index
 from streamcore.reducers.certificate import Certificate
-from streamcore.sources.opening import open_source
+from streamcore.sources.opening import Opened, open_source
 from streamcore.sources.reader import ReadOptions
 from streamcore.sources.schema import WEIGHT
 from streamcore.sources.source import Source
@@ -42,7 +42,7 @@ class Coreset:
 
     @property
     def rows(self) -> pa.Table:
-        """The chosen rows, in their original types."""
+        """The chosen rows, in their original types, or if sparse ``_indices`` and ``_values``."""
         return self._root.node.table
 
     @property
@@ -118,7 +118,9 @@ def coreset(
     leaf_rows: int | None = None,
     *,
     eps: float | None = None,
-    method: str = "lewis-bss",
+    method: str | None = None,
+    for_: str = "regression",
+    k: int | None = None,
     columns: Iterable[str] | None = None,
     exclude: Iterable[str] = (),
     categorical: Iterable[str] = (),
@@ -134,8 +136,8 @@ def coreset(
     Parameters
     ----------
     data
-        A path, folder or glob; a NumPy, Zarr or Dask array; an Arrow, pandas or Polars table;
-        or an iterator of batches. The columns of a bare array are ``x0``, ``x1`` and so on.
+        A path, folder or glob; a NumPy, Zarr, Dask or sparse array; an Arrow, pandas or Polars
+        table; or an iterator of batches. A bare array has columns ``x0``, ``x1`` and so on.
     p
         The norm to preserve, from 1 to 20. Use 1 for median and quantile regression.
     size
@@ -145,7 +147,11 @@ def coreset(
     eps
         A distortion to aim at, in place of `size`. The certificate says what was reached.
     method
-        ``lewis-bss``, ``lifted-bss``, ``lewis-sample``, ``well-conditioned`` or ``uniform``.
+        ``lewis-bss`` (the default), ``lifted-bss``, ``lewis-sample``, ``well-conditioned``
+        or ``uniform``.
+    for_, k
+        ``"low-rank"`` for wide or sparse tables, or ``"k-median"``, with the largest k that will
+        be asked for. The default also serves low rank and column selection.
     columns, exclude
         The columns to use, or to leave out.
     categorical
@@ -174,11 +180,10 @@ def coreset(
     """
     name, vector = split_weights(weights)
     chosen: dict[str, Any] = {"columns": columns, "exclude": exclude, "categorical": categorical}
-    settings = Settings(
-        p, size, eps, method, weights=name, leaf_rows=leaf_rows, seed=seed, **chosen
-    )
+    chosen |= {"for_": reading.pop("for", for_), "k": k, "leaf_rows": leaf_rows, "seed": seed}
+    settings = Settings(p, size, eps, method or "", weights=name, **chosen)
     runtime = Runtime.of(workers, memory, progress)
-    return build_coreset(data, settings, vector, ReadOptions.of(reading), runtime)
+    return build_coreset(open_source(data, ReadOptions.of(reading), vector), settings, runtime)
 
 
 def split_weights(weights: Any) -> tuple[str | None, Any]:
@@ -187,16 +192,13 @@ def split_weights(weights: Any) -> tuple[str | None, Any]:
 
 
 def build_coreset(
-    data: Any,
+    opened: Opened,
     settings: Settings,
-    weights: Any,
-    options: ReadOptions,
     runtime: Runtime,
     needed: Iterable[str] = (),
     measure: bool = True,
 ) -> Coreset:
     """Run the tree on one source, keeping nothing but the root."""
-    opened = open_source(data, options, weights)
     plan = plan_for(settings, [opened], runtime.memory)
     for name in needed:
         if name not in plan.schema.kinds:

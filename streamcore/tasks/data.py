@@ -1,15 +1,16 @@
 """Turn whatever a solver was given into a coreset."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from typing import Any
 
 from streamcore.errors import InputError, StreamcoreWarning, listing, unknown
 from streamcore.options import names
+from streamcore.reducers.purposes import REGRESSION
 from streamcore.sources import files
-from streamcore.sources.opening import is_path
-from streamcore.sources.reader import ReadOptions
+from streamcore.sources.opening import is_path, open_source
+from streamcore.sources.reader import Reader, ReadOptions
 from streamcore.store.backend import open_backend
 from streamcore.store.snapshot import is_store
 from streamcore.tasks.coreset import Coreset, Footing, build_coreset, split_weights
@@ -26,14 +27,14 @@ def footing_for(
     data: Any,
     options: dict[str, Any],
     needed: Sequence[str] = (),
-    plain: bool = True,
-    **wanted: Any,
+    wanted: Callable[[Reader], dict[str, Any]] | None = None,
 ) -> Footing:
-    """Open a store or a coreset, or summarise a plain source with the `wanted` settings.
+    """Open a store or a coreset, or summarise a plain source with the settings `wanted` for it.
 
     `options` are the user's: limits on the run and, for a plain source, how to read and reduce it.
     A source that lacks one of the `needed` columns is refused before it is read.
     The `wanted` columns to `exclude` add to the user's; any other setting gives way to theirs.
+    If nothing is wanted, a plain source is refused.
     """
     for name in options.keys() - {*_RUNNING, *_BUILDING, *_READING}:
         raise unknown("option", name, (*_RUNNING, *_BUILDING, *_READING))
@@ -54,17 +55,32 @@ def footing_for(
                 "keeps the settings that it was built with."
             )
         return footing
-    if not plain:
+    if wanted is None:
         where = files.display(files.resolve(data)) if is_path(data) else "what was given"
         raise InputError(f"There is no store at {where}. Make one with `streamcore build`.")
-    given["exclude"] = (*names(given.get("exclude")), *wanted.pop("exclude", ()))
     reading = ReadOptions.of({name: given.pop(name) for name in _READING if name in given})
     given["weights"], vector = split_weights(given.get("weights"))
+    opened = open_source(data, reading, vector)
+    defaults = {k: v for k, v in wanted(opened.readers[0]).items() if v is not None}
+    given["exclude"] = (*names(given.get("exclude")), *defaults.get("exclude", ()))
     if "eps" in given:
-        wanted.pop("method", None)
-    settings = Settings(**{k: v for k, v in wanted.items() if v is not None} | given)
-    core = build_coreset(data, settings, vector, reading, runtime, needed, measure=False)
+        defaults.pop("method", None)
+    core = build_coreset(opened, Settings(**defaults | given), runtime, needed, measure=False)
     return Footing.of(core, runtime)
+
+
+def require_purpose(footing: Footing, question: str, purposes: Sequence[str], k: int = 0) -> None:
+    """Refuse a question that the coreset was not built for. The first purpose is the advice."""
+    settings = footing.plan.settings
+    if settings.for_ in purposes and (settings.k or k) >= k:
+        return
+    wanted = settings.for_ if settings.for_ in purposes else purposes[0]
+    built = f"--for {settings.for_}" + (f" --k {settings.k}" if settings.k else "")
+    advice = f"--for {wanted}" + (f" --k {k}" if wanted != REGRESSION else "")
+    raise InputError(
+        f"This coreset was built {built}, and promises nothing about {question}. "
+        f"Build one {advice}."
+    )
 
 
 def warn_of_other_p(footing: Footing, p: float) -> None:

@@ -80,17 +80,19 @@ class Encoding:
         choice("choice for unseen", unseen, ("error", "missing"))
         # A model with no inputs must still read something, to count the rows.
         kinds: Mapping[str, Kind] = self.kinds or {opened.readers[0].fields.names[0]: "text"}
-        schema = Schema(kinds, carried=tuple(keep))
+        entries, plain = opened.readers[0].entries, "text" not in kinds.values() and not keep
+        schema = Schema(kinds, carried=tuple(keep), sparse=entries is not None and plain)
+        cells = int(entries or 0) + 1 if schema.sparse else len(kinds)
         parts = [self._part(number, one, schema) for number, one in enumerate(opened.readers)]
-        for raw in Source(parts, schema, max(1000, _BLOCK_CELLS // (len(kinds) + outputs))):
+        for raw in Source(parts, schema, max(1000, _BLOCK_CELLS // (cells + outputs))):
             leaf = raw.check()
             kept = [as_table(leaf.block)[name] for name in keep]
             if not self.kinds:
                 yield function(np.empty((leaf.block.num_rows, 0))), kept
                 continue
             design, found = Design(leaf.values, labels), np.empty((len(leaf.values), outputs))
-            for strip in strips(*design.shape):
-                found[strip] = function(design[strip])
+            for strip in strips(len(found), cells):
+                found[strip] = function(design.matrix(strip))
             found[self._unseen(leaf, opened.name, unseen == "error")] = np.nan
             result = np.full((leaf.block.num_rows, outputs), np.nan)
             result[slice(None) if leaf.positions is None else leaf.positions] = found

@@ -11,7 +11,7 @@ from streamcore.errors import InputError, StreamcoreWarning, listing
 from streamcore.linalg.blas import single_threaded
 from streamcore.solvers.problem import Loss, Solution
 from streamcore.tasks.coreset import Footing
-from streamcore.tasks.data import footing_for, warn_of_other_p
+from streamcore.tasks.data import footing_for, require_purpose, warn_of_other_p
 from streamcore.tasks.encoding import Encoding
 from streamcore.tasks.fitting import Fitting, Solutions
 from streamcore.tasks.outputs import check_output
@@ -101,6 +101,8 @@ def fit(
     footing = _footing(data, question, options)
     terms = _terms(footing, question)
     p = question.p or footing.plan.settings.p
+    if p != 2 or question.solver != "coreset" or not footing.node.moments.has_factor:
+        require_purpose(footing, "regression", ["regression"])
     fitting = Fitting(footing, terms.labels, question.problems(p, terms.names), question)
     with single_threaded():
         solutions, loss_on = _solve(fitting)
@@ -135,7 +137,7 @@ def _footing(data: Any, question: Question, options: dict[str, Any]) -> Footing:
         wanted["method"] = "well-conditioned"
     elif question.exact or p == 2:
         wanted["method"] = "uniform" if p <= 2 else "lewis-sample"
-    return footing_for(data, options, targets, **wanted)
+    return footing_for(data, options, targets, lambda _: wanted)
 
 
 def _terms(footing: Footing, question: Question) -> Terms:

@@ -4,6 +4,7 @@ import json
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import fields
 from importlib import import_module
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -23,27 +24,41 @@ from streamcore.tasks.outputs import write_text
 
 FORMAT = 1
 
-_KINDS = {"regression": "regression.Regression"}
+_KINDS = {
+    "regression": "regression.Regression",
+    "low-rank": "low_rank.LowRank",
+    "columns": "select_columns.ColumnSelection",
+    "clusters": "cluster.Clusters",
+}
 
 
 class Model(ABC):
     """A function of some columns, with one output row for each input row."""
 
+    __dataclass_fields__: ClassVar[dict[str, Any]]
     _kind: ClassVar[str]
+    _encoding: Encoding
 
-    @abstractmethod
     def to_dict(self) -> dict[str, Any]:
         """Return what ``--json`` prints."""
+        public = {name: getattr(self, name) for name in self._public()}
+        return {n: v.tolist() if isinstance(v, np.ndarray) else v for n, v in public.items()}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as readable JSON, for `streamcore.load_model` and ``predict``."""
         head = {"format": FORMAT, "kind": self._kind, "encoding": self._encoding.to_json()}
         write_text(path, json.dumps(finite(head | self._to_json()), indent=1) + "\n")
 
-    @property
-    @abstractmethod
-    def _encoding(self) -> Encoding:
-        """The input columns."""
+    @classmethod
+    def _public(cls) -> list[str]:
+        return [field.name for field in fields(cls) if not field.name.startswith("_")]
+
+    @classmethod
+    def _fields_in(cls, body: dict[str, Any], arrays: Sequence[str] = ()) -> dict[str, Any]:
+        """Pick the fields out of a model file."""
+        return {
+            n: np.array(body[n], dtype=float) if n in arrays else body[n] for n in cls._public()
+        }
 
     @property
     def _labels(self) -> list[Label]:
@@ -57,7 +72,7 @@ class Model(ABC):
 
     @abstractmethod
     def _apply(self, rows: Any) -> Floats:
-        """Return the outputs of some encoded rows."""
+        """Return the outputs of some encoded rows, which may be sparse."""
 
     def _to_json(self) -> dict[str, Any]:
         return self.to_dict()

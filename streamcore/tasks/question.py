@@ -1,6 +1,7 @@
 """What a regression is asked, checked before any row is read."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -99,6 +100,6 @@ def distinct(kind: str, values: Sequence[Any], least: int = 1) -> tuple[Any, ...
     if len(values) < least:
         raise InputError(f"Give at least one {kind}.")
     if len(set(values)) < len(values):
-        repeated = next(value for value in values if values.count(value) > 1)
+        repeated = Counter(values).most_common(1)[0][0]
         raise InputError(f"The {kind} {repeated!r} appears more than once.")
     return tuple(values)

@@ -110,9 +110,8 @@ class Regression(Model):
         """Return what ``--json`` prints."""
         return {"fits": [fit.to_dict() for fit in self.fits]}
 
-    @property
-    def _encoding(self) -> Encoding:
-        return self.fits[0]._terms.encoding
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_encoding", self.fits[0]._terms.encoding)
 
     @property
     def _labels(self) -> list[Label]:
@@ -130,7 +129,7 @@ class Regression(Model):
         names = self.fits[0]._terms.names
         return np.array([[fit.coefficients[name] for fit in self] for name in names], dtype=float)
 
-    def _apply(self, rows: Floats) -> Floats:
+    def _apply(self, rows: Any) -> Floats:
         beta = self._beta
         return rows @ beta[1:] + beta[0] if self.fits[0]._terms.intercept else rows @ beta
 

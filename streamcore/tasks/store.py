@@ -57,6 +57,7 @@ class Info:
         manifest, batches = head.manifest, head.batches
         plan, root = manifest.plan, manifest.root
         settings = asdict(manifest.settings) | {"keep_rows": manifest.keep_rows}
+        settings["for"] = settings.pop("for_")
         return cls(
             manifest.rows,
             sum(batch.skipped_rows for batch in batches),
@@ -125,7 +126,7 @@ class Store:
         path
             A new or empty folder.
         p, size, **settings
-            As for `streamcore.coreset`: also `eps`, `method`, `columns`, `exclude`,
+            As for `streamcore.coreset`: also `eps`, `method`, `for_`, `k`, `columns`, `exclude`,
             `categorical`, `weights` (a column's name), `leaf_rows` and `seed`.
         keep_rows
             Copy every batch into the store, so that full passes need no source.
@@ -208,6 +209,7 @@ def build(
 def settings_from(given: dict[str, Any]) -> Settings:
     """Check the names of settings, as well as their values."""
     known = [field.name for field in fields(Settings)]
+    given = {"for_" if name == "for" else name: value for name, value in given.items()}
     for name in given.keys() - known:
         raise unknown("setting", name, known)
     return Settings(**given)

@@ -66,6 +66,8 @@ def verify(
 ) -> Verification:
     """Search for the direction in which a coreset is most wrong about all its rows.
 
+    A coreset for low rank or k-median is tried on some dozens of subspaces or sets of centres.
+
     Parameters
     ----------
     data
@@ -87,9 +89,14 @@ def verify(
     if max_distortion is not None:
         max_distortion = check.number("max_distortion", max_distortion, 0, math.inf)
     max_passes = check.count("max_passes", max_passes, 2)
-    footing = footing_for(data, options, plain=False)
+    footing = footing_for(data, options)
     with single_threaded():
-        ratios = _ratios(footing, max_passes)
+        if footing.plan.settings.purpose:
+            from streamcore.tasks.trials import trial_ratios
+
+            ratios = trial_ratios(footing)
+        else:
+            ratios = _ratios(footing, max_passes)
     low, high = float(ratios.min()), float(ratios.max())
     distortion = max(1 - low, high - 1, 0.0)
     ok = max_distortion is None or distortion <= max_distortion

@@ -51,6 +51,11 @@ def _plain(schema: pa.Schema) -> pa.Schema:
     return pa.schema((f.name, pa.string() if kind_of(f.type) == "text" else f.type) for f in schema)
 
 
+def _refuse_lists(table: pa.Table) -> None:
+    if any(map(pa.types.is_nested, table.schema.types)):
+        raise InputError("Sparse rows, and other lists, can be written only as .parquet.")
+
+
 def _write_parquet(path: Path, first: pa.Table, rest: Iterator[pa.Table]) -> None:
     import pyarrow.parquet as pq
 
@@ -62,6 +67,8 @@ def _write_parquet(path: Path, first: pa.Table, rest: Iterator[pa.Table]) -> Non
 
 def _write_csv(path: Path, first: pa.Table, rest: Iterator[pa.Table]) -> None:
     from pyarrow import csv
+
+    _refuse_lists(first)
 
     def defused(table: pa.Table) -> pa.Table:
         columns = [_as_inert(c) if pa.types.is_string(c.type) else c for c in table.columns]
@@ -86,6 +93,7 @@ def _as_inert(text: Any) -> Any:
 def _write_zarr(path: Path, first: pa.Table, rest: Iterator[pa.Table]) -> None:
     import zarr
 
+    _refuse_lists(first)
     for name in first.column_names:
         if not name.strip(".") or name == "zarr.json" or any(mark in name for mark in "/\\\0"):
             raise InputError(f"The column name {name!r} cannot be a Zarr array. Use .parquet.")
@@ -93,7 +101,7 @@ def _write_zarr(path: Path, first: pa.Table, rest: Iterator[pa.Table]) -> None:
     arrays = {}
     for table in chain([first], rest):
         for name, column in zip(table.column_names, table.columns, strict=True):
-            values = _as_numpy(column)
+            values = _as_numpy(name, column)
             if name not in arrays:
                 chunk = min(_ZARR_CHUNK_ROWS, len(values)) or _ZARR_CHUNK_ROWS
                 arrays[name] = group.create_array(
@@ -105,8 +113,10 @@ def _write_zarr(path: Path, first: pa.Table, rest: Iterator[pa.Table]) -> None:
             arrays[name].append(values)
 
 
-def _as_numpy(column: pa.ChunkedArray) -> Any:
+def _as_numpy(name: str, column: pa.ChunkedArray) -> Any:
     kind = column.type
+    if pa.types.is_integer(kind) and column.null_count and name == "cluster":
+        return column.fill_null(-1).to_numpy()
     if pa.types.is_decimal(kind):
         column = column.cast(pa.string()).cast(pa.float64())
     elif pa.types.is_time(kind):

@@ -29,7 +29,7 @@ class Estimate:
         width = len(plan.schema.kinds)
         known = all(reader.rows is not None for reader in readers)
         rows = sum(reader.rows or 0 for reader in readers) if known else 10**10
-        squares = _SQUARE_MATRICES * 8 * width**2
+        squares = _SQUARE_MATRICES * 8 * width**2 * plan.settings.keeps_factor(width)
         held = max((reader.held_bytes() for reader in readers), default=0)
         worker = _LEAF_COPIES * min(rows, plan.leaf_rows) * plan.row_bytes + held + squares
         leaves = -(-rows // plan.leaf_rows)

@@ -16,6 +16,7 @@ from streamcore.sources import arrow
 from streamcore.sources.design import Design, Label, Values, ordered_labels
 from streamcore.sources.limits import check_width
 from streamcore.sources.schema import Schema
+from streamcore.tree.settings import Plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,19 +63,22 @@ class Node:
     def digest(self, schema: Schema) -> str:
         """Hash the values and weights of the rows, and nothing else."""
         values = Values.of(self.table, schema.kinds)
-        state = hashlib.sha256(values.numbers.astype("<f8").tobytes())
+        state = hashlib.sha256(b"".join(buffer.tobytes() for buffer in values.buffers()))
         for text in values.texts.values():
             state.update(json.dumps([text.levels[code] for code in text.codes.tolist()]).encode())
         state.update(self.weights.astype("<f8").tobytes())
         return state.hexdigest()
 
 
-def join(nodes: Sequence[Node], schema: Schema) -> Node:
+def join(nodes: Sequence[Node], plan: Plan) -> Node:
     """Return the union of nodes over disjoint rows, given in the order of their rows."""
     if len(nodes) == 1:
         return nodes[0]
-    labels = ordered_labels(schema.names, (label for node in nodes for label in node.labels))
-    check_width(labels)
+    labels, square = nodes[0].labels, plan.settings.purpose is None
+    if any(node.labels != labels for node in nodes):
+        every = (label for node in nodes for label in node.labels)
+        labels = ordered_labels(plan.schema.names, every)
+    check_width(labels, square)
     place = {label: position for position, label in enumerate(labels)}
     parts = [
         node.moments.widen(np.array([place[label] for label in node.labels], np.intp), len(labels))

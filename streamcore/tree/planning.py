@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from streamcore.errors import InputError
-from streamcore.reducers.registry import check_size
 from streamcore.sources.design import Label
 from streamcore.sources.limits import check_width
 from streamcore.sources.opening import Opened
@@ -17,8 +16,8 @@ def plan_for(settings: Settings, sources: Sequence[Opened], memory: int | None) 
     """Make the plan of a new table."""
     plan = Plan.of(settings, sources[0].readers[0])
     width = len(plan.schema.kinds)
-    check_width([Label(name) for name in plan.schema.kinds])
-    check_size(settings.method, settings.p, settings.root_size(width), width)
+    check_width([Label(name) for name in plan.schema.kinds], not settings.purpose)
+    settings.check_size(width)
     return shrink_leaves(plan, sources[0].readers, memory)
 
 

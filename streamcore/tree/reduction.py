@@ -1,22 +1,23 @@
 """Make a leaf, an inner node or the root: the one place where the tree calls a reducer."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xxhash
 
-from streamcore.linalg.moments import moments
+from streamcore.linalg.moments import Moments, first_moments, moments
+from streamcore.linalg.points import Points
 from streamcore.linalg.rows import Floats, Index
-from streamcore.reducers.certificate import Certificate, certify
-from streamcore.reducers.contract import Request
-from streamcore.reducers.registry import check_size, reduce_rows
+from streamcore.reducers.certificate import Certificate, certify, unproved
+from streamcore.reducers.contract import EXACT, Request, Selection
+from streamcore.reducers.registry import reduce_rows
 from streamcore.sources import arrow
 from streamcore.sources.design import Design
 from streamcore.sources.leaf import Leaf
 from streamcore.sources.limits import check_levels, check_width
 from streamcore.tree.node import Node, join
-from streamcore.tree.settings import Plan
+from streamcore.tree.settings import Plan, Settings
 
 # How often a root may double in search of `eps`.
 _DOUBLINGS = 2
@@ -36,15 +37,18 @@ def leaf_node(leaf: Leaf, plan: Plan) -> Node:
     settings, values = plan.settings, leaf.values
     check_levels({name: len(text.present()) for name, text in values.texts.items()}, len(values))
     labels = values.labels(plan.schema.names)
-    check_width(labels)
+    check_width(labels, not settings.purpose)
     width = len(labels)
-    check_size(settings.method, settings.p, settings.root_size(width), width)
+    settings.check_size(width)
     design = Design(values, labels)
-    exact = moments(design, leaf.weights)
     weights = np.ones(len(values)) if leaf.weights is None else leaf.weights
+    if settings.keeps_factor(width) and not values.is_sparse:
+        exact = moments(design, leaf.weights)
+    else:
+        exact = first_moments(design.matrix(), weights)
     seed = _seed(settings.seed, np.array([leaf.number]), exact.mean)
     request = Request(settings.p, plan.leaf_size(width, leaf.number), seed)
-    chosen = reduce_rows(settings.method, design, weights, exact, request)
+    chosen = _select(design, weights, settings, request, exact)
     table, positions = leaf.originals(chosen.index)
     index = positions + leaf.number * plan.leaf_rows
     return Node(table, index, chosen.weights, labels, exact, chosen.bounds)
@@ -52,7 +56,7 @@ def leaf_node(leaf: Leaf, plan: Plan) -> Node:
 
 def inner_node(children: Sequence[Node], plan: Plan) -> Node:
     """Merge nodes, and reduce the result unless it already fits."""
-    merged = join(children, plan.schema)
+    merged = join(children, plan)
     size = plan.inner_size(len(merged.labels))
     if len(merged) <= size:
         return merged
@@ -64,10 +68,14 @@ def root_of(nodes: Sequence[Node], plan: Plan, measure: bool = True) -> Root:
 
     A root that nobody will see need not have its distortion measured.
     """
-    settings, merged = plan.settings, join(nodes, plan.schema)
+    settings, merged = plan.settings, join(nodes, plan)
     design, width = merged.design(plan.schema), len(merged.labels)
     size = settings.root_size(width)
-    check_size(settings.method, settings.p, size, width)
+    settings.check_size(width)
+    if settings.purpose:
+        node = _reduce(merged, design, plan, size, final=True)
+        certificate = unproved(settings.method, settings.p, node.bounds)
+        return Root(node, certificate, node.digest(plan.schema))
     for doubling in range(_DOUBLINGS + 1):
         node = _reduce(merged, design, plan, size << doubling, final=True)
         certificate = certify(
@@ -90,11 +98,28 @@ def _reduce(node: Node, design: Design, plan: Plan, size: int, final: bool) -> N
         return node
     settings = plan.settings
     request = Request(settings.p, size, _seed(settings.seed, node.index, node.weights), final)
-    held = moments(design, node.weights)
-    chosen = reduce_rows(settings.method, design, node.weights, held, request)
+    chosen = _select(design, node.weights, settings, request)
     table, index = arrow.take(node.table, chosen.index), node.index[chosen.index]
     bounds = node.bounds.then(chosen.bounds)
     return Node(table, index, chosen.weights, node.labels, node.moments, bounds)
+
+
+def _select(
+    design: Design,
+    weights: Floats,
+    settings: Settings,
+    request: Request,
+    held: Moments | None = None,
+) -> Selection:
+    """Choose rows for the settings' purpose. `held` are their moments, if these are known."""
+    if len(weights) <= request.size:
+        return Selection(np.arange(len(weights)), weights, EXACT)
+    if settings.purpose:
+        request = replace(request, k=settings.k or 1)
+        return settings.purpose.reduce(
+            settings.method, Points.of(design.matrix()), weights, request
+        )
+    return reduce_rows(settings.method, design, weights, held or moments(design, weights), request)
 
 
 def _seed(seed: int, place: Index, content: Floats) -> int:

@@ -1,17 +1,20 @@
 """What the user asks of a coreset, and the shape of tree that follows from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import ceil
 from typing import Any
 
 from streamcore import options
 from streamcore.errors import InputError
-from streamcore.reducers.registry import METHODS, default_size, size_for
+from streamcore.reducers.purposes import PURPOSES, REGRESSION, Purpose
+from streamcore.reducers.registry import METHODS, check_size, default_size, size_for
 from streamcore.sources.reader import Reader
 from streamcore.sources.schema import Schema, choose_schema
 
 _LEAF_BYTES = 96 << 20
 _NODE_BYTES = 64 << 20
 _MERGE_BYTES = 512 << 20
+_FACTOR_WIDTH = 256
 _ROUND_ROWS = [digit * 10**power for power in range(2, 7) for digit in (1, 2, 5)][:-2]
 
 
@@ -22,13 +25,15 @@ class Settings:
     p: float = 1.0
     size: int | None = None
     eps: float | None = None
-    method: str = "lewis-bss"
+    method: str = ""
     columns: tuple[str, ...] | None = None
     exclude: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
     weights: str | None = None
     leaf_rows: int | None = None
     seed: int = 0
+    for_: str = REGRESSION
+    k: int | None = None
 
     def __post_init__(self) -> None:
         if self.size is not None and self.eps is not None:
@@ -37,7 +42,7 @@ class Settings:
             raise InputError(f"weights must name a column, not {self.weights!r}.")
         checked: dict[str, Any] = {
             "p": options.power(self.p),
-            "method": options.choice("method", self.method, METHODS),
+            "for_": options.choice("purpose", self.for_, [REGRESSION, *PURPOSES]),
             "exclude": options.names(self.exclude),
             "categorical": options.names(self.categorical),
             "seed": options.count("seed", self.seed, 0),
@@ -48,16 +53,48 @@ class Settings:
                 raise InputError("columns must name at least one column.")
         if self.eps is not None:
             checked["eps"] = options.number("eps", self.eps, 0, 1, strict=True)
-        for name in ("size", "leaf_rows"):
+        for name in ("size", "leaf_rows", "k"):
             if getattr(self, name) is not None:
                 checked[name] = options.count(name, getattr(self, name))
+        methods = self.purpose.methods if self.purpose else tuple(METHODS)
+        checked["method"] = options.choice("method", self.method or methods[0], methods)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        self._check_purpose()
+
+    @property
+    def purpose(self) -> Purpose | None:
+        """The reducer for low rank or k-median, or None for regression."""
+        return PURPOSES.get(self.for_)
+
+    def check_size(self, width: int) -> None:
+        """Refuse a root too small for `width` encoded columns."""
+        if self.purpose:
+            self.purpose.check_size(self.k or 1, self.root_size(width))
+        else:
+            check_size(self.method, self.p, self.root_size(width), width)
+
+    def keeps_factor(self, width: int) -> bool:
+        """Tell whether nodes hold the R factor of `width` dense columns."""
+        return not self.purpose or width <= (_FACTOR_WIDTH if self.p != 2 else 4 * _FACTOR_WIDTH)
+
+    def _check_purpose(self) -> None:
+        if not self.purpose:
+            if self.k is not None:
+                raise InputError("k goes with --for low-rank or --for k-median.")
+        elif self.k is None:
+            raise InputError(f"--for {self.for_} needs --k, the largest k that will be asked for.")
+        elif self.eps is not None:
+            raise InputError(f"eps cannot go with --for {self.for_}. Give a size.")
+        elif self.for_ == "k-median" and self.p != 1:
+            raise InputError(f"k-median sums distances, so p must be 1, not {self.p:g}.")
 
     def root_size(self, width: int) -> int:
         """Return the size of a root with `width` encoded columns."""
         if self.eps is not None:
             return size_for(self.eps, self.method, self.p, width)
+        if self.purpose:
+            return self.size or self.purpose.default_size(self.k or 1)
         return self.size or default_size(width)
 
 
@@ -69,6 +106,8 @@ class Plan:
     schema: Schema
     leaf_rows: int
     arity: int
+    #: The memory of one row, in numbers: the columns, or for sparse rows an estimate.
+    cells: int
 
     @classmethod
     def of(cls, settings: Settings, first: Reader) -> "Plan":
@@ -81,16 +120,19 @@ class Plan:
             settings.categorical,
             settings.weights,
         )
-        width = len(schema.kinds)
-        leaf_rows = settings.leaf_rows or round_rows(_LEAF_BYTES // (8 * width))
+        width = cells = len(schema.kinds)
+        if settings.purpose and first.entries is not None and not settings.categorical:
+            schema = replace(schema, sparse=True)
+            cells = ceil(1.5 * first.entries) + 6 * (settings.k or 1)
+        leaf_rows = settings.leaf_rows or round_rows(_LEAF_BYTES // (8 * cells))
         # Errors of siblings largely cancel, so the tree is as wide as memory allows.
-        arity = min(16, max(4, _MERGE_BYTES // (16 * width * settings.root_size(width))))
-        return cls(settings, schema, leaf_rows, arity)
+        arity = min(16, max(4, _MERGE_BYTES // (16 * cells * settings.root_size(width))))
+        return cls(settings, schema, leaf_rows, arity, cells)
 
     @property
     def row_bytes(self) -> int:
         """The memory of one row, with its weight and number."""
-        return 8 * (len(self.schema.kinds) + 2)
+        return 8 * (self.cells + 2)
 
     def inner_size(self, width: int) -> int:
         """Return the size of an inner node: larger than the root, so that it adds little error."""

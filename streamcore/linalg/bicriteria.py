@@ -1,0 +1,108 @@
+"""A subspace of a few times k dimensions that is about as close to the rows as the best of k.
+
+After Feng, Kacham and Woodruff, "Strong Coresets for Subspace Approximation and k-Median".
+Each round (Algorithms 4 and 10) adds to the subspace the span of two samples of rows: one by the
+lp leverage of a sparse sketch of the residuals (Algorithms 1 and 2), and one by the size of the
+residuals that are then left (Algorithm 3, or above p = 2 the adaptive Algorithm 9).
+
+Departures:
+
+- The rounds are two, with k or 2k rows to a sample, where the proofs need poly(k/eps).
+- They run on a pool of rows drawn by weight and by size, so a leaf is multiplied only twice.
+- Sampled rows span a subspace wastefully. Reweighted power steps compress it to `dimension`.
+"""
+
+import numpy as np
+
+from streamcore.linalg.basis import orthonormal_basis
+from streamcore.linalg.conditioned import well_conditioned
+from streamcore.linalg.lewis import lewis_form
+from streamcore.linalg.moments import moments
+from streamcore.linalg.points import Points, extended, leading, orthonormal_rows, row_squares
+from streamcore.linalg.rows import Floats
+from streamcore.linalg.systematic import thin
+
+Generator = np.random.Generator
+
+_ROUNDS, _POWER_STEPS = 2, 2
+_POOL_PER_DIMENSION = 100
+# Gaussian probes of a residual's length. The paper takes one, and pays in sample size.
+_PROBES = 4
+
+
+def pooled(
+    points: Points, weights: Floats, center: Floats, p: float, size: int
+) -> tuple[Points, Floats]:
+    """Return about `size` weighted points, drawn half by weight and half by cost from `center`."""
+    if len(points) <= size:
+        return points, weights
+    squares = points.squared_distances(center[None])[:, 0]
+    costs = weights * (squares / (squares.max() or 1.0)) ** (p / 2)
+    index, factors = thin(weights / weights.sum() + costs / (costs.sum() or 1.0), size)
+    return points.take(index), weights[index] * factors
+
+
+def bicriteria(
+    points: Points, weights: Floats, center: Floats, k: int, dimension: int, p: float, seed: int
+) -> Floats:
+    """Return at most `dimension` orthonormal rows, the most important first."""
+    generator = np.random.default_rng(seed)
+    points, weights = pooled(points, weights, center, p, _POOL_PER_DIMENSION * dimension)
+    basis = np.empty((0, points.width))
+    for _ in range(_ROUNDS):
+        shares = _sketched_leverage(points, weights, center, basis, k, p, generator)
+        basis = _with_sample(points, center, basis, shares, k, generator)
+        draws = 1 if p <= 2 else min(2 * k, 8)
+        for _ in range(draws):
+            probes = _off(basis, generator.standard_normal((_PROBES, points.width)))
+            squares = row_squares(points.project(probes, center))
+            shares = weights * (squares / (squares.max() or 1.0)) ** (p / 2)
+            basis = _with_sample(points, center, basis, shares, -(-2 * k // draws), generator)
+    return _compressed(points, weights, center, basis, dimension, p)
+
+
+def _sketched_leverage(
+    points: Points,
+    weights: Floats,
+    center: Floats,
+    basis: Floats,
+    k: int,
+    p: float,
+    generator: Generator,
+) -> Floats:
+    """Return the row norms of a well-conditioned basis of the residuals' CountSketch."""
+    sketch = np.zeros((min(k + 2, points.width), points.width))
+    buckets = generator.permutation(points.width) % len(sketch)
+    sketch[buckets, np.arange(points.width)] = generator.choice([-1.0, 1.0], points.width)
+    small = points.project(_off(basis, sketch), center)
+    form = lewis_form(small, weights, p, orthonormal_basis(moments(small, weights)))
+    return well_conditioned(form, weights, p).shares
+
+
+def _off(basis: Floats, rows: Floats) -> Floats:
+    return rows - (rows @ basis.T) @ basis
+
+
+def _with_sample(
+    points: Points, center: Floats, basis: Floats, shares: Floats, count: int, generator: Generator
+) -> Floats:
+    if not shares.any() or len(basis) == points.width:
+        return basis
+    drawn = np.unique(generator.choice(len(shares), count, p=shares / shares.sum()))
+    return extended(basis, points.dense(drawn) - center)
+
+
+def _compressed(
+    points: Points, weights: Floats, center: Floats, basis: Floats, dimension: int, p: float
+) -> Floats:
+    """Weigh each row by its cost over its squared length, so that far rows count as in the loss."""
+    squares = points.squared_distances(center[None])[:, 0]
+    if not len(basis) or not squares.any():
+        return basis[:0]
+    pulls = weights * np.maximum(squares / squares.max(), 1e-16) ** (p / 2 - 1)
+    for _ in range(_POWER_STEPS):
+        scores = points.project(basis, center)
+        # Along the principal axes, the step's rows stay far from parallel.
+        scores = scores @ leading(scores, pulls)[: dimension + 5].T
+        basis = orthonormal_rows(points.combine(scores * pulls[:, None], center))
+    return leading(points.project(basis, center), pulls)[:dimension] @ basis

@@ -1,0 +1,133 @@
+"""Rows as points in space, dense or sparse. A sparse matrix is never centred or filled in."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from streamcore.linalg.moments import triangle
+from streamcore.linalg.rows import Floats, Index, strips
+
+
+def row_squares(matrix: Floats) -> Floats:
+    """Return the squared length of each row."""
+    return np.einsum("ij,ij->i", matrix, matrix)
+
+
+def filled(matrix: Any) -> Floats:
+    """Return a dense or sparse matrix as a dense one."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """The rows ``origin + matrix``. Centres are given and returned relative to the origin."""
+
+    matrix: Any
+    origin: Floats
+
+    @classmethod
+    def of(cls, matrix: Any, recentre: bool = True) -> "Points":
+        """Move dense rows to a median of theirs, so that rows far from zero keep their digits."""
+        if not recentre or not isinstance(matrix, np.ndarray):
+            return cls(matrix, np.zeros(matrix.shape[1]))
+        sample = np.sort(matrix[:: max(1, len(matrix) // 63)], axis=0)
+        return cls(matrix - sample[len(sample) // 2], sample[len(sample) // 2])
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether the matrix is a NumPy array."""
+        return isinstance(self.matrix, np.ndarray)
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return len(self.origin)
+
+    def __len__(self) -> int:
+        return int(self.matrix.shape[0])
+
+    def take(self, index: Index | slice) -> "Points":
+        """Return some of the points."""
+        return Points(self.matrix[index], self.origin)
+
+    def dense(self, index: Index) -> Floats:
+        """Return a few rows."""
+        return filled(self.matrix[index])
+
+    def mean(self, weights: Floats) -> Floats:
+        """Return the weighted mean."""
+        return self.matrix.T @ (weights / weights.sum())
+
+    def project(self, basis: Floats, center: Floats) -> Floats:
+        """Return each point's inner products with the rows of `basis`, taken from `center`."""
+        return self.matrix @ basis.T - basis @ center
+
+    def combine(self, multiples: Floats, center: Floats) -> Floats:
+        """Return a row for each column of `multiples`: that sum of the points, from `center`."""
+        return (self.matrix.T @ multiples).T - np.outer(multiples.sum(axis=0), center)
+
+    def squared_distances(self, centers: Floats) -> Floats:
+        """Return a column for each centre. It is accurate to 1e-16 of the squared lengths."""
+        squares = self.matrix @ (-2 * centers.T)
+        squares += self._squares[:, None]
+        squares += row_squares(centers)
+        return np.maximum(squares, 0, out=squares)
+
+    def distances(self, centers: Floats, labels: Index) -> Floats:
+        """Return each point's distance to its own centre, to all digits if the rows are dense."""
+        if not self.is_dense:
+            squares = self.squared_distances(centers)[np.arange(len(self)), labels]
+            return np.sqrt(squares * (squares > 1e-14 * self._squares))
+        parts = (self.matrix[s] - centers[labels[s]] for s in strips(len(self), self.width))
+        return np.sqrt(np.concatenate([np.empty(0), *map(row_squares, parts)]))
+
+    def split(self, basis: Floats, center: Floats, precise: bool = True) -> tuple[Floats, Floats]:
+        """Return the coordinates in an orthonormal basis, and the distances from its span.
+
+        Unless `precise` and dense, a distance under 1e-7 of the point's length comes out as 0.
+        """
+        if precise and self.is_dense:
+            scores, squares = np.empty((len(self), len(basis))), np.empty(len(self))
+            for strip in strips(len(self), self.width):
+                rest = self.matrix[strip] - center
+                scores[strip] = rest @ basis.T
+                rest -= scores[strip] @ basis
+                squares[strip] = row_squares(rest)
+            return scores, np.sqrt(squares)
+        scores = self.project(basis, center)
+        squares = self.squared_distances(center[None])[:, 0] - row_squares(scores)
+        return scores, np.sqrt(squares * (squares > 1e-14 * (self._squares + center @ center)))
+
+    @cached_property
+    def _squares(self) -> Floats:
+        if self.is_dense:
+            return row_squares(self.matrix)
+        return np.asarray(self.matrix.multiply(self.matrix).sum(axis=1)).ravel()
+
+
+def orthonormal_rows(rows: Floats) -> Floats:
+    """Return an orthonormal basis of the span of some rows, whatever their lengths."""
+    lengths = np.sqrt(row_squares(rows))
+    basis = rows[lengths > 0] / lengths[lengths > 0, None]
+    # Twice, because the Gram matrix keeps only half the digits.
+    for _ in range(2 if len(basis) else 0):
+        values, vectors = np.linalg.eigh(basis @ basis.T)
+        live = values > 1e-12 * values[-1]
+        basis = (vectors[:, live] / np.sqrt(values[live])).T @ basis
+    return basis
+
+
+def extended(basis: Floats, rows: Floats) -> Floats:
+    """Return an orthonormal basis that starts with `basis`, and also spans `rows`."""
+    before = row_squares(rows)
+    rows = rows - (rows @ basis.T) @ basis
+    fresh = orthonormal_rows(rows[row_squares(rows) > 1e-24 * before])
+    fresh = fresh - (fresh @ basis.T) @ basis
+    return np.vstack([basis, orthonormal_rows(fresh[row_squares(fresh) > 0.25])])
+
+
+def leading(scores: Floats, weights: Floats) -> Floats:
+    """Return the principal axes of weighted scores about zero, as rows, the widest first."""
+    return np.linalg.svd(triangle(scores * np.sqrt(weights)[:, None]))[2]

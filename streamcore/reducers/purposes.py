@@ -1,0 +1,41 @@
+"""What a coreset can be built for besides regression. These reducers hold no d x d matrix."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from streamcore.errors import InputError
+from streamcore.linalg.points import Points
+from streamcore.linalg.rows import Floats
+from streamcore.reducers import k_median, low_rank
+from streamcore.reducers.contract import Request, Selection
+
+REGRESSION = "regression"
+
+
+@dataclass(frozen=True)
+class Purpose:
+    """A reducer of points, the default rows for each of k, and the methods that it takes."""
+
+    reduce: Callable[[str, Points, Floats, Request], Selection]
+    rows_per_k: int
+    methods: tuple[str, ...]
+
+    def default_size(self, k: int) -> int:
+        """Return at least 2,000 rows."""
+        return max(2_000, self.rows_per_k * k)
+
+    def check_size(self, k: int, size: int) -> None:
+        """Refuse a size that leaves too few rows for each of k."""
+        if size < (fewest := 4 * (k + 3)):
+            raise InputError(
+                f"A size of {size:,} is too small for k = {k}. Use a size of at least {fewest:,}; "
+                f"{self.default_size(k):,} is a good choice."
+            )
+
+
+PURPOSES = {
+    "low-rank": Purpose(
+        low_rank.reduce, 200, ("lewis-bss", "lewis-sample", "well-conditioned", "uniform")
+    ),
+    "k-median": Purpose(k_median.reduce, 400, ("sensitivity",)),
+}
