@@ -13,12 +13,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamcore.linalg.moments import moments
 from streamcore.linalg.points import leading, orthonormal_rows, row_squares
 from streamcore.linalg.rows import Floats
 from streamcore.solvers.columns import Rebuilder, bicriteria_columns
 from streamcore.solvers.multiple import cost, regress, reweighted, weighted_fits
 from streamcore.solvers.stable import stable
-from streamcore.solvers.subspace import Subspace, signed
+from streamcore.solvers.subspace import Subspace, principal, signed
 
 _SKETCHES = 5
 _TRIAL_STEPS, _STEPS = 15, 120
@@ -56,13 +57,14 @@ class Cells:
 
     def fit(self, k: int, generator: np.random.Generator) -> Subspace:
         """Return the better of the two starts, refined."""
+        exact = moments(self.rows, self.weights)
+        plain = principal(exact, k, self.centred)
+        if plain.loss <= 1e-26 * np.sum(exact.factor**2):
+            return self.measured(plain.components, plain.center)
         center = self.middle
         centred = self.rows - center
-        if not centred.any():
-            return Subspace(centred[:0], center, 0.0)
-        limit = 3 * np.quantile(np.abs(centred), 0.75, axis=0)
-        clipped = leading(np.clip(centred, -limit, limit), self.weights)[:k]
-        starts = [reduced_rank(self.scaled(centred), k, self.p, generator), clipped]
+        sketched = reduced_rank(self.scaled(centred), k, self.p, generator)
+        starts = [sketched, clipped_axes(centred, self.weights, k)]
         trials = [self.alternated(start, center, _TRIAL_STEPS) for start in starts]
         best = min(trials, key=lambda found: found.loss)
         return self.alternated(best.components, best.center, _STEPS, blur=0.05)
@@ -98,6 +100,13 @@ class Cells:
         tempered = np.maximum(squares / (squares.max() or 1), 1e-16) ** (self.p / 2 - 1)
         axes = leading(scores, self.weights * tempered)
         return Subspace(signed(axes @ right), center, float(self.weights @ costs))
+
+
+def clipped_axes(matrix: Floats, weights: Floats, k: int) -> Floats:
+    """Return the leading right singular vectors of a matrix whose wildest cells are cut down."""
+    sizes = np.abs(matrix)
+    limit = 3 * np.quantile(sizes, 0.75, axis=0) + 1e-3 * sizes.mean(axis=0)
+    return leading(np.clip(matrix, -limit, limit), weights)[:k]
 
 
 def reduced_rank(matrix: Floats, k: int, p: float, generator: np.random.Generator) -> Floats:

@@ -13,13 +13,14 @@ number, so it carries none:
   sketch's rows, from a few strengths of ridge, stand in for it.
 - The cost is limited to ``1 + eps`` times the least that the programme allows, in place of
   trying every guess at the optimum.
+- Alternating regression refines the best guess, and also the clipped SVD of C. The better wins.
 """
 
 import numpy as np
 
 from streamcore.linalg.points import extended
 from streamcore.linalg.rows import Floats
-from streamcore.solvers.entrywise import Cells, cell_scores, fit_cost
+from streamcore.solvers.entrywise import Cells, cell_scores, clipped_axes, fit_cost
 from streamcore.solvers.multiple import cost, weighted_fits
 from streamcore.solvers.stable import stable
 from streamcore.solvers.subspace import Subspace
@@ -45,8 +46,9 @@ def widened(cells: Cells, base: Subspace, guesses: int, generator: np.random.Gen
         return _right_factor(_on_grid(sketch[:, columns]), sketch, p, generator)
 
     best = min((guess() for _ in range(guesses)), key=lambda factor: fit_cost(rest, factor, p))
-    found = cells.alternated(extended(right, best), base.center, _STEPS, blur=0.3)
-    return min(found, base, key=lambda subspace: subspace.loss)
+    starts = [best, clipped_axes(rest, np.ones(len(rest)), rank)]
+    found = [cells.alternated(extended(right, start), base.center, _STEPS) for start in starts]
+    return min(*found, base, key=lambda subspace: subspace.loss)
 
 
 def _on_grid(matrix: Floats) -> Floats:

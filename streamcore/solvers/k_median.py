@@ -15,7 +15,7 @@ from streamcore.linalg.points import Points, row_squares
 from streamcore.linalg.rows import Floats, Index
 from streamcore.linalg.seeding import nearest, spread_centers
 
-_SEEDINGS, _SWAPS, _CANDIDATES = 6, 12, 48
+_SEEDINGS, _SWAPS, _CANDIDATES = 12, 30, 48
 _ROUGH, _FINE = 2e-4, 1e-9
 _STEPS = 400
 

@@ -137,7 +137,7 @@ def low_rank(
     >>> import numpy as np, streamcore
     >>> rows = np.outer(np.linspace(-1, 1, 1000), [0.6, 0.8, 0])
     >>> rows[::50, 2] = 10
-    >>> streamcore.low_rank(rows, k=1).components.round(2).tolist()
+    >>> (streamcore.low_rank(rows, k=1).components.round(2) + 0).tolist()
     [[0.6, 0.8, 0.0]]
     """
     loss = check.choice("loss", loss, ("subspace", "entrywise"))
