@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from streamcore.tasks.cluster import cluster
     from streamcore.tasks.coreset import Coreset, coreset
     from streamcore.tasks.fit import fit
+    from streamcore.tasks.job.running import run
     from streamcore.tasks.low_rank import low_rank
     from streamcore.tasks.model import load_model
     from streamcore.tasks.predict import predict
@@ -38,12 +39,13 @@ __all__ = [
     "load_model",
     "low_rank",
     "predict",
+    "run",
     "select_columns",
     "verify",
 ]
 
 # Each name is imported when it is first used, so that a command pays only for what it needs.
-_HOMES = {"Coreset": "coreset", "load_model": "model", "Store": "store"}
+_HOMES = {"Coreset": "coreset", "load_model": "model", "run": "job.running", "Store": "store"}
 
 
 def __getattr__(name: str) -> Any:

@@ -15,6 +15,10 @@ class InputError(StreamcoreError, ValueError):
 class DamagedStoreError(StreamcoreError):
     """A file of a store is missing, or is not what was written."""
 
+    def __init__(self, message: str, file: str = "", problem: str = "") -> None:
+        super().__init__(message)
+        self.file, self.problem = file, problem
+
 
 class StreamcoreWarning(UserWarning):
     """The work was done, but the result needs a caveat."""

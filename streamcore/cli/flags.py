@@ -71,6 +71,15 @@ measure = click.option("--measure", is_flag=True, help="Read all rows to report 
 running = together(
     click.option("--memory", metavar="SIZE", help="Stay under this much memory, such as 1GB."),
     click.option("--workers", type=int, help="Threads to use. By default, one for each core."),
+    click.option("--scheduler", metavar="ADDRESS", help="Read the rows on this Dask cluster."),
+)
+
+at = click.option("--at", type=int, metavar="VERSION", help="Use an earlier version of the store.")
+
+choosing = together(
+    at,
+    click.option("--batches", type=NAMES, help="Use only these batches, or a range first..last."),
+    click.option("--last", type=int, metavar="N", help="Use only the last N batches."),
 )
 
 reading = together(

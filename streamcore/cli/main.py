@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from streamcore import __version__
-from streamcore.cli import demo, shapes, solving, storing
+from streamcore.cli import demo, jobs, shapes, solving, storing, upkeep
 from streamcore.cli.output import note
 from streamcore.errors import InputError, StreamcoreError, StreamcoreWarning
 
@@ -27,6 +27,8 @@ class _InOrder(click.Group):
         *shapes.COMMANDS,
         solving.predict,
         solving.verify,
+        *upkeep.COMMANDS,
+        jobs.run,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

@@ -16,6 +16,7 @@ _common = flags.together(
     flags.seed,
     flags.measure,
     flags.model_out,
+    flags.choosing,
     flags.building,
     flags.reading,
     flags.running,

@@ -40,6 +40,7 @@ if TYPE_CHECKING:
 @flags.seed
 @flags.measure
 @flags.model_out
+@flags.choosing
 @flags.building
 @flags.reading
 @flags.running
@@ -120,6 +121,7 @@ def predict(model: str, sources: tuple[str, ...], as_json: bool, **options: Any)
 @click.argument("store")
 @click.option("--max-distortion", type=float, help="Exit with 1 above this, such as 0.05.")
 @click.option("--max-passes", type=int, help="The most passes over the rows. By default 5.")
+@flags.choosing
 @flags.running
 @flags.as_json
 def verify(store: str, as_json: bool, **options: Any) -> None:

@@ -7,7 +7,7 @@ import click
 
 import streamcore
 from streamcore.cli import flags
-from streamcore.cli.output import say, say_json, say_table
+from streamcore.cli.output import note, say, say_json, say_table
 from streamcore.cli.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -54,11 +54,15 @@ def build(sources: tuple[str, ...], store: str, as_json: bool, **options: Any) -
 @click.argument("store")
 @click.argument("sources", nargs=-1, required=True, metavar="SOURCE...")
 @batch_name
+@click.option("--replace", is_flag=True, help="Swap the named batch, or one whose source changed.")
 @flags.reading
 @flags.running
 @flags.as_json
 def append(store: str, sources: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Add rows to a store, reading only the new ones.
+
+    It is safe to repeat: a file that the store already has adds nothing. SOURCE may be - for
+    standard input, which is added unless its --batch name repeats.
 
     \b
     Example:
@@ -73,22 +77,24 @@ def append(store: str, sources: tuple[str, ...], as_json: bool, **options: Any) 
 
 @click.command()
 @click.argument("store")
+@flags.at
 @flags.as_json
-def info(store: str, as_json: bool) -> None:
+def info(store: str, at: int | None, as_json: bool) -> None:
     """Describe a store, and what is known of its error.
 
     \b
     Example:
       streamcore info sales.store --json
     """
-    show_info(streamcore.Store.open(store).info(), as_json, batches=True)
+    show_info(streamcore.Store.open(store).info(at), as_json, batches=True)
 
 
 @click.command()
 @click.argument("store")
 @click.argument("file")
+@flags.choosing
 @flags.as_json
-def export(store: str, file: str, as_json: bool) -> None:
+def export(store: str, file: str, as_json: bool, **which: Any) -> None:
     """Write the coreset's rows, with _weight and _row.
 
     FILE ends in .parquet, .csv or .zarr.
@@ -97,7 +103,7 @@ def export(store: str, file: str, as_json: bool) -> None:
     Example:
       streamcore export sales.store coreset.parquet
     """
-    core = streamcore.Store.open(store).coreset()
+    core = streamcore.Store.open(store).coreset(**which)
     core.export(file)
     if as_json:
         say_json({"file": file, "coreset_rows": len(core), "digest": core.digest})
@@ -108,6 +114,8 @@ def export(store: str, file: str, as_json: bool) -> None:
 def show_info(result: "Info", as_json: bool, batches: bool = False) -> None:
     """Print the state of a store."""
     facts = result.to_dict()
+    for name, reason in result.unchanged.items():
+        note(f"Nothing to append from {name}: {reason}.")
     if as_json:
         say_json(facts)
         return

@@ -30,8 +30,8 @@ def regress(design: Floats, targets: Floats, p: float, steps: int = 12) -> Float
     for start in range(0, targets.shape[1] if p < 2 and live.any() else 0, chunk):
         run, blur = slice(start, start + chunk), 1.0
         for _ in range(steps):
-            weights = reweighted(targets[:, run] - basis @ fitted[:, run], p, blur, axis=0)
-            fitted[:, run] = weighted_fits(basis, targets[:, run], weights)
+            residuals = targets[:, run] - basis @ fitted[:, run]
+            fitted[:, run] += weighted_fits(basis, residuals, reweighted(residuals, p, blur, 0))
             blur = max(0.5 * blur, 1e-7)
     return (right[live].T / singular[live] / scales[:, None]) @ fitted
 

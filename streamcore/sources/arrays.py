@@ -1,5 +1,7 @@
 """Arrays that can be sliced by row: NumPy, Dask and ``.npy`` files."""
 
+import math
+import sys
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -9,7 +11,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from streamcore.errors import InputError
-from streamcore.sources import arrow
+from streamcore.sources import arrow, files
 from streamcore.sources.blocks import Block, Matrix
 from streamcore.sources.reader import FileReader, Reader
 from streamcore.sources.schema import Kind
@@ -93,6 +95,24 @@ class ArrayReader(SlicedReader):
         return pa.Table.from_arrays([as_column(column) for column in rows.T], columns)
 
 
+def placement(collection: Any) -> tuple[str | None, bool]:
+    """Return the scheduler for parts of a Dask collection, and whether a worker can be sent it.
+
+    Parts are computed in the calling thread, which is already a worker, unless a cluster holds
+    them. A graph that holds its rows is too large to send with every task.
+    """
+    distributed = sys.modules.get("distributed")
+    if distributed is None:
+        return "synchronous", False
+    if distributed.futures_of(collection):
+        return None, False
+    import cloudpickle
+
+    buffers: list[Any] = []
+    graph = cloudpickle.dumps(collection, 5, buffers.append)
+    return "synchronous", len(graph) + sum(memoryview(b).nbytes for b in buffers) < 1 << 20
+
+
 class DaskArrayReader(ArrayReader):
     """A Dask array, of which each task computes only its own rows."""
 
@@ -101,10 +121,11 @@ class DaskArrayReader(ArrayReader):
             array = array.copy().compute_chunk_sizes()
         super().__init__(array, "the Dask array")
         self.unit = max(1, *array.chunks[0])
+        self._scheduler, self.portable = placement(array)
 
     def fetch(self, start: int, stop: int) -> NDArray[Any]:
-        """Compute in the calling thread, which is already one of the workers."""
-        return _unmasked(self._array[start:stop].compute(scheduler="synchronous"))
+        """Compute a range of rows."""
+        return _unmasked(self._array[start:stop].compute(scheduler=self._scheduler))
 
     def held_bytes(self) -> int:
         """One row of chunks, and its joined copy."""
@@ -112,19 +133,44 @@ class DaskArrayReader(ArrayReader):
 
 
 class NpyReader(FileReader, ArrayReader):
-    """A ``.npy`` file. It is mapped anew for each read, so that read pages are let go."""
+    """A ``.npy`` file. It is read by ranges, since a memory map would keep what it has read."""
 
     def __init__(self, location: str) -> None:
         FileReader.__init__(self, location)
-        array = self._map()
-        self.describe(array.shape, array.dtype)
+        with files.open_file(location) as file:
+            try:
+                self._shape, self._by_columns, self._dtype = npy_header(file)
+            except (ValueError, EOFError) as error:
+                raise InputError(f"{self.name} is not a .npy file of numbers: {error}") from error
+            self._first = file.tell()
+            self.describe(self._shape, self._dtype)
+            if file.size() < self._first + self._dtype.itemsize * math.prod(self._shape):
+                raise InputError(f"{self.name} is not a whole .npy file: it is cut off.")
 
     def fetch(self, start: int, stop: int) -> NDArray[Any]:
         """Copy a range of rows out of the file."""
-        return np.array(self._map()[start:stop], order="C")
+        width, size = math.prod(self._shape[1:]), self._dtype.itemsize
+        with files.open_file(self.path) as file:
 
-    def _map(self) -> NDArray[Any]:
-        try:
-            return np.load(self.path, mmap_mode="r", allow_pickle=False)
-        except (ValueError, EOFError) as error:
-            raise InputError(f"{self.name} is not a whole .npy file of numbers: {error}") from error
+            def run(first: int, count: int) -> NDArray[Any]:
+                file.seek(self._first + first * size)
+                values = np.empty(count, self._dtype)
+                if file.readinto(values.view(np.uint8)) < values.nbytes:
+                    raise InputError(f"{self.name} changed while it was being read.")
+                return values
+
+            if self._by_columns and width > 1:
+                return np.column_stack(
+                    [run(j * self.rows + start, stop - start) for j in range(width)]
+                )
+            return run(start * width, (stop - start) * width).reshape(-1, *self._shape[1:])
+
+
+def npy_header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """Read the shape, order and type at the top of a ``.npy`` file. Pickles are refused."""
+    npy = np.lib.format
+    read = npy.read_array_header_1_0 if npy.read_magic(file)[0] == 1 else npy.read_array_header_2_0
+    shape, by_columns, dtype = read(file)
+    if dtype.hasobject:
+        raise ValueError("it holds Python objects")
+    return shape, by_columns, dtype

@@ -49,6 +49,8 @@ class Reader(ABC):
         True if its columns have no names of their own.
     entries
         For a sparse matrix, the mean number of entries in a row.
+    portable
+        True if, though it has no location, it is small and another process could scan it.
     repeatable
         False if it can be scanned only once.
     """
@@ -61,6 +63,7 @@ class Reader(ABC):
     typed = True
     positional = False
     entries: float | None = None
+    portable = False
     repeatable = True
 
     @abstractmethod

@@ -82,6 +82,18 @@ class Source:
         """Whether this is known to be one leaf."""
         return self.rows is not None and self.rows <= self.leaf_rows
 
+    def after(self, leaves: Sequence[Sequence[Piece]]) -> "Source":
+        """Return what is left once the first leaves, with these pieces, have been read."""
+        if not leaves:
+            return self
+        last = leaves[-1][-1]
+        parts = [
+            replace(part, start=last.stop) if part.number == last.part else part
+            for part in self.parts
+            if part.number >= last.part
+        ]
+        return replace(self, parts=parts, first_leaf=len(leaves))
+
     def spans(self, remote: bool = False) -> Iterator["Source"]:
         """Split into spans that can be read independently without decoding much twice.
 

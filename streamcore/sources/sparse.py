@@ -11,7 +11,7 @@ from scipy import sparse
 
 from streamcore.errors import InputError
 from streamcore.sources import files
-from streamcore.sources.arrays import SlicedReader
+from streamcore.sources.arrays import SlicedReader, npy_header
 from streamcore.sources.blocks import Block, Sparse
 from streamcore.sources.reader import FileReader, clip
 from streamcore.sources.schema import Kind
@@ -97,11 +97,7 @@ class _Vector:
     """A ``.npy`` vector that is read in order."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        npy = np.lib.format
-        header = (
-            npy.read_array_header_1_0 if npy.read_magic(file)[0] == 1 else npy.read_array_header_2_0
-        )
-        shape, _, self._dtype = header(file)
+        shape, _, self._dtype = npy_header(file)
         if self._dtype.kind not in "biuf":
             raise ValueError(f"it holds {self._dtype} values")
         self._file, self.length = file, int(np.prod(shape))

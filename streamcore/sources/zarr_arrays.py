@@ -9,8 +9,8 @@ import xxhash
 import zarr
 from numpy.typing import NDArray
 
-from streamcore.errors import InputError, listing
-from streamcore.sources import files
+from streamcore.errors import InputError, StreamcoreError, listing
+from streamcore.sources import files, s3
 from streamcore.sources.arrays import ArrayReader, SlicedReader, arrow_type, as_column
 from streamcore.sources.blocks import Block
 from streamcore.sources.reader import Reader, ReadOptions
@@ -19,18 +19,28 @@ from streamcore.sources.zarr_chunks import first_absent, stored_chunks
 
 def open_zarr(location: str, options: ReadOptions) -> Reader:
     """Open the array or group in a folder."""
+    store: Any = location
+    if files.is_remote(location):
+        bucket, _, prefix = location.removeprefix(s3.SCHEME).partition("/")
+        store = zarr.storage.ObjectStore(s3.client(bucket, prefix), read_only=True)
     try:
-        # Consolidated metadata is not updated when an array grows.
-        node = zarr.open(location, mode="r", use_consolidated=False)
+        with s3.reaching(location):
+            # Consolidated metadata is not updated when an array grows.
+            node = zarr.open(store, mode="r", use_consolidated=False)
     except (ValueError, TypeError, KeyError) as error:
         raise InputError(f"{files.display(location)} is not readable as Zarr: {error}") from error
-    return zarr_reader(node, options)
+    return _reader(node, location, options)
 
 
 def zarr_reader(node: Any, options: ReadOptions) -> Reader:
     """Wrap an open array or group. One in a local folder is known by that folder."""
     root = getattr(node.store, "root", None)
-    location = files.resolve(root / node.path) if root is not None else None
+    if root is not None:
+        return open_zarr(files.resolve(root / node.path), options)
+    return _reader(node, None, options)
+
+
+def _reader(node: Any, location: str | None, options: ReadOptions) -> Reader:
     kind = ZarrGroupReader if isinstance(node, zarr.Group) else ZarrArrayReader
     return kind(node, location, options)
 
@@ -109,7 +119,8 @@ def _natural(name: str) -> list[int | str]:
 
 
 def _decode(array: Any, start: int, stop: int, name: str, options: ReadOptions) -> NDArray[Any]:
-    key = None if options.allow_absent_chunks else first_absent(array, start, stop)
+    with s3.reaching(name):
+        key = None if options.allow_absent_chunks else first_absent(array, start, stop)
     if key is not None:
         raise InputError(
             f"Chunk {key} of {name} is absent or incomplete, so the array may be half written. "
@@ -117,8 +128,9 @@ def _decode(array: Any, start: int, stop: int, name: str, options: ReadOptions) 
             "if that is the cause, pass --allow-absent-chunks."
         )
     try:
-        return array[start:stop]
-    except MemoryError:
+        with s3.reaching(name):
+            return array[start:stop]
+    except (MemoryError, StreamcoreError):
         raise
     except Exception as error:  # Each codec has its own exception types.
         raise InputError(

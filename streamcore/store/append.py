@@ -1,27 +1,32 @@
 """Create a store, and add batches to one."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 from streamcore.errors import InputError
 from streamcore.sources import files
 from streamcore.sources.opening import Opened
 from streamcore.sources.reader import ReadOptions
+from streamcore.sources.source import Source
 from streamcore.store import manifest, objects, transaction
 from streamcore.store.backend import Backend
 from streamcore.store.ingest import ingest
+from streamcore.store.intake import Decision, Intake, Policy
 from streamcore.store.manifest import Manifest
-from streamcore.store.revision import revise
-from streamcore.store.snapshot import Snapshot, is_store, latest
+from streamcore.store.records import Batch
+from streamcore.store.revision import Revision
+from streamcore.store.snapshot import Snapshot, is_store
 from streamcore.store.transaction import Transaction
 from streamcore.tree.planning import plan_for, source_for
 from streamcore.tree.runtime import Runtime
+from streamcore.tree.settings import Plan
 
 
 def require_vacant(backend: Backend) -> None:
     """Refuse a place that holds anything but what an unfinished build left."""
     if is_store(backend):
         raise _exists(backend)
-    ours = {manifest.FOLDER, objects.FOLDER, transaction.FOLDER, "lost+found"}
+    ours = {manifest.FOLDER, objects.FOLDER, objects.COPIES, transaction.FOLDER, "lost+found"}
     if files.is_file(backend.location) or set(backend.names("")) - ours:
         where = files.display(backend.location)
         raise InputError(f"{where} exists and is not a store. Choose a new or empty folder.")
@@ -30,43 +35,131 @@ def require_vacant(backend: Backend) -> None:
 def create(backend: Backend, blank: Manifest) -> Snapshot:
     """Commit a store that has no rows, as version 0."""
     require_vacant(backend)
-    if not Transaction(backend).commit(blank):
-        raise _exists(backend)
-    return Snapshot(backend, blank)
+    return _first(Transaction(backend), blank)
 
 
-def append(
-    head: Snapshot,
-    sources: Sequence[Opened],
-    options: ReadOptions,
-    runtime: Runtime,
-    name: str | None = None,
-    first: bool = False,
-) -> Snapshot:
-    """Add a batch for each source, in one commit. With `first`, that commit makes the store."""
-    backend, settings = head.backend, head.manifest.settings
-    plan = head.manifest.plan or plan_for(settings, sources, runtime.memory)
-    prepared = [source_for(opened, plan) for opened in sources]
-    with Transaction(backend) as work:
-        added = []
-        for opened, source in zip(sources, prepared, strict=True):
-            default = opened.name if opened.readers[0].location else ""
-            keep = head.manifest.keep_rows
-            added.append(
-                ingest(name or default, opened.name, source, options, plan, keep, work, runtime)
+@dataclass
+class Outcome:
+    """The batches that were added, and by source, why others were left or refused."""
+
+    added: list[Batch] = field(default_factory=list)
+    left: dict[str, str] = field(default_factory=dict)
+    refused: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(eq=False)
+class Append:
+    """Some sources on their way into a store, a batch each, in one commit.
+
+    With `lenient`, a bad source is noted in the outcome and the others go on.
+    """
+
+    sources: Sequence[Opened]
+    options: ReadOptions
+    runtime: Runtime
+    policy: Policy = field(default_factory=Policy)
+    lenient: bool = False
+    outcome: Outcome = field(default_factory=Outcome)
+    _plan: Plan | None = None
+    _matched: dict[Opened, Source] = field(default_factory=dict)
+    _built: dict[object, Batch] = field(default_factory=dict)
+
+    def build(self, blank: Snapshot) -> Snapshot:
+        """Make a store with these as its first batches."""
+        with Transaction(blank.backend) as work:
+            proposed = self._propose(blank, work, "build")
+            assert proposed is not None
+            return _first(work, proposed)
+
+    def extend(self, head: Snapshot) -> Snapshot:
+        """Add what is new. The loser of a race decides again, and keeps what it has built."""
+        with Transaction(head.backend) as work:
+            return work.change(head, lambda newest: self._propose(newest, work, "append"))
+
+    def preview(self, head: Snapshot) -> list[str]:
+        """Return the names of the sources that have rows to add, and write nothing."""
+        intake, names = Intake(Revision(head), self._plan_of(head), self.policy), []
+        for opened in self.sources:
+            try:
+                if self._decide(opened, intake).parts:
+                    names.append(opened.name)
+            except InputError as error:
+                self.outcome.refused[opened.name] = str(error)
+        return names
+
+    def _propose(self, head: Snapshot, work: Transaction, action: str) -> Manifest | None:
+        plan, revision = self._plan_of(head), Revision(head)
+        intake = Intake(revision, plan, self.policy)
+        self.outcome = Outcome(revision.added)
+        for opened in self.sources:
+            try:
+                decision = self._decide(opened, intake)
+                if not decision.parts:
+                    continue
+                batch = self._batch(opened, decision, head, work)
+            except InputError as error:
+                if not self.lenient:
+                    raise
+                self.outcome.refused[opened.name] = str(error)
+                continue
+            for replaced in decision.replaces[1:]:
+                revision.drop(replaced)
+            revision.add(batch, next(iter(decision.replaces), None))
+        if not revision.added:
+            return None
+        return revision.manifest(plan, work, "replace" if revision.dropped else action)
+
+    def _plan_of(self, head: Snapshot) -> Plan:
+        plan = head.manifest.plan or self._plan
+        if self._plan and plan != self._plan:
+            raise InputError(
+                f"Another writer gave {head.name} its first rows meanwhile, and their columns "
+                "differ. Nothing was appended. Try again."
             )
-        while True:
-            following = revise(head, plan, work, "build" if first else "append", added)
-            if work.commit(following):
-                return Snapshot(backend, following)
-            if first:
-                raise _exists(backend)
-            head = latest(backend)
-            if head.plan != plan:
-                raise InputError(
-                    f"Another writer gave {head.name} its first rows meanwhile, and their columns "
-                    "differ. Nothing was appended. Try again."
-                )
+        self._plan = plan or plan_for(head.manifest.settings, self.sources, self.runtime.memory)
+        return self._plan
+
+    def _decide(self, opened: Opened, intake: Intake) -> Decision:
+        assert self._plan is not None
+        if opened not in self._matched:
+            self._matched[opened] = source_for(opened, self._plan)
+        decision = intake.decide(self._matched[opened])
+        if not decision.parts:
+            self.outcome.left[opened.name] = decision.reason
+        return decision
+
+    def _batch(
+        self, opened: Opened, decision: Decision, head: Snapshot, work: Transaction
+    ) -> Batch:
+        assert self._plan is not None
+        parts = decision.parts
+        key = (opened, *((part.reader.location, part.start, part.stop) for part in parts))
+        if key not in self._built:
+            name = opened.name if parts[0].reader.location else ""
+            if len(parts) == 1 < len(opened.readers):
+                name = parts[0].reader.name
+            if len(parts) == 1 and parts[0].start:
+                name = f"{name}@{parts[0].start}"
+            source = replace(self._matched[opened], parts=parts)
+            self._built[key] = ingest(
+                self.policy.name or name,
+                opened.name,
+                source,
+                self.options,
+                self._plan,
+                head.manifest.keep_rows,
+                work,
+                self.runtime,
+            )
+        return self._built[key]
+
+
+def _first(work: Transaction, proposed: Manifest) -> Snapshot:
+    # A store that `create` has made meanwhile has version 0, so version 1 is not taken.
+    committed = None if is_store(work.backend) else work.commit(proposed)
+    if committed is None:
+        raise _exists(work.backend)
+    return committed
 
 
 def _exists(backend: Backend) -> InputError:

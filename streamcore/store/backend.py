@@ -49,7 +49,12 @@ class Backend(Protocol):
 
 def open_backend(path: str | os.PathLike[str]) -> Backend:
     """Return the back end for a path."""
-    return LocalBackend(files.resolve(path))
+    location = files.resolve(path)
+    if files.is_remote(location):
+        from streamcore.store.s3_backend import S3Backend
+
+        return S3Backend(location)
+    return LocalBackend(location)
 
 
 class LocalBackend:
@@ -63,7 +68,7 @@ class LocalBackend:
         """Return a file, or None if it is absent."""
         try:
             return (self._root / name).read_bytes()
-        except (FileNotFoundError, NotADirectoryError):
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
 
     def write(self, name: str, data: bytes) -> None:

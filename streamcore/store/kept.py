@@ -28,6 +28,8 @@ _CSR = ("data", "indices", "indptr")
 class KeptReader(SlicedReader):
     """The kept rows of one batch, which already have the table's columns."""
 
+    portable = True
+
     def __init__(
         self, backend: Backend, objects: Sequence[str], rows: int, leaf_rows: int, names: list[str]
     ) -> None:

@@ -3,7 +3,8 @@
 import hashlib
 import json
 import re
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -12,6 +13,8 @@ from streamcore.sources import files
 from streamcore.sources.schema import Schema
 from streamcore.store.backend import Backend
 from streamcore.store.objects import damaged, encode_json
+from streamcore.tree.node import Node
+from streamcore.tree.reduction import Root
 from streamcore.tree.settings import Plan, Settings
 
 FORMAT = 1
@@ -35,6 +38,11 @@ class RootRecord:
     digest: str
     certificate: dict[str, Any]
 
+    @classmethod
+    def of(cls, root: Root, save: Callable[[Node], str]) -> "RootRecord":
+        """Save a root's node, and describe it."""
+        return cls(save(root.node), len(root.node), root.digest, root.certificate.to_dict())
+
 
 @dataclass(frozen=True)
 class Manifest:
@@ -47,6 +55,7 @@ class Manifest:
     keep_rows: bool = False
     version: int = 0
     time: str = field(default_factory=now)
+    writer: str = ""
     action: str = "create"
     added: tuple[str, ...] = ()
     dropped: tuple[str, ...] = ()
@@ -57,6 +66,12 @@ class Manifest:
     pages: tuple[str, ...] = ()
     inner: tuple[tuple[int, int, str, int], ...] = ()
     root: RootRecord | None = None
+
+    def following(self, action: str) -> "Manifest":
+        """Return the next version, with nothing changed yet."""
+        return replace(
+            self, version=self.version + 1, time=now(), action=action, added=(), dropped=()
+        )
 
     def encode(self) -> bytes:
         """Return the bytes of the file."""
@@ -69,20 +84,30 @@ class Manifest:
         return seal(body)
 
 
+def summary(body: dict[str, Any]) -> dict[str, Any]:
+    """Return what is kept of a manifest when its version is freed."""
+    digest = body["root"]["digest"] if body.get("root") else body.get("digest")
+    kept = ("version", "time", "writer", "action", "added", "dropped", "rows")
+    return {key: body.get(key) for key in kept} | {
+        "digest": digest,
+        "freed": "settings" not in body,
+    }
+
+
 def seal(body: dict[str, Any]) -> bytes:
     """Add the format version, and put first a checksum of all the bytes that follow it."""
     rest = encode_json({"format": FORMAT, **body})[1:]
     return b'{"checksum":"%s",%s' % (hashlib.sha256(rest).hexdigest().encode(), rest)
 
 
-def path_of(version: int) -> str:
+def path_of(version: int, folder: str = FOLDER) -> str:
     """Return where a version's manifest is."""
-    return f"{FOLDER}/{version:012d}.json"
+    return f"{folder}/{version:012d}.json"
 
 
-def versions(backend: Backend) -> list[int]:
+def versions(backend: Backend, folder: str = FOLDER) -> list[int]:
     """Return every version number that has been taken, ascending."""
-    return [int(name[:12]) for name in backend.names(FOLDER) if _NAME.fullmatch(name)]
+    return [int(name[:12]) for name in backend.names(folder) if _NAME.fullmatch(name)]
 
 
 def unseal(backend: Backend, path: str) -> dict[str, Any]:
@@ -99,7 +124,8 @@ def unseal(backend: Backend, path: str) -> dict[str, Any]:
     if isinstance(found, int) and found > FORMAT:
         newer = f"has format {found}, and this streamcore reads up to format {FORMAT}"
         if intact:
-            raise StreamcoreError(f"{files.display(backend.location)} {newer}. Upgrade streamcore.")
+            where = files.display(backend.location)
+            raise StreamcoreError(f"{where} is newer: it {newer}. Upgrade streamcore.")
         raise damaged(backend, path, f"does not match its checksum, or is newer: it {newer}")
     if not intact:
         raise damaged(backend, path, "does not match its checksum")

@@ -4,7 +4,8 @@ import base64
 import hashlib
 import json
 import re
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +19,11 @@ from streamcore.sources.schema import ROW, WEIGHT
 from streamcore.store.backend import Backend
 from streamcore.tree.node import Node
 
+T = TypeVar("T")
+
 FOLDER = "objects"
+# Nodes can be made again. JSON objects and manifests cannot, so each has a copy here.
+COPIES = "copies"
 NAME = re.compile(r"(?P<writer>[0-9a-f]{16})-(?P<hash>[0-9a-f]{64})\.(?:arrow|json|zarr\.zip)")
 
 
@@ -30,21 +35,33 @@ def object_name(writer: str, data: bytes, suffix: str) -> str:
 def damaged(backend: Backend, path: str, problem: str) -> DamagedStoreError:
     """Report a bad file."""
     return DamagedStoreError(
-        f"The store {files.display(backend.location)} is damaged: {path} {problem}."
+        f"The store {files.display(backend.location)} is damaged: {path} {problem}. "
+        "Run `streamcore check --repair` on it.",
+        path,
+        problem,
     )
 
 
-def read_object(backend: Backend, name: str) -> bytes:
+def read_object(backend: Backend, name: str, folder: str = FOLDER) -> bytes:
     """Return an object's bytes. Only a well-formed name is looked up, so none can lead outside."""
     match = NAME.fullmatch(name) if isinstance(name, str) else None
     if not match:
         raise damaged(backend, repr(name), "is not the name of an object")
-    data = backend.read(f"{FOLDER}/{name}")
+    data = backend.read(f"{folder}/{name}")
     if data is None:
-        raise damaged(backend, f"{FOLDER}/{name}", "is missing")
+        raise damaged(backend, f"{folder}/{name}", "is missing")
     if hashlib.sha256(data).hexdigest() != match["hash"]:
-        raise damaged(backend, f"{FOLDER}/{name}", "does not match its checksum")
+        raise damaged(backend, f"{folder}/{name}", "does not match its checksum")
     return data
+
+
+def parsed(backend: Backend, name: str, parse: Callable[[bytes], T]) -> T:
+    """Read an object and parse it."""
+    data = read_object(backend, name)
+    try:
+        return parse(data)
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise damaged(backend, f"{FOLDER}/{name}", "is not what its reference says") from error
 
 
 def encode_json(value: Any) -> bytes:

@@ -20,7 +20,11 @@ class Origin:
 
 @dataclass(frozen=True)
 class Batch:
-    """What one source contributed in one append. A dropped batch has no `node` or `detail`."""
+    """What one source contributed in one append.
+
+    A dropped batch has no `node`, and keeps its `detail` so that its sources are still known.
+    It has `expired` if retention dropped it.
+    """
 
     name: str
     slot: int
@@ -31,7 +35,8 @@ class Batch:
     missing: dict[str, int]
     origins: tuple[Origin, ...]
     node: str | None
-    detail: str | None
+    detail: str
+    expired: bool = False
 
     @classmethod
     def from_json(cls, value: dict[str, Any]) -> "Batch":
@@ -66,6 +71,15 @@ class Detail:
     options: ReadOptions
     leaves: tuple[LeafRecord, ...]
     inner: tuple[tuple[str, ...], ...]
+
+    def pieces_of(self, part: int) -> list[Piece]:
+        """Return what was read from one origin, in order."""
+        return [piece for leaf in self.leaves for piece in leaf.pieces if piece.part == part]
+
+    def objects(self) -> list[str]:
+        """Return the name of every node and every copy of rows."""
+        names = [name for leaf in self.leaves for name in (leaf.node, leaf.kept) if name]
+        return names + [name for level in self.inner for name in level]
 
     def to_json(self) -> dict[str, Any]:
         """Return the content of a detail object."""

@@ -25,20 +25,25 @@ def reread(head: Snapshot, batch: Batch) -> Source:
 
 def from_origins(head: Snapshot, batch: Batch, detail: Detail) -> Source:
     """Return the source that a batch was read from, expecting the same rows."""
-    plan, parts = head.plan, []
-    for number, origin in enumerate(batch.origins):
-        if origin.location is None:
-            raise InputError(
-                f"Batch {batch.name!r} of {head.name} came from memory or a stream, so its rows "
-                "cannot be read again. Build the store with --keep-rows."
-            )
-        try:
-            reader = open_location(origin.location, detail.options)
-            part = Part.of(number, reader, plan.schema, plan.settings.categorical)
-        except InputError as error:
-            raise SourceChangedError(
-                f"{files.display(origin.location)}, a source of {head.name}, has moved or changed "
-                f"since it was read: {error} Put it back, or build with --keep-rows."
-            ) from error
-        parts.append(replace(part, start=origin.start, stop=origin.stop))
-    return Source(parts, plan.schema, plan.leaf_rows, 0, [leaf.pieces for leaf in detail.leaves])
+    parts = [reopened(head, batch, detail, number) for number in range(len(batch.origins))]
+    expected = [leaf.pieces for leaf in detail.leaves]
+    return Source(parts, head.plan.schema, head.plan.leaf_rows, 0, expected)
+
+
+def reopened(head: Snapshot, batch: Batch, detail: Detail, number: int) -> Part:
+    """Open one of a batch's origins."""
+    origin, plan = batch.origins[number], head.plan
+    if origin.location is None:
+        raise InputError(
+            f"Batch {batch.name!r} of {head.name} came from memory or a stream, so its rows "
+            "cannot be read again. Build the store with --keep-rows."
+        )
+    try:
+        reader = open_location(origin.location, detail.options)
+        part = Part.of(number, reader, plan.schema, plan.settings.categorical)
+    except InputError as error:
+        raise SourceChangedError(
+            f"{files.display(origin.location)}, a source of {head.name}, has moved or changed "
+            f"since it was read: {error} Put it back, or build with --keep-rows."
+        ) from error
+    return replace(part, start=origin.start, stop=origin.stop)

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 
 from streamcore.linalg.blas import single_threaded
-from streamcore.store.manifest import Manifest, RootRecord, now
+from streamcore.store.manifest import Manifest, RootRecord
 from streamcore.store.objects import encode_json
 from streamcore.store.records import Batch
 from streamcore.store.snapshot import Snapshot
 from streamcore.store.transaction import Transaction
-from streamcore.tree.batch import add_counts, no_usable_rows
+from streamcore.tree.batch import no_usable_rows
 from streamcore.tree.forest import Stored
+from streamcore.tree.node import Node
 from streamcore.tree.reduction import root_of
 from streamcore.tree.settings import Plan
 
@@ -18,61 +19,73 @@ from streamcore.tree.settings import Plan
 PAGE = 64
 
 
-def revise(
-    head: Snapshot,
-    plan: Plan,
-    transaction: Transaction,
-    action: str,
-    added: Sequence[Batch] = (),
-    dropped: Sequence[Batch] = (),
-) -> Manifest:
-    """Store the nodes of the next version and return its manifest.
+class Revision:
+    """The batches of the next version, as a change to those of `head`."""
 
-    Added batches get their slots and row numbers here, and a name if they have none.
-    """
-    history, next_row = list(head.history), head.manifest.next_row
-    for batch in dropped:
-        history[batch.slot] = replace(batch, node=None, detail=None)
-    for batch in added:
-        name = _unused(batch.name or f"batch-{len(history) + 1}", history)
-        history.append(replace(batch, name=name, slot=len(history), first_row=next_row))
-        next_row += batch.rows + batch.skipped_rows
-    fresh = history[head.manifest.slots :]
-    changed = [*(history[batch.slot] for batch in dropped), *fresh]
-    changes = {b.slot: Stored(b.node, b.first_row) if b.node else None for b in changed}
+    def __init__(self, head: Snapshot) -> None:
+        self.head, self.history = head, list(head.history)
+        self.added: list[Batch] = []
+        self.dropped: list[Batch] = []
+        self._next_row = head.manifest.next_row
 
-    root = None
-    with single_threaded():
-        forest = head.forest(plan.arity).updated(changes, plan, head.load, transaction.put_node)
-        nodes = [head.load(stored) for stored in forest.cover()]
+    @property
+    def batches(self) -> list[Batch]:
+        """The batches that it will have."""
+        return [batch for batch in self.history if batch.node]
+
+    def add(self, batch: Batch, instead: Batch | None = None) -> None:
+        """Give a batch its row numbers, and the next slot or the place of the one it replaces."""
+        batch = replace(batch, first_row=self._next_row)
+        if instead:
+            batch = replace(batch, name=instead.name, slot=instead.slot, time=instead.time)
+            self.dropped.append(instead)
+        else:
+            name = _unused(batch.name or f"batch-{len(self.history) + 1}", self.history)
+            batch = replace(batch, name=name, slot=len(self.history))
+        self.history[batch.slot : batch.slot + 1] = [batch]
+        self._next_row += batch.rows + batch.skipped_rows
+        self.added.append(batch)
+
+    def drop(self, batch: Batch, expired: bool = False) -> None:
+        """Take a batch out."""
+        self.history[batch.slot] = replace(batch, node=None, expired=expired)
+        self.dropped.append(batch)
+
+    def manifest(self, plan: Plan, transaction: Transaction, action: str) -> Manifest:
+        """Store the nodes and pages that change, and return the manifest."""
+        head, history = self.head, self.history
+        changed = [history[batch.slot] for batch in (*self.dropped, *self.added)]
+        changes = {b.slot: Stored(b.node, b.first_row) if b.node else None for b in changed}
+        with single_threaded():
+            forest = head.forest(plan.arity).updated(changes, plan, head.load, transaction.put_node)
+            root = self._root([head.load(stored) for stored in forest.cover()], plan, transaction)
+
+        pages = dict(enumerate(head.manifest.pages))
+        for page in range(-(-len(history) // PAGE)):
+            run = slice(page * PAGE, (page + 1) * PAGE)
+            if history[run] != head.history[run]:
+                pages[page] = transaction.put(encode_json(list(map(asdict, history[run]))), "json")
+        inner = [(*place, n.name, n.offset) for place, n in forest.nodes.items() if place[0]]
+        return replace(
+            head.manifest.following(action),
+            added=tuple(batch.name for batch in self.added),
+            dropped=tuple(batch.name for batch in self.dropped),
+            plan=plan,
+            rows=sum(batch.rows for batch in self.batches),
+            next_row=self._next_row,
+            slots=forest.slots,
+            pages=tuple(pages.values()),
+            inner=tuple(sorted(inner)),
+            root=root,
+        )
+
+    def _root(self, nodes: list[Node], plan: Plan, transaction: Transaction) -> RootRecord | None:
         if any(map(len, nodes)):
-            made = root_of(nodes, plan)
-            name = transaction.put_node(made.node)
-            root = RootRecord(name, len(made.node), made.digest, made.certificate.to_dict())
-        elif added:
-            missing = add_counts((batch.missing for batch in added), plan.schema.read)
-            raise no_usable_rows(added[0].name or "the table", added[0].skipped_rows, missing)
-
-    pages = dict(enumerate(head.manifest.pages))
-    for page in sorted({slot // PAGE for slot in changes}):
-        entries = [asdict(batch) for batch in history[page * PAGE : (page + 1) * PAGE]]
-        pages[page] = transaction.put(encode_json(entries), "json")
-    inner = [(*place, node.name, node.offset) for place, node in forest.nodes.items() if place[0]]
-    return replace(
-        head.manifest,
-        version=head.manifest.version + 1,
-        time=now(),
-        action=action,
-        added=tuple(batch.name for batch in fresh),
-        dropped=tuple(batch.name for batch in dropped),
-        plan=plan,
-        rows=sum(batch.rows for batch in history if batch.node),
-        next_row=next_row,
-        slots=forest.slots,
-        pages=tuple(pages.values()),
-        inner=tuple(sorted(inner)),
-        root=root,
-    )
+            return RootRecord.of(root_of(nodes, plan), transaction.put_node)
+        if self.added:
+            first = self.added[0]
+            raise no_usable_rows(first.name, first.skipped_rows, first.missing)
+        return None
 
 
 def _unused(name: str, history: Sequence[Batch]) -> str:

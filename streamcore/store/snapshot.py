@@ -1,21 +1,25 @@
 """Read one version of a store."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
-from streamcore.errors import InputError
+from streamcore.errors import DamagedStoreError, InputError
 from streamcore.reducers.certificate import Certificate
 from streamcore.sources import files
 from streamcore.store import manifest as manifests
 from streamcore.store.backend import Backend
 from streamcore.store.manifest import Manifest
-from streamcore.store.objects import damaged, decode_node, read_object
+from streamcore.store.objects import damaged, decode_node, parsed
 from streamcore.store.records import Batch, Detail
 from streamcore.tree.forest import Forest, Stored
 from streamcore.tree.node import Node
 from streamcore.tree.reduction import Root
 from streamcore.tree.settings import Plan
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +44,7 @@ class Snapshot:
     @cached_property
     def history(self) -> list[Batch]:
         """Every batch ever appended, dropped ones too, by slot."""
-        pages = (json.loads(read_object(self.backend, page)) for page in self.manifest.pages)
-        return [Batch.from_json(entry) for page in pages for entry in page]
+        return [batch for page in self.manifest.pages for batch in read_page(self.backend, page)]
 
     @property
     def batches(self) -> list[Batch]:
@@ -56,11 +59,11 @@ class Snapshot:
 
     def load(self, stored: Stored) -> Node:
         """Read a node."""
-        return decode_node(read_object(self.backend, stored.name)).shifted(stored.offset)
+        return parsed(self.backend, stored.name, decode_node).shifted(stored.offset)
 
     def detail(self, batch: Batch) -> Detail:
         """Read a batch's own tree."""
-        return Detail.from_json(json.loads(read_object(self.backend, batch.detail or "")))
+        return read_detail(self.backend, batch.detail)
 
     def root(self) -> Root:
         """Read the root."""
@@ -72,6 +75,44 @@ class Snapshot:
 
     def _empty(self) -> InputError:
         return InputError(f"The store {self.name} has no rows. Append some first.")
+
+
+def read_page(backend: Backend, name: str) -> list[Batch]:
+    """Read a page of batches."""
+    return parsed(backend, name, lambda data: list(map(Batch.from_json, json.loads(data))))
+
+
+def read_detail(backend: Backend, name: str) -> Detail:
+    """Read a batch's own tree."""
+    return parsed(backend, name, lambda data: Detail.from_json(json.loads(data)))
+
+
+def reading(backend: Backend, read: Callable[[Snapshot], T], at: int | None = None) -> T:
+    """Read from one whole version: the newest, or `at`. If it is freed meanwhile, start again."""
+    while True:
+        head = latest(backend) if at is None else _at(backend, at)
+        try:
+            return read(head)
+        except DamagedStoreError:
+            if not is_freed(head):
+                raise
+
+
+def is_freed(head: Snapshot) -> bool:
+    """Tell whether a version has been freed since it was opened."""
+    return head.manifest.version in manifests.versions(head.backend) and (
+        manifests.read_manifest(head.backend, head.manifest.version) is None
+    )
+
+
+def _at(backend: Backend, version: int) -> Snapshot:
+    taken, name = manifests.versions(backend), files.display(backend.location)
+    if taken and version not in taken:
+        raise InputError(f"{name} has versions {taken[0]} to {taken[-1]}, and no {version}.")
+    manifest = manifests.read_manifest(backend, version) if taken else latest(backend).manifest
+    if manifest is None:
+        raise InputError(f"Version {version} of {name} has been freed by gc. See `streamcore log`.")
+    return Snapshot(backend, manifest)
 
 
 def is_store(backend: Backend) -> bool:

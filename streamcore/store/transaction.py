@@ -2,20 +2,25 @@
 
 import secrets
 import threading
-import time
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from types import TracebackType
 
-from streamcore.errors import InputError, StreamcoreError
+from streamcore.errors import DamagedStoreError, InputError, StreamcoreError
 from streamcore.store import objects
 from streamcore.store.backend import Backend
-from streamcore.store.manifest import Manifest, now, path_of, seal
+from streamcore.store.manifest import Manifest, now, path_of, seal, unseal
+from streamcore.store.snapshot import Snapshot, is_freed, latest
 from streamcore.tree.node import Node
 
 FOLDER = "writers"
-LEASE = ".lease"
+LEASE, REVOKED = "lease", "revoked"
 
-_RENEW_SECONDS = 60
+
+def writer_file(writer: str, suffix: str) -> str:
+    """Return the path of one of a writer's own files."""
+    return f"{FOLDER}/{writer}.{suffix}"
 
 
 class Transaction:
@@ -28,10 +33,9 @@ class Transaction:
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
         self.writer = secrets.token_hex(8)
-        self._lease = f"{FOLDER}/{self.writer}{LEASE}"
         self._lock = threading.Lock()
-        self._renewed: float | None = None
-        self._written: set[str] = set()
+        self._objects: set[str] = set()
+        self._own_files: list[str] = []
         self._may_have_committed = False
 
     def __enter__(self) -> "Transaction":
@@ -41,44 +45,73 @@ class Transaction:
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         """Leave nothing behind after bad input. After any other failure, leave work to reuse."""
-        if self._renewed is None or not (error is None or isinstance(error, InputError)):
-            return
-        with suppress(OSError, StreamcoreError):
-            for path in () if self._may_have_committed else self._written:
-                self.backend.delete(path)
-            self.backend.delete(self._lease)
+        if error is None or isinstance(error, InputError):
+            unused = () if self._may_have_committed else self._objects
+            with suppress(OSError, StreamcoreError):
+                for path in (*unused, *reversed(self._own_files)):
+                    self.backend.delete(path)
 
     def put(self, data: bytes, suffix: str) -> str:
         """Store an object and return its name."""
-        self._hold_lease(_RENEW_SECONDS)
+        with self._lock:
+            if not self._own_files:
+                self.note(LEASE, {"time": now()})
         name = objects.object_name(self.writer, data, suffix)
-        path = f"{objects.FOLDER}/{name}"
-        if path not in self._written:
-            self.backend.write(path, data)
-            self._written.add(path)
+        for folder in (objects.FOLDER, objects.COPIES)[: 1 + (suffix == "json")]:
+            if (path := f"{folder}/{name}") not in self._objects:
+                self.backend.write(path, data)
+                self._objects.add(path)
         return name
 
     def put_node(self, node: Node) -> str:
         """Store a node and return its name."""
         return self.put(objects.encode_node(node), "arrow")
 
-    def commit(self, manifest: Manifest) -> bool:
-        """Publish a version, unless another writer has taken its number."""
-        if self._written:
-            self._hold_lease(_RENEW_SECONDS)
-        self._may_have_committed = True
-        self._may_have_committed = self.backend.create(path_of(manifest.version), manifest.encode())
-        return self._may_have_committed
+    def note(self, suffix: str, body: dict[str, object]) -> None:
+        """Write a file that lasts only as long as this writer's work."""
+        self.backend.write(writer_file(self.writer, suffix), seal(body))
+        self._own_files.append(writer_file(self.writer, suffix))
 
-    def _hold_lease(self, slack: float) -> None:
-        with self._lock:
-            if self._renewed is not None:
-                if time.time() - self._renewed < slack:
-                    return
-                if self.backend.read(self._lease) is None:
-                    raise StreamcoreError(
-                        "This run was idle for so long that its work was collected as garbage. "
-                        "The store is unchanged. Run it again."
-                    )
-            self.backend.write(self._lease, seal({"renewed": now()}))
-            self._renewed = time.time()
+    def commit(self, manifest: Manifest) -> Snapshot | None:
+        """Publish a version, unless another writer has taken its number."""
+        self._check_lease()
+        manifest = replace(manifest, writer=self.writer)
+        path, data = path_of(manifest.version), manifest.encode()
+        self._may_have_committed = True
+        # A version that landed without its reply may already have been freed. Its writer remains.
+        if (
+            not self.backend.create(path, data)
+            and unseal(self.backend, path)["writer"] != self.writer
+        ):
+            self._may_have_committed = False
+            return None
+        with suppress(OSError, StreamcoreError):
+            self.backend.write(path_of(manifest.version, objects.COPIES), data)
+        return Snapshot(self.backend, manifest)
+
+    def change(self, head: Snapshot, propose: Callable[[Snapshot], Manifest | None]) -> Snapshot:
+        """Commit what `propose` makes of the newest version, asking again after each lost race."""
+        while True:
+            try:
+                manifest = propose(head)
+            except DamagedStoreError:
+                self._check_lease()
+                if not is_freed(head):
+                    raise
+            else:
+                if manifest is None:
+                    return head
+                if committed := self.commit(manifest):
+                    return committed
+            head = latest(self.backend)
+
+    def _check_lease(self) -> None:
+        """A collector marks the lease, commits, and deletes the lease and then the mark."""
+        if self._own_files and (
+            self.backend.read(writer_file(self.writer, REVOKED)) is not None
+            or self.backend.read(writer_file(self.writer, LEASE)) is None
+        ):
+            raise StreamcoreError(
+                "This run was idle for so long that gc collected its work. "
+                "The store is unchanged. Run it again."
+            )

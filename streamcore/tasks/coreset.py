@@ -128,6 +128,7 @@ def coreset(
     seed: int = 0,
     workers: int | None = None,
     memory: int | str | None = None,
+    scheduler: Any = None,
     progress: Progress | None = None,
     **reading: Any,
 ) -> Coreset:
@@ -162,6 +163,8 @@ def coreset(
         The seed of the sampling methods.
     workers, memory
         Limits on threads and on memory, such as ``"1GB"``.
+    scheduler
+        The address of a Dask scheduler. By default an active client, if there is one.
     progress
         Called with a label, the rows read so far, and their total or None.
     **reading
@@ -182,7 +185,7 @@ def coreset(
     chosen: dict[str, Any] = {"columns": columns, "exclude": exclude, "categorical": categorical}
     chosen |= {"for_": reading.pop("for", for_), "k": k, "leaf_rows": leaf_rows, "seed": seed}
     settings = Settings(p, size, eps, method or "", weights=name, **chosen)
-    runtime = Runtime.of(workers, memory, progress)
+    runtime = Runtime.of(workers, memory, progress, scheduler)
     return build_coreset(open_source(data, ReadOptions.of(reading), vector), settings, runtime)
 
 

@@ -15,12 +15,13 @@ from streamcore.store.backend import open_backend
 from streamcore.store.snapshot import is_store
 from streamcore.tasks.coreset import Coreset, Footing, build_coreset, split_weights
 from streamcore.tasks.store import Store
-from streamcore.tree.runtime import Runtime
+from streamcore.tree.runtime import RUNNING, Runtime
 from streamcore.tree.settings import Settings
 
-_RUNNING = ("workers", "memory", "progress")
+_CHOOSING = ("at", "batches", "last")
 _BUILDING = ("size", "eps", "method", "leaf_rows", "columns", "exclude", "categorical", "weights")
 _READING = tuple(field.name for field in fields(ReadOptions))
+OPTIONS = (*RUNNING, *_CHOOSING, *_BUILDING, *_READING)
 
 
 def footing_for(
@@ -36,14 +37,17 @@ def footing_for(
     The `wanted` columns to `exclude` add to the user's; any other setting gives way to theirs.
     If nothing is wanted, a plain source is refused.
     """
-    for name in options.keys() - {*_RUNNING, *_BUILDING, *_READING}:
-        raise unknown("option", name, (*_RUNNING, *_BUILDING, *_READING))
-    runtime = Runtime.of(*(options.get(name) for name in _RUNNING))
-    given = {k: v for k, v in options.items() if k not in _RUNNING and not _is_unset(v)}
-    if is_path(data) and is_store(backend := open_backend(data)):
+    for name in options.keys() - set(OPTIONS):
+        raise unknown("option", name, OPTIONS)
+    runtime = Runtime.of(*(options.get(name) for name in RUNNING))
+    given = {k: v for k, v in options.items() if k not in RUNNING and not _is_unset(v)}
+    which = {name: given.pop(name) for name in _CHOOSING if name in given}
+    if is_path(data) and data != "-" and is_store(backend := open_backend(data)):
         data = Store(backend)
+    if which and not isinstance(data, Store):
+        raise InputError(f"{listing(which)} can be set only for a store.")
     if isinstance(data, Store | Coreset):
-        footing = Footing.of(data.coreset() if isinstance(data, Store) else data, runtime)
+        footing = Footing.of(data.coreset(**which) if isinstance(data, Store) else data, runtime)
         if (
             isinstance(given.get("weights"), str)
             and given["weights"] == footing.plan.schema.weights

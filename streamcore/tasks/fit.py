@@ -79,8 +79,8 @@ def fit(
     out
         Save the model as this JSON file.
     **options
-        `workers`, `memory` and `progress`; and for a plain source the other options of
-        `streamcore.coreset`, such as `weights` and `size`.
+        `workers`, `memory`, `scheduler` and `progress`; for a store, the options of
+        `Store.coreset`; for a plain source, those of `streamcore.coreset`, such as `weights`.
 
     Examples
     --------

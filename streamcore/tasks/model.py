@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from importlib import import_module
-from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -115,7 +114,8 @@ def load_model(path: str | os.PathLike[str]) -> Any:
     if not files.is_file(location):
         raise InputError(f"There is no model file at {shown}. Save one with --out model.json.")
     try:
-        body = json.loads(Path(location).read_bytes())
+        with files.open_file(location) as file:
+            body = json.loads(file.read())
         if body["format"] > FORMAT:
             raise StreamcoreError(
                 f"The model {shown} has format {body['format']}, and this streamcore reads up to "

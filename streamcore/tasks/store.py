@@ -1,93 +1,33 @@
 """A store as users see it."""
 
+import dataclasses
+import math
 import os
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
-from functools import partial
+from contextlib import suppress
+from dataclasses import fields
 from typing import Any
 
-from streamcore.errors import InputError, unknown
-from streamcore.reducers.certificate import Certificate
+from streamcore import options
+from streamcore.errors import DamagedStoreError, InputError, unknown
 from streamcore.sources.opening import open_source
 from streamcore.sources.reader import ReadOptions
-from streamcore.sources.source import Source
 from streamcore.store import append as appending
+from streamcore.store import manifest as manifests
+from streamcore.store import selection
+from streamcore.store.append import Append
 from streamcore.store.backend import Backend, open_backend
-from streamcore.store.manifest import FORMAT, Manifest
-from streamcore.store.records import Batch
-from streamcore.store.snapshot import Snapshot, latest
+from streamcore.store.garbage import Collection, collect
+from streamcore.store.intake import Policy
+from streamcore.store.manifest import Manifest
+from streamcore.store.snapshot import Snapshot, latest, reading
 from streamcore.tasks.coreset import Coreset, warn_of_gaps, warn_of_missed_eps
-from streamcore.tree.batch import add_counts
-from streamcore.tree.runtime import Progress, Runtime
+from streamcore.tasks.info import Health, Info, Version
+from streamcore.tasks.stored import coreset_of
+from streamcore.tree.runtime import RUNNING, Progress, Runtime
 from streamcore.tree.settings import Settings
 
 Path = str | os.PathLike[str]
-
-
-@dataclass(frozen=True)
-class BatchInfo:
-    """One batch. Its source rows are numbered from `first_row`, skipped ones included."""
-
-    name: str
-    rows: int
-    skipped_rows: int
-    first_row: int
-    time: str
-
-
-@dataclass(frozen=True, repr=False)
-class Info:
-    """One version of a store. `rows` leaves out the skipped ones, and `missing` is by column."""
-
-    rows: int
-    skipped_rows: int
-    missing: dict[str, int]
-    coreset_rows: int
-    columns: list[str]
-    batches: list[BatchInfo]
-    version: int
-    digest: str | None
-    certificate: Certificate | None
-    settings: dict[str, Any]
-    format: int = FORMAT
-
-    @classmethod
-    def of(cls, head: Snapshot) -> "Info":
-        """Describe a version."""
-        manifest, batches = head.manifest, head.batches
-        plan, root = manifest.plan, manifest.root
-        settings = asdict(manifest.settings) | {"keep_rows": manifest.keep_rows}
-        settings["for"] = settings.pop("for_")
-        return cls(
-            manifest.rows,
-            sum(batch.skipped_rows for batch in batches),
-            add_counts((batch.missing for batch in batches), plan.schema.read if plan else ()),
-            root.rows if root else 0,
-            plan.schema.names if plan else [],
-            [BatchInfo(b.name, b.rows, b.skipped_rows, b.first_row, b.time) for b in batches],
-            manifest.version,
-            root.digest if root else None,
-            Certificate.from_dict(root.certificate) if root else None,
-            settings | ({"leaf_rows": plan.leaf_rows} if plan else {}),
-        )
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return what ``--json`` prints."""
-        certificate, eps = self.certificate, self.settings["eps"]
-        result = asdict(self) | {"certificate": certificate and certificate.to_dict(), "eps": None}
-        if eps and certificate:
-            reached = certificate.distortion if certificate.distortion < float("inf") else None
-            result["eps"] = {"requested": eps, "reached": reached, "kind": certificate.kind}
-        return result
-
-    def __getitem__(self, key: str) -> Any:
-        return self.to_dict()[key]
-
-    def __repr__(self) -> str:
-        return (
-            f"Info(version {self.version}, {self.rows:,} rows in {len(self.batches):,} batches, "
-            f"{self.skipped_rows:,} skipped, {self.coreset_rows:,} in the coreset)"
-        )
 
 
 class Store:
@@ -138,8 +78,11 @@ class Store:
 
     @classmethod
     def open(cls, path: Path) -> "Store":
-        """Open an existing store."""
-        return cls(latest(open_backend(path)).backend)
+        """Open an existing store. One whose newest version is damaged can still be checked."""
+        backend = open_backend(path)
+        with suppress(DamagedStoreError):
+            latest(backend)
+        return cls(backend)
 
     @property
     def path(self) -> str:
@@ -150,60 +93,130 @@ class Store:
         self,
         *data: Any,
         batch: str | None = None,
+        replace: bool = False,
         workers: int | None = None,
         memory: int | str | None = None,
+        scheduler: Any = None,
         progress: Progress | None = None,
         **reading: Any,
     ) -> Info:
-        """Add each source as one batch, all in one atomic commit.
+        """Add the new rows of each source as one batch, all in one atomic commit.
+
+        A file or Zarr array that is already in the store adds nothing, and one that has grown
+        adds its new rows. Rows in memory or from a stream are added unless `batch` repeats.
 
         Parameters
         ----------
-        *data, workers, memory, progress, **reading
+        *data, workers, memory, scheduler, progress, **reading
             As for `streamcore.coreset`.
         batch
             A name for the batch. By default it is the source's path.
+        replace
+            Swap the batch of that name, or the batch of a source that has changed.
         """
-        runtime = Runtime.of(workers, memory, progress)
-        return _add(latest(self._backend), data, ReadOptions.of(reading), runtime, batch)
-
-    def info(self) -> Info:
-        """Describe the store."""
-        return Info.of(latest(self._backend))
-
-    def coreset(self) -> Coreset:
-        """Return the root coreset."""
+        runtime = Runtime.of(workers, memory, progress, scheduler)
         head = latest(self._backend)
-        again, locations = partial(_reread, head), partial(_locations, head)
-        return Coreset(head.root(), head.plan, again, locations, head.manifest.rows)
+        work = _prepare(data, ReadOptions.of(reading), runtime, Policy(batch, bool(replace)))
+        return reported(work, work.extend(head))
 
-    def export(self, path: Path) -> None:
-        """Write the coreset's rows; see `Coreset.export`."""
-        self.coreset().export(path)
+    def drop(
+        self, *batches: str, keep_last: int | None = None, keep_days: float | None = None
+    ) -> Info:
+        """Remove batches, without reading any row.
+
+        Parameters
+        ----------
+        *batches
+            Names, or ranges of them such as ``"jan..mar"``.
+        keep_last, keep_days
+            Also remove all but the last so many batches, and those appended longer ago.
+        """
+        names = [name for some in batches for name in options.names(some)]
+        if not names and keep_last is None and keep_days is None:
+            raise InputError("Name the batches to drop, or give keep_last or keep_days.")
+        head, dropped = selection.drop(self._backend, names, *retention(keep_last, keep_days))
+        return dataclasses.replace(_described(head), dropped=dropped)
+
+    def info(self, at: int | None = None) -> Info:
+        """Describe the store, now or `at` an earlier version."""
+        return reading(self._backend, Info.of, _version(at))
+
+    def log(self) -> list[Version]:
+        """List every version, oldest first."""
+        latest(self._backend)
+        paths = map(manifests.path_of, manifests.versions(self._backend))
+        lines = [manifests.summary(manifests.unseal(self._backend, path)) for path in paths]
+        for line in lines:
+            del line["writer"]
+            line.update(added=line["added"] or [], dropped=line["dropped"] or [])
+        return [Version(**line) for line in lines]
+
+    def coreset(
+        self, at: int | None = None, batches: Any = None, last: int | None = None
+    ) -> Coreset:
+        """Return the root coreset, or make one for some batches without reading their rows.
+
+        Parameters
+        ----------
+        at
+            An earlier version, from `log`.
+        batches, last
+            Use only these names or ranges, such as ``"jan..mar"``, or the last so many.
+        """
+        return reading(self._backend, lambda head: coreset_of(head, batches, last), _version(at))
+
+    def check(self, repair: bool = False) -> Health:
+        """Read every file, and name those that are damaged or missing."""
+        from streamcore.store import damage
+        from streamcore.store import repair as repairing
+
+        before = after = damage.survey(self._backend)
+        reasons = {}
+        if repair and before.problems:
+            reasons = repairing.repair(self._backend, before)
+            after = damage.survey(self._backend)
+        damaged = [
+            {"file": file, "problem": f"{problem}. {reasons.get(file, '')}".strip()}
+            for file, problem in sorted(after.problems.items())
+        ]
+        repaired = sorted(before.problems.keys() - after.problems.keys())
+        return Health(not damaged, after.files, damaged, repaired)
+
+    def gc(
+        self, keep_versions: int = 1, idle_hours: float = 24, dry_run: bool = False
+    ) -> Collection:
+        """Free earlier versions, and whatever no kept version needs. Writers may carry on.
+
+        Parameters
+        ----------
+        keep_versions
+            How many of the newest versions stay readable.
+        idle_hours
+            A writer that has stored nothing for this long is taken to have crashed.
+        """
+        idle = 3600 * options.number("idle_hours", idle_hours, 0, math.inf)
+        return collect(
+            self._backend, options.count("keep_versions", keep_versions), idle, bool(dry_run)
+        )
+
+    def export(self, path: Path, **which: Any) -> None:
+        """Write the rows of ``coreset(**which)``; see `Coreset.export`."""
+        self.coreset(**which).export(path)
 
     def __repr__(self) -> str:
         return f"Store({self.path!r})"
 
 
 def build(
-    path: Path,
-    data: Sequence[Any],
-    keep_rows: bool = False,
-    batch: str | None = None,
-    workers: int | None = None,
-    memory: int | str | None = None,
-    progress: Progress | None = None,
-    **given: Any,
+    path: Path, data: Sequence[Any], keep_rows: bool = False, batch: str | None = None, **given: Any
 ) -> Info:
     """Make a store and its first batches in one commit, so that a failed build leaves no store."""
-    options = ReadOptions.of({f.name: given.pop(f.name, None) for f in fields(ReadOptions)})
-    blank, runtime = (
-        Manifest(settings_from(given), keep_rows),
-        Runtime.of(workers, memory, progress),
-    )
-    backend = open_backend(path)
+    chosen = ReadOptions.of({f.name: given.pop(f.name, None) for f in fields(ReadOptions)})
+    runtime = Runtime.of(*(given.pop(name, None) for name in RUNNING))
+    blank, backend = Manifest(settings_from(given), keep_rows), open_backend(path)
     appending.require_vacant(backend)
-    return _add(Snapshot(backend, blank), data, options, runtime, batch, first=True)
+    work = _prepare(data, chosen, runtime, Policy(batch))
+    return reported(work, work.build(Snapshot(backend, blank)))
 
 
 def settings_from(given: dict[str, Any]) -> Settings:
@@ -215,34 +228,45 @@ def settings_from(given: dict[str, Any]) -> Settings:
     return Settings(**given)
 
 
-def _add(
-    head: Snapshot,
-    data: Sequence[Any],
-    options: ReadOptions,
-    runtime: Runtime,
-    name: str | None,
-    first: bool = False,
-) -> Info:
+def retention(keep_last: Any, keep_days: Any) -> tuple[int | None, float | None]:
+    """Check the limits on batches and on days."""
+    return (
+        None if keep_last is None else options.count("keep_last", keep_last),
+        None if keep_days is None else options.number("keep_days", keep_days, 0, math.inf, True),
+    )
+
+
+def reported(work: Append, head: Snapshot) -> Info:
+    """Warn of what an append skipped or missed, and describe the version that it left."""
+    info, outcome = _described(head), work.outcome
+    for batch in outcome.added:
+        warn_of_gaps(batch.name, batch.rows, batch.skipped_rows, batch.missing)
+    if info.certificate and outcome.added:
+        warn_of_missed_eps(head.manifest.settings, info.certificate)
+    dropped = list(head.manifest.dropped) if outcome.added else []
+    appended = [batch.name for batch in outcome.added]
+    return dataclasses.replace(info, appended=appended, dropped=dropped, unchanged=outcome.left)
+
+
+def _described(head: Snapshot) -> Info:
+    """Describe a version just written or, if it has already been freed, the newest."""
+    try:
+        return Info.of(head)
+    except DamagedStoreError:
+        return reading(head.backend, Info.of)
+
+
+def _prepare(data: Sequence[Any], options: ReadOptions, runtime: Runtime, policy: Policy) -> Append:
+    name = policy.name
     if not data:
         raise InputError("Give at least one source to append.")
     if name is not None and (len(data) > 1 or not isinstance(name, str) or not name):
         raise InputError("A batch name is some text, and goes with exactly one source.")
     sources = [open_source(one, options) for one in data]
-    head = appending.append(head, sources, options, runtime, name, first)
-    info = Info.of(head)
-    for batch in head.batches[len(head.batches) - len(head.manifest.added) :]:
-        warn_of_gaps(batch.name, batch.rows, batch.skipped_rows, batch.missing)
-    if info.certificate:
-        warn_of_missed_eps(head.manifest.settings, info.certificate)
-    return info
+    if policy.replace and name is None and not all(s.readers[0].location for s in sources):
+        raise InputError("Rows from memory or a stream can replace a batch only by its name.")
+    return Append(sources, options, runtime, policy)
 
 
-def _reread(head: Snapshot, batches: Sequence[Batch] | None = None) -> list[Source]:
-    from streamcore.store.rereading import reread
-
-    return [reread(head, batch) for batch in batches or head.batches]
-
-
-def _locations(head: Snapshot) -> list[str | None]:
-    origins = (origin.location for batch in head.batches for origin in batch.origins)
-    return [head.backend.location, *origins]
+def _version(at: Any) -> int | None:
+    return None if at is None else options.count("at", at, 0)

@@ -1,12 +1,13 @@
 """Build the tree of one batch, holding only the nodes that still wait for siblings."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
 from streamcore.errors import InputError, listing
+from streamcore.linalg.blas import single_threaded
 from streamcore.sources.blocks import Block
 from streamcore.sources.leaf import Piece, RawLeaf
 from streamcore.sources.source import Source
@@ -38,6 +39,9 @@ class Keeper(Protocol):
 
     #: Turns a leaf's raw rows into bytes, if they are to be kept too.
     copier: Callable[[Block], bytes] | None
+
+    def finished(self) -> Iterable[Summary]:
+        """Yield the first leaves, in order, if an earlier run has made them."""
 
     def keep_leaf(self, summary: Summary) -> None:
         """Keep a leaf. Leaves come in any order, from any thread."""
@@ -77,13 +81,24 @@ def build_batch(
         advance(summary.rows)
         return replace(summary, copy=None)
 
-    merge = partial(inner_node, plan=plan)
+    def merge(group: Sequence[Node]) -> Node:
+        # Merges are few, and each may need much memory, so they run here, one at a time.
+        with single_threaded():
+            return inner_node(group, plan)
+
     waiting: list[list[Node]] = [[]]
     sealed: Counter[int] = Counter()
     missing: Counter[str] = Counter()
-    pieces, rows, skipped = [], 0, 0
+    pieces: list[tuple[Piece, ...]] = []
+    rows = skipped = 0
     task = partial(summarise, plan=plan, copier=keeper.copier if keeper else None)
-    for window in executor.map_leaves(task, source.spans(executor.remote), arrived, plan.arity):
+
+    def windows() -> Iterator[list[Summary]]:
+        yield from ([arrived(summary)] for summary in (keeper.finished() if keeper else ()))
+        spans = source.after(pieces).spans(executor.remote)
+        yield from executor.map_leaves(task, spans, arrived, plan.arity)
+
+    for window in windows():
         for summary in window:
             waiting[0].append(summary.node)
             pieces.append(summary.pieces)
@@ -91,7 +106,7 @@ def build_batch(
             rows, skipped = rows + summary.rows, skipped + summary.skipped
         window.clear()
         for level, nodes in enumerate(waiting, 1):
-            for parent in executor.map(merge, _take_groups(nodes, plan.arity)):
+            for parent in map(merge, _take_groups(nodes, plan.arity)):
                 if level == len(waiting):
                     waiting.append([])
                 waiting[level].append(parent)
@@ -100,7 +115,7 @@ def build_batch(
                 sealed[level] += 1
     if not rows:
         raise InputError(f"{name} has no rows.")
-    (top,) = executor.map(merge, [[node for nodes in reversed(waiting) for node in nodes]])
+    top = merge([node for nodes in reversed(waiting) for node in nodes])
     return Built(top, pieces, rows - skipped, skipped, add_counts([missing], plan.schema.read))
 
 

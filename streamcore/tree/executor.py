@@ -20,9 +20,6 @@ class Executor(Protocol):
 
     remote: bool
 
-    def map(self, function: Callable[[T], U], items: Sequence[T]) -> list[U]:
-        """Apply a function to a few items."""
-
     def map_leaves(
         self,
         function: Callable[[RawLeaf], T],
@@ -43,11 +40,6 @@ class Threads:
 
     def __init__(self, workers: int) -> None:
         self.workers = workers
-
-    def map(self, function: Callable[[T], U], items: Sequence[T]) -> list[U]:
-        """Work in this thread: these tasks are few, and each may need a merge's memory."""
-        with single_threaded():
-            return [function(item) for item in items]
 
     def map_leaves(
         self,

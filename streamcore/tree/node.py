@@ -28,7 +28,7 @@ class Node:
     table
         The chosen rows, in their original types.
     index
-        Their numbers among the source rows, ascending.
+        Their numbers among the source rows.
     labels
         The encoded columns that the rows below have. Any other is zero in all of them.
     moments

@@ -97,7 +97,9 @@ def _reduce(node: Node, design: Design, plan: Plan, size: int, final: bool) -> N
     if len(node) <= size:
         return node
     settings = plan.settings
-    request = Request(settings.p, size, _seed(settings.seed, node.index, node.weights), final)
+    request = Request(
+        settings.p, size, _seed(settings.seed, node.weights, node.moments.mean), final
+    )
     chosen = _select(design, node.weights, settings, request)
     table, index = arrow.take(node.table, chosen.index), node.index[chosen.index]
     bounds = node.bounds.then(chosen.bounds)
@@ -122,6 +124,6 @@ def _select(
     return reduce_rows(settings.method, design, weights, held or moments(design, weights), request)
 
 
-def _seed(seed: int, place: Index, content: Floats) -> int:
+def _seed(seed: int, place: Index | Floats, content: Floats) -> int:
     """Give each node its own seed, so that the samples of siblings are independent."""
     return xxhash.xxh3_64_intdigest(b"%d" % seed + place.tobytes() + content.tobytes())

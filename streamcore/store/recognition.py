@@ -1,0 +1,95 @@
+"""Tell whether a file or array still holds the rows that a store took from it, or from a copy."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from streamcore.sources.blocks import Block, stack
+from streamcore.sources.design import Values
+from streamcore.sources.leaf import Piece
+from streamcore.sources.source import Part
+from streamcore.store.backend import Backend
+from streamcore.store.records import Batch, Origin
+from streamcore.store.snapshot import read_detail
+from streamcore.tree.settings import Plan
+
+
+@dataclass(frozen=True)
+class Taken:
+    """One origin of one batch."""
+
+    batch: Batch
+    number: int
+
+    @property
+    def origin(self) -> Origin:
+        """The rows that were taken."""
+        return self.batch.origins[self.number]
+
+
+@dataclass(frozen=True, eq=False)
+class Recogniser:
+    """Compares stamps, and where those differ, the checksums of the values."""
+
+    backend: Backend
+    plan: Plan
+
+    def first_change(self, part: Part, taken: Sequence[Taken]) -> Piece | None:
+        """Return the first piece whose rows are no longer the same, or None."""
+        stamp = part.reader.stamp
+        doubted = [t for t in taken if stamp(t.origin.start, t.origin.stop) != t.origin.stamp]
+        pieces = [p for p in self._pieces(doubted) if stamp(p.start, p.stop) != p.stamp]
+        return self._first_unlike(part, pieces)
+
+    def head(self, part: Part) -> str | None:
+        """Return the checksum of the first row, by which a copy is first suspected."""
+        return next(self._checksums(part, [Piece(0, 0, 1)]), None)
+
+    def is_copy(self, part: Part, taken: Sequence[Taken]) -> bool:
+        """Tell whether a part has just the rows that were taken from another file."""
+        stop = max(one.origin.stop for one in taken)
+        if part.reader.rows not in (None, stop) or self._first_unlike(part, self._pieces(taken)):
+            return False
+        return not self.has_rows_from(part, stop)
+
+    def has_rows_from(self, part: Part, start: int) -> bool:
+        """Tell whether there are rows after the first `start`."""
+        if part.reader.rows is not None:
+            return part.reader.rows > start
+        return next(self._checksums(part, [Piece(0, start, start + 1)]), None) is not None
+
+    def _pieces(self, taken: Sequence[Taken]) -> list[Piece]:
+        details = (
+            read_detail(self.backend, one.batch.detail).pieces_of(one.number) for one in taken
+        )
+        return sorted((piece for some in details for piece in some), key=lambda piece: piece.start)
+
+    def _first_unlike(self, part: Part, pieces: list[Piece]) -> Piece | None:
+        while pieces:
+            # Neighbours share a scan, since a text file can be read only from its top.
+            length = next(
+                (n for n in range(1, len(pieces)) if pieces[n].start != pieces[n - 1].stop),
+                len(pieces),
+            )
+            run, pieces = pieces[:length], pieces[length:]
+            found = self._checksums(part, run)
+            for piece in run:
+                if next(found, None) != piece.checksum:
+                    return piece
+        return None
+
+    def _checksums(self, part: Part, pieces: Sequence[Piece]) -> Iterator[str]:
+        """Yield the checksums of consecutive pieces, for as long as there are rows."""
+        schema = self.plan.schema
+        scan = replace(part, start=pieces[0].start, stop=pieces[-1].stop).blocks(
+            schema, self.plan.leaf_rows
+        )
+        held: list[Block] = []
+        for piece in pieces:
+            wanted = piece.stop - piece.start
+            while sum(block.num_rows for block in held) < wanted:
+                if (block := next(scan, None)) is None:
+                    return
+                held.append(block)
+            rows = stack(held)
+            held = [rows.slice(wanted)] if rows.num_rows > wanted else []
+            yield Values.of(rows.slice(0, wanted), schema.read).checksum()

@@ -1,0 +1,1 @@
+"""Scheduled runs, described by a TOML file."""
