@@ -72,6 +72,8 @@ def low_rank(data: str, center: bool, **options: Any) -> None:
             result.columns, result.center.tolist(), result.components.T.tolist(), strict=True
         )
         caveat = "The problem is not convex: this is a local minimum, and a lower loss may exist."
+        if result.p == 2:
+            caveat = "This is PCA of the coreset: the table is sparse, or too wide for an R factor."
         _show(
             head, [[n, c, *row] for n, c, row in columns], result, None if result.exact else caveat
         )

@@ -69,10 +69,16 @@ class Points:
         return (self.matrix.T @ multiples).T - np.outer(multiples.sum(axis=0), center)
 
     def squared_distances(self, centers: Floats) -> Floats:
-        """Return a column for each centre. It is accurate to 1e-16 of the squared lengths."""
+        """Return a column for each centre, accurate enough to choose between them."""
         squares = self.matrix @ (-2 * centers.T)
         squares += self._squares[:, None]
         squares += row_squares(centers)
+        if self.is_dense and len(centers) > 1:
+            # The expansion cancels for a row that is far nearer to a centre than to the origin.
+            rows, columns = np.nonzero(squares < 1e-9 * self._squares[:, None])
+            for run in strips(len(rows), self.width):
+                gaps = self.matrix[rows[run]] - centers[columns[run]]
+                squares[rows[run], columns[run]] = row_squares(gaps)
         return np.maximum(squares, 0, out=squares)
 
     def distances(self, centers: Floats, labels: Index) -> Floats:

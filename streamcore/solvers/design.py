@@ -54,6 +54,13 @@ class Design:
             columns += self.directions[0][:, None]
         return columns
 
+    def centre(self, beta: Floats) -> Floats:
+        """Turn beta into gamma."""
+        gamma = beta.copy()
+        if self.intercept:
+            gamma[0] += self.center @ beta[1:]
+        return gamma
+
     def uncentre(self, gamma: Floats) -> Floats:
         """Turn gamma into beta, or each column of a matrix of them."""
         beta = gamma.copy()

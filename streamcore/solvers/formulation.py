@@ -7,11 +7,11 @@ may decide a coefficient that the data cannot, so the design's own coordinates w
 The target is centred and divided by a power of two, so that high powers stay in range.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamcore.linalg.rows import Floats
+from streamcore.linalg.rows import Floats, gram
 from streamcore.solvers.design import Design, independent_columns, lengths
 from streamcore.solvers.problem import Constraints, Problem
 from streamcore.solvers.program import Block, Limits, Program, Terms
@@ -66,13 +66,20 @@ class Formulation:
         beta = self._coefficients(z)
         rows = sample.scale * design.uncentre(self.directions)
         norms = lengths(rows.T)
-        slack = _SNAP * norms * (sample.spread * np.sqrt(design.weight) + np.linalg.norm(z))
-        pins = _pins(beta, slack, self.problem)
-        if (pinned := ~np.isnan(pins)).any():
+        reach = _SNAP * (sample.spread * np.sqrt(design.weight) + np.linalg.norm(z))
+        # Where only a weak penalty holds a direction, a short way in z is a long way in beta.
+        for slack in (norms, np.minimum(norms, sample.scale / design.scales)):
+            pins = _pins(beta, reach * slack, self.problem)
+            if not (pinned := ~np.isnan(pins)).any():
+                break
             # The other coefficients must follow, or correlated columns would magnify the move.
             units, moves = (rows / norms[:, None])[pinned], ((pins - beta) / norms)[pinned]
-            z = z + np.linalg.lstsq(units, moves, rcond=1e-6)[0]
-            beta = np.where(pinned, pins, self._coefficients(z))
+            moved = z + np.linalg.lstsq(units, moves, rcond=1e-6)[0]
+            forced = np.where(pinned, pins - self._coefficients(moved), 0)
+            shift = np.linalg.norm(design.root @ design.centre(forced)) / sample.scale
+            if shift + np.linalg.norm(moved - z) <= 10 * reach * np.sqrt(pinned.sum()):
+                z, beta = moved, np.where(pinned, pins, self._coefficients(moved))
+                break
         return beta + 0.0, self.program.terms[0].residuals(z)
 
     def _coefficients(self, z: Floats) -> Floats:
@@ -84,6 +91,21 @@ def middle(values: Floats) -> float:
     """Return the lower median, which is one of the values."""
     half = (len(values) - 1) // 2
     return float(np.partition(values, half)[half])
+
+
+def spanning(sample: Sample, rows: int) -> Sample:
+    """Add a made-up row for each direction of the design's `rows` that the sample has missed.
+
+    A fit of the sample then stays at the shift in those directions, instead of running off.
+    """
+    values, vectors = np.linalg.eigh(gram(sample.columns, sample.weights))
+    missed, usual = vectors[:, values < 1e-3], sample.design.weight / rows
+    return replace(
+        sample,
+        columns=np.hstack([sample.columns, missed / np.sqrt(usual)]),
+        target=np.pad(sample.target, (0, missed.shape[1])),
+        weights=np.pad(sample.weights, (0, missed.shape[1]), constant_values=usual),
+    )
 
 
 def formulate(sample: Sample, problem: Problem) -> Formulation:

@@ -54,7 +54,7 @@ def _model_step(program: Program, accuracy: float) -> tuple[Floats, tuple[Floats
     smooth = program.terms[0]
     slopes, curvatures = _derivatives(smooth)
     root = weighted_root(smooth, curvatures / 2)
-    target = np.linalg.solve(root.T, smooth.columns @ slopes / 2).astype(float)
+    target = np.linalg.lstsq(root.T, smooth.columns @ slopes / 2, rcond=1e-15)[0].astype(float)
     model = replace(
         program,
         terms=program.terms[1:],

@@ -99,6 +99,11 @@ def is_zarr(location: str) -> bool:
     return any(is_file(f"{location}/{name}") for name in _ZARR_MARKS)
 
 
+def is_store(location: str) -> bool:
+    """Tell whether a folder has the first manifest of a store."""
+    return any(is_file(f"{location}/manifests/{version:012d}.json") for version in (0, 1))
+
+
 def expand(location: str) -> list[str]:
     """Return the files and Zarr folders that a path, a folder or a glob stands for, by name.
 

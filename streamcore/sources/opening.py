@@ -32,6 +32,10 @@ def open_source(data: Any, options: ReadOptions, weights: Any = None) -> Opened:
     """Open a path, an array, a table or an iterator. `weights` is a vector, if given."""
     if is_path(data):
         location = files.resolve(data)
+        if files.is_store(location):
+            raise InputError(
+                f"{files.display(location)} is a store. Give the rows themselves here."
+            )
         readers = [open_location(found, options) for found in files.expand(location)]
         if not readers:
             raise files.not_found(location)

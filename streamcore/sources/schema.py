@@ -119,10 +119,11 @@ def match_columns(
     for name, kind in schema.kinds.items() if typed else ():
         given = types[found[name]]
         actual = _usable_kind(found[name], given, where)
-        if actual != kind and not pa.types.is_null(given) and name not in categorical:
+        alike = actual == kind or {actual, kind} == {"number", "boolean"}
+        if not alike and not pa.types.is_null(given) and name not in categorical:
             raise InputError(
                 f"Column {found[name]!r} of {where} holds {_HOLDS[actual]}, "
-                f"but earlier rows hold {_HOLDS[kind]}."
+                f"where the store or the model has {_HOLDS[kind]}."
             )
     return found
 

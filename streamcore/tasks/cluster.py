@@ -102,7 +102,7 @@ def cluster(
     table = Geometry.of(
         data, k, seed, out, options, lambda k, seed, _: {"for_": "k-median", "k": k, "seed": seed}
     )
-    require_purpose(table.footing, f"{table.k} centres", ["k-median"], table.k)
+    require_purpose(table.footing, f"k-median at k = {table.k}", ["k-median"], table.k)
     with single_threaded():
         found = k_median(Points.of(table.matrix()), table.weights, table.k, table.seed)
         measured = table.loss(found.loss, partial(_costs, found.centers), measure)

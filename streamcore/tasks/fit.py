@@ -200,6 +200,11 @@ def _with_errors(fits: list[Fit], fitting: Fitting, solutions: Solutions) -> lis
             name: None if isnan(margin) else [beta[name] - margin, beta[name] + margin]
             for name, margin in zip(beta, margins, strict=True)
         }
+        if thin := [name for name, few in zip(beta, found.thin, strict=True) if few]:
+            _warn(
+                f"{listing(thin)} in the fit of {one.target!r} rest{'s' * (len(thin) == 1)} on too "
+                "few rows for a standard error. Merge rare categories, or fit a milder loss."
+            )
         if found.tied > 0.02 and one.p < 2:
             _warn(
                 f"{found.tied:.0%} of the rows lie exactly on the fit of {one.target!r}. Standard "

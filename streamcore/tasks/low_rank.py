@@ -72,6 +72,10 @@ class LowRank(Model):
 
     def inverse_transform(self, scores: Any) -> Floats:
         """Return the encoded rows that have these scores."""
+        if np.shape(scores)[-1:] != (self.k,):
+            raise InputError(
+                f"Scores have {self.k} columns, and these have shape {np.shape(scores)}."
+            )
         return np.asarray(scores, dtype=float) @ self.components + self.center
 
     def to_dict(self) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
@@ -11,7 +12,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pyarrow as pa
 
-from streamcore.errors import InputError, StreamcoreError
+from streamcore.errors import InputError, StreamcoreError, StreamcoreWarning
 from streamcore.jsonable import finite
 from streamcore.linalg.rows import Floats
 from streamcore.sources import arrow, files
@@ -81,15 +82,28 @@ class Model(ABC):
     def _from_json(cls, body: dict[str, Any], encoding: Encoding) -> Self:
         """Reverse `_to_json`."""
 
+    def _warn_of_width(self, opened: Opened) -> None:
+        """A model of whole rows that is given a wider bare array has probably got the wrong one."""
+        reader, width = opened.readers[0], len(self._encoding.kinds)
+        if (
+            self._kind in ("low-rank", "clusters")
+            and reader.positional
+            and len(reader.fields) > width
+        ):
+            message = f"{reader.name} has {len(reader.fields)} columns, and the model uses {width}."
+            warnings.warn(message, StreamcoreWarning, stacklevel=4)
+
     def _matrix(self, data: Any, unseen: str, reading: dict[str, Any]) -> Floats:
         """Return all the outputs of a source at once."""
         opened = open_source(data, ReadOptions.of(reading))
+        self._warn_of_width(opened)
         blocks = self._encoding.apply(opened, self._labels, self._apply, len(self._outputs), unseen)
         return np.concatenate([np.empty((0, len(self._outputs))), *(block for block, _ in blocks)])
 
     def _tables(self, opened: Opened, unseen: str, keep: Sequence[str]) -> Iterator[pa.Table]:
         """Yield the outputs of a source a block at a time, after the columns to `keep`."""
         outputs = self._outputs
+        self._warn_of_width(opened)
         blocks = self._encoding.apply(opened, self._labels, self._apply, len(outputs), unseen, keep)
         for block, kept in blocks:
             columns = [

@@ -51,6 +51,8 @@ def check_output(path: str | os.PathLike[str], inputs: Iterable[str | None] = ()
             raise InputError(
                 f"Writing {shown} would change {files.display(used)}, which is an input."
             )
+    if any(files.is_store(str(parent)) for parent in target.parents[:2]):
+        raise InputError(f"Cannot write {shown}: it would be inside a store.")
     if not target.parent.is_dir():
         raise InputError(
             f"Cannot write {shown}: the folder {files.display(str(target.parent))} does not exist."

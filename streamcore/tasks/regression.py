@@ -59,7 +59,7 @@ class Fit:
     rank, dependent
         The rank of the design, and the groups of columns that are linearly dependent.
     standard_errors, intervals, confidence, clusters
-        None unless asked for. A coefficient that is redundant, or rests on one row, has None.
+        None unless asked for. A coefficient that is redundant, or rests on very few rows, has None.
     """
 
     target: str

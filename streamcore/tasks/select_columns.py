@@ -123,7 +123,9 @@ def select_columns(
             f"Column selection takes p from 1 to 2, and the store has {p:g}. Give --p."
         )
     table.check_k()
-    require_purpose(footing, f"{table.k} columns", ["regression", "low-rank"], table.k)
+    require_purpose(
+        footing, f"column selection at k = {table.k}", ["regression", "low-rank"], table.k
+    )
     if not footing.node.is_whole:
         warn_of_other_p(footing, p)
     rows = table.cells("Column selection")

@@ -80,3 +80,12 @@ def test_a_saved_model_labels_rows(cli):
     expected[3] = None
     assert pq.read_table("p.parquet")["cluster"].to_pylist() == expected
     assert "cluster 4" in cli("cluster a.parquet --k 5").out
+
+
+def test_groups_a_billion_apart_are_each_clustered_finely():
+    values = np.random.default_rng(0).standard_normal((2000, 3))
+    values[:1000, 0] += 1e9
+    found = streamcore.cluster(values, 6)
+    np.testing.assert_array_equal(
+        found.predict(values), cdist(values, found.centers).argmin(axis=1)
+    )

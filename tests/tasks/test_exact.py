@@ -301,3 +301,49 @@ def test_two_stage_sampling_takes_weights_constraints_and_several_targets():
     for one, other in zip(best, sampled, strict=True):
         assert other.coefficients["x1"] + other.coefficients["x2"] == pytest.approx(1)
         assert one.loss <= other.loss <= 1.01 * one.loss
+
+
+@pytest.mark.filterwarnings(IGNORE_WARNINGS)
+@pytest.mark.parametrize(("scale", "lasso"), [(1e6, 1), (1, 1e-6)])
+def test_a_weak_lasso_on_dependent_columns_keeps_their_fit(scale, lasso):
+    a, b, noise = np.random.default_rng(0).standard_normal((3, 5000))
+    table = {"a": a * scale, "b": b * scale, "c": a * scale + b * scale, "y": a - 2 * b + noise}
+    fit = streamcore.fit(table, "y", lasso=lasso, exact=True)
+    best = 2 * highs_loss(np.column_stack([a, b]), table["y"])
+    assert np.abs(table["y"] - fit.predict(table)).sum() == pytest.approx(best, rel=1e-8)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("share", [0.002, 1])
+def test_levels_that_the_starting_sample_lacks_get_their_own_quantile(seed, share):
+    rng = np.random.default_rng(seed)
+    level = rng.geometric(0.2, 60_000)
+    y = np.exp(8 + 3 * rng.standard_normal(60_000)) * (rng.random(60_000) < share)
+    fit = streamcore.fit({"g": level.astype(str), "y": y}, "y", quantile=0.999, exact=True)
+    cells = (y[level == value] for value in np.unique(level))
+    best = sum(pinball(c - np.quantile(c, 0.999, method="inverted_cdf"), 0.999) for c in cells)
+    assert fit.exact and fit.loss == pytest.approx(best, rel=1e-9)
+
+
+@pytest.mark.parametrize("p", [1, 1.5, 3])
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("informative", [3, 4, 20])
+def test_a_few_rows_among_rows_of_zeros_are_found(p, intercept, informative):
+    values, rng = np.zeros((9000, 4)), np.random.default_rng(0)
+    values[rng.choice(9000, informative)] = rng.standard_normal((informative, 4))
+    fit = streamcore.fit(values, "x0", p=p, intercept=intercept, exact=True, size=300)
+    whole = streamcore.fit(values, "x0", p=p, intercept=intercept, size=9000)
+    assert fit.exact and fit.loss == pytest.approx(whole.loss, rel=1e-8, abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    "asked", [{"quantile": 0.999}, {"quantile": 0.998}, {"bounds": {"x": (1e7, None)}}]
+)
+def test_residuals_far_larger_than_the_usual_target_are_no_obstacle(asked):
+    x, noise = np.random.default_rng(1).standard_normal((2, 20_000))
+    table = {"x": x, "y": np.where(np.arange(20_000) < 30, 1e8, x + noise)}
+    fit = streamcore.fit(table, "y", exact=True, **asked)
+    assert fit.exact
+    assert fit.loss == pytest.approx(
+        streamcore.fit(table, "y", size=20_000, **asked).loss, rel=1e-8
+    )

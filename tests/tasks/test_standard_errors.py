@@ -81,7 +81,7 @@ def test_a_rare_category_has_the_error_of_its_own_rows(spread):
 def test_a_coefficient_that_is_redundant_or_rests_on_one_row_has_none():
     table = panel()
     table |= {"twin": table["x"], "lone": np.arange(3000) == 5}
-    with pytest.warns(StreamcoreWarning, match="dependent"):
+    with pytest.warns(StreamcoreWarning, match="dependent|'lone' .* too few"):
         fit = streamcore.fit(table, "y", ["x", "twin", "lone"], exact=True, standard_errors=True)
     assert [name for name, error in fit.standard_errors.items() if error is None] == [
         "twin",
@@ -125,3 +125,11 @@ def test_a_target_with_few_values_gets_a_warning():
 def test_unusable_clusters_are_refused(group, words):
     with pytest.raises(InputError, match=words):
         streamcore.fit(panel() | {"group": group}, "y", exact=True, cluster="group")
+
+
+@pytest.mark.parametrize(("rows", "loss"), [(3, {}), (100, {"quantile": 0.99}), (20, {"p": 12})])
+def test_a_category_too_thin_for_its_loss_has_no_error_and_a_warning(rows, loss):
+    table = {"rare": np.arange(5000) < rows, "y": np.random.default_rng(0).uniform(size=5000)}
+    with pytest.warns(StreamcoreWarning, match="'rare' .* too few rows"):
+        fit = streamcore.fit(table, "y", exact=True, standard_errors=True, **loss)
+    assert fit.standard_errors["rare"] is None and fit.standard_errors["(intercept)"] > 0

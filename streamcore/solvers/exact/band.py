@@ -114,7 +114,9 @@ class Probe:
             self.slopes.loss, residuals, reach, sample.weights * counts, self.slopes.tie, noise
         )
         rates = sample.importance * focus.rates(residuals, residuals / reach, reach)
-        return replace(self, focus=focus.times(factor_for(rates, counts, self.size)))
+        # A tenth of the band goes by importance alone, so that it spans every direction.
+        least = 0.05 * self.size / sample.total_weight
+        return replace(self, focus=focus.times(factor_for(rates, counts, self.size), least))
 
     def look(self, slab: Slab) -> Survey:
         """Survey some rows. Without a focus, all are drawn."""

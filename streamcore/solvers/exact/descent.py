@@ -24,7 +24,7 @@ from streamcore.solvers.exact.model import Model, Move, Part
 from streamcore.solvers.exact.slopes import Slopes
 from streamcore.solvers.exact.sweep import Job, Slab
 from streamcore.solvers.exact.witnesses import Closest
-from streamcore.solvers.formulation import Sample, formulate, limit_tolerance
+from streamcore.solvers.formulation import Sample, formulate, limit_tolerance, middle, spanning
 from streamcore.solvers.minimise import minimise
 from streamcore.solvers.problem import Problem, Solution
 from streamcore.solvers.program import Limits, Program
@@ -80,12 +80,13 @@ class Descent:
     def __init__(
         self, sample: Sample, target: int, problems: Sequence[Problem], budget: Budget
     ) -> None:
+        real, sample = sample.columns, spanning(sample, budget.rows)
         self._sample, self._target, self._budget = sample, target, budget
         self._forms = [formulate(sample, problem) for problem in problems]
         self._losses = [problem.loss for problem in problems]
         self._program, self._picks = join([form.program for form in self._forms])
         self._lifts = [terms.lift for terms in self._program.terms[: len(problems)]]
-        self._witnesses = [sample.columns] * (len(problems) - 1)
+        self._witnesses = [real] * (len(problems) - 1)
         self._failures = 0
 
     def job(self) -> Job[list[Solution]]:
@@ -97,6 +98,7 @@ class Descent:
             answers = yield [*probes, *closest]
             surveys = answers[: len(probes)]
             rest = self._rest(z, closest, answers[len(probes) :])
+            rest = replace(rest, outlier=max(probe.outlier for probe in probes))
             here = self._visit(z, surveys, rest, lower)
             if best and here.objective > best.objective * (1 + 1e-12) + self._goal(best):
                 # The sample misled. Go back, and take a larger and wider one.
@@ -110,6 +112,9 @@ class Descent:
                     break
 
             model, clearances = self._model(surveys, rest, here.size)
+            if not all(len(part.band.key) for part in model.parts):
+                self._failures += 1
+                continue
             move = model.best_move()
             slack = sum(survey.slack for survey in surveys)
             room = model.room(move) + slack
@@ -171,7 +176,8 @@ class Descent:
         """Fit the rule for ties, and estimate what sampling has left of the gradient."""
         loss, design = self._losses[number], self._sample.design
         mass, scaled = rows.weights * counts, residuals / rows.reach
-        sizes = np.minimum(np.abs(residuals), self._program.outlier)
+        sizes = np.abs(residuals)
+        sizes = np.minimum(sizes, max(self._program.outlier, 100 * middle(sizes)))
         fitted = np.linalg.norm(self._lifts[number] @ z) * sqrt(design.rank / design.weight)
         shift = abs(self._sample.shift) / self._sample.scale
         tie = 1e-10 * mass @ sizes / mass.sum() + 16 * _ROUNDING * (fitted + shift) + 1e-300
@@ -188,10 +194,13 @@ class Descent:
 
     def _probes(self, z: Floats, guides: list[_Guide]) -> list[Probe]:
         sample = self._sample
-        outlier = self._program.outlier if self._losses[0].power == 1 else np.inf
         size = self._budget.band(sample.design.rank, self._failures)
         probes = []
         for lift, guide in zip(self._lifts, guides, strict=True):
+            outlier = np.inf
+            if guide.slopes.loss.power == 1 and not self._failures:
+                fitted = np.abs((lift @ z) @ guide.rows.columns).max()
+                outlier = max(self._program.outlier, 100 * middle(np.abs(guide.residuals)), fitted)
             probe = Probe(
                 self._target, sample.shift, sample.scale, lift @ z, guide.slopes, outlier, size
             )

@@ -35,9 +35,9 @@ class NearZero:
         """Return the rate of sampling for each unit of importance."""
         return self.table.take(_bucket(scaled))
 
-    def times(self, factor: float) -> Self:
-        """Scale every rate."""
-        return replace(self, table=self.table * factor)
+    def times(self, factor: float, least: float) -> Self:
+        """Scale every rate, and raise it to `least`."""
+        return replace(self, table=np.maximum(self.table * factor, least))
 
 
 @dataclass(frozen=True)
@@ -48,15 +48,16 @@ class FarOut:
     noise: float
     p: float
     factor: float = 1.0
+    least: float = 0.0
 
     def rates(self, residuals: Floats, scaled: Floats, reach: Floats) -> Floats:
         """Return the rate of sampling for each unit of importance."""
         sizes = np.minimum(np.abs(residuals) / self.typical + self.noise * reach, 1e6)
-        return self.factor * (sizes ** (self.p - 2) + 0.05)
+        return np.maximum(self.factor * (sizes ** (self.p - 2) + 0.05), self.least)
 
-    def times(self, factor: float) -> Self:
-        """Scale every rate."""
-        return replace(self, factor=self.factor * factor)
+    def times(self, factor: float, least: float) -> Self:
+        """Scale every rate, and raise it to `least`."""
+        return replace(self, factor=self.factor * factor, least=least)
 
 
 Focus = NearZero | FarOut

@@ -30,7 +30,7 @@ from streamcore.solvers.problem import Loss
 _ROUNDS = 16
 _BAND_CELLS = 3_000_000
 _CLUSTER_CELLS = 4_000_000
-_FEWEST_IN_WINDOW = 3.0
+_FEWEST_IN_WINDOW, _FEWEST_IN_TAIL, _FEWEST_BENDING = 3.0, 1.9, 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +38,14 @@ class Uncertainty:
     """Each coefficient's standard error, NaN where there is none, and its degrees of freedom.
 
     `tied` is the share of the weight that the fit passes through, beyond what any fit does.
+    `thin` marks the coefficients that rest on too few rows to have an error.
     """
 
     errors: Floats
     freedom: Floats
     clusters: int | None
     tied: float
+    thin: np.ndarray
 
     def margins(self, confidence: float) -> Floats:
         """Return the half width of each interval."""
@@ -68,7 +70,8 @@ def uncertainty(
 
     free = _not_interpolated(band, probe.slopes)
     if loss.power >= 2:
-        bends = np.ones(len(free))
+        sizes = np.abs(band.residuals)
+        bends = (sizes / (sizes.max() or 1)) ** (loss.power - 2)
         root = inverse_root(curvature + 1e-300 * np.eye(design.rank))
         inverse = root.T @ root
     else:
@@ -83,18 +86,23 @@ def uncertainty(
     shares = (to_beta @ band.columns / (np.abs(to_beta).max(axis=1)[:, None] + 1e-300)) ** 2
     shares *= band.weights * band.mass
     alone = band.weights * squared_norms(band.columns) > 0.999
-    known = (shares @ alone < 0.01 * shares.sum(axis=1)) & design.directions.any(axis=1)
+    # The rows that carry each coefficient: those in the thinner tail, or those that bend the loss.
+    bearing = shares * bends if loss.power > 2 else shares
+    carriers = bearing.sum(axis=1) ** 2 / (bearing**2 @ band.chance + 1e-300)
+    carriers *= min(loss.sides) / sum(loss.sides) if loss.power < 2 else 1
+    fewest = _FEWEST_IN_TAIL if loss.power < 2 else min(max(loss.power - 2, 0) * 2, _FEWEST_BENDING)
+    used = design.directions.any(axis=1)
+    known = used & (shares @ alone < 0.01 * shares.sum(axis=1)) & (carriers >= fewest)
     # Satterthwaite's count. A density's error enters a variance twice, which halves it.
     freedom = (shares @ bends) ** 2 / (shares**2 @ bends**2 + 1e-300) / (1 + (loss.power < 2))
     freedom = np.clip(freedom - (loss.power >= 2), 1, count - 1 if count else np.inf)
     tied = float(band.mass @ (free * (free < 1)) / design.weight)
-    return Uncertainty(np.where(known, errors, np.nan), freedom, count, tied)
+    return Uncertainty(np.where(known, errors, np.nan), freedom, count, tied, used & ~known)
 
 
 def _probe(sample: Sample, target: int, loss: Loss, beta: Floats, rows: int, cells: float) -> Probe:
-    design, gamma = sample.design, beta.copy()
-    if design.intercept:
-        gamma[0] += design.center @ beta[1:] - sample.shift
+    design, gamma = sample.design, sample.design.centre(beta)
+    gamma[0] -= sample.shift
     point = design.root @ gamma / sample.scale
     residuals = sample.target - point @ sample.columns
     slopes = Slopes(loss, 1e-8 * middle(np.abs(residuals)) + 1e-13, np.zeros(design.rank))
@@ -112,7 +120,9 @@ def _window(loss: Loss, counts: Floats) -> Floats:
     """Return Hall and Sheather's half width for these numbers of rows, as a share of them."""
     z = NormalDist().inv_cdf(loss.quantile or 0.5)
     shape = 1.96**2 * 1.5 * NormalDist().pdf(z) ** 2 / (2 * z * z + 1)
-    return np.maximum(np.cbrt(shape / counts), _FEWEST_IN_WINDOW / 2 / counts)
+    share = np.maximum(np.cbrt(shape / counts), _FEWEST_IN_WINDOW / 2 / counts)
+    # A window that asks for more rows than there are would grow for ever.
+    return np.minimum(share, 0.3 * np.maximum(1 - 1 / counts, 0.2))
 
 
 def _not_interpolated(band: Band, slopes: Slopes) -> Floats:

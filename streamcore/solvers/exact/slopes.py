@@ -41,7 +41,7 @@ class Slopes:
         if len(mass) <= len(columns) or span == 0:
             return self
         goal = np.clip((wanted - low) / span, 0, 1)
-        ridge = 1e-13 * gram(columns, mass).trace() * np.eye(len(columns))
+        ridge = (1e-13 * gram(columns, mass).trace() + 1e-100) * np.eye(len(columns))
 
         def misfit(lean: Floats) -> float:
             along = lean @ columns + self._level
