@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from importlib import import_module
+from typing import Any
 
 
 class StreamcoreError(Exception):
@@ -38,6 +40,14 @@ def unknown(kind: str, name: str, choices: Iterable[str], where: str = "") -> In
     nearest = get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
     hint = f"Did you mean {folded[nearest[0]]!r}?" if nearest else f"Choose from {listing(known)}."
     return InputError(f"Unknown {kind} {name!r}{f' in {where}' if where else ''}. {hint}")
+
+
+def optional(module: str, feature: str, package: str, extra: str) -> Any:
+    """Import a module that an extra provides."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise missing_extra(feature, package, extra) from None
 
 
 def missing_extra(feature: str, package: str, extra: str) -> StreamcoreError:

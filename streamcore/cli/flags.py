@@ -83,6 +83,14 @@ choosing = together(
 )
 
 reading = together(
+    click.option("--delimiter", metavar="CHAR", help="The separator of a text file, or tab."),
+    click.option("--decimal", metavar=".|,", help="Its decimal mark."),
+    click.option("--encoding", metavar="NAME", help="Its encoding, such as cp1250."),
+    click.option("--header", metavar="yes|no", help="Whether its first row holds the names."),
+    click.option("--skip-rows", type=int, metavar="N", help="The lines above its table."),
+    click.option("--names", type=NAMES, help="The names of its columns."),
+    click.option("--missing", type=NAMES, help="Its words for no value, in place of the usual."),
+    click.option("--date-order", metavar="dmy|mdy", help="How it writes 01/02/2024."),
     click.option(
         "--allow-absent-chunks", is_flag=True, help="Read absent Zarr chunks as the fill value."
     ),

@@ -30,7 +30,8 @@ def arrow_type(dtype: np.dtype[Any], where: str) -> pa.DataType:
 def as_column(values: NDArray[Any]) -> pa.Array:
     """Convert a vector of any usable NumPy type."""
     if values.dtype.kind in "TUS":
-        return pa.array(values.tolist()).cast(pa.string())
+        # These arrays have no other way to mark a missing value than an empty one.
+        return pa.array([value or None for value in values.tolist()]).cast(pa.string())
     return arrow.from_numpy(values)
 
 
@@ -66,16 +67,20 @@ class ArrayReader(SlicedReader):
         self._array = array
         self.describe(array.shape, array.dtype)
 
-    def describe(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+    def describe(
+        self, shape: tuple[int, ...], dtype: np.dtype[Any], names: list[str] | None = None
+    ) -> None:
         """Work out the rows and columns."""
         if len(shape) not in ((1,) if dtype.names else (1, 2)):
             raise InputError(f"{self.name} has shape {shape}, but a table has rows and columns.")
-        self.rows, self.positional = int(shape[0]), not dtype.names
+        self.rows, self.positional = int(shape[0]), not (dtype.names or names)
         if dtype.names:
             self.fields = pa.schema([(n, arrow_type(dtype[n], self.name)) for n in dtype.names])
         else:
             kind = arrow_type(dtype, self.name)
-            self.fields = pa.schema([(f"x{j}", kind) for j in range((*shape, 1)[1])])
+            names = names or [f"x{j}" for j in range((*shape, 1)[1])]
+            self.fields = pa.schema([(name, kind) for name in names])
+        self._places = {name: place for place, name in enumerate(self.fields.names)}
 
     def fetch(self, start: int, stop: int) -> NDArray[Any]:
         """Return a range of rows with all their columns."""
@@ -87,7 +92,7 @@ class ArrayReader(SlicedReader):
         if rows.dtype.names:
             return pa.Table.from_arrays([as_column(rows[name]) for name in columns], columns)
         rows = rows.reshape(len(rows), -1)
-        wanted = [int(name[1:]) for name in columns]
+        wanted = [self._places[name] for name in columns]
         if wanted != list(range(rows.shape[1])):
             rows = rows.take(wanted, axis=1)
         if rows.dtype.kind in "biuf":

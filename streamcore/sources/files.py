@@ -104,6 +104,12 @@ def is_store(location: str) -> bool:
     return any(is_file(f"{location}/manifests/{version:012d}.json") for version in (0, 1))
 
 
+def natural(name: str) -> tuple[list[int | str], str]:
+    """Sort ``part-2`` before ``part-10``."""
+    parts = re.split(r"([0-9]+)", name)
+    return [int(part) if odd % 2 else part for odd, part in enumerate(parts)], name
+
+
 def expand(location: str) -> list[str]:
     """Return the files and Zarr folders that a path, a folder or a glob stands for, by name.
 
@@ -120,7 +126,8 @@ def expand(location: str) -> list[str]:
         matches = glob.glob(location, recursive=True)  # noqa: PTH207
     else:
         return []
-    return sorted({found for match in matches if Path(match).exists() for found in expand(match)})
+    found = {item for match in matches if Path(match).exists() for item in expand(match)}
+    return sorted(found, key=natural)
 
 
 def _expand_remote(location: str) -> list[str]:
@@ -137,7 +144,7 @@ def _expand_remote(location: str) -> list[str]:
         item = next((folder for folder in folders if folder in arrays), key)
         if _matches(item.split("/")[fixed:], steps[fixed:]):
             found.add(item)
-    return sorted(found)
+    return sorted(found, key=natural)
 
 
 def _matches(steps: list[str], pattern: list[str]) -> bool:

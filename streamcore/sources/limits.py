@@ -1,4 +1,4 @@
-"""How wide a table may become. Work on a row grows with the square of its encoded width."""
+"""How wide a table may be. Work on a row grows with the square of its encoded width."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from streamcore.errors import InputError
 from streamcore.sources.design import Label
 
+MAX_LINE = 32 << 20
 MAX_LEVELS = 2_000
 MAX_WIDTH = 5_000
 # For the reducers that hold no square matrix.

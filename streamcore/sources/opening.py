@@ -1,8 +1,12 @@
 """Choose the reader for whatever the user gave."""
 
+import glob
+import io
 import os
+import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -11,8 +15,11 @@ import pyarrow as pa
 from streamcore.errors import InputError
 from streamcore.sources import files
 from streamcore.sources.arrays import ArrayReader, DaskArrayReader, NpyReader
+from streamcore.sources.partitions import PartitionedReader, partition_of
 from streamcore.sources.reader import Reader, ReadOptions
 from streamcore.sources.tables import IteratorReader, TableReader, WeightedReader
+
+STDIN = "-"
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +32,7 @@ class Opened:
 
 def is_path(data: object) -> bool:
     """Tell whether `data` names its rows instead of holding them."""
-    return isinstance(data, str | os.PathLike)
+    return isinstance(data, os.PathLike) or (isinstance(data, str) and data != STDIN)
 
 
 def open_source(data: Any, options: ReadOptions, weights: Any = None) -> Opened:
@@ -36,7 +43,7 @@ def open_source(data: Any, options: ReadOptions, weights: Any = None) -> Opened:
             raise InputError(
                 f"{files.display(location)} is a store. Give the rows themselves here."
             )
-        readers = [open_location(found, options) for found in files.expand(location)]
+        readers = [open_location(found, options, location) for found in files.expand(location)]
         if not readers:
             raise files.not_found(location)
         name = files.display(location)
@@ -50,14 +57,28 @@ def open_source(data: Any, options: ReadOptions, weights: Any = None) -> Opened:
     return Opened(name, readers)
 
 
-def open_location(location: str, options: ReadOptions) -> Reader:
-    """Open one file or Zarr folder. Its first bytes say what it is, failing that its name."""
-    if files.is_zarr(location):
+def open_location(location: str, options: ReadOptions, asked: str = "") -> Reader:
+    """Open one file or Zarr folder, which was found by asking for a path, a folder or a glob."""
+    reader = _by_format(location, options)
+    partition = partition_of(os.path.dirname(location))  # noqa: PTH120
+    if reader.positional or not partition.keys() - set(reader.fields.names):
+        return reader
+    whole = PartitionedReader(reader, partition)
+    # A key that the user spelled out is the same in every row, so it is no column by default.
+    spelled = takewhile(lambda step: not glob.has_magic(step), asked.replace("\\", "/").split("/"))
+    keys = {key for step in spelled for key in partition_of(step)}
+    whole.optional = frozenset(keys - set(reader.fields.names))
+    return whole
+
+
+def _by_format(location: str, options: ReadOptions) -> Reader:
+    """A file's first bytes say what it is, failing that its name."""
+    if not files.is_file(location):
+        if not files.is_zarr(location):
+            raise files.not_found(location)
         from streamcore.sources.zarr_arrays import open_zarr
 
         return open_zarr(location, options)
-    if not files.is_file(location):
-        raise files.not_found(location)
     try:
         with files.open_file(location) as file:
             magic = file.read(8)
@@ -75,14 +96,23 @@ def open_location(location: str, options: ReadOptions) -> Reader:
         from streamcore.sources.parquet import ParquetReader
 
         return ParquetReader(location)
-    from streamcore.sources.csv import CsvReader
+    from streamcore.sources import streams
 
-    return CsvReader(location)
+    if magic.startswith((streams.IPC_FILE, streams.IPC_STREAM)):
+        return streams.IpcReader(location, magic)
+    from streamcore.sources.text.reader import TextFileReader
+
+    return TextFileReader(location, magic, options)
 
 
 def _wrap(data: Any, options: ReadOptions) -> Reader:
     # Going by the module's name saves importing libraries that the caller does not use.
-    library = type(data).__module__.partition(".")[0]
+    library = type(data).__module__.partition(".")[0].lstrip("_")
+    if isinstance(data, io.IOBase) or (isinstance(data, str) and data == STDIN):
+        from streamcore.sources.stdin import open_stream
+
+        file, name = (sys.stdin, "standard input") if isinstance(data, str) else (data, "the file")
+        return open_stream(file, name, options, _by_format)
     if library == "zarr":
         from streamcore.sources.zarr_arrays import zarr_reader
 
@@ -91,22 +121,52 @@ def _wrap(data: Any, options: ReadOptions) -> Reader:
         from streamcore.sources.sparse import SparseReader
 
         return SparseReader(data)
-    if library == "dask" and hasattr(data, "chunks"):
+    if library == "dask" and not hasattr(data, "to_parquet") and hasattr(data, "chunks"):
         return DaskArrayReader(data)
     if isinstance(data, list | tuple) and not any(hasattr(item, "shape") for item in data[:1]):
         data = _from_lists(data)
     if isinstance(data, np.ndarray):
         if data.dtype.kind == "O" and data.ndim == 2:
-            return _table({f"x{j}": column.tolist() for j, column in enumerate(data.T)})
+            return TableReader(
+                _table({f"x{j}": column.tolist() for j, column in enumerate(data.T)})
+            )
         return ArrayReader(data, "the array")
-    if library in ("pandas", "polars") or isinstance(data, pa.Table | pa.RecordBatch | Mapping):
-        return _table(data)
-    if isinstance(data, Iterable) and not isinstance(data, bytes):
+    if reader := _from_library(data, library):
+        return reader
+    if isinstance(data, Iterable) and not isinstance(data, bytes | str):
         return IteratorReader(iter(data), lambda batch: _wrap(batch, options))
     raise InputError(
         f"Cannot read rows from a {type(data).__name__}. "
         "Give a path, an array, a table or an iterator of batches."
     )
+
+
+def _from_library(data: Any, library: str) -> Reader | None:
+    """Tables in memory are read in place, and those that are computed a batch at a time."""
+    if isinstance(data, pa.Table | pa.RecordBatch | Mapping):
+        return TableReader(_table(data))
+    from streamcore.sources import streams
+
+    if library == "dask" and hasattr(data, "to_delayed"):
+        return streams.dask_frame(data, _table)
+    if library == "duckdb":
+        if hasattr(type(data), "__arrow_c_stream__"):
+            return streams.arrow_stream(data, "the DuckDB relation", repeatable=True)
+        batches = getattr(data, "to_arrow_reader", None) or data.fetch_record_batch
+        return streams.arrow_stream(batches(), "the DuckDB result")
+    if library == "polars" and hasattr(data, "collect_batches"):
+        fields = _table(data.head(0).collect()).schema
+        return streams.BatchReader("the Polars query", fields, data.collect_batches, True)
+    if library == "polars" or (hasattr(data, "iloc") and hasattr(data, "dtypes")):
+        return TableReader(
+            _table(data.collect() if library == "polars" and hasattr(data, "collect") else data)
+        )
+    if library == "pyarrow" and hasattr(data, "to_batches"):
+        fields = getattr(data, "projected_schema", None) or data.schema
+        return streams.BatchReader("the Arrow dataset", fields, data.to_batches, True)
+    if hasattr(data, "__arrow_c_stream__"):
+        return streams.arrow_stream(data, "the Arrow stream")
+    return None
 
 
 def _from_lists(rows: Any) -> Any:
@@ -119,12 +179,13 @@ def _from_lists(rows: Any) -> Any:
     return array if array.dtype.kind in "biuf" else np.array(rows, dtype=object)
 
 
-def _table(data: Any) -> Reader:
+def _table(data: Any) -> pa.Table:
     try:
-        if hasattr(data, "to_frame"):
+        if hasattr(type(data), "to_frame"):
             data = data.to_frame()
         if hasattr(data, "iloc"):
-            return TableReader(pa.Table.from_pandas(data, preserve_index=False, nthreads=1))
-        return TableReader(pa.table(data))
+            data = data.rename(columns=str)
+            return pa.Table.from_pandas(data, preserve_index=False, nthreads=1)
+        return pa.table(data)
     except (pa.ArrowException, TypeError, ValueError) as error:
-        raise InputError(f"The table cannot be read: {error}") from error
+        raise InputError(f"The table cannot be read: {'. '.join(map(str, error.args))}") from error

@@ -63,5 +63,6 @@ class ParquetReader(FileReader):
 
 
 def without_pandas_index(fields: pa.Schema) -> pa.Schema:
-    """Drop the unnamed row labels that pandas saves as a column."""
-    return pa.schema(field for field in fields if not field.name.startswith("__index_level_"))
+    """Drop the unnamed row labels that pandas and Dask save as a column."""
+    labels = ("__index_level_", "__null_dask_index__")
+    return pa.schema(field for field in fields if not field.name.startswith(labels))

@@ -1,13 +1,14 @@
 """What every file format and in-memory table must provide."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
 import pyarrow as pa
 
-from streamcore.errors import unknown
+from streamcore import options
+from streamcore.errors import InputError, unknown
 from streamcore.sources import files
 from streamcore.sources.blocks import Block
 from streamcore.sources.schema import Kind
@@ -18,6 +19,29 @@ class ReadOptions:
     """Answers to what a file leaves open. A store remembers them for each batch."""
 
     allow_absent_chunks: bool = False
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    skip_rows: int | None = None
+    names: tuple[str, ...] | None = None
+    missing: tuple[str, ...] | None = None
+    date_order: str | None = None
+
+    def __post_init__(self) -> None:
+        checks: dict[str, Callable[[Any], Any]] = {
+            "delimiter": _delimiter,
+            "decimal": lambda value: options.choice("decimal mark", value, ".,"),
+            "encoding": _encoding,
+            "header": _yes_or_no,
+            "skip_rows": lambda value: options.count("skip_rows", value, 0),
+            "names": options.names,
+            "missing": options.names,
+            "date_order": lambda value: options.choice("date order", value, ("dmy", "mdy")),
+        }
+        for name, check in checks.items():
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, check(value))
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "ReadOptions":
@@ -26,6 +50,30 @@ class ReadOptions:
         for name in given.keys() - known:
             raise unknown("option", name, known)
         return cls(**{name: value for name, value in given.items() if value is not None})
+
+
+def _delimiter(value: Any) -> str:
+    value = {"tab": "\t", r"\t": "\t", "space": " "}.get(str(value), value)
+    if not isinstance(value, str) or len(value.encode()) != 1 or value in '"\r\n\0':
+        raise InputError(f"delimiter must be one ASCII character, tab or space, not {value!r}.")
+    return value
+
+
+def _encoding(value: Any) -> str:
+    try:
+        "".encode(value)
+        b"x".decode(value, "ignore")
+    except (LookupError, TypeError, ValueError):
+        raise InputError(f"Unknown encoding {value!r}. Give one such as utf-8 or cp1250.") from None
+    return str(value)
+
+
+def _yes_or_no(value: Any) -> bool:
+    return (
+        value
+        if isinstance(value, bool)
+        else options.choice("header", value, ("yes", "no")) == "yes"
+    )
 
 
 class Reader(ABC):
@@ -45,6 +93,8 @@ class Reader(ABC):
         How many rows must be decoded together to get at any one of them.
     typed
         False for text, whose `fields` are a guess and which is parsed as `scan` asks.
+    optional
+        Columns, such as row labels, that are used only if they are asked for.
     positional
         True if its columns have no names of their own.
     entries
@@ -61,6 +111,7 @@ class Reader(ABC):
     rows: int | None = None
     unit = 1
     typed = True
+    optional: frozenset[str] = frozenset()
     positional = False
     entries: float | None = None
     portable = False
@@ -75,6 +126,10 @@ class Reader(ABC):
     def stamp(self, start: int, stop: int | None) -> str | None:
         """Return a cheap token that changes when these rows are written, if there is one."""
         return None
+
+    def changed(self) -> bool:
+        """Tell whether it is a file that has been written since it was opened."""
+        return False
 
     def held_bytes(self) -> int:
         """Estimate the memory that a scan needs besides the blocks that it yields."""

@@ -65,6 +65,7 @@ def choose_schema(
     exclude: Collection[str] = (),
     categorical: Collection[str] = (),
     weights: str | None = None,
+    optional: Collection[str] = (),
 ) -> Schema:
     """Make the schema of a table from its first source and the user's choices."""
     present = fields.names
@@ -78,7 +79,7 @@ def choose_schema(
                 f"{where} has a column {WEIGHT!r}, as an exported coreset does. Use it with "
                 f"--weights {WEIGHT}, or leave it out with --exclude {WEIGHT}."
             )
-        left_out.add(ROW)
+        left_out |= {ROW, *set(optional).difference(categorical)}
     names = [name for name in columns or present if name not in left_out]
     _refuse_repeats(names, where if columns is None else "--columns")
     if reserved := {ROW, WEIGHT}.intersection(names):

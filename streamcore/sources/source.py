@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from streamcore.errors import InputError, unknown
 from streamcore.sources.blocks import Block, as_table, conform, dense, stack
 from streamcore.sources.leaf import Piece, RawLeaf, Run, changed
-from streamcore.sources.reader import FileReader, Reader
+from streamcore.sources.reader import Reader
 from streamcore.sources.schema import Kind, Schema, kind_of, match_columns
 
 
@@ -25,6 +25,12 @@ class Part:
         cls, number: int, reader: Reader, schema: Schema, categorical: Collection[str]
     ) -> "Part":
         """Take all of a reader's rows."""
+        if (
+            reader.positional
+            and not reader.typed
+            and not set(schema.read) & set(reader.fields.names)
+        ):
+            raise InputError(f"{reader.name} has no header. Name its columns with --names a,b,c.")
         names = match_columns(schema, reader.fields, reader.name, reader.typed, categorical)
         return cls(number, reader, names, 0, reader.rows)
 
@@ -148,9 +154,8 @@ class Source:
 
     def _run(self, part: Part, start: int, blocks: list[Block], stamp: str | None) -> Run:
         reader, block = part.reader, stack(blocks)
-        rewritten = isinstance(reader, FileReader) and reader.changed()
         if self.expected is None and (
-            rewritten or reader.stamp(start, start + block.num_rows) != stamp
+            reader.changed() or reader.stamp(start, start + block.num_rows) != stamp
         ):
             raise InputError(
                 f"{reader.name} changed while it was being read. Try again once it is complete."

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import xxhash
 import zarr
@@ -14,6 +15,7 @@ from streamcore.sources import files, s3
 from streamcore.sources.arrays import ArrayReader, SlicedReader, arrow_type, as_column
 from streamcore.sources.blocks import Block
 from streamcore.sources.reader import Reader, ReadOptions
+from streamcore.sources.xarray_encoding import Decoding, dimensions
 from streamcore.sources.zarr_chunks import first_absent, stored_chunks
 
 
@@ -41,24 +43,41 @@ def zarr_reader(node: Any, options: ReadOptions) -> Reader:
 
 
 def _reader(node: Any, location: str | None, options: ReadOptions) -> Reader:
-    kind = ZarrGroupReader if isinstance(node, zarr.Group) else ZarrArrayReader
-    return kind(node, location, options)
+    if not isinstance(node, zarr.Group):
+        return ZarrArrayReader(node, location, options)
+    arrays = {name: array for name, array in node.arrays() if array.ndim}
+    matrices = [name for name, array in arrays.items() if dimensions(array) != (name,)]
+    if len(matrices) == 1 and len(axes := dimensions(matrix := arrays[matrices[0]])) == 2:
+        labels: Any = arrays[axes[1]][:] if axes[1] in arrays else np.empty(0)
+        names = list(map(str, labels)) if labels.dtype.kind in "OTU" else None
+        return ZarrArrayReader(matrix, location, options, matrices[0], names)
+    return ZarrGroupReader(arrays, node.attrs.get("columns"), location, options)
 
 
 class ZarrArrayReader(ArrayReader):
-    """One array, with any chunking or sharding."""
+    """One array, with any chunking or sharding. It may be the only `member` of xarray's group."""
 
-    def __init__(self, array: Any, location: str | None, options: ReadOptions) -> None:
-        super().__init__(array, files.display(location) if location else "the Zarr array")
+    def __init__(
+        self,
+        array: Any,
+        location: str | None,
+        options: ReadOptions,
+        member: str = "",
+        names: list[str] | None = None,
+    ) -> None:
+        self.name = files.display(location) if location else "the Zarr array"
+        self._array, self._decoding = array, Decoding.of(array, self.name)
+        self.describe(array.shape, (self._decoding or array).dtype, names)
         self.location, self.unit, self._options = location, array.chunks[0], options
+        self._folder = f"{location}/{member}".rstrip("/")
 
     def fetch(self, start: int, stop: int) -> NDArray[Any]:
         """Decode a range of rows."""
-        return _decode(self._array, start, stop, self.name, self._options)
+        return _decode(self._array, self._decoding, start, stop, self.name, self._options)
 
     def stamp(self, start: int, stop: int | None) -> str | None:
         """Combine the stamps of the chunks that hold these rows."""
-        return _stamp([(self.location, self._array)], start, stop) if self.location else None
+        return _stamp([(self._folder, self._array)], start, stop) if self.location else None
 
     def held_bytes(self) -> int:
         """One row of chunks, compressed and decoded."""
@@ -68,10 +87,12 @@ class ZarrArrayReader(ArrayReader):
 class ZarrGroupReader(SlicedReader):
     """A group of columns, in the order of its ``columns`` attribute, or else by name."""
 
-    def __init__(self, group: Any, location: str | None, options: ReadOptions) -> None:
+    def __init__(
+        self, arrays: dict[str, Any], order: Any, location: str | None, options: ReadOptions
+    ) -> None:
         self.name = files.display(location) if location else "the Zarr group"
         self.location, self._options = location, options
-        arrays = dict(sorted(group.arrays(), key=lambda item: _natural(item[0])))
+        arrays = dict(sorted(arrays.items(), key=lambda item: files.natural(item[0])))
         if not arrays:
             raise InputError(f"The Zarr group {self.name} holds no arrays.")
         if others := [name for name, array in arrays.items() if array.ndim != 1]:
@@ -79,7 +100,6 @@ class ZarrGroupReader(SlicedReader):
                 f"A Zarr group must hold 1-D columns, and {listing(others)} in {self.name} is "
                 f"not one. To read a matrix, give its own path: {self.name}/{others[0]}"
             )
-        order = group.attrs.get("columns")
         if isinstance(order, list) and sorted(map(str, order)) == sorted(arrays):
             arrays = {name: arrays[name] for name in order}
         lengths = {array.shape[0]: name for name, array in arrays.items()}
@@ -91,14 +111,24 @@ class ZarrGroupReader(SlicedReader):
             )
         self._arrays, self.rows = arrays, next(iter(lengths))
         self.unit = max(array.chunks[0] for array in arrays.values())
-        self.fields = pa.schema(
-            (name, arrow_type(array.dtype, f"{self.name}/{name}")) for name, array in arrays.items()
-        )
+        self._decodings = {n: Decoding.of(array, f"{self.name}/{n}") for n, array in arrays.items()}
+        dtypes = {name: (self._decodings[name] or array).dtype for name, array in arrays.items()}
+        self.fields = pa.schema((n, arrow_type(d, f"{self.name}/{n}")) for n, d in dtypes.items())
+        # The coordinate of xarray's rows merely labels them, unless it is a time or a measure.
+        labels = (name for name, array in arrays.items() if dimensions(array) == (name,))
+        self.optional = frozenset(name for name in labels if dtypes[name].kind not in "Mf")
 
     def read(self, columns: list[str], start: int, stop: int) -> Block:
         """Decode a range of rows, one column after another."""
         vectors = (
-            _decode(self._arrays[name], start, stop, f"{self.name}/{name}", self._options)
+            _decode(
+                self._arrays[name],
+                self._decodings[name],
+                start,
+                stop,
+                f"{self.name}/{name}",
+                self._options,
+            )
             for name in columns
         )
         return pa.Table.from_arrays([as_column(vector) for vector in vectors], columns)
@@ -113,12 +143,9 @@ class ZarrGroupReader(SlicedReader):
         return self.unit * len(self.fields) * 8
 
 
-def _natural(name: str) -> list[int | str]:
-    """Sort ``x2`` before ``x10``."""
-    return [int(part) if odd % 2 else part for odd, part in enumerate(re.split(r"(\d+)", name))]
-
-
-def _decode(array: Any, start: int, stop: int, name: str, options: ReadOptions) -> NDArray[Any]:
+def _decode(
+    array: Any, decoding: Decoding | None, start: int, stop: int, name: str, options: ReadOptions
+) -> NDArray[Any]:
     with s3.reaching(name):
         key = None if options.allow_absent_chunks else first_absent(array, start, stop)
     if key is not None:
@@ -129,7 +156,7 @@ def _decode(array: Any, start: int, stop: int, name: str, options: ReadOptions) 
         )
     try:
         with s3.reaching(name):
-            return array[start:stop]
+            stored = array[start:stop]
     except (MemoryError, StreamcoreError):
         raise
     except Exception as error:  # Each codec has its own exception types.
@@ -137,6 +164,7 @@ def _decode(array: Any, start: int, stop: int, name: str, options: ReadOptions) 
             f"Rows {start:,} to {stop - 1:,} of {name} cannot be decoded, so a chunk is damaged "
             f"or half written: {error}"
         ) from error
+    return decoding(stored) if decoding else stored
 
 
 def _stamp(arrays: Iterable[tuple[str, Any]], start: int, stop: int | None) -> str:

@@ -18,7 +18,7 @@ from streamcore.solvers.k_median import k_median
 from streamcore.tasks.data import require_purpose
 from streamcore.tasks.encoding import Encoding
 from streamcore.tasks.geometry import Geometry
-from streamcore.tasks.model import Model
+from streamcore.tasks.model import Model, frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +55,10 @@ class Clusters(Model):
     def distances(self, data: Any, *, unseen: str = "error", **reading: Any) -> Floats:
         """Return each row's distance to its nearest centre."""
         return self._matrix(data, unseen, reading)[:, 1]
+
+    def to_pandas(self) -> Any:
+        """Return each centre as a row."""
+        return frame(self.centers.copy(), columns=self.columns)
 
     def to_dict(self) -> dict[str, Any]:
         """Return what ``--json`` prints."""

@@ -9,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from streamcore.errors import InputError, StreamcoreWarning, unknown
+from streamcore.errors import InputError, StreamcoreWarning, optional, unknown
 from streamcore.linalg.blas import single_threaded
 from streamcore.linalg.rows import Floats, Index
 from streamcore.reducers.certificate import Certificate
@@ -74,6 +74,11 @@ class Coreset:
     def p(self) -> float:
         """The norm that it was built for."""
         return self._plan.settings.p
+
+    def to_pandas(self) -> Any:
+        """Return the rows, with ``_weight`` and ``_row``."""
+        optional("pandas", "to_pandas", "pandas", "all")
+        return with_weights(self._root.node).to_pandas()
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the rows, with ``_weight`` and ``_row``, as ``.parquet``, ``.csv`` or ``.zarr``."""

@@ -40,9 +40,9 @@ def footing_for(
     for name in options.keys() - set(OPTIONS):
         raise unknown("option", name, OPTIONS)
     runtime = Runtime.of(*(options.get(name) for name in RUNNING))
-    given = {k: v for k, v in options.items() if k not in RUNNING and not _is_unset(v)}
+    given = {k: v for k, v in options.items() if k not in RUNNING and not _is_unset(k, v)}
     which = {name: given.pop(name) for name in _CHOOSING if name in given}
-    if is_path(data) and data != "-" and is_store(backend := open_backend(data)):
+    if is_path(data) and is_store(backend := open_backend(data)):
         data = Store(backend)
     if which and not isinstance(data, Store):
         raise InputError(f"{listing(which)} can be set only for a store.")
@@ -99,5 +99,6 @@ def warn_of_other_p(footing: Footing, p: float) -> None:
         )
 
 
-def _is_unset(value: Any) -> bool:
-    return value is None or value is False or (isinstance(value, tuple | list) and not value)
+def _is_unset(name: str, value: Any) -> bool:
+    empty = value is False or (isinstance(value, tuple | list) and not value)
+    return value is None or (empty and name not in ("header", "missing"))

@@ -20,7 +20,7 @@ from streamcore.solvers.subspace import Subspace, fit_subspace, padded, principa
 from streamcore.tasks.data import require_purpose, warn_of_other_p
 from streamcore.tasks.encoding import Encoding
 from streamcore.tasks.geometry import Geometry, low_rank_settings
-from streamcore.tasks.model import Model
+from streamcore.tasks.model import Model, frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,6 +77,11 @@ class LowRank(Model):
                 f"Scores have {self.k} columns, and these have shape {np.shape(scores)}."
             )
         return np.asarray(scores, dtype=float) @ self.components + self.center
+
+    def to_pandas(self) -> Any:
+        """Return the centre and then each component as a row."""
+        names = ["center", *(f"component_{j}" for j in range(self.k))]
+        return frame(np.vstack([self.center, self.components]), names, self.columns)
 
     def to_dict(self) -> dict[str, Any]:
         """Return what ``--json`` prints."""

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pyarrow as pa
 
-from streamcore.errors import InputError, StreamcoreError, StreamcoreWarning
+from streamcore.errors import InputError, StreamcoreError, StreamcoreWarning, optional
 from streamcore.jsonable import finite
 from streamcore.linalg.rows import Floats
 from streamcore.sources import arrow, files
@@ -111,6 +111,11 @@ class Model(ABC):
                 for values, kind in zip(block.T, outputs.values(), strict=True)
             ]
             yield pa.Table.from_arrays([*kept, *columns], [*keep, *outputs])
+
+
+def frame(*arguments: Any, **options: Any) -> Any:
+    """Make a pandas DataFrame."""
+    return optional("pandas", "to_pandas", "pandas", "all").DataFrame(*arguments, **options)
 
 
 def load_model(path: str | os.PathLike[str]) -> Any:

@@ -11,7 +11,7 @@ import pyarrow as pa
 from streamcore.linalg.rows import Floats
 from streamcore.sources.design import Label
 from streamcore.tasks.encoding import Encoding
-from streamcore.tasks.model import Model
+from streamcore.tasks.model import Model, frame
 
 INTERCEPT = "(intercept)"
 
@@ -88,6 +88,14 @@ class Fit:
         """
         return Regression([self]).predict(data, unseen=unseen, **reading)
 
+    def to_pandas(self) -> Any:
+        """Return a row for each coefficient, with its standard error and interval if it has any."""
+        table = frame({"coefficient": self.coefficients})
+        if self.standard_errors is not None and self.intervals is not None:
+            table["standard_error"] = np.array(list(self.standard_errors.values()), dtype=float)
+            table[["lower", "upper"]] = [ends or [np.nan] * 2 for ends in self.intervals.values()]
+        return table
+
     def to_dict(self) -> dict[str, Any]:
         """Return this fit's entry in what ``--json`` prints."""
         return {f.name: getattr(self, f.name) for f in fields(self) if not f.name.startswith("_")}
@@ -105,6 +113,12 @@ class Regression(Model):
         """Predict as `Fit.predict` does, with a column for each fit if there are several."""
         result = self._matrix(data, unseen, reading)
         return result[:, 0] if len(self.fits) == 1 else result
+
+    def to_pandas(self) -> Any:
+        """Return `Fit.to_pandas` or, for several fits, a column of coefficients for each."""
+        if len(self.fits) == 1:
+            return self.fits[0].to_pandas()
+        return frame(self._beta, self.fits[0]._terms.names, list(self._outputs), copy=True)
 
     def to_dict(self) -> dict[str, Any]:
         """Return what ``--json`` prints."""

@@ -19,7 +19,7 @@ from streamcore.sources.design import Label
 from streamcore.tasks.data import require_purpose, warn_of_other_p
 from streamcore.tasks.encoding import Encoding
 from streamcore.tasks.geometry import Geometry, low_rank_settings
-from streamcore.tasks.model import Model
+from streamcore.tasks.model import Model, frame
 from streamcore.tasks.regression import INTERCEPT
 
 
@@ -50,6 +50,10 @@ class ColumnSelection(Model):
     def predict(self, data: Any, *, unseen: str = "error", **reading: Any) -> Floats:
         """Rebuild the other columns, in the order of `coefficients`. Only the chosen are read."""
         return self._matrix(data, unseen, reading)
+
+    def to_pandas(self) -> Any:
+        """Return a row of coefficients for each rebuilt column."""
+        return frame(self.coefficients).T
 
     def __repr__(self) -> str:
         return (

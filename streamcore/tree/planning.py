@@ -30,7 +30,7 @@ def source_for(opened: Opened, plan: Plan) -> Source:
     ]
     reported = {ROW, *settings.exclude}
     for part in parts if settings.columns is None else ():
-        known = reported.union(part.names.values())
+        known = reported.union(part.names.values(), part.reader.optional)
         extra = [name for name in part.reader.fields.names if name not in known]
         report_extra(extra, part.reader.name, part.reader.positional)
         reported.update(extra)

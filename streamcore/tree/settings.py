@@ -119,6 +119,7 @@ class Plan:
             settings.exclude,
             settings.categorical,
             settings.weights,
+            first.optional,
         )
         width = cells = len(schema.kinds)
         if settings.purpose and first.entries is not None and not settings.categorical:

@@ -89,7 +89,7 @@ def _work(job: Job, done: Run, progress: Progress | None) -> None:
     )
     head = _open(job, backend, done.dry_run)
     policy = Policy(replace=job.replace, revive=False)
-    work = Append(_sources(job, done), job.options, runtime, policy, lenient=True)
+    work = Append(_sources(job, done, head), job.options, runtime, policy, lenient=True)
     if done.dry_run:
         _preview(job, done, work, head)
         return
@@ -141,9 +141,11 @@ def _open(job: Job, backend: Backend, dry_run: bool) -> Snapshot:
     return head
 
 
-def _sources(job: Job, done: Run) -> list[Opened]:
+def _sources(job: Job, done: Run, head: Snapshot) -> list[Opened]:
     """Open each file or array on its own, so that each is a batch. Our own files are no source."""
     own = [job.store, str(job.path), job.log, job.prometheus, *(o.path for o in job.outputs)]
+    origins = (origin for batch in head.history for origin in batch.origins)
+    known = {(origin.location, origin.stamp) for origin in origins}
     opened = {}
     for pattern in job.sources:
         found = files.expand(pattern)
@@ -153,6 +155,8 @@ def _sources(job: Job, done: Run) -> list[Opened]:
             name = job.shown(location)
             if name in opened or any(f"{location}/".startswith(f"{path}/") for path in own):
                 continue
+            if (location, files.stamp(location)) in known:
+                continue
             with suppress(FileNotFoundError):
                 if (
                     job.settle_seconds
@@ -161,7 +165,7 @@ def _sources(job: Job, done: Run) -> list[Opened]:
                     done.waiting.append(name)
                     continue
                 try:
-                    opened[name] = Opened(name, [open_location(location, job.options)])
+                    opened[name] = Opened(name, [open_location(location, job.options, pattern)])
                 except InputError as error:
                     done.refused[name] = str(error)
     return list(opened.values())

@@ -1,0 +1,107 @@
+"""Dates, times of day, and both together, in their usual spellings."""
+
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
+_NAME = rf"(?P<month>{'|'.join(_NAMES)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?\.?"
+_DAY, _YEAR = r"(?P<day>\d{1,2})(?:st|nd|rd|th)?", r"(?P<year>\d{4}|\d{2})"
+_CLOCK = (
+    r"(?P<hour>\d{1,2}):(?P<minute>\d{2})(?::(?P<second>\d{2})(?:[.,](?P<part>\d{1,9}))?)?"
+    r"[ \x{202f}]?(?P<half>[ap]\.?m\.?)? ?(?:z|utc|gmt)?"
+    r"(?:(?P<zone>[+-]\d{2}):?(?P<zoneminute>\d{2})?)?"
+)
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_EITHER = rf"(?P<first>\d{{1,2}})[/-](?P<other>\d{{1,2}})[/-]{_YEAR}"
+_DATES = (
+    r"(?P<year>\d{4})[-/.](?P<month>\d{1,2})[-/.](?P<day>\d{1,2})",
+    rf"(?P<day>\d{{1,2}})\. ?(?P<month>\d{{1,2}})\. ?{_YEAR}",
+    rf"{_WEEKDAY}{_DAY}\.?[ -]?{_NAME}[ ,-]*{_YEAR}",
+    rf"{_WEEKDAY}{_NAME}[ -]{_DAY}[ ,-]+{_YEAR}",
+    _EITHER,
+)
+_PATTERNS = [*(rf"^{date}(?:(?:t|,? +){_CLOCK})?$" for date in _DATES), rf"^{_CLOCK}$"]
+_ANY = [re.compile(pattern.replace(r"\x{202f}", "\u202f"), re.ASCII) for pattern in _PATTERNS]
+_MICROS = {"hour": 3_600_000_000, "minute": 60_000_000, "second": 1_000_000}
+
+
+def is_time(cell: str) -> bool:
+    """Tell whether a cell has the shape of a date or a time."""
+    return any(pattern.match(cell.lower()) for pattern in _ANY)
+
+
+def order_of(cells: Iterable[str]) -> tuple[str | None, str | None]:
+    """Return "dmy" or "mdy" if some cell shows which, and a cell that reads both ways.
+
+    >>> order_of(["01/02/2024", "13/02/2024"]), order_of(["2024-02-01"])
+    (('dmy', '01/02/2024'), (None, None))
+    """
+    unsure = None
+    for cell in cells:
+        if match := re.match(_EITHER + r"(?!\d)", cell):
+            first, other = int(match["first"]), int(match["other"])
+            if (first > 12) != (other > 12):
+                return "dmy" if first > 12 else "mdy", unsure
+            unsure = unsure or (cell if first != other else None)
+    return None, unsure
+
+
+def parse(cells: pa.Array, order: str) -> pa.Array:
+    """Return instants, in UTC if they have a zone, or times of day. Null marks any other cell."""
+    for kind in (pa.date32(), pa.timestamp("us"), pa.timestamp("us", "UTC")):
+        with suppress(pa.ArrowInvalid):
+            # A failing cast tries every cell, so a few are tried first.
+            cells[:16].cast(kind)
+            return cells.cast(kind)
+    lowered = pc.utf8_lower(cells)
+    micros, known = np.zeros(len(cells), np.int64), np.zeros(len(cells), bool)
+    for pattern in _PATTERNS:
+        dated = bool(known.any())
+        # A column has dates or times of day, not both.
+        if known.sum() == len(cells) - cells.null_count or (pattern == _PATTERNS[-1] and dated):
+            break
+        found = pc.extract_regex(lowered, pattern)
+        rows = np.flatnonzero(found.is_valid().to_numpy(zero_copy_only=False))
+        micros[rows], known[rows] = _micros(found.take(rows), order)
+        if pattern == _PATTERNS[-1] and known.any():
+            return pa.array(micros % (24 * _MICROS["hour"]), pa.time64("us"), mask=~known)
+    return pa.array(micros, pa.timestamp("us"), mask=~known)
+
+
+def _micros(found: pa.StructArray, order: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return each match in microseconds, and whether the calendar and the clock have it."""
+    text = {field.name: found.field(field.name) for field in found.type}
+    if "first" in text:
+        text["day"], text["month"] = (text["first"], text["other"])[:: 1 if order == "dmy" else -1]
+
+    def number(cells: pa.Array) -> np.ndarray:
+        digits = pc.utf8_lpad(pc.utf8_ltrim(cells, "+-"), 1, "0")
+        return digits.cast(pa.int64()).to_numpy()
+
+    hour, minute, second, zone, zone_minute = (
+        number(text[name]) for name in ("hour", "minute", "second", "zone", "zoneminute")
+    )
+    am, pm, west = (
+        pc.starts_with(text[name], start).to_numpy(zero_copy_only=False)
+        for name, start in (("half", "a"), ("half", "p"), ("zone", "-"))
+    )
+    real = (hour <= np.where(am | pm, 12, 24)) & (minute < 60) & (second <= 60)
+    hour = np.where(am | pm, hour % 12 + 12 * pm, hour)
+    minute = minute - np.where(west, -1, 1) * (60 * zone + zone_minute)
+    micros = hour * _MICROS["hour"] + minute * _MICROS["minute"] + second * _MICROS["second"]
+    micros = micros + number(pc.utf8_rpad(text["part"], 9, "0")) // 1000
+    if "year" not in text:
+        return micros, real
+    named = pc.index_in(text["month"], pa.array(_NAMES))
+    month = number(pc.coalesce(pc.add(named, 1).cast(pa.string()), text["month"]))
+    year, day = number(text["year"]), number(text["day"])
+    year = year + (pc.utf8_length(text["year"]).to_numpy() == 2) * np.where(year < 69, 2000, 1900)
+    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
+    dates = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
+    real &= (month >= 1) & (month <= 12) & (dates.astype("datetime64[M]") == months)
+    return micros + dates.astype("datetime64[us]").astype(np.int64), real
