@@ -49,6 +49,8 @@ _HOMES = {"Coreset": "coreset", "load_model": "model", "run": "job.running", "St
 
 
 def __getattr__(name: str) -> Any:
+    if name == "estimators":
+        return import_module("streamcore.estimators")
     if name not in __all__:
         raise AttributeError(f"module 'streamcore' has no attribute {name!r}")
     return getattr(import_module(f"streamcore.tasks.{_HOMES.get(name, name)}"), name)

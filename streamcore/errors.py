@@ -22,6 +22,10 @@ class DamagedStoreError(StreamcoreError):
         self.file, self.problem = file, problem
 
 
+class MissingExtraError(StreamcoreError, ImportError):
+    """An optional package is not installed."""
+
+
 class StreamcoreWarning(UserWarning):
     """The work was done, but the result needs a caveat."""
 
@@ -50,9 +54,9 @@ def optional(module: str, feature: str, package: str, extra: str) -> Any:
         raise missing_extra(feature, package, extra) from None
 
 
-def missing_extra(feature: str, package: str, extra: str) -> StreamcoreError:
+def missing_extra(feature: str, package: str, extra: str) -> MissingExtraError:
     """Report an optional package that is not installed."""
-    return StreamcoreError(
+    return MissingExtraError(
         f"{feature} needs {package}. Install it with `pip install {package}`, or from a checkout "
         f"of streamcore with `pip install '.[{extra}]'`."
     )

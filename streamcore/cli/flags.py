@@ -37,6 +37,8 @@ class Bound(click.ParamType):
         return name, tuple(ends)
 
 
+# It checks nothing, since a path may be a glob or an address, and lets shells complete names.
+PATH = click.Path(readable=False, allow_dash=True)
 NAMES = Listed(click.STRING, "a,b")
 NUMBERS = Listed(click.FLOAT, "x,y")
 BOUNDS = Listed(Bound(), "a=0:5,b=0:")
@@ -64,7 +66,9 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON o
 
 seed = click.option("--seed", type=int, help="The seed of any sampling. By default 0.")
 
-model_out = click.option("--out", metavar="FILE", help="Save the model as this JSON file.")
+model_out = click.option(
+    "--out", type=PATH, metavar="FILE", help="Save the model as this JSON file."
+)
 
 measure = click.option("--measure", is_flag=True, help="Read all rows to report the true loss.")
 

@@ -10,7 +10,7 @@ from streamcore.errors import InputError
 
 
 @click.command()
-@click.argument("job", metavar="JOB.toml")
+@click.argument("job", type=flags.PATH, metavar="JOB.toml")
 @click.option("--dry-run", is_flag=True, help="Print the plan, and change nothing.")
 @flags.as_json
 def run(job: str, dry_run: bool, as_json: bool) -> None:

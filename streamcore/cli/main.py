@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from streamcore import __version__
-from streamcore.cli import demo, jobs, shapes, solving, storing, upkeep
+from streamcore.cli import demo, jobs, reporting, shapes, solving, storing, upkeep
 from streamcore.cli.output import note
 from streamcore.errors import InputError, StreamcoreError, StreamcoreWarning
 
@@ -27,6 +27,7 @@ class _InOrder(click.Group):
         *shapes.COMMANDS,
         solving.predict,
         solving.verify,
+        reporting.report,
         *upkeep.COMMANDS,
         jobs.run,
     ],
@@ -43,6 +44,20 @@ def commands() -> None:
     """
 
 
+@commands.command()
+@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
+def completion(shell: str) -> None:
+    """Print the script that completes commands, options and paths in a shell.
+
+    \b
+    Example:
+      eval "$(streamcore completion bash)"
+    """
+    from click.shell_completion import shell_complete
+
+    shell_complete(commands, {}, "streamcore", "_STREAMCORE_COMPLETE", f"{shell}_source")
+
+
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     with warnings.catch_warnings():
@@ -56,6 +71,8 @@ def run(arguments: Sequence[str] | None = None) -> int:
         except click.Abort:
             note("Interrupted.")
             return 130
+        except BrokenPipeError:
+            return 1
         except (StreamcoreError, OSError) as error:
             note(f"Error: {error}")
             return 2 if isinstance(error, InputError) else 1

@@ -7,12 +7,7 @@ from typing import Any
 
 import click
 
-from streamcore.jsonable import finite
-
-
-def plain(text: object) -> str:
-    """Spell out every character that a terminal would act on."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+from streamcore.display import figure, finite, plain
 
 
 def say(text: str = "") -> None:
@@ -40,15 +35,6 @@ def say_table(rows: Iterable[Sequence[object]], numeric: bool = True) -> None:
             for place, (cell, width) in enumerate(zip(row, widths, strict=False))
         )
         say("  ".join(padded).rstrip())
-
-
-def figure(value: object) -> str:
-    """Format a value for a table."""
-    if value is None or isinstance(value, bool):
-        return {None: "-", True: "yes", False: "no"}[value]
-    if isinstance(value, float):
-        return f"{value:,.1f}" if 1e5 <= abs(value) < 1e13 else f"{value + 0.0:.6g}"
-    return f"{value:,}" if isinstance(value, int) else str(value)
 
 
 def _write(text: str, stream: Any) -> None:

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from streamcore.cli.output import plain
+from streamcore.display import plain
 
 
 @contextmanager

@@ -50,7 +50,7 @@ def _show(
 
 
 @click.command("low-rank")
-@click.argument("data")
+@click.argument("data", type=flags.PATH)
 @click.option("--k", type=int, required=True, help="The number of components.")
 @click.option("--p", type=float, help="The power in the loss. By default the store's p, or 1.")
 @click.option(
@@ -80,7 +80,7 @@ def low_rank(data: str, center: bool, **options: Any) -> None:
 
 
 @click.command("select-columns")
-@click.argument("data")
+@click.argument("data", type=flags.PATH)
 @click.option("--k", type=int, required=True, help="The number of columns to choose.")
 @click.option("--p", type=float, help="The power in the loss, from 1 to 2.")
 @click.option("--intercept", is_flag=True, help="Rebuild the other columns with an intercept.")
@@ -101,7 +101,7 @@ def select_columns(data: str, **options: Any) -> None:
 
 
 @click.command()
-@click.argument("data")
+@click.argument("data", type=flags.PATH)
 @click.option("--k", type=int, required=True, help="The number of centres.")
 @_common
 def cluster(data: str, **options: Any) -> None:

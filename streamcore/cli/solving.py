@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@click.argument("data")
+@click.argument("data", type=flags.PATH)
 @click.option(
     "--target", required=True, type=flags.NAMES, help="The column to predict, or several."
 )
@@ -95,9 +95,15 @@ def _show_errors(one: "Fit", title: str) -> None:
 
 
 @click.command()
-@click.argument("model")
-@click.argument("sources", nargs=-1, required=True, metavar="SOURCE...")
-@click.option("--out", required=True, metavar="FILE", help="A .parquet, .csv or .zarr to write.")
+@click.argument("model", type=flags.PATH)
+@click.argument("sources", type=flags.PATH, nargs=-1, required=True, metavar="SOURCE...")
+@click.option(
+    "--out",
+    type=flags.PATH,
+    required=True,
+    metavar="FILE",
+    help="A .parquet, .csv or .zarr to write.",
+)
 @click.option("--keep", type=flags.NAMES, help="Input columns to copy to the output.")
 @click.option("--unseen", metavar="error|missing", help="What an unseen category gives.")
 @flags.reading
@@ -118,7 +124,7 @@ def predict(model: str, sources: tuple[str, ...], as_json: bool, **options: Any)
 
 
 @click.command()
-@click.argument("store")
+@click.argument("store", type=flags.PATH)
 @click.option("--max-distortion", type=float, help="Exit with 1 above this, such as 0.05.")
 @click.option("--max-passes", type=int, help="The most passes over the rows. By default 5.")
 @flags.choosing

@@ -19,8 +19,10 @@ batch_name = click.option("--batch", metavar="NAME", help="Name the batch. By de
 
 
 @click.command()
-@click.argument("sources", nargs=-1, required=True, metavar="SOURCE...")
-@click.option("--store", required=True, metavar="STORE", help="A new folder for the store.")
+@click.argument("sources", type=flags.PATH, nargs=-1, required=True, metavar="SOURCE...")
+@click.option(
+    "--store", type=flags.PATH, required=True, metavar="STORE", help="A new folder for the store."
+)
 @click.option("--p", type=float, help="The norm to preserve, from 1 (the default) to 20.")
 @click.option(
     "--for", "for_", metavar="PURPOSE", help="regression (default), low-rank or k-median."
@@ -51,8 +53,8 @@ def build(sources: tuple[str, ...], store: str, as_json: bool, **options: Any) -
 
 
 @click.command()
-@click.argument("store")
-@click.argument("sources", nargs=-1, required=True, metavar="SOURCE...")
+@click.argument("store", type=flags.PATH)
+@click.argument("sources", type=flags.PATH, nargs=-1, required=True, metavar="SOURCE...")
 @batch_name
 @click.option("--replace", is_flag=True, help="Swap the named batch, or one whose source changed.")
 @flags.reading
@@ -76,7 +78,7 @@ def append(store: str, sources: tuple[str, ...], as_json: bool, **options: Any) 
 
 
 @click.command()
-@click.argument("store")
+@click.argument("store", type=flags.PATH)
 @flags.at
 @flags.as_json
 def info(store: str, at: int | None, as_json: bool) -> None:
@@ -90,8 +92,8 @@ def info(store: str, at: int | None, as_json: bool) -> None:
 
 
 @click.command()
-@click.argument("store")
-@click.argument("file")
+@click.argument("store", type=flags.PATH)
+@click.argument("file", type=flags.PATH)
 @flags.choosing
 @flags.as_json
 def export(store: str, file: str, as_json: bool, **which: Any) -> None:

@@ -13,7 +13,7 @@ from streamcore.errors import StreamcoreError, listing
 
 
 @click.command()
-@click.argument("store")
+@click.argument("store", type=flags.PATH)
 @click.argument("names", nargs=-1, metavar="[BATCH]...")
 @click.option("--batch", multiple=True, metavar="NAME", help="The same as naming it. Repeatable.")
 @click.option("--keep-last", type=int, metavar="N", help="Drop all but the last N batches.")
@@ -36,7 +36,7 @@ def drop(
 
 
 @click.command()
-@click.argument("store")
+@click.argument("store", type=flags.PATH)
 @flags.as_json
 def log(store: str, as_json: bool) -> None:
     """List a store's versions, for use with --at.
@@ -59,7 +59,7 @@ def log(store: str, as_json: bool) -> None:
 
 
 @click.command()
-@click.argument("store")
+@click.argument("store", type=flags.PATH)
 @click.option("--repair", is_flag=True, help="Make bad files again from their children or sources.")
 @flags.as_json
 def check(store: str, repair: bool, as_json: bool) -> None:
@@ -87,7 +87,7 @@ def check(store: str, repair: bool, as_json: bool) -> None:
 
 
 @click.command()
-@click.argument("store")
+@click.argument("store", type=flags.PATH)
 @click.option("--keep-versions", type=int, metavar="N", help="Keep the last N. By default 1.")
 @click.option("--idle-hours", type=float, help="Take a writer this idle for dead. By default 24.")
 @click.option("--dry-run", is_flag=True, help="Say what would be freed, and free nothing.")

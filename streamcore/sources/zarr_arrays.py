@@ -1,6 +1,5 @@
 """Zarr formats 2 and 3: a 2-D array, or a group of 1-D columns."""
 
-import re
 from collections.abc import Iterable
 from typing import Any
 

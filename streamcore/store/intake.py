@@ -156,7 +156,9 @@ class Intake:
                     )
                 elif len(batch.origins) > 1:
                     decision.parts.append(reopened(head, batch, head.detail(batch), number))
-        decision.parts.sort(key=lambda part: (files.natural(part.reader.location or ""), part.start))
+        decision.parts.sort(
+            key=lambda part: (files.natural(part.reader.location or ""), part.start)
+        )
 
     def _index(self) -> None:
         history, dropped = self._revision.history, len(self._revision.dropped)

@@ -104,7 +104,7 @@ def cluster(
     [[1.0], [101.0]]
     """
     table = Geometry.of(
-        data, k, seed, out, options, lambda k, seed, _: {"for_": "k-median", "k": k, "seed": seed}
+        data, k, seed, out, options, lambda k, seed, *_: {"for_": "k-median", "k": k, "seed": seed}
     )
     require_purpose(table.footing, f"k-median at k = {table.k}", ["k-median"], table.k)
     with single_threaded():

@@ -27,9 +27,10 @@ M = TypeVar("M", bound=Model)
 _NARROW = 40
 
 
-def low_rank_settings(k: int, p: float | None, seed: int, reader: Reader) -> dict[str, Any]:
+def low_rank_settings(
+    k: int, p: float | None, seed: int, width: int, dense: bool
+) -> dict[str, Any]:
     """Choose how to summarise a plain source."""
-    width, dense = len(reader.fields), reader.entries is None
     if dense and width <= _NARROW:
         return {"p": p, "seed": seed}
     return {"p": p, "seed": seed, "for_": "low-rank", "k": k}
@@ -52,13 +53,20 @@ class Geometry:
         seed: Any,
         out: str | os.PathLike[str] | None,
         options: dict[str, Any],
-        wanted: Callable[[int, int, Reader], dict[str, Any]],
+        wanted: Callable[[int, int, int, bool], dict[str, Any]],
     ) -> "Geometry":
-        """Open the data. A plain source is summarised as `wanted` says, given k and the seed."""
+        """Open the data. A plain source is summarised as `wanted` says.
+
+        That is given k, the seed, the number of columns, and whether they are dense.
+        """
         k, seed = check.count("k", k), check.count("seed", seed, 0)
         if out is not None:
             check_output(out)
-        return cls(footing_for(data, options, (), partial(wanted, k, seed)), k, seed, out)
+
+        def settings(reader: Reader) -> dict[str, Any]:
+            return wanted(k, seed, len(reader.fields), reader.entries is None)
+
+        return cls(footing_for(data, options, (), settings), k, seed, out)
 
     @cached_property
     def encoding(self) -> Encoding:

@@ -12,8 +12,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pyarrow as pa
 
+from streamcore.display import finite
 from streamcore.errors import InputError, StreamcoreError, StreamcoreWarning, optional
-from streamcore.jsonable import finite
 from streamcore.linalg.rows import Floats
 from streamcore.sources import arrow, files
 from streamcore.sources.design import Label

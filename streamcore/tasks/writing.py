@@ -1,6 +1,7 @@
 """Write tables as Parquet, CSV or Zarr. The file appears whole or not at all."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
@@ -17,6 +18,7 @@ from streamcore.tasks.outputs import replacing
 # A spreadsheet runs a cell that starts like this as a formula, unless it is a plain number.
 _FORMULA = r"^[\s]*[=+\-@]|^[\t\r]"
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+_CONTROL = r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]"
 _ZARR_CHUNK_ROWS = 250_000
 
 
@@ -85,8 +87,9 @@ def _as_inert(text: Any) -> Any:
         pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, _NUMBER)
     )
     text = pc.if_else(formula, pc.binary_join_element_wise("'", text, ""), text)
-    for control in "\x1b\x9b\x9d":
-        text = pc.replace_substring(text, control, ascii(control)[1:-1])
+    if pc.any(pc.match_substring_regex(text, _CONTROL)).as_py():
+        for control in filter(re.compile(_CONTROL).match, map(chr, range(0xA0))):
+            text = pc.replace_substring(text, control, ascii(control)[1:-1])
     return text
 
 

@@ -47,9 +47,12 @@ class Forest:
                 return [self.nodes[place]]
             return [node for child in self.children(place) for node in descend(child)]
 
+        return [node for top in self.tops() for node in descend(top)]
+
+    def tops(self) -> list[Place]:
+        """Return the places that have no parent yet, in order."""
         tops = [(lv, n) for lv, n in self.nodes if (lv + 1, n // self.arity) not in self.nodes]
-        tops.sort(key=lambda place: place[1] * self.arity ** place[0])
-        return [node for top in tops for node in descend(top)]
+        return sorted(tops, key=lambda place: place[1] * self.arity ** place[0])
 
     def path(self, slot: int) -> Iterable[Place]:
         """Yield a slot's place, and the places above it whose slots have all been taken."""

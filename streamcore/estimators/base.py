@@ -1,0 +1,86 @@
+"""What the estimators share: scikit-learn's checks of input, and the running coreset."""
+
+import warnings
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import BaseEstimator, is_regressor
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+from streamcore.errors import InputError, StreamcoreWarning
+from streamcore.linalg.points import filled
+from streamcore.linalg.rows import Floats
+from streamcore.tasks.accumulator import Accumulator
+from streamcore.tasks.coreset import Coreset
+from streamcore.tree.settings import Settings
+
+# A table up to this size has its equal rows merged, so that weights and repeats give one answer
+# even where the optimum is not unique.
+_MERGED_CELLS = 100_000
+
+
+class Summarising(BaseEstimator, ABC):
+    """An estimator that solves on a coreset of everything that it has been given."""
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Forget any earlier rows, and fit these."""
+        return self._learn(X, y, sample_weight, first=True)
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Add rows to the coreset, and fit that. Memory grows only with the log of all the rows."""
+        return self._learn(X, y, sample_weight, first=not hasattr(self, "_summary"))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    @abstractmethod
+    def _settings(self, rows: Any) -> Settings:
+        """Return how to summarise rows like these."""
+
+    @abstractmethod
+    def _solve(self, core: Coreset, rows: Any, weights: Floats) -> None:
+        """Set the fitted attributes. `rows` are those of this call."""
+
+    def _checked(self, X: Any) -> Any:
+        check_is_fitted(self)
+        return validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+
+    def _learn(self, X: Any, y: Any, sample_weight: Any, first: bool) -> Self:
+        checks = {"accept_sparse": "csr", "dtype": np.float64, "reset": first}
+        if is_regressor(self):
+            X, y = validate_data(self, X, y, y_numeric=True, **checks)
+            y = y.astype(float)[:, None]
+            rows = sparse.hstack([X, y], "csr") if sparse.issparse(X) else np.hstack([X, y])
+        else:
+            rows = validate_data(self, X, **checks)
+        weights = _weights(sample_weight, rows.shape[0])
+        merged = _merged(rows, weights)
+        summary = Accumulator(self._settings(merged[0])) if first else self._summary
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", StreamcoreWarning)
+            core = summary.add(*merged)
+            self._summary: Accumulator = summary
+            self._solve(core, rows, weights)
+        return self
+
+
+def _weights(given: Any, count: int) -> Floats:
+    if given is None or np.isscalar(given):
+        given = np.full(count, 1.0 if given is None else given)
+    weights = check_array(given, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+    if weights.shape != (count,):
+        raise InputError(f"sample_weight has shape {weights.shape}, and X has {count} rows.")
+    if (weights < 0).any():
+        raise InputError("sample_weight cannot be negative.")
+    return weights
+
+
+def _merged(rows: Any, weights: Floats) -> tuple[Any, Floats]:
+    if rows.shape[0] * rows.shape[1] > _MERGED_CELLS:
+        return rows, weights
+    distinct, position = np.unique(filled(rows), axis=0, return_inverse=True)
+    return distinct, np.bincount(position.ravel(), weights).astype(float)

@@ -1,0 +1,100 @@
+"""The report's charts, as SVG addresses. No text of the user's is drawn: the page holds that."""
+
+import base64
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from streamcore.linalg.rows import Floats
+from streamcore.tasks.portrait import Spectrum
+
+_INK, _ACCENT, _PROVED = "#55606e", "#1f5fbf", "#1a7f4b"
+_STYLE: Any = {
+    "font.size": 9,
+    "svg.hashsalt": "streamcore",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "axes.edgecolor": "#c5ccd6",
+    **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.color", "ytick.color"), _INK),
+}
+
+
+def spectrum_chart(spectrum: Spectrum) -> str:
+    """Draw each eigenvalue's error, inside the band that is proved."""
+    with rc_context(_STYLE):
+        figure, axes = _canvas(4.6, 2.5)
+        errors, count = spectrum.values - 1, len(spectrum.values)
+        if spectrum.bounds:
+            low, high = (bound - 1 for bound in spectrum.bounds)
+            axes.axhspan(low, high, color=_PROVED, alpha=0.1, linewidth=0)
+            axes.hlines([low, high], 0.5, count + 0.5, _PROVED, linewidth=1)
+            axes.annotate(
+                "proved bound", (0.6, high), (2, 3), textcoords="offset points", color=_PROVED
+            )
+        axes.plot(
+            np.arange(1, count + 1), errors, "o", color=_ACCENT, markersize=4 if count < 60 else 2
+        )
+        reach = 1.3 * max(np.abs([*errors, *(np.array(spectrum.bounds or 1) - 1).flat]).max(), 1e-5)
+        axes.set(xlim=(0.5, count + 0.5), ylim=(-reach, reach), xlabel="direction", ylabel="error")
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+        return _address(figure)
+
+
+def coefficient_chart(quantiles: Sequence[float], values: Floats, intervals: Floats) -> str:
+    """Draw one coefficient across quantiles. `intervals` has a row for each, NaN if none."""
+    with rc_context(_STYLE):
+        figure, axes = _canvas(2.3, 1.5)
+        axes.fill_between(quantiles, *intervals.T, color=_ACCENT, alpha=0.15, linewidth=0)
+        axes.vlines(quantiles, *intervals.T, color=_ACCENT, alpha=0.5, linewidth=1)
+        axes.plot(quantiles, values, "o-", color=_ACCENT, markersize=3, linewidth=1.3)
+        if np.prod(axes.get_ylim()) < 0:
+            axes.axhline(0, color=_INK, linewidth=0.6, linestyle=":")
+        axes.set(xlim=(0, 1), xticks=[0, 0.5, 1])
+        axes.yaxis.set_major_locator(MaxNLocator(3))
+        return _address(figure)
+
+
+def score_chart(scores: Floats, distances: Floats, weights: Floats) -> str:
+    """Draw the first two scores, or one against the distance. A dot's area is its weight."""
+    with rc_context(_STYLE):
+        figure, axes = _canvas(4.6, 3.4)
+        upward = scores[:, 1] if scores.shape[1] > 1 else distances
+        areas, far = (
+            np.clip(7 * weights / weights.mean(), 2.5, 40),
+            distances > np.quantile(distances, 0.98),
+        )
+        for rows, colour, label in (
+            (~far, _ACCENT, None),
+            (far, "#c2410c", "furthest from the fit"),
+        ):
+            axes.scatter(
+                scores[rows, 0],
+                upward[rows],
+                areas[rows],
+                colour,
+                alpha=0.45,
+                linewidths=0,
+                label=label,
+                rasterized=True,
+            )
+        axes.set(xlabel="score 0", ylabel="score 1" if scores.shape[1] > 1 else "distance")
+        axes.legend(frameon=False, markerscale=1.5, loc="lower right", bbox_to_anchor=(1, 0.98))
+        return _address(figure)
+
+
+def _canvas(width: float, height: float) -> tuple[Figure, Any]:
+    figure = Figure((width, height), layout="constrained")
+    return figure, figure.subplots()
+
+
+def _address(figure: Figure) -> str:
+    svg = io.BytesIO()
+    figure.savefig(svg, format="svg", dpi=220, transparent=True, metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

@@ -1,0 +1,99 @@
+"""Fill in the page, and write it."""
+
+import os
+from datetime import datetime, timedelta
+from importlib.resources import files as package_files
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from streamcore import __version__
+from streamcore.display import figure, plain
+from streamcore.linalg.blas import single_threaded
+from streamcore.report.charts import spectrum_chart
+from streamcore.report.models import sections
+from streamcore.sources import files
+from streamcore.store.backend import open_backend
+from streamcore.store.snapshot import reading
+from streamcore.tasks.model import load_model
+from streamcore.tasks.outputs import check_output, write_text
+from streamcore.tasks.portrait import Portrait
+from streamcore.tasks.stored import coreset_of
+from streamcore.tasks.verify import verify as verification
+
+_MOST_BLOCKS = 96
+
+
+def write_report(
+    store: str,
+    out: str | os.PathLike[str],
+    model: str | None = None,
+    verify: bool = False,
+    at: int | None = None,
+    **running: Any,
+) -> None:
+    """Describe a store, and a saved model if there is one. Only `verify` reads the sources."""
+    fitted = load_model(model) if model else None
+    with single_threaded():
+        portrait, core = reading(open_backend(store), lambda h: (Portrait.of(h), coreset_of(h)), at)
+    check_output(out, [*core._locations(), model and files.resolve(model)])
+    environment = jinja2.Environment(
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: value if hasattr(value, "__html__") else plain(figure(value, 4)),
+    )
+    environment.filters |= {"percent": _percent, "typical": _typical}
+    page = environment.from_string((package_files(__package__) / "page.html").read_text("utf-8"))
+    html = page.render(
+        portrait=portrait,
+        info=portrait.info,
+        certificate=portrait.info.certificate,
+        verified=verification(core, **running) if verify else None,
+        spectrum=portrait.spectrum and spectrum_chart(portrait.spectrum),
+        tree=_tree(portrait),
+        sections=sections(fitted, portrait) if fitted is not None else [],
+        version=__version__,
+    )
+    write_text(out, html)
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:,.0f}%" if share >= 0.995 else f"{100 * share:.2g}%"
+
+
+def _typical(value: float | None, kind: str, spread: bool = False) -> Any:
+    """Show a time's mean as a date, and its spread in days."""
+    if value is None or kind != "time":
+        return value
+    if spread or not 1 < abs(value) < 700_000:
+        return f"{figure(value, 4)} days"
+    return f"{datetime(1970, 1, 1) + timedelta(value):%Y-%m-%d}"
+
+
+def _tree(portrait: Portrait) -> list[tuple[int, str, list[float]]]:
+    """Return each level's number of nodes, its name, and the share of the rows under each node."""
+    rows = np.array([batch.rows + batch.skipped_rows for batch in portrait.info.batches], float)
+    leaf_rows = portrait.info.settings["leaf_rows"]
+    leaves = [
+        min(leaf_rows, size - leaf * leaf_rows)
+        for size, count in zip(rows, portrait.leaves, strict=True)
+        for leaf in range(count)
+    ]
+    levels = [(("root", "roots"), [rows.sum()])]
+    if len(portrait.nodes) < len(rows):
+        levels.append((("node", "nodes"), [rows[low:high].sum() for low, high in portrait.nodes]))
+    levels += [(("batch", "batches"), list(rows)), (("leaf", "leaves"), leaves)]
+    return [
+        (
+            len(sizes),
+            names[len(sizes) > 1],
+            [
+                float(run.sum() / rows.sum())
+                for run in np.array_split(np.array(sizes), min(len(sizes), _MOST_BLOCKS))
+            ],
+        )
+        for names, sizes in levels
+    ]

@@ -1,0 +1,205 @@
+"""S3, against moto on loopback. Faults are injected between the client and moto."""
+
+import json
+import os
+import threading
+import uuid
+from pathlib import Path
+
+import boto3
+import numpy as np
+import pytest
+from moto.server import DomainDispatcherApplication, create_backend_app
+from werkzeug.serving import make_server
+
+import streamcore
+from streamcore import Store
+from tests.tables import contents, matrix, parquet, zarr_array
+
+SECRET = "dummy-secret-key-0123456789"
+VALUES = matrix(2000)
+
+
+class Front:
+    """Passes each request on, one at a time, unless a fault wants it."""
+
+    def __init__(self):
+        self.moto, self.lock = DomainDispatcherApplication(create_backend_app), threading.Lock()
+        self.fault = None
+
+    def __call__(self, request, respond):
+        with self.lock:
+            status = self.fault and self.fault(
+                request, lambda: list(self.moto(request, lambda *_: None))
+            )
+            if not status:
+                return list(self.moto(request, respond))
+            request["wsgi.input"].read(0)
+            respond(status, [("Connection", "close")])
+            return [f"<Error><Code>Injected</Code><Key>{SECRET}</Key></Error>".encode()]
+
+
+@pytest.fixture(scope="module")
+def server():
+    front = Front()
+    running = make_server("127.0.0.1", 0, front, threaded=True)
+    threading.Thread(target=running.serve_forever, daemon=True).start()
+    front.endpoint = f"http://127.0.0.1:{running.server_port}"
+    yield front
+    running.shutdown()
+
+
+@pytest.fixture
+def bucket(server, monkeypatch):
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    settings = {
+        "AWS_ACCESS_KEY_ID": "dummy-key-id",
+        "AWS_SECRET_ACCESS_KEY": SECRET,
+        "AWS_ENDPOINT_URL": server.endpoint,
+        "AWS_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+    }
+    for name, value in settings.items():
+        monkeypatch.setenv(name, value)
+    server.fault = None
+    return Bucket(
+        boto3.Session().client("s3", endpoint_url=server.endpoint, region_name="us-east-1")
+    )
+
+
+class Bucket:
+    def __init__(self, client):
+        self.client, self.name = client, uuid.uuid4().hex
+        self.url = f"s3://{self.name}"
+        client.create_bucket(Bucket=self.name)
+
+    def upload(self, path):
+        for name, data in (contents(path) or {path: Path(path).read_bytes()}).items():
+            self.client.put_object(Bucket=self.name, Key=name, Body=data)
+        return f"{self.url}/{path}"
+
+    def everything(self):
+        keys = [item["Key"] for item in self.client.list_objects_v2(Bucket=self.name)["Contents"]]
+        return b"".join(
+            self.client.get_object(Bucket=self.name, Key=k)["Body"].read() for k in keys
+        )
+
+
+def is_commit(request):
+    return request["REQUEST_METHOD"] == "PUT" and "/manifests/" in request["PATH_INFO"]
+
+
+def local_digest(*batches):
+    return Store.create(uuid.uuid4().hex, size=40, leaf_rows=700).append(*batches).digest
+
+
+@pytest.mark.parametrize("form", ["zarr", "sharded", "parquet", "glob", "csv", "npy"])
+def test_sources_on_s3_give_the_local_digest_and_are_known_again(bucket, form):
+    if form in ("zarr", "sharded"):
+        source = bucket.upload(
+            zarr_array("a.zarr", VALUES, shards=(1000, 100) if form == "sharded" else None)
+        )
+    elif form in ("parquet", "glob"):
+        for n, part in enumerate(np.array_split(VALUES, 2)):
+            parquet(f"in/{n}.parquet", part)
+        Path("in/_SUCCESS").touch()
+        source = bucket.upload("in") + ("/**/*.parquet" if form == "glob" else "/")
+    elif form == "csv":
+        np.savetxt("a.csv.gz", VALUES, "%.17g", ",")
+        source = bucket.upload("a.csv.gz")
+    else:
+        np.save("a.npy", np.asfortranarray(VALUES))
+        source = bucket.upload("a.npy")
+    store = Store.create("s", size=40, leaf_rows=700)
+    assert store.append(source).digest == local_digest(VALUES)
+    assert store.append(source).version == 1
+    assert streamcore.fit(store, "x3", exact=True).exact
+
+
+def test_a_store_on_s3_goes_through_its_whole_life_without_a_secret_in_it(cli, bucket):
+    store = f"{bucket.url}/stores/s"
+    sources = [bucket.upload(parquet(f"{n}.parquet", matrix(900, seed=n))) for n in range(3)]
+    cli.json(f"build {sources[0]} --store {store} --size 40 --leaf-rows 700 --keep-rows")
+    cli.refuses(f"build {sources[0]} --store {store}", "already exists")
+    Path("job.toml").write_text(
+        f'store = "{store}"\nsources = "{bucket.url}/*.parquet"\n'
+        '[retention]\nbatches = 2\nversions = 1\n[monitoring]\nlog = "log.jsonl"'
+    )
+    assert cli.json("run job.toml")["digest"] == local_digest(
+        matrix(900, seed=1), matrix(900, seed=2)
+    )
+    assert cli.json(f"fit {store} --target x3 --exact")["fits"][0]["exact"]
+    assert cli.json(f"check {store}")["ok"]
+    assert SECRET.encode() not in bucket.everything() + Path("log.jsonl").read_bytes()
+
+
+def test_throttling_is_waited_out(server, bucket):
+    source, seen = bucket.upload(zarr_array("a.zarr", VALUES)), []
+    server.fault = lambda request, _: seen.append(1) or (len(seen) % 5 == 0 and "503 Slow Down")
+    store = Store.create(f"{bucket.url}/s", size=40, leaf_rows=700)
+    assert store.append(source).digest == local_digest(VALUES)
+    assert len(seen) > 20
+
+
+@pytest.mark.parametrize(("lands", "status"), [(True, "500 Lost"), (False, "409 Conflict")])
+def test_a_commit_whose_reply_misleads_lands_once(server, bucket, lands, status):
+    store, struck = Store.create(f"{bucket.url}/s", size=40), []
+
+    def once(request, forward):
+        if is_commit(request) and not struck:
+            struck.append(lands and forward())
+            return status
+        return None
+
+    server.fault = once
+    info = store.append(VALUES)
+    assert struck and (info.rows, info.version, store.info().rows) == (2000, 1, 2000)
+
+
+def test_a_listing_of_many_pages_is_read_to_its_end(server, bucket):
+    pages = []
+
+    def two_keys_a_page(request, _):
+        if "list-type=2" in request["QUERY_STRING"]:
+            pages.append("continuation-token" in request["QUERY_STRING"])
+            request["QUERY_STRING"] += "&max-keys=2"
+
+    for n in range(5):
+        bucket.upload(parquet(f"in/{n}.parquet", matrix(50, seed=n)))
+    server.fault = two_keys_a_page
+    store = Store.create(f"{bucket.url}/s", size=40)
+    for _ in range(4):
+        store.append(VALUES[:10])
+    assert (store.append(f"{bucket.url}/in").rows, len(store.log())) == (290, 6)
+    assert store.gc().freed_versions == [0, 1, 2, 3, 4] and store.check().ok and any(pages)
+
+
+def test_a_refusal_is_one_line_without_secrets(cli, server, bucket):
+    server.fault = lambda *_: "403 Forbidden"
+    Path("job.toml").write_text(
+        f'store = "{bucket.url}/s"\nsources = []\n[monitoring]\nlog = "log.jsonl"'
+    )
+    outcome = cli("run job.toml")
+    assert outcome.status == 1 and outcome.err.count("\n") == 1 and "403" in outcome.err
+    assert SECRET not in outcome.err + json.loads(Path("log.jsonl").read_text())["error"]
+    keyed = cli(f"info s3://dummy-key-id:{SECRET}@{bucket.name}/s")
+    assert keyed.status == 2 and SECRET not in keyed.err
+
+
+def test_a_missing_source_is_bad_input(cli, bucket):
+    cli.refuses(f"build {bucket.url}/nothing.parquet --store s", "does not exist")
+
+
+def test_a_profile_supplies_the_keys(server, bucket, monkeypatch):
+    Path("credentials").write_text(
+        "[job]\naws_access_key_id = from-profile\naws_secret_access_key = dummy\n"
+    )
+    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+    monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
+    monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(Path("credentials").absolute()))
+    monkeypatch.setenv("AWS_PROFILE", "job")
+    signed = []
+    server.fault = lambda request, _: signed.append(request["HTTP_AUTHORIZATION"])
+    Store.create(f"{bucket.url}/s")
+    assert signed and all("from-profile" in line for line in signed)
