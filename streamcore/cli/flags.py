@@ -94,7 +94,7 @@ reading = together(
     click.option("--skip-rows", type=int, metavar="N", help="The lines above its table."),
     click.option("--names", type=NAMES, help="The names of its columns."),
     click.option("--missing", type=NAMES, help="Its words for no value, in place of the usual."),
-    click.option("--date-order", metavar="dmy|mdy", help="How it writes 01/02/2024."),
+    click.option("--date-order", metavar="dmy|mdy|ymd", help="How it writes 01/02/2024."),
     click.option(
         "--allow-absent-chunks", is_flag=True, help="Read absent Zarr chunks as the fill value."
     ),

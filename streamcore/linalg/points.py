@@ -115,7 +115,7 @@ class Points:
 
 def orthonormal_rows(rows: Floats) -> Floats:
     """Return an orthonormal basis of the span of some rows, whatever their lengths."""
-    lengths = np.sqrt(row_squares(rows))
+    lengths = np.hypot.reduce(rows, axis=1, initial=0.0)
     basis = rows[lengths > 0] / lengths[lengths > 0, None]
     # Twice, because the Gram matrix keeps only half the digits.
     for _ in range(2 if len(basis) else 0):
@@ -127,6 +127,7 @@ def orthonormal_rows(rows: Floats) -> Floats:
 
 def extended(basis: Floats, rows: Floats) -> Floats:
     """Return an orthonormal basis that starts with `basis`, and also spans `rows`."""
+    rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)
     before = row_squares(rows)
     rows = rows - (rows @ basis.T) @ basis
     fresh = orthonormal_rows(rows[row_squares(rows) > 1e-24 * before])

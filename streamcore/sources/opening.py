@@ -4,7 +4,7 @@ import glob
 import io
 import os
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import takewhile
 from typing import Any
@@ -15,7 +15,7 @@ import pyarrow as pa
 from streamcore.errors import InputError
 from streamcore.sources import files
 from streamcore.sources.arrays import ArrayReader, DaskArrayReader, NpyReader
-from streamcore.sources.partitions import PartitionedReader, partition_of
+from streamcore.sources.partitions import PartitionedReader, folder_of, partition_of, text_keys
 from streamcore.sources.reader import Reader, ReadOptions
 from streamcore.sources.tables import IteratorReader, TableReader, WeightedReader
 
@@ -43,7 +43,9 @@ def open_source(data: Any, options: ReadOptions, weights: Any = None) -> Opened:
             raise InputError(
                 f"{files.display(location)} is a store. Give the rows themselves here."
             )
-        readers = [open_location(found, options, location) for found in files.expand(location)]
+        found = files.expand(location)
+        texts = text_keys(found)
+        readers = [open_location(one, options, location, texts) for one in found]
         if not readers:
             raise files.not_found(location)
         name = files.display(location)
@@ -57,13 +59,18 @@ def open_source(data: Any, options: ReadOptions, weights: Any = None) -> Opened:
     return Opened(name, readers)
 
 
-def open_location(location: str, options: ReadOptions, asked: str = "") -> Reader:
-    """Open one file or Zarr folder, which was found by asking for a path, a folder or a glob."""
+def open_location(
+    location: str, options: ReadOptions, asked: str = "", texts: Collection[str] = ()
+) -> Reader:
+    """Open one file or Zarr folder, which was found by asking for a path, a folder or a glob.
+
+    `texts` are the keys of its folders that are text, whatever they look like here.
+    """
     reader = _by_format(location, options)
-    partition = partition_of(os.path.dirname(location))  # noqa: PTH120
+    partition = partition_of(folder_of(location))
     if reader.positional or not partition.keys() - set(reader.fields.names):
         return reader
-    whole = PartitionedReader(reader, partition)
+    whole = PartitionedReader(reader, partition, texts)
     # A key that the user spelled out is the same in every row, so it is no column by default.
     spelled = takewhile(lambda step: not glob.has_magic(step), asked.replace("\\", "/").split("/"))
     keys = {key for step in spelled for key in partition_of(step)}
@@ -143,6 +150,8 @@ def _wrap(data: Any, options: ReadOptions) -> Reader:
 
 def _from_library(data: Any, library: str) -> Reader | None:
     """Tables in memory are read in place, and those that are computed a batch at a time."""
+    if library == "xarray":
+        data = data.to_dataframe() if hasattr(data, "data_vars") else data.to_pandas()
     if isinstance(data, pa.Table | pa.RecordBatch | Mapping):
         return TableReader(_table(data))
     from streamcore.sources import streams
@@ -179,12 +188,25 @@ def _from_lists(rows: Any) -> Any:
     return array if array.dtype.kind in "biuf" else np.array(rows, dtype=object)
 
 
+def _plain_frame(frame: Any) -> Any:
+    """Turn pandas's periods, intervals and sparse columns into types that Arrow has."""
+    for place, dtype in enumerate(frame.dtypes):
+        levels = str(dtype.categories.dtype) if str(dtype) == "category" else ""
+        if levels.startswith(("interval", "period")) or str(dtype).startswith("interval"):
+            frame.isetitem(place, frame.iloc[:, place].astype("string"))
+        elif str(dtype).startswith("period"):
+            frame.isetitem(place, frame.iloc[:, place].dt.to_timestamp())
+        elif str(dtype).startswith("Sparse"):
+            frame.isetitem(place, frame.iloc[:, place].sparse.to_dense())
+    return frame
+
+
 def _table(data: Any) -> pa.Table:
     try:
         if hasattr(type(data), "to_frame"):
             data = data.to_frame()
         if hasattr(data, "iloc"):
-            data = data.rename(columns=str)
+            data = _plain_frame(data.rename(columns=str))
             return pa.Table.from_pandas(data, preserve_index=False, nthreads=1)
         return pa.table(data)
     except (pa.ArrowException, TypeError, ValueError) as error:

@@ -1,7 +1,7 @@
 """Columns that are spelled in a file's folders, as in ``sales/year=2024/part-0.parquet``."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from itertools import takewhile
 from urllib.parse import unquote
@@ -22,16 +22,32 @@ def partition_of(folder: str) -> dict[str, str]:
     return {unquote(key): unquote(value) for key, value in pairs}
 
 
+def text_keys(locations: Iterable[str]) -> set[str]:
+    """Return the keys that are text in any of these files' folders."""
+    pairs = {pair for path in locations for pair in partition_of(folder_of(path)).items()}
+    return {key for key, text in pairs if _value(text).type == pa.string()}
+
+
+def folder_of(location: str) -> str:
+    """Return the folder of a path or an address."""
+    return re.sub(r"[/\\][^/\\]*$", "", location)
+
+
 class PartitionedReader(Reader):
     """A file's rows, with a constant column for each key that the file itself lacks."""
 
-    def __init__(self, reader: Reader, partition: Mapping[str, str]) -> None:
+    def __init__(
+        self, reader: Reader, partition: Mapping[str, str], texts: Collection[str]
+    ) -> None:
         self._reader, self.fields = reader, reader.fields
         self._texts = {k: v for k, v in partition.items() if k not in reader.fields.names}
+        self.spelled = list(self._texts)
         for name in ("name", "location", "rows", "unit", "typed", "positional"):
             setattr(self, name, getattr(reader, name))
         for key, text in self._texts.items():
-            self.fields = self.fields.append(pa.field(key, _value(text).type))
+            self.fields = self.fields.append(
+                pa.field(key, pa.string() if key in texts else _value(text).type)
+            )
 
     def scan(
         self, columns: Mapping[str, Kind], start: int, stop: int | None, step: int

@@ -1,7 +1,7 @@
 """What every file format and in-memory table must provide."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -37,7 +37,7 @@ class ReadOptions:
             "skip_rows": lambda value: options.count("skip_rows", value, 0),
             "names": options.names,
             "missing": options.names,
-            "date_order": lambda value: options.choice("date order", value, ("dmy", "mdy")),
+            "date_order": lambda value: options.choice("date order", value, ("dmy", "mdy", "ymd")),
         }
         for name, check in checks.items():
             if (value := getattr(self, name)) is not None:
@@ -95,6 +95,8 @@ class Reader(ABC):
         False for text, whose `fields` are a guess and which is parsed as `scan` asks.
     optional
         Columns, such as row labels, that are used only if they are asked for.
+    spelled
+        Columns that come from its path, and can be read as text whatever they look like.
     positional
         True if its columns have no names of their own.
     entries
@@ -112,6 +114,7 @@ class Reader(ABC):
     unit = 1
     typed = True
     optional: frozenset[str] = frozenset()
+    spelled: Collection[str] = ()
     positional = False
     entries: float | None = None
     portable = False

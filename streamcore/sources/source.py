@@ -31,6 +31,10 @@ class Part:
             and not set(schema.read) & set(reader.fields.names)
         ):
             raise InputError(f"{reader.name} has no header. Name its columns with --names a,b,c.")
+        categorical = {
+            *categorical,
+            *(key for key in reader.spelled if schema.kinds.get(key) == "text"),
+        }
         names = match_columns(schema, reader.fields, reader.name, reader.typed, categorical)
         return cls(number, reader, names, 0, reader.rows)
 

@@ -13,6 +13,7 @@ from streamcore.store.backend import Backend
 from streamcore.store.ingest import ingest
 from streamcore.store.intake import Decision, Intake, Policy
 from streamcore.store.manifest import Manifest
+from streamcore.store.recognition import Recogniser
 from streamcore.store.records import Batch
 from streamcore.store.revision import Revision
 from streamcore.store.snapshot import Snapshot, is_store
@@ -78,7 +79,7 @@ class Append:
 
     def preview(self, head: Snapshot) -> list[str]:
         """Return the names of the sources that have rows to add, and write nothing."""
-        intake, names = Intake(Revision(head), self._plan_of(head), self.policy), []
+        intake, names = self._intake(Revision(head)), []
         for opened in self.sources:
             try:
                 if self._decide(opened, intake).parts:
@@ -89,8 +90,8 @@ class Append:
 
     def _propose(self, head: Snapshot, work: Transaction, action: str) -> Manifest | None:
         plan, revision = self._plan_of(head), Revision(head)
-        intake = Intake(revision, plan, self.policy)
         self.outcome = Outcome(revision.added)
+        intake = self._intake(revision)
         for opened in self.sources:
             try:
                 decision = self._decide(opened, intake)
@@ -98,16 +99,31 @@ class Append:
                     continue
                 batch = self._batch(opened, decision, head, work)
             except InputError as error:
-                if not self.lenient:
-                    raise
-                self.outcome.refused[opened.name] = str(error)
+                self._refuse(opened, error)
                 continue
-            for replaced in decision.replaces[1:]:
-                revision.drop(replaced)
-            revision.add(batch, next(iter(decision.replaces), None))
+            intake.accept(decision, batch)
         if not revision.added:
-            return None
+            return revision.manifest(plan, work, "move") if revision.moved else None
         return revision.manifest(plan, work, "replace" if revision.dropped else action)
+
+    def _intake(self, revision: Revision) -> Intake:
+        plan = self._plan_of(revision.head)
+        intake = Intake(
+            revision, Recogniser(revision.head.backend, plan, self.options), self.policy
+        )
+        for opened in self.sources:
+            try:
+                self._matched[opened] = self._matched.get(opened) or source_for(opened, plan)
+            except InputError as error:
+                self._refuse(opened, error)
+        parts = (part for source in self._matched.values() for part in source.parts)
+        intake.follow_moves(parts)
+        return intake
+
+    def _refuse(self, opened: Opened, error: InputError) -> None:
+        if not self.lenient:
+            raise error
+        self.outcome.refused[opened.name] = str(error)
 
     def _plan_of(self, head: Snapshot) -> Plan:
         plan = head.manifest.plan or self._plan
@@ -120,9 +136,8 @@ class Append:
         return self._plan
 
     def _decide(self, opened: Opened, intake: Intake) -> Decision:
-        assert self._plan is not None
         if opened not in self._matched:
-            self._matched[opened] = source_for(opened, self._plan)
+            return Decision()
         decision = intake.decide(self._matched[opened])
         if not decision.parts:
             self.outcome.left[opened.name] = decision.reason

@@ -31,6 +31,8 @@ class Survey:
         self.needed = references.names
         for name in self.needed:
             self._try(partial(objects.read_object, backend, name))
+            if str(name).endswith(".json"):
+                self._try(partial(objects.read_object, backend, name, objects.COPIES))
         self._read_the_rest()
 
     def _read_version(self, version: int) -> None:
@@ -45,7 +47,7 @@ class Survey:
                 if name.endswith(TEMPORARY) or name.startswith("."):
                     continue
                 if objects.NAME.fullmatch(name):
-                    if folder != objects.FOLDER or name not in self.needed:
+                    if name not in self.needed:
                         self._try(partial(objects.read_object, backend, name, folder), spare=True)
                 elif folder != objects.FOLDER:
                     self._try(partial(manifests.unseal, backend, f"{folder}/{name}"), spare=True)

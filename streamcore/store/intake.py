@@ -1,9 +1,16 @@
-"""Decide which rows of a source are new to a store, so that an append is safe to repeat."""
+"""Decide which rows of a source are new to a store, so that an append is safe to repeat.
 
+A store knows each file by the ranges of rows that its batches took from it. A dropped range
+still counts as taken, and only the ranges that are live must stay as they were.
+"""
+
+import warnings
+from bisect import insort
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
-from streamcore.errors import InputError
+from streamcore.errors import InputError, StreamcoreWarning
 from streamcore.sources import files
 from streamcore.sources.leaf import SourceChangedError, changed
 from streamcore.sources.source import Part, Source
@@ -11,7 +18,6 @@ from streamcore.store.recognition import Recogniser, Taken
 from streamcore.store.records import Batch
 from streamcore.store.rereading import reopened
 from streamcore.store.revision import Revision
-from streamcore.tree.settings import Plan
 
 
 @dataclass(frozen=True)
@@ -25,7 +31,7 @@ class Policy:
     replace
         Swap the batch of that name, and any whose rows have changed.
     revive
-        Take a single file in again if all its rows were dropped by name.
+        Take a file that is named on its own in again, if all its rows were dropped by name.
     """
 
     name: str | None = None
@@ -35,26 +41,34 @@ class Policy:
 
 @dataclass
 class Decision:
-    """The rows to read as one batch, the batches that it replaces, and why others are left."""
+    """The rows to read as one batch, the batches that it replaces, and why others are left.
+
+    `renewed` are the files whose dropped ranges no longer count.
+    """
 
     parts: list[Part] = field(default_factory=list)
     replaces: list[Batch] = field(default_factory=list)
+    renewed: set[str] = field(default_factory=set)
     reason: str = ""
 
 
 class Intake:
     """Judges sources against a revision's batches, including those just added to it."""
 
-    def __init__(self, revision: Revision, plan: Plan, policy: Policy) -> None:
-        self._revision, self._policy = revision, policy
-        self._recogniser = Recogniser(revision.head.backend, plan)
-        self._taken: dict[str, list[Taken]] = defaultdict(list)
-        self._by_head: dict[str, set[str]] = defaultdict(set)
-        self._indexed = (0, 0)
+    def __init__(self, revision: Revision, recogniser: Recogniser, policy: Policy) -> None:
+        self._revision, self._recogniser, self._policy = revision, recogniser, policy
+        self._index()
+
+    def follow_moves(self, parts: Iterable[Part]) -> None:
+        """Point the store at any of these files that holds rows which have left their old place."""
+        waiting = [part for part in parts if part.reader.location]
+        # Rotated files move in a chain, and each move frees the name for the next.
+        # One that has also grown comes before a mere backup.
+        while any(self._follow(waiting, grown) for grown in (True, False)):
+            continue
 
     def decide(self, source: Source) -> Decision:
         """Sort one source's rows. Stamps that are found to be out of date are renewed."""
-        self._index()
         policy, decision = self._policy, Decision()
         named = [batch for batch in self._revision.batches if batch.name == policy.name]
         if source.parts[0].reader.location is None:
@@ -63,10 +77,9 @@ class Intake:
             return Decision(list(source.parts), named)
 
         for part in source.parts:
-            with files.listed(
-                part.reader.location if part.reader.location in self._taken else None
-            ):
-                self._sort(part, decision, alone=len(source.parts) == 1)
+            location = part.reader.location or ""
+            with files.listed(location if location in self._taken else None):
+                self._sort(part, decision, asked=policy.revive and len(source.parts) == 1)
         if decision.parts and named:
             if not policy.replace:
                 raise InputError(
@@ -75,101 +88,166 @@ class Intake:
                 )
             decision.replaces = [*named, *decision.replaces]
         decision.replaces = list({batch.slot: batch for batch in decision.replaces}.values())
-        self._complete(decision, source, named)
-        decision.parts = [replace(part, number=n) for n, part in enumerate(decision.parts)]
+        decision.parts = _joined([*decision.parts, *self._carried_over(decision, source, named)])
         return decision
 
-    def _sort(self, part: Part, decision: Decision, alone: bool) -> None:
-        policy, reader = self._policy, part.reader
-        taken = self._current(reader.location or "")
-        live = [one.batch for one in taken if one.batch.node]
-        if taken and not live:
-            asked = policy.revive and alone and not any(one.batch.expired for one in taken)
-            if asked or (policy.replace and policy.revive and alone):
-                taken = []
-        if taken and (piece := self._recogniser.first_change(part, taken)):
-            if live and not policy.replace:
-                raise SourceChangedError(
-                    f"{changed(reader.name, piece)} To swap batch {live[0].name!r} for what it "
-                    "holds now, use --replace."
-                )
-            first = next((one.origin.start for one in taken if one.batch.node), 0)
-            decision.replaces += live
-            decision.parts.append(replace(part, start=min(first, reader.rows or first)))
-        elif taken:
-            self._sort_known(part, taken, decision)
-        elif original := self._original(part):
-            if policy.replace:
-                decision.replaces += original
-                decision.parts.append(part)
-            decision.reason = f"it has the same rows as batch {original[0].name!r}"
+    def accept(self, decision: Decision, batch: Batch) -> None:
+        """Put the batch that was read for a decision into the revision."""
+        revision = self._revision
+        for one in (one for location in decision.renewed for one in self._taken.get(location, ())):
+            revision.amend(one.batch.slot, one.number, location=None)
+        for replaced in decision.replaces[1:]:
+            revision.drop(replaced)
+            for number in range(len(replaced.origins)):
+                revision.amend(replaced.slot, number, location=None)
+        revision.add(batch, next(iter(decision.replaces), None))
+        if decision.renewed or decision.replaces:
+            self._index()
         else:
-            decision.parts.append(part)
+            self._note(revision.added[-1])
+
+    def _sort(self, part: Part, decision: Decision, asked: bool) -> None:
+        location, recogniser = part.reader.location or "", self._recogniser
+        taken = self._taken.get(location, [])
+        live = [one for one in taken if one.batch.node]
+        if not taken:
+            self._sort_unknown(part, decision, asked)
+        elif live and (piece := recogniser.first_change(part, live, self._policy.replace)):
+            if not self._policy.replace:
+                how = "use --replace" if self._policy.revive else "set replace = true in the job"
+                raise SourceChangedError(
+                    f"{changed(part.reader.name, piece)} To swap batch {live[0].batch.name!r} for "
+                    f"what it holds now, {how}."
+                )
+            decision.replaces += [one.batch for one in live]
+            holes = [one for one in taken if not one.batch.node]
+            if holes and recogniser.starts_alike(part, taken):
+                decision.parts += self._between(part, holes)
+            else:
+                self._renew(part, decision)
+        elif not live and (self._revives(taken, asked) or not recogniser.starts_alike(part, taken)):
+            self._renew(part, decision)
+        else:
+            self._sort_known(part, taken, decision)
+
+    def _revives(self, taken: list[Taken], asked: bool) -> bool:
+        return asked and (self._policy.replace or not any(one.batch.expired for one in taken))
+
+    @staticmethod
+    def _renew(part: Part, decision: Decision) -> None:
+        decision.renewed.add(part.reader.location or "")
+        decision.parts.append(part)
+
+    def _between(self, part: Part, holes: list[Taken]) -> list[Part]:
+        """Return the rows of a file that lie outside its dropped ranges."""
+        starts = [0, *(one.origin.stop for one in holes)]
+        stops = [*(one.origin.start for one in holes), None]
+        return [
+            replace(
+                part, start=start, stop=part.stop if stop is None else min(stop, part.stop or stop)
+            )
+            for start, stop in zip(starts, stops, strict=True)
+            if start != stop and self._recogniser.has_rows_from(part, start)
+        ]
 
     def _sort_known(self, part: Part, taken: list[Taken], decision: Decision) -> None:
-        """The rows that were taken are unchanged, and there may be more."""
-        history, stop, renewed = self._revision.history, taken[-1].origin.stop, False
+        """The live rows are unchanged, and there may be more after all that were taken."""
+        reader, last = part.reader, taken[-1].origin
+        untouched = reader.stamp(last.start, last.stop) == last.stamp
         for one in taken:
-            stamp = part.reader.stamp(one.origin.start, one.origin.stop)
+            stamp = reader.stamp(one.origin.start, one.origin.stop)
             if stamp != one.origin.stamp:
-                batch, renewed = history[one.batch.slot], True
-                origins = list(batch.origins)
-                origins[one.number] = replace(one.origin, stamp=stamp)
-                history[batch.slot] = replace(batch, origins=tuple(origins))
-        uncounted = part.reader.rows is None and not renewed
-        if not uncounted and self._recogniser.has_rows_from(part, stop):
-            decision.parts.append(replace(part, start=stop))
-        elif any(one.batch.node for one in taken):
-            decision.reason = "it is already in the store"
+                self._revision.amend(one.batch.slot, one.number, stamp=stamp)
+        if (untouched and reader.rows is None) or not self._recogniser.has_rows_from(
+            part, last.stop
+        ):
+            live = any(one.batch.node for one in taken)
+            decision.reason = "it is already in the store" if live else "it has been dropped"
+        elif (
+            untouched
+            and last.stop % reader.unit
+            and not self._recogniser.options.allow_absent_chunks
+        ):
+            raise InputError(
+                f"{reader.name} has grown, but the chunk with its row {last.stop:,} has not been "
+                "written since, so the array may be half written. If those rows are meant to hold "
+                "the fill value, pass --allow-absent-chunks."
+            )
         else:
-            decision.reason = "it was in the store, and has been dropped; --replace takes it again"
+            decision.parts.append(replace(part, start=last.stop))
 
-    def _current(self, location: str) -> list[Taken]:
-        """Return what was taken from a location, in order, less what a later batch took again."""
-        current: list[Taken] = []
-        for one in sorted(self._taken.get(location, ()), key=lambda one: one.batch.first_row):
-            current = [*(t for t in current if t.origin.stop <= one.origin.start), one]
-        return current
+    def _sort_unknown(self, part: Part, decision: Decision, asked: bool) -> None:
+        """A new name for its batch says that a copy is meant."""
+        for taken in () if self._policy.name else self._alike(part):
+            shared, name = self._recogniser.shared_rows(part, taken), taken[0].batch.name
+            if not shared or (self._revives(taken, asked) and not any(t.batch.node for t in taken)):
+                continue
+            if not self._recogniser.has_rows_from(part, shared):
+                decision.reason = f"it has the same rows as batch {name!r}"
+                return
+            message = f"{part.reader.name} starts with the {shared:,} rows of batch {name!r}"
+            warnings.warn(
+                f"{message}, so the store gets them twice.", StreamcoreWarning, stacklevel=2
+            )
+        decision.parts.append(part)
 
-    def _original(self, part: Part) -> list[Batch]:
-        """Return the batches of a file that this is a copy of. A new name says it is meant."""
-        if not self._by_head or self._policy.name:
-            return []
-        for location in sorted(self._by_head.get(self._recogniser.head(part) or "", ())):
-            taken = self._current(location)
-            batches = [one.batch for one in taken if one.batch.node or one.batch.expired]
-            if batches and self._recogniser.is_copy(part, taken):
-                return [batch for batch in batches if batch.node or not self._policy.replace]
-        return []
+    def _follow(self, part: Part) -> bool:
+        location, recogniser = part.reader.location or "", self._recogniser
+        for taken in () if location in self._taken else self._alike(part):
+            if (
+                recogniser.has_left(taken)
+                and recogniser.shared_rows(part, taken) == taken[-1].origin.stop
+            ):
+                for one in taken:
+                    self._revision.amend(one.batch.slot, one.number, location=location, stamp=None)
+                self._revision.moved = True
+                self._index()
+                return True
+        return False
 
-    def _complete(self, decision: Decision, source: Source, named: list[Batch]) -> None:
-        """Carry over the other files of the batches that are replaced."""
-        head, reading = self._revision.head, {part.reader.location for part in decision.parts}
+    def _alike(self, part: Part) -> list[list[Taken]]:
+        """Return what was taken from each file that started with the same row."""
+        head = self._by_head and self._recogniser.head(part)
+        return [self._taken[location] for location in self._by_head.get(head or "", ())]
+
+    def _carried_over(self, decision: Decision, source: Source, named: list[Batch]) -> list[Part]:
+        """Return the rows of the replaced batches that are to stay, and so must be read again."""
+        head, parts = self._revision.head, []
         given = {part.reader.location: part for part in source.parts}
+        starts = {(part.reader.location, part.start) for part in decision.parts}
         for batch in decision.replaces:
             for number, origin in enumerate(batch.origins):
-                if origin.location in reading or (batch in named and origin.location not in given):
+                place = origin.location
+                if place in decision.renewed or (place, origin.start) in starts:
                     continue
-                if origin.location in given:
-                    decision.parts.append(
-                        replace(given[origin.location], start=origin.start, stop=origin.stop)
-                    )
-                elif len(batch.origins) > 1:
-                    decision.parts.append(reopened(head, batch, head.detail(batch), number))
-        decision.parts.sort(
-            key=lambda part: (files.natural(part.reader.location or ""), part.start)
-        )
+                if place in given:
+                    parts.append(replace(given[place], start=origin.start, stop=origin.stop))
+                elif batch not in named:
+                    parts.append(reopened(head, batch, head.detail(batch), number))
+        return parts
 
     def _index(self) -> None:
-        history, dropped = self._revision.history, len(self._revision.dropped)
-        if self._indexed[1] != dropped:
-            self._taken.clear()
-            self._by_head.clear()
-            self._indexed = (0, dropped)
-        for batch in history[self._indexed[0] :]:
-            for number, origin in enumerate(batch.origins):
-                if origin.location:
-                    self._taken[origin.location].append(Taken(batch, number))
-                    if origin.start == 0 and origin.head:
-                        self._by_head[origin.head].add(origin.location)
-        self._indexed = (len(history), dropped)
+        self._taken: dict[str, list[Taken]] = {}
+        self._by_head: dict[str, list[str]] = defaultdict(list)
+        for batch in self._revision.history:
+            self._note(batch)
+
+    def _note(self, batch: Batch) -> None:
+        for number, origin in enumerate(batch.origins):
+            if origin.location:
+                taken = self._taken.setdefault(origin.location, [])
+                insort(taken, Taken(batch, number), key=lambda one: one.origin.start)
+                if origin.start == 0 and origin.head:
+                    self._by_head[origin.head].append(origin.location)
+
+
+def _joined(parts: list[Part]) -> list[Part]:
+    """Put parts in order, join the ranges of a file that meet or overlap, and number them."""
+    joined: list[Part] = []
+    for part in sorted(parts, key=lambda p: (files.natural(p.reader.location or ""), p.start)):
+        last = joined[-1] if joined else None
+        if last is None or last.reader is not part.reader or (last.stop or part.start) < part.start:
+            joined.append(replace(part, number=len(joined)))
+        elif last.stop is not None:
+            joined[-1] = replace(last, stop=part.stop and max(part.stop, last.stop))
+    return joined

@@ -1,11 +1,14 @@
 """Tell whether a file or array still holds the rows that a store took from it, or from a copy."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
+from streamcore.errors import InputError
 from streamcore.sources.blocks import Block, stack
 from streamcore.sources.design import Values
 from streamcore.sources.leaf import Piece
+from streamcore.sources.opening import open_location
+from streamcore.sources.reader import Reader, ReadOptions
 from streamcore.sources.source import Part
 from streamcore.store.backend import Backend
 from streamcore.store.records import Batch, Origin
@@ -13,7 +16,7 @@ from streamcore.store.snapshot import read_detail
 from streamcore.tree.settings import Plan
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Taken:
     """One origin of one batch."""
 
@@ -32,24 +35,49 @@ class Recogniser:
 
     backend: Backend
     plan: Plan
+    options: ReadOptions
+    _heads: dict[Reader, str | None] = field(default_factory=dict)
 
-    def first_change(self, part: Part, taken: Sequence[Taken]) -> Piece | None:
-        """Return the first piece whose rows are no longer the same, or None."""
+    def first_change(self, part: Part, taken: Sequence[Taken], reread: bool) -> Piece | None:
+        """Return the first piece whose rows are no longer the same, or None.
+
+        With `reread`, other options than before also put a file in doubt.
+        """
         stamp = part.reader.stamp
+        if reread and read_detail(self.backend, taken[-1].batch.detail).options != self.options:
+            return self._first_unlike(part, self._pieces(taken))
         doubted = [t for t in taken if stamp(t.origin.start, t.origin.stop) != t.origin.stamp]
         pieces = [p for p in self._pieces(doubted) if stamp(p.start, p.stop) != p.stamp]
         return self._first_unlike(part, pieces)
 
     def head(self, part: Part) -> str | None:
         """Return the checksum of the first row, by which a copy is first suspected."""
-        return next(self._checksums(part, [Piece(0, 0, 1)]), None)
+        if part.reader not in self._heads:
+            self._heads[part.reader] = next(self._checksums(part, [Piece(0, 0, 1)]), None)
+        return self._heads[part.reader]
 
-    def is_copy(self, part: Part, taken: Sequence[Taken]) -> bool:
-        """Tell whether a part has just the rows that were taken from another file."""
-        stop = max(one.origin.stop for one in taken)
-        if part.reader.rows not in (None, stop) or self._first_unlike(part, self._pieces(taken)):
-            return False
-        return not self.has_rows_from(part, stop)
+    def starts_alike(self, part: Part, taken: Sequence[Taken]) -> bool:
+        """Tell whether a file has its old first row, and so is not a new one of that name."""
+        first = taken[0].origin
+        untouched = first.start > 0 or part.reader.stamp(0, first.stop) == first.stamp
+        return untouched or self.head(part) == first.head
+
+    def has_left(self, taken: Sequence[Taken]) -> bool:
+        """Tell whether a file is no longer where it was."""
+        plan, options = self.plan, read_detail(self.backend, taken[0].batch.detail).options
+        try:
+            reader = open_location(taken[0].origin.location or "", options)
+            return not self.starts_alike(
+                Part.of(0, reader, plan.schema, plan.settings.categorical), taken
+            )
+        except InputError:
+            return True
+
+    def shared_rows(self, part: Part, taken: Sequence[Taken]) -> int:
+        """Count the first rows that are those taken from another file, in whole ranges."""
+        unlike = self._first_unlike(part, self._pieces(taken))
+        stops = (one.origin.stop for one in taken)
+        return max((stop for stop in stops if unlike is None or stop <= unlike.start), default=0)
 
     def has_rows_from(self, part: Part, start: int) -> bool:
         """Tell whether there are rows after the first `start`."""

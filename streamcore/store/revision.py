@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from typing import Any
 
 from streamcore.linalg.blas import single_threaded
 from streamcore.store.manifest import Manifest, RootRecord
@@ -26,6 +27,7 @@ class Revision:
         self.head, self.history = head, list(head.history)
         self.added: list[Batch] = []
         self.dropped: list[Batch] = []
+        self.moved = False
         self._next_row = head.manifest.next_row
 
     @property
@@ -48,8 +50,14 @@ class Revision:
 
     def drop(self, batch: Batch, expired: bool = False) -> None:
         """Take a batch out."""
-        self.history[batch.slot] = replace(batch, node=None, expired=expired)
+        self.history[batch.slot] = replace(self.history[batch.slot], node=None, expired=expired)
         self.dropped.append(batch)
+
+    def amend(self, slot: int, number: int, **changes: Any) -> None:
+        """Change what is known of one origin of a batch."""
+        origins = list(self.history[slot].origins)
+        origins[number] = replace(origins[number], **changes)
+        self.history[slot] = replace(self.history[slot], origins=tuple(origins))
 
     def manifest(self, plan: Plan, transaction: Transaction, action: str) -> Manifest:
         """Store the nodes and pages that change, and return the manifest."""
@@ -58,7 +66,9 @@ class Revision:
         changes = {b.slot: Stored(b.node, b.first_row) if b.node else None for b in changed}
         with single_threaded():
             forest = head.forest(plan.arity).updated(changes, plan, head.load, transaction.put_node)
-            root = self._root([head.load(stored) for stored in forest.cover()], plan, transaction)
+            root = head.manifest.root
+            if changes:
+                root = self._root(list(map(head.load, forest.cover())), plan, transaction)
 
         pages = dict(enumerate(head.manifest.pages))
         for page in range(-(-len(history) // PAGE)):

@@ -12,7 +12,7 @@ from streamcore.sources import files
 from streamcore.store import manifest as manifests
 from streamcore.store.backend import Backend
 from streamcore.store.manifest import Manifest
-from streamcore.store.objects import damaged, decode_node, parsed
+from streamcore.store.objects import COPIES, damaged, decode_node, parsed
 from streamcore.store.records import Batch, Detail
 from streamcore.tree.forest import Forest, Stored
 from streamcore.tree.node import Node
@@ -117,7 +117,7 @@ def _at(backend: Backend, version: int) -> Snapshot:
 
 def is_store(backend: Backend) -> bool:
     """Tell whether a version has been committed there."""
-    return bool(manifests.versions(backend))
+    return bool(manifests.versions(backend) or manifests.versions(backend, COPIES))
 
 
 def latest(backend: Backend) -> Snapshot:
@@ -129,6 +129,8 @@ def latest(backend: Backend) -> Snapshot:
             return Snapshot(backend, manifest)
     if seen is not None:
         raise damaged(backend, manifests.path_of(seen + 1), "is missing")
+    if copied := manifests.versions(backend, COPIES):
+        raise damaged(backend, manifests.path_of(copied[-1]), "is missing")
     raise InputError(
         f"There is no store at {files.display(backend.location)}. Make one with `streamcore build`."
     )

@@ -3,13 +3,15 @@
 import dataclasses
 import math
 import os
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import fields
 from typing import Any
 
 from streamcore import options
-from streamcore.errors import DamagedStoreError, InputError, unknown
+from streamcore.errors import DamagedStoreError, InputError, StreamcoreWarning, unknown
+from streamcore.sources import files
 from streamcore.sources.opening import open_source
 from streamcore.sources.reader import ReadOptions
 from streamcore.store import append as appending
@@ -20,6 +22,7 @@ from streamcore.store.backend import Backend, open_backend
 from streamcore.store.garbage import Collection, collect
 from streamcore.store.intake import Policy
 from streamcore.store.manifest import Manifest
+from streamcore.store.records import Batch
 from streamcore.store.snapshot import Snapshot, latest, reading
 from streamcore.tasks.coreset import Coreset, warn_of_gaps, warn_of_missed_eps
 from streamcore.tasks.info import Health, Info, Version
@@ -241,11 +244,27 @@ def reported(work: Append, head: Snapshot) -> Info:
     info, outcome = _described(head), work.outcome
     for batch in outcome.added:
         warn_of_gaps(batch.name, batch.rows, batch.skipped_rows, batch.missing)
+        _warn_of_twins(batch)
     if info.certificate and outcome.added:
         warn_of_missed_eps(head.manifest.settings, info.certificate)
     dropped = list(head.manifest.dropped) if outcome.added else []
     appended = [batch.name for batch in outcome.added]
     return dataclasses.replace(info, appended=appended, dropped=dropped, unchanged=outcome.left)
+
+
+def _warn_of_twins(batch: Batch) -> None:
+    """Files of one batch are not compared before they are read, so a copy is only reported."""
+    seen: dict[tuple[str, int], str | None] = {}
+    for origin in batch.origins:
+        first = seen.setdefault((origin.head, origin.stop), origin.location)
+        if origin.head and first and origin.location and first != origin.location:
+            warnings.warn(
+                f"{files.display(origin.location)} has the length and the first row of "
+                f"{files.display(first)}. If it is a copy, the store now has its rows twice.",
+                StreamcoreWarning,
+                stacklevel=4,
+            )
+            return
 
 
 def _described(head: Snapshot) -> Info:

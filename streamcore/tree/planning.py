@@ -14,7 +14,7 @@ from streamcore.tree.settings import Plan, Settings
 
 def plan_for(settings: Settings, sources: Sequence[Opened], memory: int | None) -> Plan:
     """Make the plan of a new table."""
-    plan = Plan.of(settings, sources[0].readers[0])
+    plan = Plan.of(settings, sources[0].readers)
     width = len(plan.schema.kinds)
     check_width([Label(name) for name in plan.schema.kinds], not settings.purpose)
     settings.check_size(width)

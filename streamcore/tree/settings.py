@@ -1,8 +1,11 @@
 """What the user asks of a coreset, and the shape of tree that follows from it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import ceil
 from typing import Any
+
+import pyarrow as pa
 
 from streamcore import options
 from streamcore.errors import InputError
@@ -110,10 +113,18 @@ class Plan:
     cells: int
 
     @classmethod
-    def of(cls, settings: Settings, first: Reader) -> "Plan":
+    def of(cls, settings: Settings, readers: Sequence[Reader]) -> "Plan":
         """Choose from the number of columns alone, so that the format and chunks do not matter."""
+        first, columns = readers[0], list(readers[0].fields)
+        for place, column in enumerate(columns):
+            # A column that is empty in the first file takes its type from a later one.
+            later = (
+                field for reader in readers for field in reader.fields if field.name == column.name
+            )
+            if pa.types.is_null(column.type):
+                columns[place] = next((f for f in later if not pa.types.is_null(f.type)), column)
         schema = choose_schema(
-            first.fields,
+            pa.schema(columns),
             first.name,
             settings.columns,
             settings.exclude,

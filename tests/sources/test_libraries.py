@@ -144,6 +144,22 @@ def test_xarrays_scale_offset_and_fill_value_are_applied(zarr_format, encoding, 
     np.testing.assert_allclose(rows.to_pandas(), expected.transpose("row", ...).dropna("row"), 1e-6)
 
 
+def test_a_partition_key_is_text_if_it_is_in_any_folder():
+    pd.DataFrame({"a": [1, 2, 3, 4], "k": ["1", None, "2", "x"]}).to_parquet(
+        "p", partition_cols="k"
+    )
+    assert streamcore.coreset("p").rows["k"].to_pylist() == ["1", "2", "x"]
+    assert streamcore.fit("p", "a", exact=True).loss < 1e-9
+
+
+def test_pandas_bins_periods_and_sparse_columns_are_read():
+    months, sparse = pd.period_range("2024-01", periods=2, freq="M"), pd.arrays.SparseArray([0, 3])
+    frame = pd.DataFrame({"bin": pd.cut([1, 7], [0, 5, 10]), "month": months, "few": sparse})
+    last = {"bin": "(5, 10]", "month": pd.Timestamp("2024-02-01"), "few": 3}
+    assert streamcore.coreset(frame).rows.to_pylist()[1] == last
+    assert str(frame["bin"].dtype) == "category"
+
+
 def test_a_column_of_mixed_objects_is_named():
     with pytest.raises(InputError, match="column b"):
         streamcore.coreset(pd.DataFrame({"a": [1, 2], "b": [1.5, "oops"]}))

@@ -10,7 +10,7 @@ import pytest
 import zarr
 
 import streamcore
-from streamcore import InputError, Store
+from streamcore import InputError, Store, StreamcoreWarning
 from streamcore.sources.parquet import ParquetReader
 from tests.tables import as_table, contents, matrix, parquet, zarr_array
 
@@ -54,11 +54,8 @@ def test_a_repeat_reads_no_rows(store, monkeypatch):
 def test_a_file_that_only_starts_like_another_is_new(store):
     store.append(parquet("a.parquet", VALUES))
     other = np.vstack([VALUES[:-1], VALUES[:1]])
-    assert rows_of(store.append(parquet("b.parquet", other), csv_file("c.csv", VALUES[:9]))) == [
-        1500,
-        1500,
-        9,
-    ]
+    info = store.append(parquet("b.parquet", other), csv_file("c.csv", VALUES[:9]))
+    assert rows_of(info) == [1500, 1500, 9]
 
 
 @pytest.mark.parametrize("path", WRITERS)
@@ -121,10 +118,10 @@ def test_a_dropped_stretch_of_a_growing_array_stays_out(store):
     assert rows_of(store.append("a.zarr")) == [600, 800]
 
 
-def test_replace_follows_a_file_that_has_moved(store):
+def test_a_file_that_has_moved_is_followed(store):
     before = store.append(parquet("a.parquet", VALUES))
     shutil.move("a.parquet", "b.parquet")
-    assert store.append("b.parquet", replace=True).digest == before.digest
+    assert store.append("b.parquet").digest == before.digest
     assert streamcore.fit(store, "x3", exact=True).exact
 
 
@@ -167,3 +164,87 @@ def test_a_half_written_source_is_never_taken_in(cli, store, monkeypatch):
     monkeypatch.setattr(ParquetReader, "scan", while_it_is_rewritten)
     cli.refuses("append s b.parquet --workers 1", "changed while it was being read")
     assert contents("s") == before
+
+
+def test_replace_keeps_the_earlier_rows_of_a_file_that_has_only_grown(store):
+    store.append(csv_file("named.csv", VALUES[1000:1010]), batch="B")
+    info = store.append(csv_file("named.csv", VALUES[1000:1015]), batch="B", replace=True)
+    assert rows_of(info) == [15]
+    Path("in").mkdir()
+    csv_file("in/a.csv", VALUES[:10])
+    csv_file("in/b.csv", VALUES[20:30])
+    store.append("in")
+    csv_file("in/a.csv", VALUES[:13])
+    csv_file("in/b.csv", VALUES[40:50])
+    assert rows_of(store.append("in", replace=True)) == [15, 23]
+    assert not store.append("in", "named.csv", replace=True).appended
+
+
+@pytest.mark.parametrize("replace", [False, True])
+def test_a_copied_or_moved_folder_adds_nothing(store, replace):
+    for n in range(2):
+        parquet(f"in/{n}.parquet", matrix(100, seed=n))
+    store.append("in")
+    assert store.append(shutil.copytree("in", "copy"), replace=replace).version == 1
+    assert rows_of(store.append(shutil.move("in", "moved"), replace=replace)) == [200]
+    assert streamcore.fit(store, "x3", exact=True).exact
+
+
+def test_rotated_logs_and_backups_give_each_row_once(store):
+    store.append(csv_file("log.csv", VALUES[:10]))
+    shutil.copy("log.csv", "backup.csv")
+    for start, stop in ((0, 15), (15, 40), (40, 45)):
+        csv_file("log.csv", VALUES[start:stop])
+        for old, new in (("log1.csv", "log2.csv"), ("log.csv", "log1.csv")):
+            if Path(old).exists() and stop < 45:
+                Path(old).replace(new)
+        csv_file("log.csv", VALUES[stop : stop + 3] if stop < 45 else VALUES[start:stop])
+        info = store.append("*.csv")
+    assert info.rows == 45
+    expected = streamcore.fit(VALUES[:45], "x3").loss
+    assert streamcore.fit(store, "x3", exact=True).loss == pytest.approx(expected)
+
+
+def test_a_likely_copy_that_is_taken_gets_a_warning(store):
+    for n in range(2):
+        parquet(f"in/{n}.parquet", VALUES[:50])
+    with pytest.warns(StreamcoreWarning, match="rows twice"):
+        store.append("in")
+    with pytest.warns(StreamcoreWarning, match="starts with the 50 rows"):
+        assert store.append(parquet("longer.parquet", VALUES[:60])).rows == 160
+
+
+def test_replace_leaves_dropped_rows_out_unless_the_file_is_a_new_one(store):
+    for stop in (10, 20, 30):
+        store.append(csv_file("a.csv", VALUES[:stop]))
+    store.drop("a.csv@10")
+    edited = VALUES[:35].copy()
+    edited[[5, 15], 0] += 1
+    assert rows_of(store.append(csv_file("a.csv", edited), replace=True)) == [25]
+    assert not store.append("a.csv").appended
+    assert rows_of(store.append(csv_file("a.csv", VALUES[100:140]), replace=True)) == [40]
+    assert not store.append("a.csv").appended
+
+
+def test_an_expired_file_stays_out_when_it_is_edited_copied_or_renamed(store):
+    store.append(csv_file("a.csv", VALUES[:10]), csv_file("b.csv", VALUES[10:30]))
+    store.drop(keep_last=1)
+    shutil.copy("a.csv", "copy.csv")
+    Path("a.csv").rename("old.csv")
+    assert rows_of(store.append("*.csv", replace=True)) == [20]
+    csv_file("copy.csv", np.vstack([VALUES[:9], VALUES[99]]))
+    assert rows_of(store.append("*.csv", replace=True)) == [20]
+
+
+def test_replace_corrects_a_wrong_option(store):
+    Path("a.csv").write_text("x;y\n1,234;2\n")
+    store.append("a.csv", decimal=".")
+    store.append("a.csv", decimal=",", replace=True)
+    assert store.coreset().rows["x"].to_pylist() == [1.234]
+
+
+def test_an_array_that_was_resized_inside_a_chunk_and_not_written_is_refused(store):
+    store.append(zarr_array("a.zarr", VALUES[:700]))
+    zarr.open("a.zarr", mode="r+").resize((800, 4))
+    with pytest.raises(InputError, match="half written"):
+        store.append("a.zarr")

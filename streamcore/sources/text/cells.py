@@ -28,7 +28,7 @@ def kind_of_cell(cell: str) -> Kind:
 
 
 def kind_of_cells(cells: Sequence[str], missing: Sequence[str]) -> Kind | None:
-    """Return what half of the cells hold, or None if all are missing.
+    """Return what half of the cells, or most distinct ones, hold. None if all are missing.
 
     Any other cell is then an error, so that a stray word never makes categories of numbers.
     """
@@ -41,12 +41,15 @@ def kind_of_cells(cells: Sequence[str], missing: Sequence[str]) -> Kind | None:
         letters = {word[0] for word in words}
         return "boolean" if letters <= {"t", "f"} or letters <= {"y", "n"} else "text"
     votes: Counter[Kind] = Counter()
+    distinct: Counter[Kind] = Counter()
     for cell, count in counts.items():
-        votes[kind_of_cell(cell)] += count
+        votes[kind := kind_of_cell(cell)] += count
+        distinct[kind] += 1
     kinds: tuple[Kind, ...] = ("number", "time")
     if {"true", "false"} <= words and votes["boolean"] > 0.9 * votes.total():
         return "boolean"
-    return next((kind for kind in kinds if 2 * votes[kind] >= votes.total()), "text")
+    most = (k for k in kinds if 2 * votes[k] >= votes.total() or 2 * distinct[k] > len(counts))
+    return next(most, "text")
 
 
 def cleaned(column: pa.ChunkedArray, missing: Sequence[str]) -> pa.Array:

@@ -84,7 +84,8 @@ def detect(text: str, options: ReadOptions, name: str) -> Layout:
     if has_header:
         line += 1 + sum(cell.count("\n") for cell in top)
         # R writes no name over its row labels.
-        labelled = len(top) == width - 1 == filled - 1 and all(cells[-1] for cells in body)
+        quoted = bool(data) and f'\n"{data[0][0]}"{delimiter}' in text
+        labelled = quoted and len(top) == width - 1 == filled - 1
         top = [""] * labelled + top
     names = _names(top if has_header else [], data, max(filled, _filled(top)), options, name)
     columns = _columns(data, len(names))
@@ -134,21 +135,27 @@ def _fits(cells: list[str], kinds: Sequence[Kind | None], missing: Sequence[str]
     return [kind_of_cell(cell) == kind for cell, kind in typed if cell not in missing]
 
 
+def _names_all(
+    cells: list[str], width: int, kinds: Sequence[Kind | None], missing: Sequence[str]
+) -> bool:
+    """Tell whether a row is full, with a word above each column of numbers, times or Booleans."""
+    fits = _fits(cells, kinds, missing)
+    return bool(fits) and not any(fits) and sum(map(bool, cells)) >= width - 1
+
+
 def _titles(
     rows: list[Row], width: int, kinds: Sequence[Kind | None], missing: Sequence[str]
 ) -> int:
     """Count the rows above the table: those with few cells, or with a row of names under them."""
     for place, ((line, cells), (following, under)) in enumerate(pairwise(rows[:60])):
-        count, fits = sum(map(bool, cells)), _fits(under, kinds, missing)
-        named = len(fits) > 0 and not any(fits) and sum(map(bool, under)) >= width - 1
+        count, named = sum(map(bool, cells)), _names_all(under, width, kinds, missing)
         sparse = count == 1 < width and bool(cells[0]) and not any(_fits(cells, kinds, missing))
-        apart = count < width or following > line + 1 + "".join(cells).count("\n") or width == 1
-        above = count < width - 1 and any(
-            not any(found := _fits(later, kinds, missing))
-            and found
-            and sum(map(bool, later)) >= width - 1
-            for _, later in rows[place + 1 : place + 20]
+        headed = any(
+            _names_all(later, width, kinds, missing) for _, later in rows[place + 1 : place + 20]
         )
+        sparse &= headed or len(cells) < width or all(kind in (None, "text") for kind in kinds)
+        apart = count < width or following > line + 1 + "".join(cells).count("\n") or width == 1
+        above = count < width - 1 and headed
         lone_word = width == 1 and " " not in cells[0]
         if lone_word or not (sparse or above or (named and (apart or cells[0].startswith("#")))):
             return place
@@ -167,7 +174,8 @@ def _is_header(
     if not under:
         return any(kind_of_cell(cell) == "text" for cell in top if cell)
     if not any(fits):
-        return True
+        # Gaps above every column of numbers are no names.
+        return bool(fits) or all(kind in (None, "text") for kind in kinds)
     named = top[not top[0] :]
     if len(named) > 2 and named == [str(j) for j in range(len(named))]:
         return True
@@ -179,7 +187,7 @@ def _is_header(
         return False
     raise InputError(
         f"Line {line} of {name}, which starts {', '.join(top[:4])[:60]!r}, may be names or data. "
-        "Say which with --header yes or --header no."
+        "Say which with --header yes or --header no, or pass over it with --skip-rows."
     )
 
 
@@ -196,6 +204,9 @@ def _names(
         return [f"x{j}" for j in range(width)]
     names = [unicodedata.normalize("NFC", cell) for cell in top[:width]]
     names[0] = "" if names[0] == "Unnamed: 0" else names[0].removeprefix("# ")
-    used = [any(column) for column in _columns(data, len(names))]
-    names = [cell or (f"x{j}" if j and used[j] else "") for j, cell in enumerate(names)]
+    columns = _columns(data, len(names))
+    used = [any(column) for column in columns]
+    # A first column without a name is row labels, unless it holds measurements.
+    used[0] = any(numbers.is_number(cell) and not cell.isdigit() for cell in columns[0])
+    names = [cell or (f"x{j}" if used[j] else "") for j, cell in enumerate(names)]
     return names[: _filled(names)]

@@ -40,7 +40,7 @@ def chunks(pieces: Iterator[bytes], delimiter: str, line: int, name: str) -> Ite
     held = b""
     for piece in pieces:
         held += piece
-        end, regular = _last_record_end(held, delimiter.encode())
+        end, regular = _last_record_end(held, delimiter.encode(), line, name)
         if end:
             text, held = held[:end], held[end:]
             yield Chunk(text, line, regular)
@@ -48,10 +48,14 @@ def chunks(pieces: Iterator[bytes], delimiter: str, line: int, name: str) -> Ite
         if len(held) > MAX_LINE:
             raise too_long(name, line)
     if held := held.rstrip(b"\x1a\0"):
-        end, regular = _last_record_end(held + b"\n", delimiter.encode())
+        end, regular = _last_record_end(held + b"\n", delimiter.encode(), line, name)
         if end <= len(held):
-            raise InputError(f"Line {line:,} of {name} opens a quote that is never closed.")
+            raise _unclosed(name, line)
         yield Chunk(held + b"\n", line, regular)
+
+
+def _unclosed(name: str, line: int) -> InputError:
+    return InputError(f"Line {line:,} of {name} opens a quote that is never closed.")
 
 
 def too_long(name: str, line: int) -> InputError:
@@ -77,14 +81,19 @@ def _count(text: bytes, byte: int) -> int:
     return int(np.count_nonzero(np.frombuffer(text, np.uint8) == byte))
 
 
-def _last_record_end(text: bytes, delimiter: bytes) -> tuple[int, bool]:
+def _last_record_end(text: bytes, delimiter: bytes, line: int, name: str) -> tuple[int, bool]:
     end = text.rfind(b"\n") + 1
     if text.find(b'"', 0, end) < 0:
         return end, True
     codes = np.frombuffer(text, np.uint8, end)
     quotes = np.flatnonzero(codes == _QUOTE)
     # Before the first byte comes the last, which is a line feed.
-    if np.isin(codes[quotes[::2] - 1], [_QUOTE, ord("\n"), delimiter[0]]).all():
+    edges = [_QUOTE, ord("\n"), delimiter[0]]
+    if np.isin(codes[quotes[::2] - 1], edges).all():
+        closers = quotes[1::2]
+        for at in np.flatnonzero(~np.isin(codes[closers + 1], [*edges, ord(" ")])).tolist():
+            if b"\n" in text[quotes[2 * at] : closers[at]]:
+                raise _unclosed(name, line + text.count(b"\n", 0, quotes[2 * at]))
         while (before := int(np.searchsorted(quotes, end))) % 2:
             end = text.rfind(b"\n", 0, quotes[before - 1]) + 1
         return end, True

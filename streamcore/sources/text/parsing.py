@@ -146,6 +146,8 @@ class Parser:
                 f"Line {line:,} of {self._name}, column {name!r}, has {cells[row].as_py()[:60]!r}, "
                 f"which is not {_EXPECTED[kind]}. Correct it; or if it means no value, name it in "
                 "--missing; or if the column is categories, name that in --categorical."
+                + " If the table starts here, use --skip-rows."
+                * (line <= self._layout.line + 2)
             )
         return values
 
@@ -183,7 +185,7 @@ class Parser:
             if unsure and not self._orders[name]:
                 raise InputError(
                     f"Column {name!r} of {self._name} has {unsure!r}, and no date in it shows "
-                    "whether the day or the month is first. Give --date-order dmy or mdy."
+                    "which part is the day. Give --date-order dmy, mdy or ymd."
                 )
         return self._orders[name] or "dmy"
 

@@ -24,6 +24,8 @@ _DATES = (
     rf"{_WEEKDAY}{_DAY}\.?[ -]?{_NAME}[ ,-]*{_YEAR}",
     rf"{_WEEKDAY}{_NAME}[ -]{_DAY}[ ,-]+{_YEAR}",
     _EITHER,
+    r"(?P<year>(?:19|20)\d{2})-(?P<month>0[1-9]|1[0-2])",
+    rf"{_NAME}[ -](?P<year>\d{{4}})",
 )
 _PATTERNS = [*(rf"^{date}(?:(?:t|,? +){_CLOCK})?$" for date in _DATES), rf"^{_CLOCK}$"]
 _ANY = [re.compile(pattern.replace(r"\x{202f}", "\u202f"), re.ASCII) for pattern in _PATTERNS]
@@ -45,7 +47,13 @@ def order_of(cells: Iterable[str]) -> tuple[str | None, str | None]:
     for cell in cells:
         if match := re.match(_EITHER + r"(?!\d)", cell):
             first, other = int(match["first"]), int(match["other"])
-            if (first > 12) != (other > 12):
+            if (
+                re.match(r"\d\d-\d\d-\d\d(?!\d)", cell)
+                and max(other, int(match["year"]) - 19) <= 12
+            ):
+                # The year may be first, as in ISO dates.
+                unsure = cell
+            elif (first > 12) != (other > 12):
                 return "dmy" if first > 12 else "mdy", unsure
             unsure = unsure or (cell if first != other else None)
     return None, unsure
@@ -76,7 +84,9 @@ def parse(cells: pa.Array, order: str) -> pa.Array:
 def _micros(found: pa.StructArray, order: str) -> tuple[np.ndarray, np.ndarray]:
     """Return each match in microseconds, and whether the calendar and the clock have it."""
     text = {field.name: found.field(field.name) for field in found.type}
-    if "first" in text:
+    if "first" in text and order == "ymd":
+        text["year"], text["month"], text["day"] = text["first"], text["other"], text["year"]
+    elif "first" in text:
         text["day"], text["month"] = (text["first"], text["other"])[:: 1 if order == "dmy" else -1]
 
     def number(cells: pa.Array) -> np.ndarray:
@@ -99,7 +109,7 @@ def _micros(found: pa.StructArray, order: str) -> tuple[np.ndarray, np.ndarray]:
         return micros, real
     named = pc.index_in(text["month"], pa.array(_NAMES))
     month = number(pc.coalesce(pc.add(named, 1).cast(pa.string()), text["month"]))
-    year, day = number(text["year"]), number(text["day"])
+    year, day = number(text["year"]), number(text["day"]) if "day" in text else np.ones_like(month)
     year = year + (pc.utf8_length(text["year"]).to_numpy() == 2) * np.where(year < 69, 2000, 1900)
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
     dates = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")

@@ -101,11 +101,12 @@ def _job(file: Path, body: dict[str, Any]) -> Job:
             arguments = dict(_check_output(task, table))
             outputs.append(Output(task, arguments, located("out", arguments.pop("out"))))
     watched = {key: located(key, value) for key, value in monitoring.items()}
-    distinct("output", [*(output.path for output in outputs), *watched.values()], least=0)
+    sources = [located("sources", one, pattern=True) for one in check.several(body["sources"])]
+    distinct("path", [*set(sources), *(output.path for output in outputs), *watched.values()], 0)
     return Job(
         file,
         located("store", body["store"]),
-        [located("sources", one, pattern=True) for one in check.several(body["sources"])],
+        sources,
         check.number("settle_seconds", body.get("settle_seconds", 0), 0, math.inf),
         body.get("replace", False),
         build,

@@ -5,6 +5,7 @@ import os
 import time
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +37,7 @@ class Run:
     waiting
         Sources that were written too recently to be read.
     refused
-        For each source that is bad or half written, why. The others were still taken in.
+        For each bad source, and each output that cannot be made, why. The rest was still done.
     rows, version, digest
         The store afterwards.
     """
@@ -104,8 +105,11 @@ def _work(job: Job, done: Run, progress: Progress | None) -> None:
         _describe(done, head)
         for output in job.outputs if head.manifest.root else ():
             if not outputs.is_current(output, head):
-                outputs.make(job, output, head, progress)
-                done.written.append(job.shown(output.path))
+                try:
+                    outputs.make(job, output, head, progress)
+                    done.written.append(job.shown(output.path))
+                except InputError as error:
+                    done.refused[job.shown(output.path)] = f"{job.shown(output.path)}: {error}"
         return head.manifest.version
 
     # An overlapping run may have written newer outputs, which this one has just overwritten.
@@ -149,8 +153,10 @@ def _sources(job: Job, done: Run, head: Snapshot) -> list[Opened]:
     opened = {}
     for pattern in job.sources:
         found = files.expand(pattern)
-        if not found and not glob.has_magic(pattern) and not Path(pattern).is_dir():
-            done.refused[job.shown(pattern)] = str(files.not_found(pattern))
+        # A folder that is absent, unlike one that is empty, is a mistake or an unmounted disk.
+        folder = "/".join(takewhile(lambda step: not glob.has_magic(step), pattern.split("/")))
+        if not found and not files.is_remote(pattern) and not Path(folder or "/").is_dir():
+            done.refused[job.shown(pattern)] = str(files.not_found(folder))
         for location in found:
             name = job.shown(location)
             if name in opened or any(f"{location}/".startswith(f"{path}/") for path in own):

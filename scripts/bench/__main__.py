@@ -1,0 +1,55 @@
+"""Run some sections, and put each in its place on the page."""
+
+import argparse
+import sys
+import tempfile
+from pathlib import Path
+
+from bench import accuracy, building, growth, quantiles, service, shapes, squares
+from bench.harness import Bench
+from bench.page import update
+
+SECTIONS = {
+    "quantiles": ("Exact quantile regression", quantiles.run),
+    "squares": ("Least squares and PCA out of core", squares.run),
+    "building": ("Building beside a bare read", building.run),
+    "growth": ("Growth", growth.run),
+    "huge": ("More rows than memory", growth.beyond_memory),
+    "distortion": ("Distortion and excess loss", accuracy.distortion),
+    "coverage": ("Coverage of intervals", accuracy.coverage),
+    "shapes": ("Low rank and clustering", shapes.run),
+    "service": ("Appends and start-up", service.run),
+}
+
+
+def main() -> None:
+    """Parse the options, and run."""
+    parser = argparse.ArgumentParser(prog="scripts/bench/run", description=__doc__)
+    parser.add_argument(
+        "sections", nargs="*", help=f"some of {', '.join(SECTIONS)}; by default all"
+    )
+    parser.add_argument("--quick", action="store_true", help="small tables, in a few minutes")
+    parser.add_argument("--out", type=Path, help="by default docs, or build for a quick run")
+    parser.add_argument("--scratch", help="a folder for the tables; the full run needs 35 GB")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - SECTIONS.keys():
+        parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
+    out = options.out or Path("build" if options.quick else "docs")
+    (out / "images").mkdir(parents=True, exist_ok=True)
+    for name in options.sections or SECTIONS:
+        title, run = SECTIONS[name]
+        print(f"{title}...", file=sys.stderr)
+        with tempfile.TemporaryDirectory(dir=options.scratch) as scratch:
+            text = run(Bench(options.quick, Path(scratch), out.absolute()))
+        update(
+            out / "benchmarks.md",
+            [title for title, _ in SECTIONS.values()],
+            title,
+            text,
+            options.quick,
+        )
+        print(text, file=sys.stderr)
+
+
+if __name__ == "__main__":
+    main()

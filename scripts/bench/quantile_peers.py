@@ -1,0 +1,74 @@
+"""One Python contestant's median fits. Arguments: its name, a file of rows, their width, a limit.
+
+After a warm-up on a few rows, each timed fit prints its seconds and its coefficients.
+"""
+
+import signal
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+Fit = Callable[[], Any]
+
+
+def _streamcore(table: np.ndarray) -> Fit:
+    import streamcore
+
+    target = f"x{table.shape[1] - 1}"
+    return lambda: streamcore.fit(table, target, quantile=0.5, exact=True).coefficients.values()
+
+
+def _statsmodels(table: np.ndarray) -> Fit:
+    from statsmodels.regression.quantile_regression import QuantReg
+
+    design = np.column_stack([np.ones(len(table)), table[:, :-1]])
+    return lambda: QuantReg(table[:, -1], design).fit(0.5, vcov="iid").params
+
+
+def _pyfixest(table: np.ndarray) -> Fit:
+    import pandas as pd
+    import pyfixest
+
+    names = [f"x{j}" for j in range(table.shape[1])]
+    frame, formula = pd.DataFrame(table, columns=names), f"{names[-1]} ~ {' + '.join(names[:-1])}"
+    options = {"vcov": "iid", "copy_data": False, "store_data": False, "lean": True, "seed": 0}
+    method = sys.argv[1].split()[-1]
+    return lambda: pyfixest.quantreg(formula, frame, method=method, **options).coef()[
+        ["Intercept", *names[:-1]]
+    ]
+
+
+def _scikit_learn(table: np.ndarray) -> Fit:
+    from sklearn.linear_model import QuantileRegressor
+
+    def fit() -> list[float]:
+        model = QuantileRegressor(alpha=0, solver="highs-ipm").fit(table[:, :-1], table[:, -1])
+        return [model.intercept_, *model.coef_]
+
+    return fit
+
+
+def main() -> None:
+    """Fit up to five times. A fit that passes the limit ends the process."""
+    name, path, width, limit = sys.argv[1:]
+    prepare = globals()["_" + name.split()[0].replace("-", "_")]
+    table = np.fromfile(path).reshape(-1, int(width))
+    warnings.simplefilter("ignore")
+    prepare(np.random.default_rng(0).standard_normal((3000, 3)))()
+    fit, total = prepare(table), 0.0
+    for _ in range(5):
+        signal.alarm(int(limit))
+        began = time.perf_counter()
+        coefficients = list(fit())
+        seconds = time.perf_counter() - began
+        print(seconds, *coefficients, flush=True)
+        if (total := total + seconds) > 4:
+            break
+
+
+if __name__ == "__main__":
+    main()
