@@ -191,19 +191,29 @@ class Intake:
             )
         decision.parts.append(part)
 
-    def _follow(self, part: Part) -> bool:
-        location, recogniser = part.reader.location or "", self._recogniser
-        for taken in () if location in self._taken else self._alike(part):
-            if (
-                recogniser.has_left(taken)
-                and recogniser.shared_rows(part, taken) == taken[-1].origin.stop
-            ):
-                for one in taken:
-                    self._revision.amend(one.batch.slot, one.number, location=location, stamp=None)
-                self._revision.moved = True
-                self._index()
-                return True
-        return False
+    def _follow(self, parts: list[Part], grown: bool) -> bool:
+        """Make the moves that can be made now, and tell whether there were any."""
+        moves: dict[Taken, tuple[list[Taken], str | None]] = {}
+        for part in (part for part in parts if part.reader.location not in self._taken):
+            # A file that cannot be read is refused later, when its rows are sorted.
+            with suppress(InputError):
+                for taken in self._alike(part):
+                    if taken[0] not in moves and self._has_come(part, taken, grown):
+                        moves[taken[0]] = taken, part.reader.location
+                        break
+        for taken, location in moves.values():
+            for one in taken:
+                self._revision.amend(one.batch.slot, one.number, location=location, stamp=None)
+        if moves:
+            self._revision.moved = True
+            self._index()
+        return bool(moves)
+
+    def _has_come(self, part: Part, taken: list[Taken], grown: bool) -> bool:
+        recogniser, stop = self._recogniser, taken[-1].origin.stop
+        if not recogniser.has_left(taken) or recogniser.has_rows_from(part, stop) != grown:
+            return False
+        return recogniser.shared_rows(part, taken) == stop
 
     def _alike(self, part: Part) -> list[list[Taken]]:
         """Return what was taken from each file that started with the same row."""
