@@ -28,13 +28,18 @@ class Basis:
     def __call__(self, rows: Floats, out: Floats | None = None) -> Floats:
         """Return the coordinates of each row as a *column*, the layout NumPy is fastest in."""
         folded = self._folded_offset
-        columns = np.matmul(self.matrix, (rows - self.center if folded is None else rows).T, out)
+        columns = np.matmul(self._fortran, (rows - self.center if folded is None else rows).T, out)
         columns += (self.offset if folded is None else folded)[:, None]
         return columns
 
     def then(self, change: Floats) -> "Basis":
         """Follow this map by a linear one."""
         return Basis(self.center, change @ self.matrix, change @ self.offset)
+
+    @cached_property
+    def _fortran(self) -> Floats:
+        """The layout in which OpenBLAS has a fast path for small products."""
+        return np.asfortranarray(self.matrix)
 
     @cached_property
     def _folded_offset(self) -> Floats | None:

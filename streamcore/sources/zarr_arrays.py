@@ -15,6 +15,7 @@ from streamcore.sources.arrays import ArrayReader, SlicedReader, arrow_type, as_
 from streamcore.sources.blocks import Block
 from streamcore.sources.reader import Reader, ReadOptions
 from streamcore.sources.xarray_encoding import Decoding, dimensions
+from streamcore.sources.zarr_direct import Direct
 from streamcore.sources.zarr_chunks import first_absent, stored_chunks
 
 
@@ -145,6 +146,14 @@ class ZarrGroupReader(SlicedReader):
 def _decode(
     array: Any, decoding: Decoding | None, start: int, stop: int, name: str, options: ReadOptions
 ) -> NDArray[Any]:
+    direct = Direct.of(array)
+    stored = direct.read(array, start, stop) if direct else None
+    if stored is None:
+        stored = _by_zarr(array, start, stop, name, options)
+    return decoding(stored) if decoding else stored
+
+
+def _by_zarr(array: Any, start: int, stop: int, name: str, options: ReadOptions) -> NDArray[Any]:
     with s3.reaching(name):
         key = None if options.allow_absent_chunks else first_absent(array, start, stop)
     if key is not None:
@@ -155,7 +164,7 @@ def _decode(
         )
     try:
         with s3.reaching(name):
-            stored = array[start:stop]
+            return array[start:stop]
     except (MemoryError, StreamcoreError):
         raise
     except Exception as error:  # Each codec has its own exception types.
@@ -163,7 +172,6 @@ def _decode(
             f"Rows {start:,} to {stop - 1:,} of {name} cannot be decoded, so a chunk is damaged "
             f"or half written: {error}"
         ) from error
-    return decoding(stored) if decoding else stored
 
 
 def _stamp(arrays: Iterable[tuple[str, Any]], start: int, stop: int | None) -> str:

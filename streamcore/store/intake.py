@@ -8,6 +8,7 @@ import warnings
 from bisect import insort
 from collections import defaultdict
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from streamcore.errors import InputError, StreamcoreWarning
