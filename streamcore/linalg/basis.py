@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from streamcore.linalg.moments import Moments
-from streamcore.linalg.rows import Floats
+from streamcore.linalg.rows import Floats, mapped
 
 # A direction of the scaled columns that is shorter than this is taken for rounding noise.
 RANK_TOLERANCE = 1e-11
@@ -25,10 +25,10 @@ class Basis:
         """The number of coordinates."""
         return len(self.offset)
 
-    def __call__(self, rows: Floats, out: Floats | None = None) -> Floats:
+    def __call__(self, rows: Floats) -> Floats:
         """Return the coordinates of each row as a *column*, the layout NumPy is fastest in."""
         folded = self._folded_offset
-        columns = np.matmul(self._fortran, (rows - self.center if folded is None else rows).T, out)
+        columns = mapped(self._fortran, rows - self.center if folded is None else rows)
         columns += (self.offset if folded is None else folded)[:, None]
         return columns
 
@@ -38,7 +38,6 @@ class Basis:
 
     @cached_property
     def _fortran(self) -> Floats:
-        """The layout in which OpenBLAS has a fast path for small products."""
         return np.asfortranarray(self.matrix)
 
     @cached_property

@@ -14,15 +14,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamcore.linalg.basis import Basis
-from streamcore.linalg.rows import Floats, Index, Rows, gram, squared_norms, strips
+from streamcore.linalg.rows import LONG_STRIP, Floats, Index, Rows, gram, squared_norms, strips
 from streamcore.linalg.systematic import thin
 
 # Rows in the pool for each coordinate: the most where the cells allow, and never under the fewest.
 _FEWEST_PER_RANK, _MOST_PER_RANK = 60, 300
 _POOL_CELLS = 2_000_000
 _ROUNDS = 8
-# OpenBLAS has a fast path for small general products, which beats its symmetric one up to here.
-_SCORE_CELLS, _SMALL_RANK = 36_000, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,15 +106,12 @@ def _fixed_point(columns: Floats, weights: Floats, p: float) -> Floats:
 def _score(rows: Rows, weights: Floats, p: float, basis: Basis) -> LewisForm:
     count, width = rows.shape
     mass, total = np.empty(count), np.zeros((basis.rank, basis.rank))
-    for strip in strips(count, width, _SCORE_CELLS):
+    for strip in strips(count, width, LONG_STRIP):
         columns = basis(rows[strip])
         squares = squared_norms(columns)
         mass[strip] = weights[strip] * squares ** (p / 2)
-        scales = mass[strip] / squares
-        total += (
-            (columns * scales) @ columns.T if basis.rank <= _SMALL_RANK else gram(columns, scales)
-        )
-    return LewisForm(rows, basis, mass, (total + total.T) / 2)
+        total += gram(columns, mass[strip] / squares)
+    return LewisForm(rows, basis, mass, total)
 
 
 def _share(mass: Floats) -> Floats:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from streamcore.linalg.rows import Floats, Index, Rows, strips
+from streamcore.linalg.rows import LONG_STRIP, Floats, Index, Rows, inner_products, strips
 
 # Cholesky loses as many digits as the Gram matrix's condition number has.
 _CHOLESKY_CONDITION = 1e3
@@ -63,6 +63,9 @@ def moments(rows: Rows, weights: Floats | None = None) -> Moments:
     # The shift is a value of the column, so a constant column becomes exactly zero.
     sample = np.sort(rows[np.arange(0, count, max(1, count // 127))], axis=0)
     shift = sample[len(sample) // 2]
+    # Where a column straddles zero, a shift would save no digits.
+    quarter = len(sample) // 4
+    shift = np.where((sample[quarter] < 0) & (sample[-1 - quarter] > 0), 0.0, shift)
     factor = _by_cholesky(rows, weights, shift)
     if factor is None:
         factor = _by_householder(rows, weights, shift)
@@ -100,20 +103,21 @@ def _by_cholesky(rows: Rows, weights: Floats | None, shift: Floats) -> Floats | 
     total = np.zeros((width + 1, width + 1))
     tiled = buffer = ones = np.empty(0)
     with np.errstate(over="ignore", invalid="ignore"):
-        for strip in strips(count, width):
+        for strip in strips(count, width, LONG_STRIP):
             block = rows[strip]
             if len(block) != len(ones):
                 # NumPy subtracts equal shapes several times faster than it broadcasts short rows.
                 tiled, ones = np.tile(shift, (len(block), 1)), np.ones(len(block))
                 buffer = np.empty_like(tiled)
-            centred = np.subtract(block, tiled, out=buffer)
+            moved = weights is not None or shift.any()
+            centred = np.subtract(block, tiled, out=buffer) if moved else block
             root = ones
             if weights is not None:
                 root = np.sqrt(weights[strip])
                 centred *= root[:, None]
             total[0, 0] += root @ root
             total[1:, 0] += root @ centred
-            total[1:, 1:] += centred.T @ centred
+            total[1:, 1:] += inner_products(centred)
     if not np.isfinite(total).all() or total.diagonal().min() < 1e-250:
         return None
     scale = np.sqrt(total.diagonal())

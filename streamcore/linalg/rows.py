@@ -1,4 +1,8 @@
-"""Tall matrices, visited in strips that fit in cache."""
+"""Tall matrices, visited in strips that fit in cache.
+
+OpenBLAS multiplies small matrices two or three times as fast, for each row, as long thin ones.
+So a thin product is made as a stack of small ones, in one NumPy call that releases the GIL once.
+"""
 
 from collections.abc import Iterator
 from typing import Protocol
@@ -10,6 +14,9 @@ Floats = NDArray[np.float64]
 Index = NDArray[np.intp]
 
 _STRIP_CELLS = 80_000
+#: Strips this long keep NumPy's calls few enough for threads not to wait on each other.
+LONG_STRIP = 350_000
+_TILE, _THIN = 512, 40
 
 
 class Rows(Protocol):
@@ -36,5 +43,47 @@ def squared_norms(columns: Floats) -> Floats:
 
 def gram(columns: Floats, weights: Floats) -> Floats:
     """Return the sum of ``w c c'`` over the columns, for weights that are not negative."""
-    scaled = columns * np.sqrt(weights)
-    return scaled @ scaled.T
+    if len(columns) > _THIN or len(weights) < 2 * _TILE:
+        scaled = columns * np.sqrt(weights)
+        return scaled @ scaled.T
+    total = cross((columns * weights).T, columns.T)
+    return (total + total.T) / 2
+
+
+def cross(left: Floats, right: Floats) -> Floats:
+    """Return ``left' right`` for two tall matrices."""
+    whole = _tiled_rows(left)
+    total = left[whole:].T @ right[whole:]
+    if whole:
+        total += (_tiles(left[:whole]).swapaxes(1, 2) @ _tiles(right[:whole])).sum(axis=0)
+    return total
+
+
+def inner_products(rows: Floats) -> Floats:
+    """Return ``rows' rows``."""
+    if not _tiled_rows(rows) or rows.shape[1] < 2:
+        return rows.T @ rows
+    # Given the same matrix twice, NumPy calls the symmetric product, which has no fast path.
+    total = np.empty((rows.shape[1],) * 2)
+    total[:, 1:] = cross(rows, rows[:, 1:])
+    total[0, 0], total[1:, 0] = rows[:, 0] @ rows[:, 0], total[0, 1:]
+    return total
+
+
+def mapped(matrix: Floats, rows: Floats) -> Floats:
+    """Return ``matrix rows'``, which has a column for each row. Fortran order is fastest."""
+    whole, columns = _tiled_rows(rows), np.empty((len(matrix), len(rows)))
+    if whole and len(matrix):
+        tiles = _tiles(columns[:, :whole].T).swapaxes(1, 2)
+        np.matmul(matrix, _tiles(rows[:whole]).swapaxes(1, 2), out=tiles)
+    np.matmul(matrix, rows[whole:].T, out=columns[:, whole:])
+    return columns
+
+
+def _tiled_rows(rows: Floats) -> int:
+    return len(rows) // _TILE * _TILE if 0 < rows.shape[1] <= _THIN else 0
+
+
+def _tiles(rows: Floats) -> Floats:
+    """Splitting an axis never copies."""
+    return rows.reshape(len(rows) // _TILE, _TILE, rows.shape[1])

@@ -11,8 +11,11 @@ def sample(importance: Floats, size: int, seed: int) -> tuple[Index, Floats]:
 
     Evenly spaced points fall on the shuffled rows, so a row is drawn with exactly its chance.
     """
-    chance = inclusion(importance, size)
     generator = np.random.default_rng(seed)
+    if len(importance) > size and importance.min() == importance.max():
+        index = np.sort(generator.choice(len(importance), size, replace=False, shuffle=False))
+        return index, np.full(size, size / len(importance))
+    chance = inclusion(importance, size)
     certain = np.flatnonzero(chance >= 1)[:size]
     order = generator.permutation(np.flatnonzero((chance > 0) & (chance < 1)))
     if not len(order):

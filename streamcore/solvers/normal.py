@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamcore.linalg.moments import triangle
-from streamcore.linalg.rows import Floats, gram, strips
+from streamcore.linalg.rows import LONG_STRIP, Floats, gram, strips
 from streamcore.solvers.design import lengths
 from streamcore.solvers.program import Block
 
@@ -23,7 +23,7 @@ def inverse_factor(weighted: Sequence[tuple[Block, Floats]], size: int) -> Float
     for block, theta in weighted:
         width, count = block.columns.shape
         inner = np.zeros((width, width))
-        for strip in strips(count, width):
+        for strip in strips(count, width, LONG_STRIP):
             inner += gram(block.columns[:, strip], theta[strip])
         total += block.lift.T @ inner @ block.lift
     if size == 0:

@@ -68,10 +68,15 @@ class Values:
             return cls(names, block.values, {})
         if isinstance(block, Matrix):
             return cls(names, np.ascontiguousarray(block.values, dtype=np.float64), {})
-        columns = [arrow.to_floats(block[name]) for name in names]
-        numbers = np.empty((block.num_rows, len(names)))
-        for strip in strips(*numbers.shape) if names else ():
-            numbers[strip] = np.array([column[strip] for column in columns]).T
+        numbers, done = np.empty((block.num_rows, len(names))), 0
+        table = block.select(names)
+        if table.num_columns and table.column(0).num_chunks > 1 + block.num_rows // 2000:
+            table = table.combine_chunks()
+        for batch in table.to_batches() if names else ():
+            columns = list(map(arrow.to_floats, batch.columns))
+            place, done = numbers[done : done + len(batch)], done + len(batch)
+            for strip in strips(*place.shape):
+                place[strip] = np.array([column[strip] for column in columns]).T
         texts = [name for name, kind in kinds.items() if kind == "text"]
         return cls(names, numbers, {name: Coded(*arrow.to_codes(block[name])) for name in texts})
 

@@ -15,8 +15,8 @@ from streamcore.sources.arrays import ArrayReader, SlicedReader, arrow_type, as_
 from streamcore.sources.blocks import Block
 from streamcore.sources.reader import Reader, ReadOptions
 from streamcore.sources.xarray_encoding import Decoding, dimensions
-from streamcore.sources.zarr_direct import Direct
 from streamcore.sources.zarr_chunks import first_absent, stored_chunks
+from streamcore.sources.zarr_direct import Direct
 
 
 def open_zarr(location: str, options: ReadOptions) -> Reader:

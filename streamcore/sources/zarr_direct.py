@@ -32,7 +32,12 @@ class Direct:
         """Return the direct path of an array, if it has one."""
         root, dtype, metadata = getattr(array.store, "root", None), array.dtype, array.metadata
         plain = dtype.kind in "iuf" and dtype.isnative and not array.shards and not array.filters
-        if root is None or not plain or len(array.compressors) != 1 or array.chunks[1:] != array.shape[1:]:
+        if (
+            root is None
+            or not plain
+            or len(array.compressors) != 1
+            or array.chunks[1:] != array.shape[1:]
+        ):
             return None
         if metadata.zarr_format == 2:
             codec = array.compressors[0].codec_id if metadata.order == "C" else None
@@ -80,4 +85,8 @@ def _unpacked_size(codec: str, packed: memoryview) -> int | None:
     # RFC 8878, section 3.1.1.1: flags, a window unless there is one segment, then the size.
     single = head[4] >> 5 & 1
     length = (single, 2, 4, 8)[head[4] >> 6]
-    return int.from_bytes(head[6 - single :][:length], "little") + 256 * (length == 2) if length else None
+    return (
+        int.from_bytes(head[6 - single :][:length], "little") + 256 * (length == 2)
+        if length
+        else None
+    )

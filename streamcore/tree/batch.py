@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
@@ -82,7 +83,6 @@ def build_batch(
         return replace(summary, copy=None)
 
     def merge(group: Sequence[Node]) -> Node:
-        # Merges are few, and each may need much memory, so they run here, one at a time.
         with single_threaded():
             return inner_node(group, plan)
 
@@ -92,6 +92,12 @@ def build_batch(
     pieces: list[tuple[Piece, ...]] = []
     rows = skipped = 0
     task = partial(summarise, plan=plan, copier=keeper.copier if keeper else None)
+
+    def merged(groups: Sequence[Sequence[Node]]) -> list[Node]:
+        if len(groups) < 2:
+            return list(map(merge, groups))
+        with ThreadPoolExecutor(executor.mergers, "streamcore") as pool:
+            return list(pool.map(merge, groups))
 
     def windows() -> Iterator[list[Summary]]:
         yield from ([arrived(summary)] for summary in (keeper.finished() if keeper else ()))
@@ -106,7 +112,7 @@ def build_batch(
             rows, skipped = rows + summary.rows, skipped + summary.skipped
         window.clear()
         for level, nodes in enumerate(waiting, 1):
-            for parent in map(merge, _take_groups(nodes, plan.arity)):
+            for parent in merged(_take_groups(nodes, plan.arity)):
                 if level == len(waiting):
                     waiting.append([])
                 waiting[level].append(parent)

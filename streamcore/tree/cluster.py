@@ -31,7 +31,7 @@ def active_client() -> Any:
 class Cluster:
     """A client, or the address of a scheduler. Dask runs a lost worker's tasks again."""
 
-    remote = True
+    remote, mergers = True, 1
 
     def __init__(self, scheduler: Any) -> None:
         self._scheduler = scheduler

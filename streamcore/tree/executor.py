@@ -19,6 +19,8 @@ class Executor(Protocol):
     """A place where tasks run. Results come back in order, so they never depend on it."""
 
     remote: bool
+    #: How many merges this process may run at once.
+    mergers: int
 
     def map_leaves(
         self,
@@ -38,8 +40,8 @@ class Threads:
 
     remote = False
 
-    def __init__(self, workers: int) -> None:
-        self.workers = workers
+    def __init__(self, workers: int, mergers: int = 1) -> None:
+        self.workers, self.mergers = workers, mergers
 
     def map_leaves(
         self,

@@ -17,7 +17,7 @@ _SQUARE_MATRICES = 12
 
 @dataclass(frozen=True)
 class Estimate:
-    """Bytes held throughout, by each worker on a leaf, and by a merge, which runs alone."""
+    """Bytes held throughout, by each worker on a leaf, and by a merge."""
 
     fixed: float
     worker: float

@@ -66,7 +66,12 @@ class Runtime:
                     "Text files, streams and rows in memory are read here, not on the cluster."
                 )
                 warnings.warn(message, StreamcoreWarning, stacklevel=2)
-        return Threads(workers_within(self.memory, self.workers, Estimate.of(plan, readers)))
+        estimate = Estimate.of(plan, readers)
+        workers = workers_within(self.memory, self.workers, estimate)
+        # Merges run between windows of leaves, in the memory that those have given back.
+        return Threads(
+            workers, int(min(max(workers * estimate.worker // (estimate.merge or 1), 1), workers))
+        )
 
     def counter(self, name: str, total: int | None) -> Callable[[int], None]:
         """Return a function to call, from any thread, with each number of rows finished."""

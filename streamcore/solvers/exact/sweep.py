@@ -125,13 +125,7 @@ def _slabs(basis: Basis, weight: float, share: Share, seed: tuple[int, ...]) -> 
     features = len(basis.center)
     for run in strips(count, width + 1, _SLAB_CELLS):
         rows = share.rows[run]
-        columns, targets = (
-            np.empty((basis.rank, len(rows))),
-            np.empty((width - features, len(rows))),
-        )
-        for strip in strips(len(rows), width, 36_000):
-            basis(rows[strip, :features], columns[:, strip])
-            targets[:, strip] = rows[strip, features:].T
+        columns, targets = basis(rows[:, :features]), rows[:, features:].T.copy()
         groups = None if share.groups is None else share.groups[run]
         place = (*seed, share.number, run.start)
         yield Slab(columns, targets, share.weights[run], weight, place, groups)
