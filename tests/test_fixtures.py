@@ -21,6 +21,7 @@ def cases(kind):
     ]
 
 
+@pytest.mark.filterwarnings("ignore:The coreset was built for")
 @pytest.mark.parametrize(("path", "expected"), cases("stores"))
 def test_a_store_opens_answers_and_takes_more_rows(path, expected):
     store = Store.open(shutil.copytree(path, "s"))

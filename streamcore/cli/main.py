@@ -9,6 +9,7 @@ import click
 
 from streamcore import __version__
 from streamcore.cli import demo, jobs, reporting, shapes, solving, storing, upkeep
+from streamcore.cli.allocation import keep_freed_memory
 from streamcore.cli.output import note
 from streamcore.errors import InputError, StreamcoreError, StreamcoreWarning
 
@@ -83,6 +84,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 def main() -> None:
     """Run the process's command."""
+    keep_freed_memory()
     sys.exit(run())
 
 

@@ -4,13 +4,20 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
 _limits = ExitStack()
 _holders = 0
 _covers_scipy = False
+
+
+@cache
+def _controller(has_scipy: bool) -> ThreadpoolController:
+    """Looking for the libraries takes longer than a small fit."""
+    return ThreadpoolController()
 
 
 @contextmanager
@@ -24,7 +31,7 @@ def single_threaded() -> Iterator[None]:
     with _lock:
         has_scipy = "scipy.linalg" in sys.modules
         if _holders == 0 or has_scipy != _covers_scipy:
-            _limits.enter_context(threadpool_limits(1, user_api="blas"))
+            _limits.enter_context(_controller(has_scipy).limit(limits=1, user_api="blas"))
             _covers_scipy = has_scipy
         _holders += 1
     try:

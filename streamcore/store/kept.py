@@ -72,7 +72,7 @@ def encode_block(block: Block) -> bytes:
         group.create_array(
             name,
             data=values,
-            chunks=(max(1, _CHUNK_CELLS * len(values) // max(values.size, 1)), *values.shape[1:]),
+            chunks=(max(1, len(values) // (1 + values.size // _CHUNK_CELLS)), *values.shape[1:]),
             compressors=[BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()],
             config={"write_empty_chunks": True},
         )

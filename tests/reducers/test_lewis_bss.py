@@ -82,9 +82,9 @@ def test_a_big_leaf_is_never_held_whole(reduce):
             self.most = max(self.most, len(block))
             return block
 
-    rows = Watched(np.random.default_rng(0).standard_normal((100_000, 10)))
-    reduce(rows, 1, 500, weights=np.ones(100_000))
-    assert rows.most < 10_000
+    rows = Watched(np.random.default_rng(0).standard_normal((400_000, 10)))
+    reduce(rows, 1, 500, weights=np.ones(400_000))
+    assert rows.most < 40_000
 
 
 def test_bounds_compose_over_two_reductions(reduce, cost_ratios):

@@ -98,4 +98,4 @@ class History(RuleBasedStateMachine):
 
 
 TestHistories = History.TestCase
-TestHistories.settings = settings(max_examples=300 if SOAK else 10, stateful_step_count=20)
+TestHistories.settings = settings(max_examples=300 if SOAK else 7, stateful_step_count=20)

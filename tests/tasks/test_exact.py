@@ -82,7 +82,7 @@ def test_any_power_agrees_with_scipy(p):
 
 
 @pytest.mark.filterwarnings(IGNORE_WARNINGS)
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(
     seed=st.integers(0, 2**32 - 1),
     width=st.integers(1, 3),

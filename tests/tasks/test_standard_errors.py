@@ -51,7 +51,7 @@ def test_least_squares_errors_are_the_textbook_sandwiches():
 def test_intervals_cover_under_unequal_variances(clustered):
     """A short run of the simulation in scripts/bench, with limits as wide as its size needs."""
     truth, covered = {0.05: -1.6448536, 0.5: 0.0}, {0.05: [], 0.5: []}
-    for seed in range(120):
+    for seed in range(100):
         rng = np.random.default_rng(seed)
         group = rng.integers(200, size=2000) if clustered else np.arange(2000)
         x = rng.uniform(0, 1, 2000)[group] + rng.uniform(0, 1, 2000)

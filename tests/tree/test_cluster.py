@@ -13,7 +13,7 @@ from streamcore.tree import cluster as clusters
 from tests.tables import matrix, parquet, zarr_array
 
 VALUES = matrix(30_000)
-SETTINGS = {"size": 100, "leaf_rows": 500}
+SETTINGS = {"size": 100, "leaf_rows": 1000}
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +37,7 @@ def test_workers_read_the_rows_and_give_the_threaded_results(cli, cluster, no_ro
     zarr_array("a.zarr", VALUES[:20_000], (1700, 3))
     parquet("b.parquet", VALUES[20_000:], row_group_size=3000)
     build, fit = (
-        "build a.zarr b.parquet --size 100 --leaf-rows 500 --store",
+        "build a.zarr b.parquet --size 100 --leaf-rows 2000 --store",
         "fit s --target x3 --exact",
     )
     threaded, threaded_fit = cli.json(f"{build} s"), cli.json(fit)

@@ -88,7 +88,7 @@ def test_seeds_change_samples_and_nothing_else():
 
 def test_memory_limits_the_workers_and_then_the_leaves():
     reader = ArrayReader(np.broadcast_to(1.0, (20_000_000, 21)), "large")
-    plan = Plan.of(Settings(), reader)
+    plan = Plan.of(Settings(), [reader])
     estimate = Estimate.of(plan, [reader])
     workers = workers_within(10**9, 64, estimate)
     assert estimate.peak(workers) <= 10**9 < estimate.peak(workers + 1)

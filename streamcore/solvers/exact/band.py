@@ -103,8 +103,8 @@ class Probe:
     def residuals(self, slab: Slab) -> Floats:
         """Return the residuals of some rows."""
         residuals = slab.targets[self.target] - self.shift
-        residuals /= self.scale
-        residuals -= self.point @ slab.columns
+        residuals *= 1 / self.scale
+        residuals -= slab.fitted(self.point)
         return residuals
 
     def aimed(self, sample: Slab, residuals: Floats, counts: Floats, noise: float) -> "Probe":
@@ -121,23 +121,23 @@ class Probe:
     def look(self, slab: Slab) -> Survey:
         """Survey some rows. Without a focus, all are drawn."""
         residuals, weights, loss = self.residuals(slab), slab.weights, self.slopes.loss
-        scaled, sizes = residuals / slab.reach, np.abs(residuals)
-        slopes = self.slopes(slab.columns, residuals, scaled)
+        scaled = residuals / slab.reach
+        rates = (
+            self.focus.rates(residuals, scaled, slab.reach) if self.focus else 2 / slab.importance
+        )
+        drawn, near = np.flatnonzero(slab.luck < rates), np.abs(scaled, out=scaled)
+        tied = np.flatnonzero(near <= self.slopes.tie)
+        slopes = self.slopes(slab.columns, residuals, tied)
         forces = weights * slopes
-        tied = self.slopes.tied(scaled)
+
         tangents = forces[tied] @ residuals[tied]
         of_ties = loss.total(residuals[tied], weights[tied])
-        total = float(forces @ residuals - tangents) / loss.power + of_ties
+        tame = total = float(forces @ residuals - tangents) / loss.power + of_ties
         slack = of_ties - tangents + weights[tied] @ loss.conjugates(slopes[tied])
-        tame = total
-        if gross := sizes.max() > self.outlier:
+        if max(residuals.max(), -residuals.min()) > self.outlier:
             tame = loss.total(np.clip(residuals, -self.outlier, self.outlier), weights)
+            drawn = drawn[np.abs(residuals[drawn]) < 1e4 * self.outlier]
 
-        rates = 2 / slab.importance
-        if self.focus is not None:
-            rates = self.focus.rates(residuals, scaled, slab.reach)
-        wanted = slab.luck < rates
-        drawn = np.flatnonzero(wanted & (sizes < 1e4 * self.outlier) if gross else wanted)
         band = Band(
             slab.columns.take(drawn, axis=1),
             residuals[drawn],
@@ -147,9 +147,8 @@ class Probe:
             rates[drawn] * slab.importance[drawn],
             slab.luck[drawn] / rates[drawn],
         )
-        np.abs(scaled, out=scaled)[drawn] = np.inf
-        forces[drawn] = 0
-        return Survey(total, tame, float(slack), slab.columns @ forces, scaled.min(), [band])
+        near[drawn], forces[drawn] = np.inf, 0
+        return Survey(total, tame, float(slack), slab.columns @ forces, near.min(), [band])
 
     def merge(self, first: Survey, second: Survey) -> Survey:
         """Add up two surveys. A band of twice its size is cut back to the lowest keys."""

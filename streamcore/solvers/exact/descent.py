@@ -47,7 +47,9 @@ class Budget:
 
     def band(self, rank: int, failures: int = 0) -> int:
         """Size a band so that solving it takes about as long as a pass over rows in memory."""
-        wanted = max(3 * sqrt(self.rows * rank), self.rows / 300, 200 * rank, 2000) * 2**failures
+        # Fits share the cost of a pass and not that of a band, so more fits take smaller bands.
+        usual = max(3 * sqrt(self.rows * rank), self.rows / 300) / min(self.fits, 9) ** 0.25
+        wanted = max(usual, 200 * rank, 2000) * 2**failures
         cells = min(_BAND_CELLS, _ALL_CELLS / self.fits)
         return int(min(wanted, max(cells / (rank + 6), 60 * rank)))
 
@@ -185,7 +187,7 @@ class Descent:
         tied = slopes.tied(scaled)
         slopes = slopes.fitted_to(rows.columns[:, tied], mass[tied], wanted[tied])
 
-        after = slopes(rows.columns, residuals, scaled)
+        after = slopes(rows.columns, residuals, tied)
         span = 1.0 if loss.quantile else 2 * float(mass @ np.abs(after) / mass.sum()) or 1.0
         errors = mass * rows.reach * (after - before) / span
         variance = errors**2 @ np.maximum(1 - 1 / counts, 0)
@@ -265,11 +267,20 @@ class Descent:
         return self._budget.tolerance * visit.size
 
     def _done(self, visit: _Visit) -> bool:
-        return visit.gap <= self._goal(visit) or self._program.is_rounding(visit.objective)
+        return visit.gap <= self._goal(visit) or self._is_rounding(visit)
+
+    def _is_rounding(self, visit: _Visit) -> bool:
+        """Tell whether the fit is perfect. Its coefficients may be far larger than the start's."""
+        design, loss = self._sample.design, self._losses[0]
+        noise = 4 * _ROUNDING * np.linalg.norm(visit.z) * sqrt(design.rank / design.weight)
+        resolution = max(
+            self._program.resolution, min(loss.sides) * design.weight * noise**loss.power
+        )
+        return replace(self._program, resolution=resolution).is_rounding(visit.objective)
 
     def _solutions(self, visit: _Visit) -> list[Solution]:
         gap = 0.0
-        if not self._program.is_rounding(visit.objective):
+        if not self._is_rounding(visit):
             gap = float(np.clip(visit.gap / visit.objective, 0, 1))
         solutions = []
         for form, pick, loss in zip(self._forms, self._picks, visit.losses, strict=True):

@@ -33,7 +33,7 @@ class NearZero:
 
     def rates(self, residuals: Floats, scaled: Floats, reach: Floats) -> Floats:
         """Return the rate of sampling for each unit of importance."""
-        return self.table.take(_bucket(scaled))
+        return self.table.take(_bucket(scaled), mode="clip")
 
     def times(self, factor: float, least: float) -> Self:
         """Scale every rate, and raise it to `least`."""

@@ -67,7 +67,8 @@ class ClusterScores:
         """Add up some rows."""
         assert slab.groups is not None
         residuals = self.probe.residuals(slab)
-        slopes = self.probe.slopes(slab.columns, residuals, residuals / slab.reach)
+        rule = self.probe.slopes
+        slopes = rule(slab.columns, residuals, rule.tied(residuals / slab.reach))
         wanted = slab.groups >= np.uint64(self.first)
         scores = (slab.columns * (slab.weights * slopes)).T[wanted]
         groups, sums = _by_group(slab.groups[wanted], scores)

@@ -23,10 +23,10 @@ class Slopes:
     tie: float
     lean: Floats
 
-    def __call__(self, columns: Floats, residuals: Floats, scaled: Floats) -> Floats:
-        """Return each row's slope for a unit of weight."""
+    def __call__(self, columns: Floats, residuals: Floats, tied: np.ndarray) -> Floats:
+        """Return each row's slope for a unit of weight, given the positions of the tied rows."""
         slopes = self.loss.slopes(residuals)
-        if (tied := self.tied(scaled)).size:
+        if tied.size:
             low, span = self._range
             slopes[tied] = low + span * self._shares(self.lean @ columns[:, tied])
         return slopes

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from streamcore.linalg.basis import Basis
-from streamcore.linalg.rows import Floats, Rows, squared_norms, strips
+from streamcore.linalg.rows import Floats, Rows, mapped, squared_norms, strips
 from streamcore.solvers.design import Design
 
 T = TypeVar("T")
@@ -48,6 +48,17 @@ class Slab:
     total_weight: float
     seed: tuple[int, ...] = ()
     groups: np.ndarray | None = None
+    #: The fits that observers will ask about. One product for all costs little more than for one.
+    points: tuple[Floats, ...] = ()
+
+    def fitted(self, point: Floats) -> Floats:
+        """Return the fitted values of a point. The caller must not change them."""
+        place = next((n for n, known in enumerate(self.points) if known is point), None)
+        return point @ self.columns if place is None else self._fitted[place]
+
+    @cached_property
+    def _fitted(self) -> Floats:
+        return mapped(np.asfortranarray(self.points), self.columns.T)
 
     @cached_property
     def reach(self) -> Floats:
@@ -139,7 +150,9 @@ def _look(
     share: Share,
 ) -> list[Any]:
     total: list[Any] = []
+    points = tuple(observer.point for observer in observers if hasattr(observer, "point"))
     for slab in _slabs(basis, weight, share, seed):
+        slab = replace(slab, points=points) if len(points) > 1 else slab
         found = [observer.look(slab) for observer in observers]
         total = _merge(observers, total, found) if total else found
     return total
