@@ -4,6 +4,9 @@ import argparse
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
+
+import psutil
 
 from bench import accuracy, building, growth, quantiles, service, shapes, squares
 from bench.harness import Bench
@@ -20,6 +23,19 @@ SECTIONS = {
     "shapes": ("Low rank and clustering", shapes.run),
     "service": ("Appends and start-up", service.run),
 }
+_UNTIMED = ("distortion", "coverage")
+
+
+def _caveat(before: Any, after: Any) -> str:
+    """Say so if the host of a virtual machine kept much of its time from it."""
+    stolen, user, system = (
+        getattr(after, n, 0) - getattr(before, n, 0) for n in ("steal", "user", "system")
+    )
+    share = stolen / (stolen + user + system)
+    return (
+        f"\nThe host withheld {share:.0%} of the processor time that this section asked for.\n"
+        * (share > 0.05)
+    )
 
 
 def main() -> None:
@@ -39,15 +55,13 @@ def main() -> None:
     for name in options.sections or SECTIONS:
         title, run = SECTIONS[name]
         print(f"{title}...", file=sys.stderr)
+        before = psutil.cpu_times()
         with tempfile.TemporaryDirectory(dir=options.scratch) as scratch:
             text = run(Bench(options.quick, Path(scratch), out.absolute()))
-        update(
-            out / "benchmarks.md",
-            [title for title, _ in SECTIONS.values()],
-            title,
-            text,
-            options.quick,
-        )
+        text = "This section is from a quick run.\n\n" * options.quick + text
+        if name not in _UNTIMED:
+            text += _caveat(before, psutil.cpu_times())
+        update(out / "benchmarks.md", [title for title, _ in SECTIONS.values()], title, text)
         print(text, file=sys.stderr)
 
 

@@ -35,11 +35,11 @@ Versions: {versions}.
 Curves = Mapping[str, Mapping[float, float]]
 
 
-def update(path: Path, order: Sequence[str], title: str, text: str, quick: bool) -> None:
+def update(path: Path, order: Sequence[str], title: str, text: str) -> None:
     """Replace one section, and keep the others."""
     before = re.split(r"^## (.*)\n", path.read_text() if path.exists() else "", flags=re.M)
     sections = dict(zip(before[1::2], before[2::2], strict=True))
-    sections[title] = "This section is from a quick run.\n\n" * quick + text
+    sections[title] = text
     body = (f"\n## {name}\n\n{sections[name].strip()}\n" for name in order if name in sections)
     path.write_text(
         _HEAD.format(machine=_machine(), versions=", ".join(_versions())) + "".join(body)

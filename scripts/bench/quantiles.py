@@ -37,7 +37,7 @@ Nine quantiles of the largest table take {nine}, which is {ratio:.2f} times the 
 
 def run(bench: Bench) -> str:
     """Return the section."""
-    limit, sizes = bench.pick((25, [10**4, 10**5, 10**6, 5 * 10**6]), (3, [10**4, 10**5]))
+    limit, sizes = bench.pick((20, [10**4, 10**5, 10**6, 5 * 10**6]), (3, [10**4, 10**5]))
     cases = {f"Student {rows:,}": lambda rows=rows: tables.student(rows) for rows in sizes}
     cases |= {"diamonds 53,940": tables.diamonds, "flights 327,346": tables.flights}
     curves: dict[str, dict[float, float]] = {name: {} for name in _NAMES}

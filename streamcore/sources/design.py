@@ -68,7 +68,7 @@ class Values:
             return cls(names, block.values, {})
         if isinstance(block, Matrix):
             # NumPy multiplies unaligned rows without BLAS, and so rounds them differently.
-            return cls(names, np.require(block.values, np.float64, "CAE"), {})
+            return cls(names, np.require(block.values, np.float64, ["C", "A", "E"]), {})
         numbers, done = np.empty((block.num_rows, len(names))), 0
         table = block.select(names)
         if table.num_columns and table.column(0).num_chunks > 1 + block.num_rows // 2000:

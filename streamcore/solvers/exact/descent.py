@@ -47,9 +47,7 @@ class Budget:
 
     def band(self, rank: int, failures: int = 0) -> int:
         """Size a band so that solving it takes about as long as a pass over rows in memory."""
-        # Fits share the cost of a pass and not that of a band, so more fits take smaller bands.
-        usual = max(3 * sqrt(self.rows * rank), self.rows / 300) / min(self.fits, 9) ** 0.25
-        wanted = max(usual, 200 * rank, 2000) * 2**failures
+        wanted = max(3 * sqrt(self.rows * rank), self.rows / 300, 200 * rank, 2000) * 2**failures
         cells = min(_BAND_CELLS, _ALL_CELLS / self.fits)
         return int(min(wanted, max(cells / (rank + 6), 60 * rank)))
 
