@@ -18,7 +18,8 @@ Whole processes, on Student rows with each format's default compression, from th
 bare reads are Dask's `from_zarr(...).sum()`, Arrow's `iter_batches` on all cores, and Arrow's
 `open_csv`.
 
-{table} From Zarr, one worker takes {alone}, which is {speedup:.2f} times as long as all of them.
+{table}
+From Zarr, one worker takes {alone}, which is {speedup:.2f} times as long as all of them.
 """
 
 

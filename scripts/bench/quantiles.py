@@ -103,6 +103,8 @@ def _contest(name: str, bench: Bench, values: np.ndarray, limit: int) -> tuple[T
     if done.returncode:
         return "absent" if "No module" in done.stderr or "no package" in done.stderr else "failed"
     lines = np.array([line.split() for line in done.stdout.splitlines()], dtype=float)
+    if not np.isfinite(lines).all():
+        return "failed"
     residuals = values[:, -1] - lines[-1, 1] - values[:, :-1] @ lines[-1, 2:]
     return Timing(lines[:, 0].tolist()), float(np.abs(residuals).sum())
 
@@ -111,4 +113,4 @@ def _cell(result: tuple[Timing, float] | str, best: float) -> str:
     if isinstance(result, str):
         return result
     excess = result[1] / best - 1
-    return str(result[0]) + (f", loss +{excess:.0e}" if not excess <= 1e-9 else "")
+    return str(result[0]) + (f", loss +{excess:.0e}" if excess > 1e-9 else "")
