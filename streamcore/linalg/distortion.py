@@ -17,16 +17,16 @@ from streamcore.linalg.rows import Floats, Rows, squared_norms, strips
 Cost = Callable[[Floats], tuple[Floats, Floats]]
 
 
-def lp_cost(columns: Floats, weights: Floats, p: float) -> Cost:
+def lp_cost(columns: np.ndarray, weights: Floats | None, p: float) -> Cost:
     """Return the cost of points that are held in memory as columns, in their own precision."""
-    weights = weights.astype(columns.dtype)
 
     def evaluate(directions: Floats) -> tuple[Floats, Floats]:
         across = directions.T.astype(columns.dtype)
         slope = np.zeros(directions.shape)
-        for strip in strips(len(weights), len(across)):
+        for strip in strips(columns.shape[1], len(across)):
             pull = _signed_power(across @ columns[:, strip], p - 1)
-            pull *= weights[strip]
+            if weights is not None:
+                pull *= weights[strip]
             slope += columns[:, strip] @ pull.T
         # Euler's identity for a homogeneous function saves a second sum.
         return np.einsum("ij,ij->j", slope, directions), slope
@@ -126,7 +126,7 @@ class DirectionSearch:
 def _signed_power(values: Floats, power: float) -> Floats:
     """Return ``sign(x) |x|^power``, overwriting x where that is faster."""
     if power == 0:
-        return np.copysign(values.dtype.type(1), values, out=values)
+        return np.copysign(1.0, values, out=values) if values.itemsize == 8 else _signs(values)
     if power == 1:
         return values
     sizes = np.abs(values)
@@ -138,6 +138,14 @@ def _signed_power(values: Floats, power: float) -> Floats:
     else:
         sizes **= power
     return np.copysign(sizes, values, out=values)
+
+
+def _signs(values: np.ndarray) -> np.ndarray:
+    """Overwrite single-precision values with 1 or -1, by the bits: `copysign` is not vectorised."""
+    bits = values.view(np.uint32)
+    bits &= np.uint32(0x8000_0000)
+    bits |= np.uint32(0x3F80_0000)
+    return values
 
 
 def _unit(columns: Floats) -> Floats:

@@ -7,7 +7,12 @@ from typing import Any
 import numpy as np
 
 from streamcore.linalg.basis import orthonormal_basis
-from streamcore.linalg.distortion import DirectionSearch, lp_cost_of_rows, starting_directions
+from streamcore.linalg.distortion import (
+    DirectionSearch,
+    lp_cost,
+    lp_cost_of_rows,
+    starting_directions,
+)
 from streamcore.linalg.lewis import lewis_form
 from streamcore.linalg.moments import Moments, moments
 from streamcore.linalg.rows import Floats, Rows, gram, strips
@@ -17,6 +22,7 @@ from streamcore.reducers.proofs import relative_spectrum, widened
 from streamcore.reducers.registry import METHODS
 
 _STARTS, _CLIMBERS, _STEPS = 96, 12, 18
+_HELD_CELLS = 16_000_000
 _WHOLE = "Every row is kept with its own weight."
 
 
@@ -172,7 +178,13 @@ def _search(rows: Rows, weights: Floats, full: Rows, full_weights: Floats, p: fl
     search = DirectionSearch(
         lp_cost_of_rows(rows, weights, basis, p), starting_directions(points, _STARTS), _CLIMBERS
     )
-    return search.run(lp_cost_of_rows(full, full_weights, basis, p), _STEPS).distortion
+    if basis.rank * len(full_weights) > _HELD_CELLS:
+        return search.run(lp_cost_of_rows(full, full_weights, basis, p), _STEPS).distortion
+    # With its weight folded in, no Lewis coordinate is much above 1, so single precision is safe.
+    held = np.empty((basis.rank, len(full_weights)), np.float32)
+    for strip in strips(*full.shape):
+        held[:, strip] = basis(full[strip]) * full_weights[strip] ** (1 / p)
+    return search.run(lp_cost(held, None, p), _STEPS).distortion
 
 
 def _finite(value: float) -> float | None:

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TypeVar
 
 from streamcore.errors import DamagedStoreError, InputError
@@ -79,7 +79,13 @@ class Snapshot:
 
 def read_page(backend: Backend, name: str) -> list[Batch]:
     """Read a page of batches."""
-    return parsed(backend, name, lambda data: list(map(Batch.from_json, json.loads(data))))
+    return list(parsed(backend, name, _batches_in))
+
+
+@lru_cache(maxsize=64)
+def _batches_in(page: bytes) -> tuple[Batch, ...]:
+    """Versions share most pages, and parsing one takes far longer than reading and checking it."""
+    return tuple(map(Batch.from_json, json.loads(page)))
 
 
 def read_detail(backend: Backend, name: str) -> Detail:

@@ -127,7 +127,7 @@ def build_batch(
 
 def add_counts(counts: Iterable[dict[str, int]], order: Iterable[str]) -> dict[str, int]:
     """Add up gaps by column."""
-    total = sum(map(Counter, counts), Counter[str]())
+    total = sum(map(Counter, filter(None, counts)), Counter[str]())
     return {name: total[name] for name in order if total[name]}
 
 
