@@ -4,7 +4,7 @@ OpenBLAS multiplies small matrices two or three times as fast, for each row, as 
 So a thin product is made as a stack of small ones, in one NumPy call that releases the GIL once.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -15,7 +15,7 @@ Index = NDArray[np.intp]
 
 _STRIP_CELLS = 80_000
 #: Strips this long keep NumPy's calls few enough for threads not to wait on each other.
-LONG_STRIP = 350_000
+LONG_STRIP = 180_000
 _TILE, _THIN = 512, 40
 
 
@@ -34,6 +34,18 @@ def strips(count: int, width: int, cells: int = _STRIP_CELLS) -> Iterator[slice]
     """Cut `count` rows into runs of about the size of a core's cache."""
     step = max(512, cells // max(width, 1) // 512 * 512)
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def interleave(columns: Sequence[Floats], rows: Floats) -> None:
+    """Copy vectors into the columns of a C-ordered matrix, by way of a strip in cache."""
+    runs = list(strips(*rows.shape, LONG_STRIP))
+    # Unpadded, the columns would compete for the same few lines of the cache.
+    buffer = np.empty((len(columns), runs[0].stop + 8 if runs else 0))
+    for run in runs:
+        staged = buffer[:, : run.stop - run.start]
+        for line, column in zip(staged, columns, strict=True):
+            line[:] = column[run]
+        rows[run] = staged.T
 
 
 def squared_norms(columns: Floats) -> Floats:

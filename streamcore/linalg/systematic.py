@@ -36,6 +36,10 @@ def tickets(importance: Floats, count: int) -> Index:
 
 def thin(importance: Floats, size: int) -> tuple[Index, Floats]:
     """Choose about `size` distinct rows, and the factors that make them stand for all rows."""
+    if (count := len(importance)) > size and importance.min() == importance.max() > 0:
+        points = (np.arange(size) + _scrambled(size)) * (count / size)
+        drawn, times = np.unique(np.minimum(points.astype(np.intp), count - 1), return_counts=True)
+        return drawn, times * (count / size)
     chance = inclusion(importance, size)
     certain = np.flatnonzero(chance >= 1)
     chance[certain] = 0

@@ -26,7 +26,7 @@ from typing import Protocol
 
 import numpy as np
 
-from streamcore.linalg.rows import Floats, Index, gram
+from streamcore.linalg.rows import Floats, Index, gram, mapped
 
 # In units of sqrt(rank / steps): how far off the barriers start, and how fast they part.
 _DISTANCE = 2.0
@@ -63,7 +63,7 @@ class Step:
 class Prices:
     """U and L of any candidate, at one state of the barriers."""
 
-    def __init__(self, state: Barrier, speeds: Floats, vectors: Floats, kept: Floats) -> None:
+    def __init__(self, state: Barrier, speeds: Floats, points: Floats, kept: Floats) -> None:
         below, above = state.values - state.lower, state.upper - state.values
         next_below, next_above = below - speeds[0], above + speeds[1]
         # The potentials' changes, in a form that does not cancel.
@@ -72,12 +72,12 @@ class Prices:
         self._spectra = np.array(
             [next_above**-2 / fall + 1 / next_above, next_below**-2 / rise - 1 / next_below]
         )
-        self._rotation, self._vectors = state.vectors.T, vectors
+        self._rotation, self._points = state.vectors.T, points
         self._of_kept = self._spectra @ np.einsum("ij,ij->j", state.vectors, kept @ state.vectors)
 
     def __call__(self, candidates: Index | slice) -> Floats:
         """Return U in the first row and L in the second."""
-        rotated = self._rotation @ self._vectors[:, candidates]
+        rotated = mapped(self._rotation, self._points[candidates])
         rotated *= rotated
         return self._spectra @ rotated + self._of_kept[:, None]
 
@@ -106,8 +106,8 @@ class Cursor:
         self._offsets = np.empty(0, dtype=np.intp)
 
     def propose(self, prices: Prices, count: int) -> Index:
-        """Look a few times `count` rows ahead."""
-        ahead = np.arange(self._position, self._position + 2 * count + 16)
+        """Look somewhat more than `count` rows ahead."""
+        ahead = np.arange(self._position, self._position + 5 * count // 4 + 16)
         window = self._queue.take(ahead, mode="wrap")
         self._offsets = prices.feasible(window)[:count]
         if not len(self._offsets):
@@ -135,10 +135,11 @@ def barrier_steps(
     state = Barrier(np.zeros((rank, rank)), np.zeros(rank), np.eye(rank), -distance, distance)
     yield Step(np.empty(0, dtype=np.intp), np.empty(0), state)
 
-    taken = np.zeros(vectors.shape[1], dtype=bool)
+    # Rows are gathered several times as fast as columns.
+    points, taken = np.ascontiguousarray(vectors.T), np.zeros(vectors.shape[1], dtype=bool)
     batch, room, picks = 2 * rank, count, picks or 2 * count
     while room > 0 and picks > 0:
-        prices = Prices(state, speeds, vectors, kept)
+        prices = Prices(state, speeds, points, kept)
         rows = chooser.propose(prices, min(batch, room, picks))
         if not len(rows):
             upper, lower = prices(slice(None))
@@ -147,7 +148,7 @@ def barrier_steps(
         weights = 1 / np.clip(1.0, upper, lower)
         batch *= 2
         while True:
-            after = _advance(state, speeds, vectors[:, rows], kept, weights)
+            after = _advance(state, speeds, points[rows].T, kept, weights)
             if len(rows) == 1 or all(np.less_equal(after.potentials, state.potentials)):
                 break
             batch = len(rows) // 2

@@ -11,7 +11,7 @@ merely shifted or rescaled gives another coreset.
 import numpy as np
 
 from streamcore.linalg.lift import lift
-from streamcore.linalg.rows import Floats, Index, strips
+from streamcore.linalg.rows import LONG_STRIP, Floats, Index, mapped, strips
 from streamcore.reducers.barrier import Prices
 
 # Up to this rank the fourth moments are cheaper to hold than the kernel is to sum.
@@ -44,20 +44,19 @@ class Herding:
         chosen = np.empty(min(count, len(feasible)), dtype=np.intp)
         for turn in range(len(chosen)):
             chosen[turn] = best = excess.argmin()
-            excess += _kernel(points, points[best])
+            excess += _fourth(points @ points[best])
             excess -= target
         return feasible[chosen]
 
     def accept(self, rows: Index, weights: Floats) -> None:
         """Add the rows taken to every score."""
-        taken = self._points[rows].T
-        for strip in strips(len(self._points), len(rows)):
-            self._excess[strip] += _kernel(self._points[strip], taken) @ weights
+        taken = np.asfortranarray(self._points[rows])
+        for strip in strips(len(self._points), len(rows), LONG_STRIP):
+            self._excess[strip] += weights @ _fourth(mapped(taken, self._points[strip]))
         self._excess -= weights.sum() * self._target
 
 
-def _kernel(points: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    products = points @ columns
+def _fourth(products: Floats) -> Floats:
     products *= products
     products *= products
     return products
@@ -68,7 +67,7 @@ def _mean_embedding(points: np.ndarray, shares: np.ndarray) -> np.ndarray:
     count, rank = points.shape
     if rank > TENSOR_RANK:
         return np.concatenate(
-            [_kernel(points[strip], points.T) @ shares for strip in strips(count, count)]
+            [_fourth(points[strip] @ points.T) @ shares for strip in strips(count, count)]
         )
     pieces = list(strips(count, rank * rank // 2))
     lifted = [lift(np.ascontiguousarray(points[strip].T), 2) for strip in pieces]

@@ -9,6 +9,7 @@ A large request is dealt into blocks that each stand for all the rows. That keep
 linear in the size, and the memory bounded.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import ceil
 
@@ -17,7 +18,7 @@ import numpy as np
 from streamcore.linalg.basis import inverse_root, orthonormal_basis
 from streamcore.linalg.lewis import LewisForm, lewis_form
 from streamcore.linalg.moments import Moments
-from streamcore.linalg.rows import Floats, Index, Rows, gram
+from streamcore.linalg.rows import Floats, Index, Rows, gram, mapped
 from streamcore.linalg.systematic import (
     inclusion,
     spatial_order,
@@ -26,6 +27,7 @@ from streamcore.linalg.systematic import (
     thin,
     tickets,
 )
+from streamcore.linalg.threads import each
 from streamcore.reducers.barrier import Chooser, Cursor, barrier_steps
 from streamcore.reducers.contract import Request, Selection
 from streamcore.reducers.herding import TENSOR_RANK, Herding
@@ -33,7 +35,7 @@ from streamcore.reducers.proofs import certified
 from streamcore.reducers.tilt import tilt
 
 # Rows in the pool for each row to be chosen.
-_CURSOR_POOL, _HERDING_POOL, _STRATA_POOL = 3, 8, 16
+_CURSOR_POOL, _HERDING_POOL, _STRATA_POOL = 2, 8, 16
 # Up to this rank, compact strata balance all moments better than herding does the fourth.
 _STRATA_RANK = 3
 # Rows chosen in one block of herding, with and without the fourth-moment tensor.
@@ -42,6 +44,8 @@ _TENSOR_BLOCK, _KERNEL_BLOCK = 2_500, 500
 _HERDING_RANK = 100
 # The most coordinates held at once.
 _CELLS = 4_000_000
+# Rows chosen for each coordinate in one block of the cursor or of a tilt, so that it stays in cache.
+_BLOCK_PER_RANK = 400
 # The spectral error at which a tilt stops.
 _INNER_GOAL, _FINAL_GOAL = 1e-3, 1e-4
 
@@ -86,13 +90,14 @@ def sparsify(form: LewisForm, request: Request) -> tuple[Index, Floats]:
 
 def _choose_by_cursor(rest: _Rest, count: int) -> tuple[Index, Floats]:
     drawn = tickets(rest.mass, _CURSOR_POOL * count)
-    blocks = ceil(len(drawn) * rest.form.basis.rank / _CELLS)
-    picks = []
-    for part, quota in zip(spread_parts(len(drawn), blocks), _quotas(count, blocks), strict=True):
+    blocks = _blocks(count, len(drawn), rest.form.basis.rank)
+
+    def choose(part: Index, quota: int) -> tuple[Index, Floats]:
         pool, queue, times = np.unique(drawn[part], return_inverse=True, return_counts=True)
         taken = _barrier(rest, rest.form.directions(pool), times / len(part), quota, Cursor(queue))
-        picks.append((pool, taken * (rest.total * quota / count)))
-    return _gathered(picks)
+        return pool, taken * (rest.total * quota / count)
+
+    return _in_blocks(choose, len(drawn), count, blocks)
 
 
 def _choose_by_strata(rest: _Rest, count: int) -> tuple[Index, Floats]:
@@ -110,13 +115,14 @@ def _choose_by_herding(rest: _Rest, count: int) -> tuple[Index, Floats]:
     pool, factors = thin(rest.mass, _HERDING_POOL * count)
     pool_mass = _tilted(rest, pool, rest.mass[pool] * factors, _INNER_GOAL)
     blocks = ceil(count / (_TENSOR_BLOCK if rank <= TENSOR_RANK else _KERNEL_BLOCK))
-    picks = []
-    for part, quota in zip(spread_parts(len(pool), blocks), _quotas(count, blocks), strict=True):
+
+    def choose(part: Index, quota: int) -> tuple[Index, Floats]:
         directions, share = form.directions(pool[part]), pool_mass[part].sum()
         shares = pool_mass[part] / share
         taken = _barrier(rest, directions, shares, quota, Herding(directions, shares))
-        picks.append((pool[part], taken * share))
-    return _gathered(picks)
+        return pool[part], taken * share
+
+    return _in_blocks(choose, len(pool), count, blocks)
 
 
 def _barrier(
@@ -129,7 +135,7 @@ def _barrier(
 ) -> Floats:
     """Return new shares for a pool, of which at most `count` are not zero."""
     whiten = inverse_root(rest.kept_gram + gram(directions, shares * rest.total))
-    vectors = (whiten * np.sqrt(rest.total)) @ directions
+    vectors = mapped(whiten * np.sqrt(rest.total), directions.T)
     taken = np.zeros(len(shares))
     for step in barrier_steps(vectors, whiten @ rest.kept_gram @ whiten.T, count, chooser, picks):
         np.add.at(taken, step.rows, step.weights)
@@ -138,16 +144,28 @@ def _barrier(
 
 def _tilted(rest: _Rest, index: Index, mass: Floats, goal: float) -> Floats:
     form, tilted = rest.form, np.empty(len(mass))
-    for unsorted in spread_parts(len(index), ceil(len(index) * form.basis.rank / _CELLS)):
+
+    def tilt_block(unsorted: Index) -> None:
         part = np.sort(unsorted)
         share = mass[part].sum() / mass.sum()
         directions = form.directions(index[part])
         tilted[part] = share * tilt(directions, mass[part] / share, rest.kept_gram, form.gram, goal)
+
+    each(tilt_block, spread_parts(len(index), _blocks(len(index), len(index), form.basis.rank)))
     return tilted
 
 
-def _quotas(count: int, blocks: int) -> list[int]:
-    return [(count + block) // blocks for block in reversed(range(blocks))]
+def _blocks(count: int, held: int, rank: int) -> int:
+    return max(ceil(held * rank / _CELLS), count // max(_BLOCK_PER_RANK * rank, _TENSOR_BLOCK))
+
+
+def _in_blocks(
+    choose: Callable[[Index, int], tuple[Index, Floats]], pool: int, count: int, blocks: int
+) -> tuple[Index, Floats]:
+    """Deal a pool's positions into blocks, and choose an equal share of `count` from each."""
+    quotas = [(count + block) // blocks for block in reversed(range(blocks))]
+    jobs = zip(spread_parts(pool, blocks), quotas, strict=True)
+    return _gathered(each(lambda job: choose(*job), jobs))
 
 
 def _gathered(picks: list[tuple[Index, Floats]]) -> tuple[Index, Floats]:

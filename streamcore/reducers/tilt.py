@@ -8,7 +8,7 @@ solved with conjugate gradients. The Hessian has rank^4 / 4 entries and is never
 import numpy as np
 
 from streamcore.linalg.basis import inverse_root
-from streamcore.linalg.rows import Floats, gram
+from streamcore.linalg.rows import Floats, cross, gram, mapped
 
 # No mass moves by more than this in the logarithm: uneven weights harm the lp cost.
 _LIMIT = 1.0
@@ -24,7 +24,7 @@ def tilt(directions: Floats, mass: Floats, fixed: Floats, target: Floats, goal: 
     A step is accepted only if it lowers the spectral error, so the result is never worse.
     """
     whiten = inverse_root(target)
-    vectors = whiten @ directions
+    vectors = mapped(whiten, directions.T)
     wanted = np.eye(len(whiten)) - whiten @ fixed @ whiten.T
     exponent, tilted = np.zeros(len(mass)), mass
     residual = wanted - gram(vectors, mass)
@@ -48,14 +48,13 @@ def tilt(directions: Floats, mass: Floats, fixed: Floats, target: Floats, goal: 
 
 def _newton_step(vectors: Floats, mass: Floats, residual: Floats) -> Floats:
     """Solve ``sum m (v' T v) v v' = residual`` roughly, and return each ``v' T v``."""
-    weighted = vectors * mass
     # Cross moments that no chosen row has cannot be matched; the ridge keeps them harmless.
     ridge = 1e-3 / len(vectors)
     step, search = np.zeros(len(mass)), residual
     size = first = np.vdot(residual, residual)
     for _ in range(_GRADIENT_STEPS):
-        along = np.einsum("ij,ij->j", search @ vectors, vectors)
-        image = (weighted * along) @ vectors.T + ridge * search
+        along = np.einsum("ij,ij->j", mapped(search, vectors.T), vectors)
+        image = cross((vectors * (mass * along)).T, vectors.T) + ridge * search
         length = size / np.vdot(search, image)
         step += length * along
         residual = residual - length * image

@@ -69,8 +69,14 @@ def to_codes(column: pa.Array | pa.ChunkedArray) -> tuple[list[str], NDArray[np.
 
 
 def take(table: pa.Table, index: Index) -> pa.Table:
-    """Copy out some rows."""
-    return table.take(from_numpy(index))
+    """Copy out some rows. Left to itself, Arrow would first join the chunks of every column."""
+    batches = table.to_batches()
+    if not 1 < len(batches) <= table.num_rows // 2000 or (np.diff(index) < 0).any():
+        return table.take(from_numpy(index))
+    starts = np.cumsum([0, *map(len, batches[:-1])])
+    parts = zip(batches, starts, np.split(index, np.searchsorted(index, starts[1:])), strict=True)
+    taken = [batch.take(from_numpy(wanted - start)) for batch, start, wanted in parts]
+    return pa.Table.from_batches(taken, table.schema).combine_chunks()
 
 
 def concatenate(tables: Sequence[pa.Table]) -> pa.Table:

@@ -10,7 +10,7 @@ import pyarrow as pa
 import xxhash
 from numpy.typing import NDArray
 
-from streamcore.linalg.rows import Floats, Index, strips
+from streamcore.linalg.rows import Floats, Index, interleave, strips
 from streamcore.sources import arrow
 from streamcore.sources.blocks import INDICES, Block, Matrix, Sparse
 from streamcore.sources.schema import Kind
@@ -74,10 +74,8 @@ class Values:
         if table.num_columns and table.column(0).num_chunks > 1 + block.num_rows // 2000:
             table = table.combine_chunks()
         for batch in table.to_batches() if names else ():
-            columns = list(map(arrow.to_floats, batch.columns))
             place, done = numbers[done : done + len(batch)], done + len(batch)
-            for strip in strips(*place.shape):
-                place[strip] = np.array([column[strip] for column in columns]).T
+            interleave(list(map(arrow.to_floats, batch.columns)), place)
         texts = [name for name, kind in kinds.items() if kind == "text"]
         return cls(names, numbers, {name: Coded(*arrow.to_codes(block[name])) for name in texts})
 
@@ -131,9 +129,11 @@ class Design:
         return len(self.values), len(self.labels)
 
     def __getitem__(self, which: slice | Index, /) -> Floats:
-        numbers = self.values.numbers[which]
+        numbers = self.values.numbers
         if self.values.is_sparse:
-            numbers = numbers.toarray()
+            numbers = numbers[which].toarray()
+        else:
+            numbers = numbers[which] if isinstance(which, slice) else numbers.take(which, axis=0)
         source, target, dummies = self._layout
         if not dummies:
             return numbers if self._is_plain else numbers.take(source, axis=1)

@@ -37,7 +37,8 @@ class ParquetReader(FileReader):
         groups = range(bisect_right(self._edges, start) - 1, bisect_left(self._edges, stop))
         if not groups:
             return
-        names, size = list(columns), max(1024, _BATCH_CELLS // len(columns))
+        # Arrow rounds each batch's memory up to a power of two.
+        names, size = list(columns), 1 << max(10, (_BATCH_CELLS // len(columns)).bit_length() - 1)
         with self._open() as file:
             batches = file.iter_batches(size, list(groups), names, use_threads=False)
             tables = (pa.Table.from_batches([batch]).select(names) for batch in batches)

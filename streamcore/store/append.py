@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from streamcore.errors import InputError
+from streamcore.linalg.threads import lending
 from streamcore.sources import files
 from streamcore.sources.opening import Opened
 from streamcore.sources.reader import ReadOptions
@@ -104,7 +105,8 @@ class Append:
             intake.accept(decision, batch)
         if not revision.added:
             return revision.manifest(plan, work, "move") if revision.moved else None
-        return revision.manifest(plan, work, "replace" if revision.dropped else action)
+        with lending(self.runtime.threads):
+            return revision.manifest(plan, work, "replace" if revision.dropped else action)
 
     def _intake(self, revision: Revision) -> Intake:
         plan = self._plan_of(revision.head)

@@ -146,7 +146,7 @@ class _Mender:
         level = [Stored(leaf.node) for leaf in detail.leaves]
         for names in detail.inner:
             for n, name in enumerate(names):
-                self._make(name, partial(self._merged, head, level[n * arity : (n + 1) * arity]))
+                self._make(name, partial(self._merged, head, level[n * arity : (n + 1) * arity], n))
             waiting[:0], level = level[len(names) * arity :], list(map(Stored, names))
         self._make(batch.node, partial(self._merged, head, level + waiting))
 
@@ -169,8 +169,8 @@ class _Mender:
             self.reasons[name] = "Only earlier versions still need it; gc will free them."
         self._bad.remove(name)
 
-    def _merged(self, head: Snapshot, children: list[Stored]) -> bytes:
-        return encode_node(inner_node(list(map(self._load, children)), head.plan))
+    def _merged(self, head: Snapshot, children: list[Stored], number: int = 0) -> bytes:
+        return encode_node(inner_node(list(map(self._load, children)), head.plan, number))
 
     def _load(self, stored: Stored) -> Node:
         data = read_object(self._backend, self._now(stored.name))

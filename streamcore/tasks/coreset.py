@@ -12,6 +12,7 @@ import pyarrow as pa
 from streamcore.errors import InputError, StreamcoreWarning, optional, unknown
 from streamcore.linalg.blas import single_threaded
 from streamcore.linalg.rows import Floats, Index
+from streamcore.linalg.threads import lending
 from streamcore.reducers.certificate import Certificate
 from streamcore.sources.opening import Opened, open_source
 from streamcore.sources.reader import ReadOptions
@@ -216,7 +217,7 @@ def build_coreset(
     if not len(built.node):
         raise no_usable_rows(opened.name, built.skipped, built.missing)
     warn_of_gaps(opened.name, built.rows, built.skipped, built.missing)
-    with single_threaded():
+    with single_threaded(), lending(runtime.threads):
         root = root_of([built.node], plan, measure)
     warn_of_missed_eps(settings, root.certificate)
     stops = {piece.part: piece.stop for pieces in built.pieces for piece in pieces}

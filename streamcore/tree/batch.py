@@ -9,6 +9,7 @@ from typing import Protocol
 
 from streamcore.errors import InputError, listing
 from streamcore.linalg.blas import single_threaded
+from streamcore.linalg.threads import each, lending
 from streamcore.sources.blocks import Block
 from streamcore.sources.leaf import Piece, RawLeaf
 from streamcore.sources.source import Source
@@ -82,9 +83,9 @@ def build_batch(
         advance(summary.rows)
         return replace(summary, copy=None)
 
-    def merge(group: Sequence[Node]) -> Node:
-        with single_threaded():
-            return inner_node(group, plan)
+    def merged(groups: Sequence[Sequence[Node]], first: int = 0) -> list[Node]:
+        with single_threaded(), lending(executor.mergers if len(groups) > 1 else runtime.threads):
+            return each(lambda job: inner_node(job[1], plan, job[0]), enumerate(groups, first))
 
     waiting: list[list[Node]] = [[]]
     sealed: Counter[int] = Counter()
@@ -92,12 +93,6 @@ def build_batch(
     pieces: list[tuple[Piece, ...]] = []
     rows = skipped = 0
     task = partial(summarise, plan=plan, copier=keeper.copier if keeper else None)
-
-    def merged(groups: Sequence[Sequence[Node]]) -> list[Node]:
-        if len(groups) < 2:
-            return list(map(merge, groups))
-        with ThreadPoolExecutor(executor.mergers, "streamcore") as pool:
-            return list(pool.map(merge, groups))
 
     def windows() -> Iterator[list[Summary]]:
         yield from ([arrived(summary)] for summary in (keeper.finished() if keeper else ()))
@@ -112,7 +107,7 @@ def build_batch(
             rows, skipped = rows + summary.rows, skipped + summary.skipped
         window.clear()
         for level, nodes in enumerate(waiting, 1):
-            for parent in merged(_take_groups(nodes, plan.arity)):
+            for parent in merged(_take_groups(nodes, plan.arity), sealed[level]):
                 if level == len(waiting):
                     waiting.append([])
                 waiting[level].append(parent)
@@ -121,7 +116,7 @@ def build_batch(
                 sealed[level] += 1
     if not rows:
         raise InputError(f"{name} has no rows.")
-    top = merge([node for nodes in reversed(waiting) for node in nodes])
+    (top,) = merged([[node for nodes in reversed(waiting) for node in nodes]])
     return Built(top, pieces, rows - skipped, skipped, add_counts([missing], plan.schema.read))
 
 

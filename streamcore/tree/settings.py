@@ -146,14 +146,15 @@ class Plan:
         """The memory of one row, with its weight and number."""
         return 8 * (self.cells + 2)
 
-    def inner_size(self, width: int) -> int:
-        """Return the size of an inner node: larger than the root, so that it adds little error."""
-        size = self.settings.root_size(width)
-        return size * min(8, max(2, _NODE_BYTES // (size * self.row_bytes)))
+    def node_size(self, width: int, number: int = 0) -> int:
+        """Return the size of the node that has `number` others before it on its level.
 
-    def leaf_size(self, width: int, number: int) -> int:
-        """Return the size of a batch's leaf. Early ones may have few siblings, and are larger."""
-        return max(2 * self.settings.root_size(width), self.inner_size(width) // (number + 1))
+        The first may stand alone, so it is several times the root and adds little error. The
+        errors of many nodes largely cancel, so later ones are smaller.
+        """
+        root = self.settings.root_size(width)
+        first = root * min(8, max(2, _NODE_BYTES // (root * self.row_bytes)))
+        return max(first // (number + 1), root * (2 if number < self.arity else 1))
 
 
 def round_rows(most: int) -> int:

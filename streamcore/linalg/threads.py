@@ -1,0 +1,33 @@
+"""Let one long calculation use the cores that have no leaf to work on."""
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import Context, ContextVar
+from typing import TypeVar
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+_lent = ContextVar("lent", default=1)
+
+
+@contextmanager
+def lending(threads: int) -> Iterator[None]:
+    """Allow `each` this many threads, when it is called from the present one."""
+    token = _lent.set(threads)
+    try:
+        yield
+    finally:
+        _lent.reset(token)
+
+
+def each(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
+    """Return the results in order, so that they do not depend on the number of threads."""
+    items = list(items)
+    threads = min(_lent.get(), len(items))
+    if threads < 2:
+        return list(map(function, items))
+    with ThreadPoolExecutor(threads, "streamcore") as pool:
+        # In an empty context nothing is lent, so the threads do not multiply.
+        return list(pool.map(lambda item: Context().run(function, item), items))
