@@ -38,7 +38,7 @@ def strips(count: int, width: int, cells: int = _STRIP_CELLS) -> Iterator[slice]
 
 def interleave(columns: Sequence[Floats], rows: Floats) -> None:
     """Copy vectors into the columns of a C-ordered matrix, by way of a strip in cache."""
-    runs = list(strips(*rows.shape, LONG_STRIP))
+    runs = list(strips(len(rows), len(columns), LONG_STRIP))
     # Unpadded, the columns would compete for the same few lines of the cache.
     buffer = np.empty((len(columns), runs[0].stop + 8 if runs else 0))
     for run in runs:

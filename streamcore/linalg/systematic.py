@@ -39,7 +39,7 @@ def thin(importance: Floats, size: int) -> tuple[Index, Floats]:
     if (count := len(importance)) > size and importance.min() == importance.max() > 0:
         points = (np.arange(size) + _scrambled(size)) * (count / size)
         drawn, times = np.unique(np.minimum(points.astype(np.intp), count - 1), return_counts=True)
-        return drawn, times * (count / size)
+        return drawn, np.multiply(times, count / size, dtype=np.float64)
     chance = inclusion(importance, size)
     certain = np.flatnonzero(chance >= 1)
     chance[certain] = 0

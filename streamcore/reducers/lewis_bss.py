@@ -44,7 +44,7 @@ _TENSOR_BLOCK, _KERNEL_BLOCK = 2_500, 500
 _HERDING_RANK = 100
 # The most coordinates held at once.
 _CELLS = 4_000_000
-# Rows chosen for each coordinate in one block of the cursor or of a tilt, so that it stays in cache.
+# Rows chosen for each coordinate in one block of the cursor or a tilt, which stays in cache.
 _BLOCK_PER_RANK = 400
 # The spectral error at which a tilt stops.
 _INNER_GOAL, _FINAL_GOAL = 1e-3, 1e-4

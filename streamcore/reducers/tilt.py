@@ -14,8 +14,8 @@ from streamcore.linalg.rows import Floats, cross, gram, mapped
 _LIMIT = 1.0
 _NEWTON_STEPS = 4
 _GRADIENT_STEPS = 8
-# Multiplications in one Gram matrix, beyond which a wide table gets fewer Newton steps.
-_WORK = 2e9
+# Multiplications in one Gram matrix, beyond which a wide table gets fewer steps.
+_WORK = 1e9
 
 
 def tilt(directions: Floats, mass: Floats, fixed: Floats, target: Floats, goal: float) -> Floats:
@@ -29,10 +29,11 @@ def tilt(directions: Floats, mass: Floats, fixed: Floats, target: Floats, goal: 
     exponent, tilted = np.zeros(len(mass)), mass
     residual = wanted - gram(vectors, mass)
     error = _spectral_norm(residual)
-    for _ in range(int(np.clip(_WORK / (vectors.size * len(vectors)), 1, _NEWTON_STEPS))):
+    affordable = _WORK / (vectors.size * len(vectors))
+    for _ in range(int(np.clip(affordable, 1, _NEWTON_STEPS))):
         if error <= max(goal, 1e-12):
             break
-        step = _newton_step(vectors, tilted, residual)
+        step = _newton_step(vectors, tilted, residual, _GRADIENT_STEPS if affordable > 2 else 3)
         for length in (1.0, 0.5, 0.2):
             trial = np.clip(exponent + length * step, -_LIMIT, _LIMIT)
             trial_mass = mass * np.exp(trial)
@@ -46,13 +47,13 @@ def tilt(directions: Floats, mass: Floats, fixed: Floats, target: Floats, goal: 
     return tilted
 
 
-def _newton_step(vectors: Floats, mass: Floats, residual: Floats) -> Floats:
+def _newton_step(vectors: Floats, mass: Floats, residual: Floats, steps: int) -> Floats:
     """Solve ``sum m (v' T v) v v' = residual`` roughly, and return each ``v' T v``."""
     # Cross moments that no chosen row has cannot be matched; the ridge keeps them harmless.
     ridge = 1e-3 / len(vectors)
     step, search = np.zeros(len(mass)), residual
     size = first = np.vdot(residual, residual)
-    for _ in range(_GRADIENT_STEPS):
+    for _ in range(steps):
         along = np.einsum("ij,ij->j", mapped(search, vectors.T), vectors)
         image = cross((vectors * (mass * along)).T, vectors.T) + ridge * search
         length = size / np.vdot(search, image)

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from itertools import chain, islice
 from typing import Any, Protocol, TypeVar
 
 from streamcore.linalg.blas import single_threaded
@@ -51,7 +52,15 @@ class Threads:
         window: int | None = None,
     ) -> Iterator[list[U]]:
         """Run windows of tasks, each of which takes the next leaf that is due."""
-        queue = _Queue(spans)
+        spans = iter(spans)
+        first = list(islice(spans, 2))
+        if len(first) == 1 and first[0].is_single:
+            # Starting threads would cost a small table more than its leaf does.
+            with single_threaded():
+                results = [arrived(function(raw)) for raw in first[0]]
+            yield results
+            return
+        queue = _Queue(chain(first, spans))
         size = (window or _LEAVES_PER_WORKER) * self.workers
         task = partial(queue.work, lambda raw: arrived(function(raw)))
         try:

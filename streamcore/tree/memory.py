@@ -33,9 +33,11 @@ class Estimate:
         held = max((reader.held_bytes() for reader in readers), default=0)
         worker = _LEAF_COPIES * min(rows, plan.leaf_rows) * plan.row_bytes + held + squares
         leaves = -(-rows // plan.leaf_rows)
-        inner = plan.node_size(width)
-        first = sum(plan.node_size(width, j) for j in range(min(leaves, plan.arity)))
-        waiting = min(rows, max(first, inner * min(plan.arity, leaves // plan.arity)))
+        first = sum(plan.leaf_size(width, j) for j in range(min(leaves, plan.arity)))
+        second = sum(
+            plan.inner_size(width, j) for j in range(min(plan.arity, leaves // plan.arity))
+        )
+        waiting = min(rows, max(first, second))
         nodes = waiting * plan.row_bytes
         return cls(_BASE + nodes, worker, _MERGE_COPIES * nodes + squares)
 

@@ -47,7 +47,7 @@ def leaf_node(leaf: Leaf, plan: Plan) -> Node:
     else:
         exact = first_moments(design.matrix(), weights)
     seed = _seed(settings.seed, np.array([leaf.number]), exact.mean)
-    request = Request(settings.p, plan.node_size(width, leaf.number), seed)
+    request = Request(settings.p, plan.leaf_size(width, leaf.number), seed)
     chosen = _select(design, weights, settings, request, exact)
     table, positions = leaf.originals(chosen.index)
     index = positions + leaf.number * plan.leaf_rows
@@ -60,7 +60,7 @@ def inner_node(children: Sequence[Node], plan: Plan, number: int = 0) -> Node:
     `number` is its place on a level of a batch. A node that may come to stand alone has none.
     """
     merged = join(children, plan)
-    size = plan.node_size(len(merged.labels), number)
+    size = plan.inner_size(len(merged.labels), number)
     if len(merged) <= size:
         return merged
     return _reduce(merged, merged.design(plan.schema), plan, size, final=False)

@@ -17,6 +17,8 @@ from streamcore.sources.schema import Schema, choose_schema
 _LEAF_BYTES = 96 << 20
 _NODE_BYTES = 64 << 20
 _MERGE_BYTES = 512 << 20
+_CHEAP_LEAF_BYTES, _CHEAP_INNER_BYTES = 800_000, 4_000_000
+_FEWEST_PER_COLUMN = 40
 _FACTOR_WIDTH = 256
 _ROUND_ROWS = [digit * 10**power for power in range(2, 7) for digit in (1, 2, 5)][:-2]
 
@@ -146,15 +148,27 @@ class Plan:
         """The memory of one row, with its weight and number."""
         return 8 * (self.cells + 2)
 
-    def node_size(self, width: int, number: int = 0) -> int:
-        """Return the size of the node that has `number` others before it on its level.
+    def inner_size(self, width: int, number: int = 0) -> int:
+        """Return the size of an inner node that has `number` others before it on its level."""
+        return self._size(width, number, _CHEAP_INNER_BYTES // self.row_bytes)
 
-        The first may stand alone, so it is several times the root and adds little error. The
-        errors of many nodes largely cancel, so later ones are smaller.
-        """
+    def leaf_size(self, width: int, number: int) -> int:
+        """Return the size of a batch's leaf."""
         root = self.settings.root_size(width)
+        return self._size(width, number, min(_CHEAP_LEAF_BYTES // self.row_bytes, 2 * root))
+
+    def _size(self, width: int, number: int, cheap: int) -> int:
+        """The first node may stand alone, so it is several times the root and adds little error.
+
+        The errors of siblings largely cancel, so later ones shrink, until that saves nothing.
+        Proved bounds do not cancel, and other purposes need their size in every node.
+        """
+        settings, root = self.settings, self.settings.root_size(width)
         first = root * min(8, max(2, _NODE_BYTES // (root * self.row_bytes)))
-        return max(first // (number + 1), root * (2 if number < self.arity else 1))
+        fewest = min(root, max(root // 4, _FEWEST_PER_COLUMN * (width + 1)))
+        if settings.purpose or METHODS[settings.method].tight:
+            fewest = 2 * root
+        return min(first, max(first // (number + 1), cheap, fewest))
 
 
 def round_rows(most: int) -> int:

@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 
-from streamcore.linalg.rows import Floats
+from streamcore.linalg.rows import Floats, cross, mapped
 from streamcore.solvers.exact.focus import Focus, factor_for, focus_on
 from streamcore.solvers.exact.slopes import Slopes
 from streamcore.solvers.exact.sweep import Slab
+
+# The most fits whose values for a slab are held at once.
+_TOGETHER = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,13 +103,12 @@ class Probe:
     outlier: float
     size: int = 0
     focus: Focus | None = None
+    #: A rate of sampling at which few rows would be drawn.
+    rare: float = 0.0
 
     def residuals(self, slab: Slab) -> Floats:
         """Return the residuals of some rows."""
-        residuals = slab.targets[self.target] - self.shift
-        residuals *= 1 / self.scale
-        residuals -= slab.fitted(self.point)
-        return residuals
+        return slab.scaled(self.target, self.shift, self.scale) - self.point @ slab.columns
 
     def aimed(self, sample: Slab, residuals: Floats, counts: Floats, noise: float) -> "Probe":
         """Set the rates from a sample whose rows each stand for `counts` rows."""
@@ -116,39 +119,76 @@ class Probe:
         rates = sample.importance * focus.rates(residuals, residuals / reach, reach)
         # A tenth of the band goes by importance alone, so that it spans every direction.
         least = 0.05 * self.size / sample.total_weight
-        return replace(self, focus=focus.times(factor_for(rates, counts, self.size), least))
+        return replace(
+            self, focus=focus.times(factor_for(rates, counts, self.size), least), rare=20 * least
+        )
 
     def look(self, slab: Slab) -> Survey:
         """Survey some rows. Without a focus, all are drawn."""
-        residuals, weights, loss = self.residuals(slab), slab.weights, self.slopes.loss
-        scaled = residuals / slab.reach
-        rates = (
-            self.focus.rates(residuals, scaled, slab.reach) if self.focus else 2 / slab.importance
-        )
-        drawn, near = np.flatnonzero(slab.luck < rates), np.abs(scaled, out=scaled)
-        tied = np.flatnonzero(near <= self.slopes.tie)
-        slopes = self.slopes(slab.columns, residuals, tied)
-        forces = weights * slopes
+        return self.look_together([self], slab)[0]
 
-        tangents = forces[tied] @ residuals[tied]
-        of_ties = loss.total(residuals[tied], weights[tied])
-        tame = total = float(forces @ residuals - tangents) / loss.power + of_ties
-        slack = of_ties - tangents + weights[tied] @ loss.conjugates(slopes[tied])
-        if max(residuals.max(), -residuals.min()) > self.outlier:
+    @staticmethod
+    def look_together(probes: Sequence["Probe"], slab: Slab) -> list[Survey]:
+        """Survey some rows for several fits. One product for all costs little more than for one."""
+        surveys: list[Survey] = []
+        for start in range(0, len(probes), _TOGETHER):
+            some = probes[start : start + _TOGETHER]
+            # Each row of this holds fitted values, then residuals, and at last forces.
+            work = mapped(np.asfortranarray([probe.point for probe in some]), slab.columns.T)
+            found = [probe._survey(slab, row) for probe, row in zip(some, work, strict=True)]
+            pulls = cross(work.T, slab.columns.T)
+            surveys += [replace(one, pull=pull) for one, pull in zip(found, pulls, strict=True)]
+        return surveys
+
+    def _survey(self, slab: Slab, work: Floats) -> Survey:
+        """Turn fitted values into the forces of the rows outside the band, and survey the rest."""
+        loss, weights = self.slopes.loss, slab.weights
+        residuals = np.subtract(slab.scaled(self.target, self.shift, self.scale), work)
+        sizes = np.abs(residuals)
+        gross = sizes.max() > self.outlier
+        sizes *= slab.closeness
+        # All but a few rows are too far out, and too unlucky, to be tied or drawn.
+        edge, rate = self._horizon
+        close = np.flatnonzero((sizes <= edge) | (slab.luck < rate))
+        near, reach, luck, own = sizes[close], slab.reach[close], slab.luck[close], residuals[close]
+        importance = slab.importance[close]
+        rates = (
+            self.focus.rates(own, np.copysign(near, own), reach) if self.focus else 2 / importance
+        )
+        wanted = luck < rates
+        if gross:
+            wanted &= np.abs(own) < 1e4 * self.outlier
+        picks, tied = np.flatnonzero(wanted), close[near <= self.slopes.tie]
+        slopes, drawn = self.slopes(slab.columns, residuals, tied), close[picks]
+        forces = np.multiply(weights, slopes, out=work)
+
+        total, slack = float(forces @ residuals) / loss.power, 0.0
+        if tied.size:
+            tangents = forces[tied] @ residuals[tied]
+            of_ties = loss.total(residuals[tied], weights[tied])
+            total += float(of_ties - tangents / loss.power)
+            slack = float(of_ties - tangents + weights[tied] @ loss.conjugates(slopes[tied]))
+        tame = total
+        if gross:
             tame = loss.total(np.clip(residuals, -self.outlier, self.outlier), weights)
-            drawn = drawn[np.abs(residuals[drawn]) < 1e4 * self.outlier]
 
         band = Band(
             slab.columns.take(drawn, axis=1),
-            residuals[drawn],
+            own[picks],
             weights[drawn],
-            slab.reach[drawn],
+            reach[picks],
             slopes[drawn],
-            rates[drawn] * slab.importance[drawn],
-            slab.luck[drawn] / rates[drawn],
+            (rates * importance)[picks],
+            luck[picks] / rates[picks],
         )
-        near[drawn], forces[drawn] = np.inf, 0
-        return Survey(total, tame, float(slack), slab.columns @ forces, near.min(), [band])
+        near[picks], forces[drawn] = np.inf, 0
+        return Survey(total, tame, slack, np.empty(0), near.min(initial=edge), [band])
+
+    @cached_property
+    def _horizon(self) -> tuple[float, float]:
+        """A scaled residual beyond which no row is tied, and a bound on the rates there."""
+        edge, rate = self.focus.horizon(self.rare) if self.focus else (np.inf, 0.0)
+        return max(edge, self.slopes.tie), rate
 
     def merge(self, first: Survey, second: Survey) -> Survey:
         """Add up two surveys. A band of twice its size is cut back to the lowest keys."""

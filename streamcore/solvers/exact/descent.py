@@ -46,8 +46,8 @@ class Budget:
     fits: int = 1
 
     def band(self, rank: int, failures: int = 0) -> int:
-        """Size a band so that solving it takes about as long as a pass over rows in memory."""
-        wanted = max(3 * sqrt(self.rows * rank), self.rows / 300, 200 * rank, 2000) * 2**failures
+        """Size a band so that three passes do, and a short table needs only one or two."""
+        wanted = max(3 * sqrt(self.rows * rank), self.rows / 300, 700 * rank, 2000) * 2**failures
         cells = min(_BAND_CELLS, _ALL_CELLS / self.fits)
         return int(min(wanted, max(cells / (rank + 6), 60 * rank)))
 

@@ -11,6 +11,7 @@ from streamcore.solvers.problem import Loss
 # A float's sign, exponent and two more bits name its quarter of an octave.
 _SHIFT = np.uint64(50)
 _BUCKETS = 1 << 13
+_INFINITY = 0x7FF << 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,12 @@ class NearZero:
         """Scale every rate, and raise it to `least`."""
         return replace(self, table=np.maximum(self.table * factor, least))
 
+    def horizon(self, rate: float) -> tuple[float, float]:
+        """Return a scaled residual beyond which no rate is above `rate`, and that rate."""
+        high = np.flatnonzero((self.table.reshape(2, -1) > rate).any(axis=0))
+        bucket = np.minimum(high[-1:] + 1, _INFINITY).astype(np.uint64)
+        return float((bucket << _SHIFT).view(np.float64).max(initial=0.0)), rate
+
 
 @dataclass(frozen=True)
 class FarOut:
@@ -58,6 +65,10 @@ class FarOut:
     def times(self, factor: float, least: float) -> Self:
         """Scale every rate, and raise it to `least`."""
         return replace(self, factor=self.factor * factor, least=least)
+
+    def horizon(self, rate: float) -> tuple[float, float]:
+        """Rates rise with the residual, so there is no horizon."""
+        return np.inf, rate
 
 
 Focus = NearZero | FarOut

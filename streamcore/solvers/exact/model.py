@@ -19,7 +19,7 @@ import numpy as np
 
 from streamcore.linalg.rows import Floats
 from streamcore.solvers.exact.band import Band
-from streamcore.solvers.minimise import minimise
+from streamcore.solvers.exact.screening import screened
 from streamcore.solvers.problem import Loss
 from streamcore.solvers.program import Program, Terms
 
@@ -109,7 +109,7 @@ class Model:
             np.array([length]),
             np.array([length]),
         )
-        optimum = minimise(replace(program, terms=(*program.terms, floor), linear=None), origin)
+        optimum = screened(replace(program, terms=(*program.terms, floor), linear=None))
         count = len(program.terms)
         duals = optimum.duals[:count] + optimum.duals[count + 1 :]
         gain = program.objective(origin) - program.objective(optimum.point)

@@ -1,21 +1,22 @@
 """Show every row, in a design's coordinates, to any number of observers in one pass."""
 
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from streamcore.linalg.basis import Basis
-from streamcore.linalg.rows import Floats, Rows, mapped, squared_norms, strips
+from streamcore.linalg.rows import Floats, Rows, squared_norms, strips
+from streamcore.linalg.threads import each, lending
 from streamcore.solvers.design import Design
 
 T = TypeVar("T")
 
 # Long enough that NumPy, not Python, does the work, and short enough for the shared cache.
 _SLAB_CELLS = 700_000
+_NARROW = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,23 +49,24 @@ class Slab:
     total_weight: float
     seed: tuple[int, ...] = ()
     groups: np.ndarray | None = None
-    #: The fits that observers will ask about. One product for all costs little more than for one.
-    points: tuple[Floats, ...] = ()
+    _scaled: dict[tuple[int, float, float], Floats] = field(default_factory=dict)
 
-    def fitted(self, point: Floats) -> Floats:
-        """Return the fitted values of a point. The caller must not change them."""
-        place = next((n for n, known in enumerate(self.points) if known is point), None)
-        return point @ self.columns if place is None else self._fitted[place]
-
-    @cached_property
-    def _fitted(self) -> Floats:
-        return mapped(np.asfortranarray(self.points), self.columns.T)
+    def scaled(self, target: int, shift: float, scale: float) -> Floats:
+        """Return ``(targets[target] - shift) / scale``. The caller must not change it."""
+        if (key := (target, shift, scale)) not in self._scaled:
+            self._scaled[key] = (self.targets[target] - shift) * (1 / scale)
+        return self._scaled[key]
 
     @cached_property
     def reach(self) -> Floats:
         """How far each fitted value moves with the coefficients. Its mean square is 1."""
         squares = squared_norms(self.columns) * (self.total_weight / max(len(self.columns), 1))
         return np.sqrt(squares + 1e-12, out=squares)
+
+    @cached_property
+    def closeness(self) -> Floats:
+        """One over the reach."""
+        return 1 / self.reach
 
     @cached_property
     def importance(self) -> Floats:
@@ -78,7 +80,7 @@ class Slab:
 
 
 class Observer(Protocol[T]):
-    """A question for one pass."""
+    """A question for one pass. One kind may offer `look_together`, to share its products."""
 
     def look(self, slab: Slab) -> T:
         """Answer for some rows."""
@@ -112,9 +114,10 @@ class Table:
                 return ()
 
         turn = 0
-        with ThreadPoolExecutor(self.workers, "streamcore") as pool:
+        # Narrow programs are mostly Python, and threads would only fight over the GIL.
+        with lending(self.workers if self.design.rank > _NARROW else 1):
             while True:
-                asked = dict(zip(answers, pool.map(advance, answers), strict=True))
+                asked = dict(zip(answers, each(advance, answers), strict=True))
                 observers = [observer for some in asked.values() for observer in some]
                 if not observers:
                     return [results[number] for number in range(len(jobs))]
@@ -136,7 +139,7 @@ def _slabs(basis: Basis, weight: float, share: Share, seed: tuple[int, ...]) -> 
     features = len(basis.center)
     for run in strips(count, width + 1, _SLAB_CELLS):
         rows = share.rows[run]
-        columns, targets = basis(rows[:, :features]), rows[:, features:].T.copy()
+        columns, targets = basis(rows[:, :features]), rows[:, features:].T
         groups = None if share.groups is None else share.groups[run]
         place = (*seed, share.number, run.start)
         yield Slab(columns, targets, share.weights[run], weight, place, groups)
@@ -150,10 +153,10 @@ def _look(
     share: Share,
 ) -> list[Any]:
     total: list[Any] = []
-    points = tuple(observer.point for observer in observers if hasattr(observer, "point"))
+    joint = [observer for observer in observers if hasattr(observer, "look_together")]
     for slab in _slabs(basis, weight, share, seed):
-        slab = replace(slab, points=points) if len(points) > 1 else slab
-        found = [observer.look(slab) for observer in observers]
+        answers = iter(joint[0].look_together(joint, slab) if joint else ())
+        found = [next(answers) if o in joint else o.look(slab) for o in observers]
         total = _merge(observers, total, found) if total else found
     return total
 
