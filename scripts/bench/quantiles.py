@@ -63,7 +63,7 @@ def run(bench: Bench) -> str:
 
     values, quantiles = tables.student(sizes[-1]), np.arange(1, 10) / 10
     one, nine = (
-        in_process(lambda q=q: streamcore.fit(values, "x20", quantile=q, exact=True), 8)[0]
+        in_process(lambda q=q: streamcore.fit(values, "x20", quantile=q, exact=True), 15)[0]
         for q in (0.5, quantiles)
     )
     lost = [case for case, lead in zip(cases, leads, strict=True) if lead < 1]

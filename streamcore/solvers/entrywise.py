@@ -14,12 +14,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamcore.linalg.moments import moments
-from streamcore.linalg.points import leading, orthonormal_rows, row_squares
+from streamcore.linalg.points import leading, orthonormal_rows
 from streamcore.linalg.rows import Floats
 from streamcore.solvers.columns import Rebuilder, bicriteria_columns
 from streamcore.solvers.multiple import cost, regress, reweighted, weighted_fits
 from streamcore.solvers.stable import stable
-from streamcore.solvers.subspace import Subspace, principal, signed
+from streamcore.solvers.subspace import Subspace, most_used, principal
 
 _SKETCHES = 5
 _TRIAL_STEPS, _STEPS = 15, 120
@@ -96,10 +96,8 @@ class Cells:
     def measured(self, right: Floats, center: Floats) -> Subspace:
         """Return orthonormal components, the most used first, with their loss."""
         scores, costs = cell_scores(self.rows, right, center, self.p)
-        squares = row_squares(scores)
-        tempered = np.maximum(squares / (squares.max() or 1), 1e-16) ** (self.p / 2 - 1)
-        axes = leading(scores, self.weights * tempered)
-        return Subspace(signed(axes @ right), center, float(self.weights @ costs))
+        axes = most_used(right, scores, self.weights, self.p)
+        return Subspace(axes, center, float(self.weights @ costs))
 
 
 def clipped_axes(matrix: Floats, weights: Floats, k: int) -> Floats:

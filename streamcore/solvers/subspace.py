@@ -59,6 +59,13 @@ def fit_subspace(
     return search.canonical(starts[0])
 
 
+def most_used(basis: Floats, scores: Floats, weights: Floats, p: float) -> Floats:
+    """Rotate a basis to the axes of its scores, in which a far row counts as it does in lp."""
+    squares = row_squares(scores)
+    tempered = np.maximum(squares / (squares.max() or 1), 1e-16) ** min(p / 2 - 1, 0)
+    return signed(leading(scores, weights * tempered) @ basis)
+
+
 def signed(components: Floats) -> Floats:
     """Make the largest entry of each component positive. Of near ties, the first decides."""
     sizes = np.abs(components)
@@ -104,10 +111,8 @@ class _Search:
                 geometric_median(inside, self.weights) if self.p < 2 else inside.mean(self.weights)
             )
             center, scores = center + shift @ basis, scores - shift
-        squares = row_squares(scores)
-        tempered = np.maximum(squares / (squares.max() or 1), 1e-16) ** min(self.p / 2 - 1, 0)
-        axes = leading(scores, self.weights * tempered)
-        return Subspace(signed(axes @ basis), self.points.origin + center, found.loss)
+        axes = most_used(basis, scores, self.weights, self.p)
+        return Subspace(axes, self.points.origin + center, found.loss)
 
     def _reweighted(self, start: Subspace, steps: int, blur: float) -> Subspace:
         """Distances are floored at a shrinking share of their median, so no row can pin the fit."""

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from fnmatch import fnmatchcase
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -130,9 +131,13 @@ def expand(location: str) -> list[str]:
     return sorted(found, key=natural)
 
 
+def fixed_steps(pattern: str) -> list[str]:
+    """Return the steps of a path that come before its first wildcard."""
+    return list(takewhile(lambda step: not glob.has_magic(step), pattern.split("/")))
+
+
 def _expand_remote(location: str) -> list[str]:
-    steps = location.split("/")
-    fixed = next((n for n, step in enumerate(steps) if glob.has_magic(step)), len(steps))
+    steps, fixed = location.split("/"), len(fixed_steps(location))
     if fixed == len(steps) and (is_file(location) or is_zarr(location)):
         return [location]
     keys = s3.below("/".join(steps[: max(fixed, 3)]))

@@ -1,12 +1,10 @@
 """Choose the reader for whatever the user gave."""
 
-import glob
 import io
 import os
 import sys
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -72,7 +70,7 @@ def open_location(
         return reader
     whole = PartitionedReader(reader, partition, texts)
     # A key that the user spelled out is the same in every row, so it is no column by default.
-    spelled = takewhile(lambda step: not glob.has_magic(step), asked.replace("\\", "/").split("/"))
+    spelled = files.fixed_steps(asked.replace("\\", "/"))
     keys = {key for step in spelled for key in partition_of(step)}
     whole.optional = frozenset(keys - set(reader.fields.names))
     return whole

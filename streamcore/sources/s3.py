@@ -10,7 +10,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from streamcore.errors import InputError, StreamcoreError, missing_extra
+from streamcore.errors import InputError, StreamcoreError, optional
 
 SCHEME = "s3://"
 
@@ -124,10 +124,7 @@ class File(io.RawIOBase):
 
 @lru_cache(maxsize=64)
 def _client(bucket: str, prefix: str | None, settings: tuple[tuple[str, str], ...], _: int) -> Any:
-    try:
-        from obstore.store import S3Store
-    except ImportError:
-        raise missing_extra("S3", "obstore", "s3") from None
+    stores = optional("obstore.store", "S3", "obstore", "s3")
     known = dict(settings)
     endpoints = (value for name, value in settings if "ENDPOINT" in name)
     more: dict[str, Any] = {
@@ -138,17 +135,14 @@ def _client(bucket: str, prefix: str | None, settings: tuple[tuple[str, str], ..
     if unkeyed and ("AWS_PROFILE" in known or files.exists()):
         more["credential_provider"] = _profile()
     with reaching(SCHEME + bucket):
-        return S3Store(bucket, prefix=prefix, retry_config=_RETRIES, **more)
+        return stores.S3Store(bucket, prefix=prefix, retry_config=_RETRIES, **more)
 
 
 def _profile() -> Any:
     """obstore reads the environment and instance roles itself, but not the files in ~/.aws."""
+    modules = ("botocore.exceptions", "obstore.auth.boto3")
+    errors, auth = (optional(module, "An AWS profile", "boto3", "s3") for module in modules)
     try:
-        from botocore.exceptions import BotoCoreError
-        from obstore.auth.boto3 import Boto3CredentialProvider
-    except ImportError:
-        raise missing_extra("An AWS profile", "boto3", "s3") from None
-    try:
-        return Boto3CredentialProvider()
-    except (BotoCoreError, ValueError) as error:
+        return auth.Boto3CredentialProvider()
+    except (errors.BotoCoreError, ValueError) as error:
         raise InputError(f"The AWS profile cannot be used: {scrubbed(str(error))}") from None

@@ -81,11 +81,9 @@ def _stamp(part: Part) -> str | None:
 
 def _origins(source: Source, stamps: list[str | None], built: Built) -> tuple[Origin, ...]:
     heads: dict[int, str] = {}
-    stops = {part.number: part.start for part in source.parts}
     for piece in (piece for pieces in built.pieces for piece in pieces):
         heads.setdefault(piece.part, piece.head)
-        stops[piece.part] = piece.stop
     return tuple(
-        Origin(p.reader.location, p.start, stops[p.number], stamp, heads.get(p.number, ""))
-        for p, stamp in zip(source.parts, stamps, strict=True)
+        Origin(p.reader.location, p.start, p.stop or 0, stamp, heads.get(p.number, ""))
+        for p, stamp in zip(built.parts_of(source), stamps, strict=True)
     )

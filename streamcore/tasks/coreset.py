@@ -220,9 +220,7 @@ def build_coreset(
     with single_threaded(), lending(runtime.threads):
         root = root_of([built.node], plan, measure)
     warn_of_missed_eps(settings, root.certificate)
-    stops = {piece.part: piece.stop for pieces in built.pieces for piece in pieces}
-    parts = [replace(part, stop=stops.get(part.number, 0)) for part in source.parts]
-    again = replace(source, parts=parts, expected=built.pieces)
+    again = replace(source, parts=built.parts_of(source), expected=built.pieces)
     locations = [reader.location for reader in opened.readers]
     return Coreset(root, plan, partial(_again, again), locations.copy, built.rows)
 

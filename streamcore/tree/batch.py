@@ -11,7 +11,7 @@ from streamcore.linalg.blas import single_threaded
 from streamcore.linalg.threads import each, lending
 from streamcore.sources.blocks import Block
 from streamcore.sources.leaf import Piece, RawLeaf
-from streamcore.sources.source import Source
+from streamcore.sources.source import Part, Source
 from streamcore.tree.node import Node
 from streamcore.tree.reduction import inner_node, leaf_node
 from streamcore.tree.runtime import Runtime
@@ -60,6 +60,11 @@ class Built:
     rows: int
     skipped: int
     missing: dict[str, int]
+
+    def parts_of(self, source: Source) -> list[Part]:
+        """Return the parts of the source, each ending where its reading did."""
+        stops = {piece.part: piece.stop for pieces in self.pieces for piece in pieces}
+        return [replace(part, stop=stops.get(part.number, part.start)) for part in source.parts]
 
 
 def summarise(raw: RawLeaf, plan: Plan, copier: Callable[[Block], bytes] | None = None) -> Summary:

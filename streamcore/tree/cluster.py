@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any, TypeVar
 
-from streamcore.errors import InputError, StreamcoreError, missing_extra
+from streamcore.errors import InputError, StreamcoreError, optional
 from streamcore.linalg.blas import single_threaded
 from streamcore.sources.leaf import RawLeaf
 from streamcore.sources.source import Source
@@ -62,10 +62,7 @@ class Cluster:
 
     @contextmanager
     def _client(self) -> Iterator[Any]:
-        try:
-            import distributed
-        except ImportError:
-            raise missing_extra("A cluster", "distributed", "cluster") from None
+        distributed = optional("distributed", "A cluster", "distributed", "cluster")
         client = self._scheduler
         if not isinstance(client, distributed.Client):
             try:

@@ -1,6 +1,7 @@
 import threading
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 import streamcore
@@ -100,3 +101,34 @@ def test_memory_limits_the_workers_and_then_the_leaves():
 def test_too_little_memory_is_refused_with_figures():
     with pytest.raises(InputError, match=r"needs about \d+ MB .* limit is 10 MB"):
         streamcore.coreset(as_table(matrix()), memory="10MB")
+
+
+@pytest.mark.parametrize("p", [1, 2])
+def test_merges_that_share_threads_give_the_digest_of_one(p):
+    values = matrix(40_000, 3)
+    one, three = (streamcore.coreset(values, p, 5200, workers=n).digest for n in (1, 3))
+    assert one == three
+
+
+def test_long_chunks_of_a_table_give_the_rows_and_digest_of_a_matrix():
+    values = matrix(30_000, 30)
+    chunks = [as_table(part) for part in np.split(values, [2001, 2001, 19_000])]
+    core = streamcore.coreset(pa.concat_tables(chunks), size=300)
+    assert np.array_equal(np.column_stack(core.rows.columns), values[core.index])
+    assert core.digest == streamcore.coreset(values, size=300).digest
+
+
+@pytest.mark.parametrize(
+    ("settings", "least"),
+    [
+        (Settings(), 1 / 4),
+        (Settings(for_="k-median", k=5), 2),
+        (Settings(p=2, method="lifted-bss"), 2),
+    ],
+)
+def test_late_nodes_of_a_wide_table_shrink_only_where_errors_cancel(settings, least):
+    plan = Plan.of(settings, [ArrayReader(np.broadcast_to(1.0, (10**7, 300)), "wide")])
+    root = settings.root_size(300)
+    for size in (plan.leaf_size, plan.inner_size):
+        assert size(300, 0) >= 2 * root
+        assert size(300, 1000) == least * root

@@ -1,11 +1,9 @@
 """Run a job: take in what is new, apply retention, write what is out of date."""
 
-import glob
 import os
 import time
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
-from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -154,7 +152,7 @@ def _sources(job: Job, done: Run, head: Snapshot) -> list[Opened]:
     for pattern in job.sources:
         found = files.expand(pattern)
         # A folder that is absent, unlike one that is empty, is a mistake or an unmounted disk.
-        folder = "/".join(takewhile(lambda step: not glob.has_magic(step), pattern.split("/")))
+        folder = "/".join(files.fixed_steps(pattern))
         if not found and not files.is_remote(pattern) and not Path(folder or "/").is_dir():
             done.refused[job.shown(pattern)] = str(files.not_found(folder))
         for location in found:
