@@ -1,6 +1,7 @@
 """Fill in the page, and write it."""
 
 import os
+import warnings
 from datetime import datetime, timedelta
 from importlib.resources import files as package_files
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from streamcore import __version__
 from streamcore.display import figure, plain
+from streamcore.errors import StreamcoreWarning, listing
 from streamcore.linalg.blas import single_threaded
 from streamcore.report.charts import spectrum_chart
 from streamcore.report.models import sections
@@ -38,6 +40,11 @@ def write_report(
     with single_threaded():
         portrait, core = reading(open_backend(store), lambda h: (Portrait.of(h), coreset_of(h)), at)
     check_output(out, [*core._locations(), model and files.resolve(model)])
+    if fitted is not None and (
+        absent := [n for n in fitted._encoding.kinds if n not in core.columns]
+    ):
+        message = f"The model may be of another table: the store lacks {listing(absent)}."
+        warnings.warn(message, StreamcoreWarning, stacklevel=2)
     environment = jinja2.Environment(
         autoescape=True,
         undefined=jinja2.StrictUndefined,

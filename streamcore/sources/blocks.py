@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from streamcore.errors import InputError
 from streamcore.linalg.rows import Index
 from streamcore.sources import arrow
-from streamcore.sources.schema import Kind
+from streamcore.sources.schema import Kind, kind_of
 
 INDICES, VALUES = "_indices", "_values"
 
@@ -123,16 +123,33 @@ def conform(block: Block, kinds: Mapping[str, Kind], sparse: bool = False) -> Bl
     if sparse and isinstance(block, Matrix):
         return Sparse.of(block.values.astype(float), list(kinds))
     if sparse:
-        columns = list(map(arrow.to_floats, as_table(block).columns))
+        columns = list(map(arrow.to_floats, as_table(conform(block, kinds)).columns))
         return Sparse.of(np.column_stack(columns), list(kinds))
     block = dense(block)
     if isinstance(block, Matrix) and "text" not in kinds.values():
         return Matrix(block.values, list(kinds))
     columns = [
-        _as_text(column, name) if kind == "text" else column
+        _as_kind(column, name, kind)
         for column, (name, kind) in zip(as_table(block).columns, kinds.items(), strict=True)
     ]
     return pa.Table.from_arrays(columns, names=list(kinds))
+
+
+def _as_kind(column: pa.ChunkedArray, name: str, kind: Kind) -> pa.ChunkedArray:
+    if kind == "text":
+        return _as_text(column, name)
+    if kind != "boolean" or kind_of(column.type) != "text":
+        return column
+    from streamcore.sources.text import cells
+
+    words = cells.cleaned(_as_text(column, name), cells.MISSING)
+    values = cells.booleans(words)
+    if len(others := words.filter(values.is_null()).drop_null()):
+        raise InputError(
+            f"Column {name!r} has {others[0].as_py()!r}, where the store or the model has true and "
+            f"false. To take any word, build or fit with --categorical {name}."
+        )
+    return pa.chunked_array([values])
 
 
 def _as_text(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:

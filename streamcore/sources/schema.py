@@ -15,6 +15,8 @@ Kind = Literal["number", "boolean", "time", "text"]
 ROW, WEIGHT = "_row", "_weight"
 
 _HOLDS = {"number": "numbers", "boolean": "true and false", "time": "times", "text": "text"}
+# Yes and no are Booleans in a text file, and the same table in Parquet has them as words.
+_CONVERTED = {("number", "boolean"), ("boolean", "number"), ("text", "boolean")}
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,7 @@ def match_columns(
     for name, kind in schema.kinds.items() if typed else ():
         given = types[found[name]]
         actual = _usable_kind(found[name], given, where)
-        alike = actual == kind or {actual, kind} == {"number", "boolean"}
+        alike = actual == kind or (actual, kind) in _CONVERTED
         if not alike and not pa.types.is_null(given) and name not in categorical:
             raise InputError(
                 f"Column {found[name]!r} of {where} holds {_HOLDS[actual]}, "

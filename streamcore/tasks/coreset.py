@@ -230,6 +230,7 @@ def warn_of_gaps(name: str, rows: int, skipped: int, missing: dict[str, int]) ->
     if skipped:
         counts = ", ".join(f"{column!r} in {count:,}" for column, count in missing.items())
         message = f"Skipped {skipped:,} of {rows + skipped:,} rows of {name}. Missing: {counts}."
+        message += " Leave out the emptiest columns with --exclude." * (skipped > rows)
         warnings.warn(message, StreamcoreWarning, stacklevel=4)
 
 

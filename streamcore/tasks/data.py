@@ -76,9 +76,8 @@ def footing_for(
 def require_purpose(footing: Footing, question: str, purposes: Sequence[str], k: int = 0) -> None:
     """Refuse a question that the coreset was not built for. The first purpose is the advice."""
     settings = footing.plan.settings
-    if settings.for_ in purposes and (settings.k or k) >= k:
+    if not (wanted := settings.better_purpose(purposes, k)):
         return
-    wanted = settings.for_ if settings.for_ in purposes else purposes[0]
     built = f"--for {settings.for_}" + (f" --k {settings.k}" if settings.k else "")
     advice = f"--for {wanted}" + (f" --k {k}" if wanted != REGRESSION else "")
     raise InputError(

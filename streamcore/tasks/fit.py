@@ -210,6 +210,11 @@ def _with_errors(fits: list[Fit], fitting: Fitting, solutions: Solutions) -> lis
                 f"{found.tied:.0%} of the rows lie exactly on the fit of {one.target!r}. Standard "
                 "errors assume a target that varies continuously, so these may mislead."
             )
+        elif one.p < 2 and fitting.coincidence(one.target) > 0.05:
+            _warn(
+                f"Many rows share a few values of {one.target!r}. Standard errors assume a target "
+                "that varies continuously, so these may be too small."
+            )
         more: dict[str, Any] = {"confidence": confidence, "clusters": found.clusters}
         done.append(replace(one, standard_errors=errors, intervals=intervals, **more))
     return done

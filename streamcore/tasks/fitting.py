@@ -84,6 +84,13 @@ class Fitting:
         ]
         return self._table(cluster).run(jobs, seed=1)
 
+    def coincidence(self, target: str) -> float:
+        """Estimate the chance that two rows have the same value of a target."""
+        values = self._rows[:, self._labels.index(Label(target))]
+        shares = self.footing.node.weights / self.footing.node.weights.sum()
+        by_value = np.bincount(np.unique(values, return_inverse=True)[1], shares)
+        return float(by_value @ by_value - shares @ shares)
+
     def measured(self, solutions: Solutions) -> list[float]:
         """Return the loss of every fit on all rows, in order, from one pass."""
         beta = np.array([one.coefficients for fits in solutions for one in fits]).T

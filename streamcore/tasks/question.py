@@ -84,8 +84,8 @@ class Question:
             return
         if not self.exact:
             raise InputError(
-                "Standard errors need --exact: a coreset fit has an error of its own, which they "
-                "would leave out."
+                "Standard errors need --exact: they take a pass over all rows, and would leave out "
+                "any error that comes from the coreset."
             )
         for name in ("ridge", "lasso", "bounds", "constraints", "non_crossing"):
             if getattr(self, name):

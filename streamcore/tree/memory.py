@@ -11,7 +11,7 @@ from streamcore.tree.settings import Plan, round_rows
 _BASE = 170e6
 # A leaf is held as it was read and as floats, with a few vectors and, if it has gaps, a copy.
 _LEAF_COPIES = 3.0
-_MERGE_COPIES = 3.0
+_MERGE_COPIES = 3.6
 _SQUARE_MATRICES = 12
 
 
@@ -34,9 +34,8 @@ class Estimate:
         worker = _LEAF_COPIES * min(rows, plan.leaf_rows) * plan.row_bytes + held + squares
         leaves = -(-rows // plan.leaf_rows)
         first = sum(plan.leaf_size(width, j) for j in range(min(leaves, plan.arity)))
-        second = sum(
-            plan.inner_size(width, j) for j in range(min(plan.arity, leaves // plan.arity))
-        )
+        groups = min(plan.arity, leaves // plan.arity)
+        second = sum(plan.inner_size(width, j) for j in range(groups))
         waiting = min(rows, max(first, second))
         nodes = waiting * plan.row_bytes
         return cls(_BASE + nodes, worker, _MERGE_COPIES * nodes + squares)

@@ -49,8 +49,8 @@ class Runtime:
 
     @property
     def threads(self) -> int:
-        """The threads for work that holds no leaf."""
-        return self.workers or cores()
+        """The threads for one merge or solve. A limit on memory allows for only one."""
+        return 1 if self.memory else self.workers or cores()
 
     def executor(self, plan: Plan, readers: list[Reader]) -> Executor:
         """Return an executor that can read these within the limits.

@@ -72,6 +72,12 @@ class Settings:
         """The reducer for low rank or k-median, or None for regression."""
         return PURPOSES.get(self.for_)
 
+    def better_purpose(self, purposes: Sequence[str], k: int) -> str | None:
+        """Return what to build for, unless this is one of `purposes` and serves k."""
+        if self.for_ not in purposes:
+            return purposes[0]
+        return self.for_ if (self.k or k) < k else None
+
     def check_size(self, width: int) -> None:
         """Refuse a root too small for `width` encoded columns."""
         if self.purpose:

@@ -116,3 +116,10 @@ def test_chromium_shows_every_chart_without_sideways_scrolling(cli, awkward, wid
     command = [CHROMIUM, *flags, *quiet, "--dump-dom", Path("frame.html").absolute().as_uri()]
     dom = subprocess.run(command, capture_output=True, text=True, timeout=90).stdout
     assert json.loads(re.search(r"<body>(.*)</body>", dom, re.S)[1]) == [0, [True] * 8]
+
+
+def test_a_model_of_another_table_is_pointed_out(cli):
+    cli.json("build --store s --size 100", parquet("a.parquet", matrix(500)))
+    cli.json("fit --target price --out m.json", parquet("b.parquet", sales(300)))
+    outcome = cli("report s --model m.json")
+    assert outcome.status == 0 and "the store lacks 'area'" in outcome.err

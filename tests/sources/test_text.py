@@ -253,3 +253,18 @@ def test_a_date_is_a_feature_in_days():
     days = np.datetime64("2024-01-01") + np.arange(40)
     Path("a.csv").write_text("day,y\n" + "".join(f"{day},{3 * n}\n" for n, day in enumerate(days)))
     assert streamcore.fit("a.csv", "y").coefficients["day"] == pytest.approx(3)
+
+
+def test_row_labels_that_pandas_saved_twice_are_left_out():
+    Path("a.csv").write_text(",Unnamed: 0.1,Unnamed: 0,x,y\n0,0,0,1.5,2\n1,1,1,2.5,7\n")
+    assert streamcore.coreset("a.csv").rows.to_pydict() == {"x": [1.5, 2.5], "y": [2, 7]}
+
+
+def test_yes_and_no_in_a_typed_table_join_the_booleans_of_a_text_file():
+    Path("a.csv").write_text("member,y\nyes,1\nno,2\n")
+    store = streamcore.Store.create("s")
+    store.append("a.csv")
+    store.append({"member": ["No", "yes"], "y": [3, 4]})
+    assert store.coreset().rows["member"].to_pylist() == [True, False, False, True]
+    with pytest.raises(streamcore.InputError, match="'member' has 'maybe'"):
+        store.append({"member": ["maybe"], "y": [5]})

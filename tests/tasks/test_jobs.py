@@ -141,6 +141,14 @@ def test_a_mistake_in_a_job_is_named(cli, job, old, new, words):
     assert outcome.status == 2 and words in outcome.err
 
 
+@pytest.mark.parametrize("flags", [(), ("--dry-run",)])
+def test_a_job_that_its_own_store_could_not_serve_makes_no_store(cli, job, flags):
+    job.write_text(JOB + '[[cluster]]\nk = 3\nout = "out/k.json"\n')
+    outcome = cli("run", job, *flags)
+    assert outcome.status == 2 and 'for = "k-median" and k = 3 in [build]' in outcome.err
+    assert not (job.parent / "s").exists()
+
+
 def test_the_cron_wrapper_speaks_only_of_failure(job):
     env = os.environ | {"STREAMCORE": str(Path(sys.executable).with_name("streamcore"))}
     good, bad = (

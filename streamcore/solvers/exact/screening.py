@@ -5,6 +5,7 @@ one, as by Portnoy and Koenker (1997), and the interior point method solves what
 answer counts only if its multipliers prove it for every row, so a poor screen costs time alone.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -24,7 +25,8 @@ def screened(program: Program) -> Optimum:
     count = max(_KEPT_PER_RANK * program.size, _FEWEST, len(data.target) // 40)
     plain = data.power == 1 and not program.limits and not program.squares
     if plain and len(data.target) > 3 * count:
-        with np.errstate(all="ignore"):
+        near = None
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             near = _approach(program, count)
         if near is not None and (optimum := _finish(program, near, count)):
             return optimum
@@ -41,10 +43,10 @@ def _approach(program: Program, count: int) -> Floats | None:
         scaled = residuals * sharpness
         sizes = np.abs(scaled)
         width = np.partition(sizes, rounded)[rounded]
-        if not 1e-6 * sizes.mean() < width < np.inf:
+        inside = np.flatnonzero(sizes < width)
+        if not 1e-6 * sizes.mean() < width < np.inf or 2 * len(inside) < rounded:
             return None
         scaled /= width
-        inside = np.flatnonzero(sizes < width)
         curvature = gram(data.columns.take(inside, axis=1), (half * sharpness)[inside] / width)
         curvature = data.lift.T @ curvature @ data.lift
         curvature += 1e-4 * curvature.trace() / program.size * np.eye(program.size)

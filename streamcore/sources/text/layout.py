@@ -203,10 +203,14 @@ def _names(
     if not top:
         return [f"x{j}" for j in range(width)]
     names = [unicodedata.normalize("NFC", cell) for cell in top[:width]]
-    names[0] = "" if names[0] == "Unnamed: 0" else names[0].removeprefix("# ")
+    # pandas reads its own row labels back under these names, and saves them again.
+    labels = [j for j, name in enumerate(names) if re.fullmatch(r"Unnamed: 0(\.\d+)?", name)]
+    names = ["" if j in labels else name for j, name in enumerate(names)]
+    names[0] = names[0].removeprefix("# ")
     columns = _columns(data, len(names))
     used = [any(column) for column in columns]
     # A first column without a name is row labels, unless it holds measurements.
-    used[0] = any(numbers.is_number(cell) and not cell.isdigit() for cell in columns[0])
+    for j in (0, *labels):
+        used[j] = any(numbers.is_number(cell) and not cell.isdigit() for cell in columns[j])
     names = [cell or (f"x{j}" if used[j] else "") for j, cell in enumerate(names)]
     return names[: _filled(names)]

@@ -13,6 +13,7 @@ from typing import Any
 import streamcore
 from streamcore import options as check
 from streamcore.errors import InputError, unknown
+from streamcore.reducers.purposes import REGRESSION
 from streamcore.sources import files
 from streamcore.sources.reader import ReadOptions
 from streamcore.tasks.question import distinct
@@ -20,7 +21,13 @@ from streamcore.tasks.store import retention, settings_from
 from streamcore.tree.runtime import Runtime
 from streamcore.tree.settings import Settings
 
-_SOLVERS = ("fit", "low_rank", "select_columns", "cluster")
+# Each solver, and the purposes of the stores that serve it.
+_PURPOSES = {
+    "fit": [REGRESSION],
+    "low_rank": ["low-rank", REGRESSION],
+    "select_columns": [REGRESSION, "low-rank"],
+    "cluster": ["k-median"],
+}
 _CHOOSING = ("batches", "last")
 _SECTIONS: dict[str, Collection[str]] = {
     "build": [*(field.name.rstrip("_") for field in fields(Settings)), "keep_rows"],
@@ -29,7 +36,7 @@ _SECTIONS: dict[str, Collection[str]] = {
     "retention": ("batches", "days", "versions"),
     "monitoring": ("log", "prometheus"),
 }
-_TOP = ("store", "sources", "settle_seconds", "replace", *_SECTIONS, *_SOLVERS, "export")
+_TOP = ("store", "sources", "settle_seconds", "replace", *_SECTIONS, *_PURPOSES, "export")
 _FLAGS = ("replace", "keep_rows", "allow_absent_chunks")
 
 
@@ -95,11 +102,12 @@ def _job(file: Path, body: dict[str, Any]) -> Job:
     )
     Runtime.of(resources.get("workers"), resources.get("memory"), None, resources.get("scheduler"))
     outputs = []
-    for task in (*_SOLVERS, "export"):
+    for task in (*_PURPOSES, "export"):
         tables = body.get(task, [])
         for table in tables if isinstance(tables, list) else [tables]:
             arguments = dict(_check_output(task, table))
             outputs.append(Output(task, arguments, located("out", arguments.pop("out"))))
+    settings = settings_from({key: value for key, value in build.items() if key != "keep_rows"})
     watched = {key: located(key, value) for key, value in monitoring.items()}
     sources = [located("sources", one, pattern=True) for one in check.several(body["sources"])]
     distinct("path", [*set(sources), *(output.path for output in outputs), *watched.values()], 0)
@@ -110,7 +118,7 @@ def _job(file: Path, body: dict[str, Any]) -> Job:
         check.number("settle_seconds", body.get("settle_seconds", 0), 0, math.inf),
         body.get("replace", False),
         build,
-        settings_from({key: value for key, value in build.items() if key != "keep_rows"}),
+        settings,
         ReadOptions.of(read),
         resources,
         retention(kept.get("batches"), kept.get("days")),
@@ -119,6 +127,22 @@ def _job(file: Path, body: dict[str, Any]) -> Job:
         watched.get("log"),
         watched.get("prometheus"),
     )
+
+
+def check_purposes(job: Job) -> None:
+    """Refuse to make a store that could not answer the job, since its settings are for good."""
+    settings = job.settings
+    for output in job.outputs:
+        purposes, k = _PURPOSES.get(output.task), output.arguments.get("k")
+        k = k if isinstance(k, int) else 0
+        from_moments = (
+            output.task in ("fit", "low_rank") and output.arguments.get("p", settings.p) == 2
+        )
+        if purposes and not from_moments and (wanted := settings.better_purpose(purposes, k)):
+            raise InputError(
+                f'{job.path.name}: [[{output.task}]] needs for = "{wanted}"'
+                f"{f' and k = {k}' * (wanted != REGRESSION)} in [build]."
+            )
 
 
 def _check_output(task: str, table: Any) -> dict[str, Any]:

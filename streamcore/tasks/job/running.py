@@ -19,7 +19,7 @@ from streamcore.store.manifest import Manifest, now
 from streamcore.store.records import Batch
 from streamcore.store.snapshot import Snapshot, is_store, latest, reading
 from streamcore.tasks.job import monitoring, outputs
-from streamcore.tasks.job.definition import Job, read_job
+from streamcore.tasks.job.definition import Job, check_purposes, read_job
 from streamcore.tasks.store import Store, reported
 from streamcore.tree.runtime import Progress, Runtime
 
@@ -121,6 +121,7 @@ def _open(job: Job, backend: Backend, dry_run: bool) -> Snapshot:
     """Open the store, or make it, and refuse one whose settings are not the job's."""
     blank = Manifest(job.settings, job.build.get("keep_rows", False))
     if not is_store(backend):
+        check_purposes(job)
         if dry_run:
             appending.require_vacant(backend)
             return Snapshot(backend, blank)
