@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -61,3 +63,26 @@ def test_a_poor_screen_costs_only_time(monkeypatch, sizes, miss):
     found = screening.screened(program)
     assert len(sizes) > 1
     assert found.objective == pytest.approx(highs_loss(features, target, 0.5), rel=1e-9)
+
+
+def test_residuals_that_tie_away_from_zero_are_solved():
+    rng = np.random.default_rng(0)
+    features, target = rng.choice([-1.0, 1.0], (2500, 3)), rng.choice([-1.0, 1.0], 2500)
+    columns, ones = np.vstack([np.ones(2500), features.T]) / 50, np.ones(2500)
+    found = screening.screened(Program(4, (Terms(columns, np.eye(4), target, ones, ones),)))
+    assert found.objective == pytest.approx(2 * highs_loss(features, target), rel=1e-9)
+
+
+def test_an_answer_without_a_proof_is_not_taken(monkeypatch):
+    features, target = table("plain", 2)
+    minimise = screening.minimise
+
+    def unproved_if_short(program, start):
+        found = minimise(program, start)
+        if len(program.terms) == 1:
+            return found
+        return replace(found, lower=-np.inf, duals=(0 * found.duals[0], *found.duals[1:]))
+
+    monkeypatch.setattr(screening, "minimise", unproved_if_short)
+    found = screening.screened(program_of(features, target - features.sum(axis=1), 0.5))
+    assert found.lower == pytest.approx(highs_loss(features, target), rel=1e-9)

@@ -7,6 +7,7 @@ answer counts only if its multipliers prove it for every row, so a poor screen c
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -75,8 +76,11 @@ def _finish(program: Program, point: Floats, count: int) -> Optimum | None:
     residuals = data.residuals(point)
     slopes = np.where(residuals > 0, data.above, -data.below)
     kept = np.argpartition(np.abs(residuals) / data.lengths, count)[:count]
-    sizes = np.clip(residuals, -program.outlier, program.outlier)
+    tame = partial(np.clip, a_min=-program.outlier, a_max=program.outlier)
+    sizes = tame(residuals)
     rest = replace(program, terms=program.terms[1:]).shifted(point)
+    size = sum(terms.costs(tame(terms.target)).sum() for terms in rest.terms)
+    goal = max(4 * TOLERANCE * float(size + slopes @ sizes), program.resolution)
     for _ in range(_ROUNDS):
         slopes[kept] = 0
         terms = (_some(data, kept, residuals), _summed(data, slopes, sizes), *rest.terms)
@@ -90,7 +94,7 @@ def _finish(program: Program, point: Floats, count: int) -> Optimum | None:
             duals[kept] = found.duals[0]
             every = (duals, *found.duals[2:])
             gap, objective = program.gap(reached, every), program.objective(reached)
-            if gap > max(2 * (found.objective - found.lower), TOLERANCE * float(slopes @ sizes)):
+            if not gap <= goal:
                 return None
             return Optimum(reached, objective, objective - gap, every, found.iterations)
         kept = np.append(kept, wrong)
