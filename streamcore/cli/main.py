@@ -1,5 +1,6 @@
 """The entry point: the commands, and how errors and warnings reach the user."""
 
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -85,7 +86,10 @@ def run(arguments: Sequence[str] | None = None) -> int:
 def main() -> None:
     """Run the process's command."""
     keep_freed_memory()
-    sys.exit(run())
+    status = run()
+    # Python would otherwise search every loaded module for garbage on its way out.
+    gc.freeze()
+    sys.exit(status)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

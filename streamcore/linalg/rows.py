@@ -15,7 +15,7 @@ Index = NDArray[np.intp]
 
 _STRIP_CELLS = 80_000
 #: Strips this long keep NumPy's calls few enough for threads not to wait on each other.
-LONG_STRIP = 180_000
+LONG_STRIP = 350_000
 _TILE, _THIN = 512, 40
 
 

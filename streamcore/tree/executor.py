@@ -1,7 +1,8 @@
 """Run a function on every leaf, on Dask, in bounded windows. Nothing here knows mathematics."""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import chain, islice
 from typing import Any, Protocol, TypeVar
@@ -60,29 +61,29 @@ class Threads:
                 results = [arrived(function(raw)) for raw in first[0]]
             yield results
             return
-        queue = _Queue(chain(first, spans))
-        size = (window or _LEAVES_PER_WORKER) * self.workers
-        task = partial(queue.work, lambda raw: arrived(function(raw)))
-        try:
-            while not queue.closed:
-                with single_threaded():
-                    outcomes = sorted(filter(None, self._run(task, size)), key=lambda o: o[0])
-                for _, result in outcomes:
-                    if isinstance(result, Exception):
-                        raise result
-                yield [result for _, result in outcomes]
-        finally:
-            queue.closed = True
-
-    def _run(self, task: Callable[[], Any], count: int) -> Sequence[Any]:
-        from concurrent.futures import ThreadPoolExecutor
-
         from dask.threaded import get
 
-        graph = {("leaf", number): (task,) for number in range(count)}
+        queue = _Queue(chain(first, spans))
+        task = partial(queue.work, lambda raw: arrived(function(raw)))
+        graph = {("leaf", n): (task,) for n in range((window or _LEAVES_PER_WORKER) * self.workers)}
         # A pool of our own, so that no task outlives a failure and writes to a closed store.
         with ThreadPoolExecutor(self.workers, "streamcore") as pool:
-            return get(graph, list(graph), pool=pool)
+            try:
+                while not queue.closed:
+                    with single_threaded():
+                        results = _results(get(graph, list(graph), pool=pool))
+                    yield results
+            finally:
+                queue.closed = True
+
+
+def _results(outcomes: Iterable[tuple[int, Any] | None]) -> list[Any]:
+    """Put a window's results in order, or raise its earliest error."""
+    results = [result for _, result in sorted(filter(None, outcomes), key=lambda found: found[0])]
+    for result in results:
+        if isinstance(result, Exception):
+            raise result
+    return results
 
 
 class _Queue:
