@@ -119,7 +119,7 @@ class Fitting:
     def _table(self, cluster: str | None = None) -> Table:
         passes = self.footing.passes
         sweep = passes.sweep(self._labels, cluster)
-        return Table(sweep, self._samples[0].design, passes.runtime.threads)
+        return Table(sweep, self._samples[0].design, self.footing.count, passes.runtime.threads)
 
     def _moments(self, labels: Sequence[Label]) -> Moments:
         node = self.footing.node

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from streamcore.linalg.rows import Floats, cross, mapped
+from streamcore.linalg.rows import Floats
 from streamcore.solvers.exact.focus import Focus, factor_for, focus_on
+from streamcore.solvers.exact.slab import Slab
 from streamcore.solvers.exact.slopes import Slopes
-from streamcore.solvers.exact.sweep import Slab
 
 # The most fits whose values for a slab are held at once.
 _TOGETHER = 16
@@ -108,7 +108,7 @@ class Probe:
 
     def residuals(self, slab: Slab) -> Floats:
         """Return the residuals of some rows."""
-        return slab.scaled(self.target, self.shift, self.scale) - self.point @ slab.columns
+        return slab.scaled(self.target, self.shift, self.scale) - slab.fitted(self.point[None])[0]
 
     def aimed(self, sample: Slab, residuals: Floats, counts: Floats, noise: float) -> "Probe":
         """Set the rates from a sample whose rows each stand for `counts` rows."""
@@ -134,9 +134,9 @@ class Probe:
         for start in range(0, len(probes), _TOGETHER):
             some = probes[start : start + _TOGETHER]
             # Each row of this holds fitted values, then residuals, and at last forces.
-            work = mapped(np.asfortranarray([probe.point for probe in some]), slab.columns.T)
+            work = slab.fitted(np.array([probe.point for probe in some]))
             found = [probe._survey(slab, row) for probe, row in zip(some, work, strict=True)]
-            pulls = cross(work.T, slab.columns.T)
+            pulls = slab.pulls(work)
             surveys += [replace(one, pull=pull) for one, pull in zip(found, pulls, strict=True)]
         return surveys
 
@@ -159,7 +159,7 @@ class Probe:
         if gross:
             wanted &= np.abs(own) < 1e4 * self.outlier
         picks, tied = np.flatnonzero(wanted), close[near <= self.slopes.tie]
-        slopes, drawn = self.slopes(slab.columns, residuals, tied), close[picks]
+        slopes, drawn = self.slopes(slab.coordinates, residuals, tied), close[picks]
         forces = np.multiply(weights, slopes, out=work)
 
         total, slack = float(forces @ residuals) / loss.power, 0.0
@@ -173,7 +173,7 @@ class Probe:
             tame = loss.total(np.clip(residuals, -self.outlier, self.outlier), weights)
 
         band = Band(
-            slab.columns.take(drawn, axis=1),
+            slab.coordinates(drawn),
             own[picks],
             weights[drawn],
             reach[picks],

@@ -21,8 +21,9 @@ from streamcore.linalg.rows import Floats
 from streamcore.solvers.crossing import join, ordered
 from streamcore.solvers.exact.band import Probe, Survey
 from streamcore.solvers.exact.model import Model, Move, Part
+from streamcore.solvers.exact.slab import Slab
 from streamcore.solvers.exact.slopes import Slopes
-from streamcore.solvers.exact.sweep import Job, Slab
+from streamcore.solvers.exact.sweep import Job
 from streamcore.solvers.exact.witnesses import Closest
 from streamcore.solvers.formulation import Sample, formulate, limit_tolerance, middle, spanning
 from streamcore.solvers.minimise import minimise
@@ -47,7 +48,7 @@ class Budget:
 
     def band(self, rank: int, failures: int = 0) -> int:
         """Size a band so that three passes do, and a short table needs only one or two."""
-        wanted = max(3 * sqrt(self.rows * rank), self.rows / 300, 700 * rank, 2000) * 2**failures
+        wanted = max(4.2 * sqrt(self.rows * rank), self.rows / 300, 700 * rank, 2000) * 2**failures
         cells = min(_BAND_CELLS, _ALL_CELLS / self.fits)
         return int(min(wanted, max(cells / (rank + 6), 60 * rank)))
 
@@ -132,6 +133,8 @@ class Descent:
                 break
             z = z + move.step
             guides = self._guides(model, move, z)
+            # Otherwise the old bands would be held all through the next pass.
+            del answers, surveys, model, move
         return self._solutions(best or replace(here, gap=np.inf))
 
     def _start(self) -> tuple[Floats, list[_Guide]]:
@@ -185,7 +188,7 @@ class Descent:
         tied = slopes.tied(scaled)
         slopes = slopes.fitted_to(rows.columns[:, tied], mass[tied], wanted[tied])
 
-        after = slopes(rows.columns, residuals, tied)
+        after = slopes(rows.coordinates, residuals, tied)
         span = 1.0 if loss.quantile else 2 * float(mass @ np.abs(after) / mass.sum()) or 1.0
         errors = mass * rows.reach * (after - before) / span
         variance = errors**2 @ np.maximum(1 - 1 / counts, 0)

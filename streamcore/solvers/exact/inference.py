@@ -22,8 +22,9 @@ from streamcore.linalg.basis import inverse_root
 from streamcore.linalg.rows import Floats, gram, squared_norms
 from streamcore.solvers.exact.band import Band, Probe
 from streamcore.solvers.exact.scores import LAST_GROUP, ClusterScores, GroupSums, Scatter
+from streamcore.solvers.exact.slab import Slab
 from streamcore.solvers.exact.slopes import Slopes
-from streamcore.solvers.exact.sweep import Job, Slab
+from streamcore.solvers.exact.sweep import Job
 from streamcore.solvers.formulation import Sample, middle
 from streamcore.solvers.problem import Loss
 

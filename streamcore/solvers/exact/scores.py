@@ -7,7 +7,7 @@ from scipy import sparse
 
 from streamcore.linalg.rows import Floats, gram, squared_norms
 from streamcore.solvers.exact.band import Probe
-from streamcore.solvers.exact.sweep import Slab
+from streamcore.solvers.exact.slab import Slab
 
 LAST_GROUP = 2**64 - 1
 
@@ -68,7 +68,7 @@ class ClusterScores:
         assert slab.groups is not None
         residuals = self.probe.residuals(slab)
         rule = self.probe.slopes
-        slopes = rule(slab.columns, residuals, rule.tied(residuals / slab.reach))
+        slopes = rule(slab.coordinates, residuals, rule.tied(residuals / slab.reach))
         wanted = slab.groups >= np.uint64(self.first)
         scores = (slab.columns * (slab.weights * slopes)).T[wanted]
         groups, sums = _by_group(slab.groups[wanted], scores)

@@ -5,11 +5,12 @@ of rows can be tied so. The optimum is proved only by slopes that balance, so ti
 theirs from a logistic function of their coordinates, fitted to the multipliers of a sample.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamcore.linalg.rows import Floats, gram
+from streamcore.linalg.rows import Floats, Index, gram
 from streamcore.solvers.problem import Loss
 
 _NEWTON_STEPS = 40
@@ -23,12 +24,14 @@ class Slopes:
     tie: float
     lean: Floats
 
-    def __call__(self, columns: Floats, residuals: Floats, tied: np.ndarray) -> Floats:
+    def __call__(
+        self, coordinates: Callable[[Index], Floats], residuals: Floats, tied: Index
+    ) -> Floats:
         """Return each row's slope for a unit of weight, given the positions of the tied rows."""
         slopes = self.loss.slopes(residuals)
         if tied.size:
             low, span = self._range
-            slopes[tied] = low + span * self._shares(self.lean @ columns[:, tied])
+            slopes[tied] = low + span * self._shares(self.lean @ coordinates(tied))
         return slopes
 
     def tied(self, scaled: Floats) -> np.ndarray:

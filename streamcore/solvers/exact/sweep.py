@@ -1,22 +1,27 @@
 """Show every row, in a design's coordinates, to any number of observers in one pass."""
 
 from collections.abc import Callable, Generator, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from streamcore.linalg.basis import Basis
-from streamcore.linalg.rows import Floats, Rows, squared_norms, strips
+from streamcore.linalg.rows import Floats, Rows, strips
 from streamcore.linalg.threads import each, lending
 from streamcore.solvers.design import Design
+from streamcore.solvers.exact.slab import LazySlab, Slab, cancels_little
 
 T = TypeVar("T")
 
 # Long enough that NumPy, not Python, does the work, and short enough for the shared cache.
 _SLAB_CELLS = 700_000
+# Where no observer needs all coordinates, longer slabs make threads wait less for the GIL.
+_LAZY_CELLS, _VECTORS = 4_000_000, 24
 _NARROW = 40
+# Up to this many rows, each one's reach is kept from pass to pass. It is the dearest part of one.
+_REMEMBERED_ROWS = 8_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,46 +44,6 @@ class Sweep(Protocol):
         """Make the pass."""
 
 
-@dataclass(frozen=True, eq=False)
-class Slab:
-    """A run of rows: their coordinates as columns, and one row of `targets` for each target."""
-
-    columns: Floats
-    targets: Floats
-    weights: Floats
-    total_weight: float
-    seed: tuple[int, ...] = ()
-    groups: np.ndarray | None = None
-    _scaled: dict[tuple[int, float, float], Floats] = field(default_factory=dict)
-
-    def scaled(self, target: int, shift: float, scale: float) -> Floats:
-        """Return ``(targets[target] - shift) / scale``. The caller must not change it."""
-        if (key := (target, shift, scale)) not in self._scaled:
-            self._scaled[key] = (self.targets[target] - shift) * (1 / scale)
-        return self._scaled[key]
-
-    @cached_property
-    def reach(self) -> Floats:
-        """How far each fitted value moves with the coefficients. Its mean square is 1."""
-        squares = squared_norms(self.columns) * (self.total_weight / max(len(self.columns), 1))
-        return np.sqrt(squares + 1e-12, out=squares)
-
-    @cached_property
-    def closeness(self) -> Floats:
-        """One over the reach."""
-        return 1 / self.reach
-
-    @cached_property
-    def importance(self) -> Floats:
-        """What each row can add to the error of a sampled gradient or Hessian."""
-        return self.weights * self.reach * (1 + self.reach)
-
-    @cached_property
-    def luck(self) -> Floats:
-        """A row is drawn if this is under the rate of sampling for each unit of importance."""
-        return np.random.default_rng(self.seed).random(len(self.weights)) / self.importance
-
-
 class Observer(Protocol[T]):
     """A question for one pass. One kind may offer `look_together`, to share its products."""
 
@@ -92,6 +57,9 @@ class Observer(Protocol[T]):
 #: Yields the observers of each pass that it needs, is sent their answers, and returns a result.
 Job: TypeAlias = Generator[Sequence[Observer[Any]], Sequence[Any], T]
 
+#: By a slab's leaf, first row and length. On a cluster each task fills only its own copy.
+_Reaches: TypeAlias = dict[tuple[int, ...], Floats]
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
@@ -99,6 +67,7 @@ class Table:
 
     sweep: Sweep
     design: Design
+    rows: int
     workers: int = 1
 
     def run(self, jobs: Sequence[Job[T]], seed: int = 0) -> list[T]:
@@ -108,23 +77,24 @@ class Table:
 
         def advance(number: int) -> Sequence[Observer[Any]]:
             try:
-                return jobs[number].send(answers[number])
+                return jobs[number].send(answers.pop(number))
             except StopIteration as finished:
                 results[number] = finished.value
                 return ()
 
-        turn = 0
+        turn, reaches = 0, _Reaches() if self.rows <= _REMEMBERED_ROWS else None
         # Narrow programs are mostly Python, and threads would only fight over the GIL.
         with lending(self.workers if self.design.rank > _NARROW else 1):
             while True:
-                asked = dict(zip(answers, each(advance, answers), strict=True))
+                asked = dict(zip(list(answers), each(advance, answers), strict=True))
                 observers = [observer for some in asked.values() for observer in some]
                 if not observers:
                     return [results[number] for number in range(len(jobs))]
                 turn += 1
-                look = partial(_look, self.basis, self.design.weight, observers, (seed, turn))
+                look = partial(_look, self.basis, self.design, observers, (seed, turn), reaches)
                 found = iter(self.sweep(look, partial(_merge, observers)))
                 answers = {n: [next(found) for _ in some] for n, some in asked.items() if some}
+                del found
 
     @cached_property
     def basis(self) -> Basis:
@@ -134,27 +104,37 @@ class Table:
         return Basis(design.center, design.directions[int(design.intercept) :].T.copy(), offset)
 
 
-def _slabs(basis: Basis, weight: float, share: Share, seed: tuple[int, ...]) -> Iterator[Slab]:
+def _slabs(
+    basis: Basis, design: Design, share: Share, seed: tuple[int, ...], lazy: bool
+) -> Iterator[Slab]:
     count, width = share.rows.shape
-    features = len(basis.center)
-    for run in strips(count, width + 1, _SLAB_CELLS):
-        rows = share.rows[run]
-        columns, targets = basis(rows[:, :features]), rows[:, features:].T
+    split = len(basis.center)
+    lazy = lazy and cancels_little(basis, design.scales[int(design.intercept) :], design.weight)
+    shape = (max(width, _VECTORS), _LAZY_CELLS) if lazy else (width + 1, _SLAB_CELLS)
+    for run in strips(count, *shape):
+        features, targets = np.hsplit(share.rows[run], [split])
         groups = None if share.groups is None else share.groups[run]
         place = (*seed, share.number, run.start)
-        yield Slab(columns, targets, share.weights[run], weight, place, groups)
+        rest = (targets.T, share.weights[run], design.weight, place, groups)
+        yield LazySlab(basis, features, *rest) if lazy else Slab(basis(features), *rest)
 
 
 def _look(
     basis: Basis,
-    weight: float,
+    design: Design,
     observers: Sequence[Observer[Any]],
     seed: tuple[int, ...],
+    reaches: _Reaches | None,
     share: Share,
 ) -> list[Any]:
     total: list[Any] = []
     joint = [observer for observer in observers if hasattr(observer, "look_together")]
-    for slab in _slabs(basis, weight, share, seed):
+    for slab in _slabs(basis, design, share, seed, len(joint) == len(observers)):
+        if reaches is not None and joint:
+            place = (*slab.seed[len(seed) :], len(slab.weights))
+            if place not in reaches:
+                reaches[place] = slab.reach
+            slab.reach = reaches[place]
         answers = iter(joint[0].look_together(joint, slab) if joint else ())
         found = [next(answers) if o in joint else o.look(slab) for o in observers]
         total = _merge(observers, total, found) if total else found

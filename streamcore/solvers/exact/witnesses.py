@@ -6,7 +6,7 @@ import numpy as np
 
 from streamcore.linalg.rows import Floats
 from streamcore.solvers.design import lengths
-from streamcore.solvers.exact.sweep import Slab
+from streamcore.solvers.exact.slab import Slab
 
 
 @dataclass(frozen=True, eq=False)
