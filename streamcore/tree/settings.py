@@ -17,7 +17,7 @@ from streamcore.sources.schema import Schema, choose_schema
 _LEAF_BYTES = 96 << 20
 _NODE_BYTES = 64 << 20
 _MERGE_BYTES = 512 << 20
-_CHEAP_LEAF_BYTES, _CHEAP_INNER_BYTES = 800_000, 4_000_000
+_CHEAP_LEAF_BYTES, _CHEAP_INNER_BYTES = 800_000, 1_200_000
 _FEWEST_PER_COLUMN = 40
 _FACTOR_WIDTH = 256
 _ROUND_ROWS = [digit * 10**power for power in range(2, 7) for digit in (1, 2, 5)][:-2]
