@@ -14,9 +14,12 @@ Floats = NDArray[np.float64]
 Index = NDArray[np.intp]
 
 _STRIP_CELLS = 80_000
-#: Strips this long keep NumPy's calls few enough for threads not to wait on each other.
-LONG_STRIP = 350_000
-_TILE, _THIN = 512, 40
+#: With shorter strips threads wait on each other's calls, and with longer ones on their cache.
+LONG_STRIP = 200_000
+# A tile is 65 lines of the cache, and a strip an odd number of tiles. Vectors that lay a power of
+# two apart would all compete for the same few lines.
+_TILE = 520
+_THIN = 40
 
 
 class Rows(Protocol):
@@ -32,15 +35,14 @@ class Rows(Protocol):
 
 def strips(count: int, width: int, cells: int = _STRIP_CELLS) -> Iterator[slice]:
     """Cut `count` rows into runs of about the size of a core's cache."""
-    step = max(512, cells // max(width, 1) // 512 * 512)
+    step = (cells // max(width, 1) // _TILE | 1) * _TILE
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
 def interleave(columns: Sequence[Floats], rows: Floats) -> None:
     """Copy vectors into the columns of a C-ordered matrix, by way of a strip in cache."""
     runs = list(strips(len(rows), len(columns), LONG_STRIP))
-    # Unpadded, the columns would compete for the same few lines of the cache.
-    buffer = np.empty((len(columns), runs[0].stop + 8 if runs else 0))
+    buffer = _aligned(len(columns), runs[0].stop if runs else 0)
     for run in runs:
         staged = buffer[:, : run.stop - run.start]
         for line, column in zip(staged, columns, strict=True):
@@ -58,7 +60,7 @@ def gram(columns: Floats, weights: Floats) -> Floats:
     if len(columns) > _THIN or len(weights) < 2 * _TILE:
         scaled = columns * np.sqrt(weights)
         return scaled @ scaled.T
-    total = cross((columns * weights).T, columns.T)
+    total = cross(np.multiply(columns, weights, out=_aligned(*columns.shape)).T, columns.T)
     return (total + total.T) / 2
 
 
@@ -84,12 +86,19 @@ def inner_products(rows: Floats) -> Floats:
 
 def mapped(matrix: Floats, rows: Floats) -> Floats:
     """Return ``matrix rows'``, which has a column for each row. Fortran order is fastest."""
-    whole, columns = _tiled_rows(rows), np.empty((len(matrix), len(rows)))
+    whole, columns = _tiled_rows(rows), _aligned(len(matrix), len(rows))
     if whole and len(matrix):
         tiles = _tiles(columns[:, :whole].T).swapaxes(1, 2)
         np.matmul(matrix, _tiles(rows[:whole]).swapaxes(1, 2), out=tiles)
     np.matmul(matrix, rows[whole:].T, out=columns[:, whole:])
     return columns
+
+
+def _aligned(height: int, length: int) -> Floats:
+    """Return an unset matrix that begins on a line of the cache, so that no load spans two."""
+    cells = np.empty(height * length + 7)
+    start = -cells.ctypes.data // 8 % 8
+    return cells[start : start + height * length].reshape(height, length)
 
 
 def _tiled_rows(rows: Floats) -> int:

@@ -40,9 +40,8 @@ def write_report(
     with single_threaded():
         portrait, core = reading(open_backend(store), lambda h: (Portrait.of(h), coreset_of(h)), at)
     check_output(out, [*core._locations(), model and files.resolve(model)])
-    if fitted is not None and (
-        absent := [n for n in fitted._encoding.kinds if n not in core.columns]
-    ):
+    needed = () if fitted is None else fitted._encoding.kinds
+    if absent := [name for name in needed if name not in core.columns]:
         message = f"The model may be of another table: the store lacks {listing(absent)}."
         warnings.warn(message, StreamcoreWarning, stacklevel=2)
     environment = jinja2.Environment(

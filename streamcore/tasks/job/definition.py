@@ -135,14 +135,11 @@ def check_purposes(job: Job) -> None:
     for output in job.outputs:
         purposes, k = _PURPOSES.get(output.task), output.arguments.get("k")
         k = k if isinstance(k, int) else 0
-        from_moments = (
-            output.task in ("fit", "low_rank") and output.arguments.get("p", settings.p) == 2
-        )
+        p = output.arguments.get("p", settings.p)
+        from_moments = p == 2 and output.task in ("fit", "low_rank")
         if purposes and not from_moments and (wanted := settings.better_purpose(purposes, k)):
-            raise InputError(
-                f'{job.path.name}: [[{output.task}]] needs for = "{wanted}"'
-                f"{f' and k = {k}' * (wanted != REGRESSION)} in [build]."
-            )
+            needs = f'for = "{wanted}"' + ("" if wanted == REGRESSION else f" and k = {k}")
+            raise InputError(f"{job.path.name}: [[{output.task}]] needs {needs} in [build].")
 
 
 def _check_output(task: str, table: Any) -> dict[str, Any]:
