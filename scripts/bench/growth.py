@@ -10,6 +10,8 @@ from bench import tables
 from bench.harness import Bench, command
 from bench.page import table
 
+_MEDIAN = "--target x20 --quantile 0.5 --exact --json"
+
 
 def run(bench: Bench) -> str:
     """Return the section on rows, columns, size and batches."""
@@ -34,8 +36,21 @@ def run(bench: Bench) -> str:
         [name, timing, f"{timing.seconds / timings[0].seconds:.1f}", timing.megabytes]
         for name, timing in zip(builds, timings, strict=True)
     ]
-    return "Whole builds from Zarr.\n\n" + table(
-        ["table", "time", "over the first", "memory"], rows
+    head = ["table", "time", "over the first", "memory"]
+    return f"Whole builds from Zarr.\n\n{table(head, rows)}{_exact_fits(bench)}"
+
+
+def _exact_fits(bench: Bench) -> str:
+    """Time the fits of two tables that both lie in the page cache."""
+    most = bench.pick(40_000_000, 2_000_000)
+    counts = most // 10, most
+    for count in counts:
+        tables.write_zarr(bench.scratch / f"{count}.zarr", count)
+    bench.time(*(command(f"build {n}.zarr --store {n}.store") for n in counts), repeats=1)
+    short, long = bench.time(*(command(f"fit {n}.store {_MEDIAN}") for n in counts))
+    return (
+        f"\nFrom the page cache, an exact median fit of {most:,} rows takes {long}, which is\n"
+        f"{long.seconds / short.seconds:.1f} times the {short} of a tenth of them.\n"
     )
 
 
@@ -46,7 +61,7 @@ def beyond_memory(bench: Bench) -> str:
         return f"Not run: it needs {200 * most / 1e9:.0f} GB of disk, and has {free / 1e9:.0f}."
     for count in (most // 10, most):
         tables.write_zarr(folder / "t.zarr", count)
-        lines = "build t.zarr --store s", "fit s --target x20 --quantile 0.5 --exact --json"
+        lines = "build t.zarr --store s", f"fit s {_MEDIAN}"
         build, fit = bench.time(*map(command, lines), repeats=1)
         result = json.loads(fit.output)["fits"][0]
         rows.append(
@@ -76,5 +91,6 @@ def beyond_memory(bench: Bench) -> str:
     size, memory = most * 21 * 8 / 2**30, psutil.virtual_memory().total / 2**30
     return (
         f"Student rows in Zarr. The larger table is {size:.0f} GiB; memory is {memory:.0f}. "
-        f"The smaller one is read from the page cache.\n\n{table(head, rows)}"
+        f"So each pass reads it from\nthe disk, and the smaller one from the page cache.\n\n"
+        + table(head, rows)
     )

@@ -87,12 +87,12 @@ def python(code: str) -> list[str]:
     return [sys.executable, "-c", code]
 
 
-def in_process(call: Callable[[], T], enough: float = 4.0) -> tuple[Timing, T]:
-    """Time a call up to five times, or until it has taken `enough` seconds."""
-    timing = Timing()
-    while True:
-        began = time.perf_counter()
-        result = call()
-        timing.runs.append(time.perf_counter() - began)
-        if len(timing.runs) == 5 or sum(timing.runs) > enough:
-            return timing, result
+def in_process(*calls: Callable[[], Any], repeats: int = 5) -> list[Timing]:
+    """Time the calls in turn, as `Bench.time` does commands."""
+    timings = [Timing() for _ in calls]
+    for _ in range(repeats):
+        for call, timing in zip(calls, timings, strict=True):
+            began = time.perf_counter()
+            call()
+            timing.runs.append(time.perf_counter() - began)
+    return timings

@@ -3,6 +3,7 @@
 import signal
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -61,11 +62,8 @@ def run(bench: Bench) -> str:
         leads.append(min(rivals, default=float("nan")) / done[_NAMES[0]][0].seconds)
         columns.append([*(_cell(results[name], best) for name in _NAMES), f"{leads[-1]:.2f}"])
 
-    values, quantiles = tables.student(sizes[-1]), np.arange(1, 10) / 10
-    one, nine = (
-        in_process(lambda q=q: streamcore.fit(values, "x20", quantile=q, exact=True), 15)[0]
-        for q in (0.5, quantiles)
-    )
+    fit = partial(streamcore.fit, tables.student(sizes[-1]), "x20", exact=True)
+    one, nine = in_process(partial(fit, quantile=0.5), partial(fit, quantile=np.arange(1, 10) / 10))
     lost = [case for case, lead in zip(cases, leads, strict=True) if lead < 1]
     return _TEXT.format(
         limit=limit,
