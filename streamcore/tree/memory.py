@@ -11,7 +11,7 @@ from streamcore.tree.settings import Plan, round_rows
 _BASE = 170e6
 # A leaf is held as it was read and as floats, with a few vectors and, if it has gaps, a copy.
 _LEAF_COPIES = 3.0
-_MERGE_COPIES = 3.6
+_MERGE_COPIES = 4.0
 _SQUARE_MATRICES = 12
 
 
@@ -22,6 +22,9 @@ class Estimate:
     fixed: float
     worker: float
     merge: float
+    #: The nodes that wait during a merge: above the leaves, and from each worker but the first.
+    upper: float
+    window: float
 
     @classmethod
     def of(cls, plan: Plan, readers: list[Reader]) -> "Estimate":
@@ -34,15 +37,19 @@ class Estimate:
         worker = _LEAF_COPIES * min(rows, plan.leaf_rows) * plan.row_bytes + held + squares
         leaves = -(-rows // plan.leaf_rows)
         first = sum(plan.leaf_size(width, j) for j in range(min(leaves, plan.arity)))
-        groups = min(plan.arity, leaves // plan.arity)
-        second = sum(plan.inner_size(width, j) for j in range(groups))
-        waiting = min(rows, max(first, second))
-        nodes = waiting * plan.row_bytes
-        return cls(_BASE + nodes, worker, _MERGE_COPIES * nodes + squares)
+        levels, count = [], leaves
+        while count := count // plan.arity:
+            levels.append(sum(plan.inner_size(width, j) for j in range(min(count, plan.arity))))
+        nodes = min(rows, max([first, *levels])) * plan.row_bytes
+        # To assume a deep tree for every text file would refuse the small ones.
+        upper = min(rows, sum(levels)) * plan.row_bytes * known
+        window = min(rows, first) * plan.row_bytes * (leaves > plan.arity)
+        return cls(_BASE + nodes, worker, _MERGE_COPIES * nodes + squares, upper, window)
 
     def peak(self, workers: int) -> float:
         """Return the bytes that a run needs."""
-        return self.fixed + max(workers * self.worker, self.merge)
+        merging = self.merge + self.upper + (workers - 1) * self.window
+        return self.fixed + max(workers * self.worker, merging)
 
 
 def workers_within(memory: int | None, wanted: int | None, estimate: Estimate) -> int:
@@ -51,13 +58,14 @@ def workers_within(memory: int | None, wanted: int | None, estimate: Estimate) -
         raise InputError(
             f"This needs about {estimate.peak(1) / 1e6:,.0f} MB with one worker "
             f"({estimate.worker / 1e6:,.0f} MB to read and reduce a leaf, "
-            f"{estimate.merge / 1e6:,.0f} MB to merge), and the limit is {memory / 1e6:,.0f} MB. "
+            f"{(estimate.merge + estimate.upper) / 1e6:,.0f} MB to merge), "
+            f"and the limit is {memory / 1e6:,.0f} MB. "
             "Raise --memory, or build with a smaller --leaf-rows or --size, or fewer columns."
         )
     if memory is None and wanted is not None:
         return wanted
-    room = (memory or _physical_memory() / 2) - estimate.fixed
-    return max(1, min(wanted or cores(), int(room // max(estimate.worker, 1))))
+    limit = memory or _physical_memory() / 2
+    return next((n for n in range(wanted or cores(), 1, -1) if estimate.peak(n) <= limit), 1)
 
 
 def shrink_leaves(plan: Plan, readers: list[Reader], memory: int | None) -> Plan:

@@ -98,6 +98,16 @@ def test_memory_limits_the_workers_and_then_the_leaves():
     assert Estimate.of(smaller, [reader]).peak(1) <= 400 * 10**6
 
 
+def test_the_estimate_counts_the_large_nodes_that_wait_in_a_wide_tree():
+    def estimate(rows):
+        reader = ArrayReader(np.broadcast_to(1.0, (rows, 210)), "wide")
+        return Estimate.of(Plan.of(Settings(), [reader]), [reader])
+
+    one_group, three_levels = estimate(200_000), estimate(4_000_000)
+    assert three_levels.peak(1) - one_group.peak(1) > 3 * 42_000 * 210 * 8
+    assert workers_within(int(three_levels.peak(1)) + 1, 2, three_levels) == 1
+
+
 def test_too_little_memory_is_refused_with_figures():
     with pytest.raises(InputError, match=r"needs about \d+ MB .* limit is 10 MB"):
         streamcore.coreset(as_table(matrix()), memory="10MB")
