@@ -37,6 +37,7 @@ def coreset(
     columns: Iterable[str] | None = None,
     exclude: Iterable[str] = (),
     categorical: Iterable[str] = (),
+    numeric: Iterable[str] = (),
     weights: Any = None,
     seed: int = 0,
     workers: int | None = None,
@@ -68,8 +69,8 @@ def coreset(
         be asked for. The default also serves low rank and column selection.
     columns, exclude
         The columns to use, or to leave out.
-    categorical
-        Numeric columns to treat as categories.
+    categorical, numeric
+        Numeric columns to treat as categories, and text columns to read as numbers.
     weights
         The name of a column of row weights, or one weight for each row.
     seed
@@ -103,6 +104,7 @@ def coreset(
         columns=None if columns is None else names(columns),
         exclude=names(exclude),
         categorical=names(categorical),
+        numeric=names(numeric),
         weights=name,
         leaf_rows=leaf_rows,
         seed=seed,

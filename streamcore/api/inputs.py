@@ -16,12 +16,14 @@ from streamcore.options import names
 from streamcore.reducers.purposes import REGRESSION
 from streamcore.sources.opening import is_path, open_source
 from streamcore.sources.reader import Reader, ReadOptions
+from streamcore.store.backends.base import Backend
 from streamcore.store.backends.opening import open_backend
 from streamcore.store.format.snapshot import is_store
 from streamcore.tree.settings import Settings
 
 _CHOOSING = ("at", "batches", "last")
-_BUILDING = ("size", "eps", "method", "leaf_rows", "columns", "exclude", "categorical", "weights")
+_COLUMNS = ("columns", "exclude", "categorical", "numeric", "weights")
+_BUILDING = ("size", "eps", "method", "leaf_rows", *_COLUMNS)
 _READING = tuple(field.name for field in fields(ReadOptions))
 OPTIONS = (*RUNNING, *_CHOOSING, *_BUILDING, *_READING)
 
@@ -44,7 +46,7 @@ def open_dataset(
     runtime = Runtime.of(**{name: options.get(name) for name in RUNNING})
     given = {k: v for k, v in options.items() if k not in RUNNING and not _is_unset(k, v)}
     which = {name: given.pop(name) for name in _CHOOSING if name in given}
-    if is_path(data) and is_store(backend := open_backend(data)):
+    if is_path(data) and _holds_store(backend := open_backend(data)):
         data = Store(backend)
     if which and not isinstance(data, Store):
         raise InputError(f"{listing(which)} can be set only for a store.")
@@ -98,6 +100,12 @@ def warn_of_other_p(dataset: Dataset, p: float) -> None:
             StreamcoreWarning,
             stacklevel=3,
         )
+
+
+def _holds_store(backend: Backend) -> bool:
+    """A source is ruled out first, since on S3 its reader may have no right to list."""
+    location = backend.location
+    return not (files.is_file(location) or files.is_zarr(location)) and is_store(backend)
 
 
 def _is_unset(name: str, value: Any) -> bool:

@@ -92,6 +92,7 @@ reading = together(
     click.option("--encoding", metavar="NAME", help="Its encoding, such as cp1250."),
     click.option("--header", metavar="yes|no", help="Whether its first row holds the names."),
     click.option("--skip-rows", type=int, metavar="N", help="The lines above its table."),
+    click.option("--skip-footer", type=int, metavar="N", help="The lines under its table."),
     click.option("--names", type=NAMES, help="The names of its columns."),
     click.option("--missing", type=NAMES, help="Its words for no value, in place of the usual."),
     click.option("--date-order", metavar="dmy|mdy|ymd", help="How it writes 01/02/2024."),
@@ -106,6 +107,7 @@ building = together(
     click.option("--columns", type=NAMES, help="Use only these columns."),
     click.option("--exclude", type=NAMES, help="Leave out these columns."),
     click.option("--categorical", type=NAMES, help="Treat these numeric columns as categories."),
+    click.option("--numeric", type=NAMES, help="Read these text columns as numbers."),
     click.option("--weights", metavar="COLUMN", help="The column of row weights."),
     click.option(
         "--method",

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, get_args
 
-from streamcore.design.labels import Label
+from streamcore.design.labels import Label, levels_of
 from streamcore.errors import unknown
 from streamcore.options import choice
 from streamcore.sources.schema import Kind, Schema
@@ -24,10 +24,8 @@ class Encoding:
         for name in columns:
             if name not in known:
                 raise unknown("column", name, known)
-        levels: dict[str, list[str]] = {name: [] for name in columns if known[name] == "text"}
-        for column, level in labels:
-            if column in levels and level is not None:
-                levels[column].append(level)
+        found = levels_of(labels)
+        levels = {name: found.get(name, []) for name in columns if known[name] == "text"}
         return cls({name: known[name] for name in columns}, levels)
 
     def labels(self, references: bool = True) -> list[Label]:

@@ -28,3 +28,12 @@ def labels_of(values: Values, columns: Sequence[str]) -> tuple[Label, ...]:
     for name in values.texts.keys() & set(columns):
         labels += [Label(name, level) for level in values.texts[name].present()]
     return ordered_labels(columns, labels)
+
+
+def levels_of(labels: Iterable[Label]) -> dict[str, list[str]]:
+    """Return the levels of each text column that has any."""
+    levels: dict[str, list[str]] = {}
+    for column, level in labels:
+        if level is not None:
+            levels.setdefault(column, []).append(level)
+    return levels

@@ -1,23 +1,20 @@
 """The few things that readers ask of a file system, local or S3."""
 
-import glob
 import io
 import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from fnmatch import fnmatchcase
-from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
-from streamcore.errors import InputError, listing
+from streamcore.errors import InputError
 from streamcore.filesystem import s3
 
-_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 _listing: ContextVar[tuple[str, dict[str, Any]] | None] = ContextVar("listing", default=None)
 
 
@@ -97,7 +94,7 @@ def open_file(location: str) -> pa.NativeFile:
 
 def is_zarr(location: str) -> bool:
     """Tell whether a folder is a Zarr array or group."""
-    return any(is_file(f"{location}/{name}") for name in _ZARR_MARKS)
+    return any(is_file(f"{location}/{name}") for name in ZARR_MARKS)
 
 
 def is_store(location: str) -> bool:
@@ -109,63 +106,3 @@ def natural(name: str) -> tuple[list[int | str], str]:
     """Sort ``part-2`` before ``part-10``."""
     parts = re.split(r"([0-9]+)", name)
     return [int(part) if odd % 2 else part for odd, part in enumerate(parts)], name
-
-
-def expand(location: str) -> list[str]:
-    """Return the files and Zarr folders that a path, a folder or a glob stands for, by name.
-
-    Inside a folder, names that start with ``.`` or ``_`` are bookkeeping and are passed over.
-    """
-    if is_remote(location):
-        return _expand_remote(location)
-    path = Path(location)
-    if path.is_file() or is_zarr(location):
-        return [location]
-    if path.is_dir():
-        matches = [str(child) for child in path.iterdir() if child.name[0] not in "._"]
-    elif glob.has_magic(location):
-        matches = glob.glob(location, recursive=True)  # noqa: PTH207
-    else:
-        return []
-    found = {item for match in matches if Path(match).exists() for item in expand(match)}
-    return sorted(found, key=natural)
-
-
-def fixed_steps(pattern: str) -> list[str]:
-    """Return the steps of a path that come before its first wildcard."""
-    return list(takewhile(lambda step: not glob.has_magic(step), pattern.split("/")))
-
-
-def _expand_remote(location: str) -> list[str]:
-    steps, fixed = location.split("/"), len(fixed_steps(location))
-    if fixed == len(steps) and (is_file(location) or is_zarr(location)):
-        return [location]
-    keys = s3.below("/".join(steps[: max(fixed, 3)]))
-    arrays = {key.rpartition("/")[0] for key in keys if key.rpartition("/")[2] in _ZARR_MARKS}
-    found = set()
-    for key in keys:
-        parts = key.split("/")
-        folders = ("/".join(parts[:n]) for n in range(fixed, len(parts)))
-        item = next((folder for folder in folders if folder in arrays), key)
-        if _matches(item.split("/")[fixed:], steps[fixed:]):
-            found.add(item)
-    return sorted(found, key=natural)
-
-
-def _matches(steps: list[str], pattern: list[str]) -> bool:
-    """Match as a local glob does, going on into any folder that it names."""
-    if not pattern or not steps:
-        return not pattern and not any(step[0] in "._" for step in steps)
-    if pattern[0] == "**":
-        return _matches(steps, pattern[1:]) or _matches(steps[1:], pattern)
-    return fnmatchcase(steps[0], pattern[0]) and _matches(steps[1:], pattern[1:])
-
-
-def not_found(location: str) -> InputError:
-    """Say why a location gave no files."""
-    shown = listing([display(location)])
-    if Path(location).is_dir():
-        return InputError(f"The folder {shown} holds no data files.")
-    if glob.has_magic(location):
-        return InputError(f"No file matches {shown}.")
-    return InputError(f"{shown} does not exist.")

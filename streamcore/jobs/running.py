@@ -10,11 +10,12 @@ from typing import Any
 from streamcore.api.store import Store, report_append
 from streamcore.errors import InputError, StreamcoreError
 from streamcore.execution.runtime import Progress, Runtime
-from streamcore.filesystem import files
+from streamcore.filesystem import files, listing
 from streamcore.jobs import monitoring, outputs
 from streamcore.jobs.definition import Job, check_purposes, read_job
 from streamcore.pickling import Picklable
 from streamcore.sources.opening import OpenedSource, open_location
+from streamcore.sources.partitions import key_types
 from streamcore.store.append import append as appending
 from streamcore.store.append.append import Append
 from streamcore.store.append.deduplication import Policy
@@ -150,11 +151,12 @@ def _sources(job: Job, done: Run, head: Snapshot) -> list[OpenedSource]:
     known = {(origin.location, origin.stamp) for origin in origins}
     opened = {}
     for pattern in job.sources:
-        found = files.expand(pattern)
+        found = listing.expand(pattern)
+        keys = key_types(found)
         # A folder that is absent, unlike one that is empty, is a mistake or an unmounted disk.
-        folder = "/".join(files.fixed_steps(pattern))
+        folder = "/".join(listing.fixed_steps(pattern))
         if not found and not files.is_remote(pattern) and not Path(folder or "/").is_dir():
-            done.refused[job.shown(pattern)] = str(files.not_found(folder))
+            done.refused[job.shown(pattern)] = str(listing.not_found(folder))
         for location in found:
             name = job.shown(location)
             if name in opened or any(f"{location}/".startswith(f"{path}/") for path in own):
@@ -169,9 +171,8 @@ def _sources(job: Job, done: Run, head: Snapshot) -> list[OpenedSource]:
                     done.waiting.append(name)
                     continue
                 try:
-                    opened[name] = OpenedSource(
-                        name, [open_location(location, job.options, pattern)]
-                    )
+                    reader = open_location(location, job.options, pattern, keys)
+                    opened[name] = OpenedSource(name, [reader])
                 except InputError as error:
                     done.refused[name] = str(error)
     return list(opened.values())

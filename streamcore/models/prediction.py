@@ -40,6 +40,7 @@ def apply_in_blocks(
     kinds: Mapping[str, Kind] = encoding.kinds or {opened.readers[0].fields.names[0]: "text"}
     entries, plain = opened.readers[0].entries, "text" not in kinds.values() and not keep
     schema = Schema(kinds, carried=tuple(keep), sparse=entries is not None and plain)
+    schema = schema.with_levels(encoding.levels)
     cells = int(entries or 0) + 1 if schema.sparse else len(kinds)
     parts = [_part(encoding, number, one, schema) for number, one in enumerate(opened.readers)]
     for raw in Source(parts, schema, max(1000, _BLOCK_CELLS // (cells + outputs))):
@@ -61,7 +62,7 @@ def _part(encoding: Encoding, number: int, reader: Reader, schema: Schema) -> Pa
     if reader.positional and len(reader.fields) == len(encoding.kinds):
         names = dict(zip(encoding.kinds, reader.fields.names, strict=True))
         return Part(number, reader, names, 0, reader.rows)
-    return Part.of(number, reader, schema, encoding.levels if encoding.kinds else schema.names)
+    return Part.of(number, reader, schema)
 
 
 def _unseen(encoding: Encoding, leaf: Leaf, where: str, refuse: bool) -> np.ndarray:

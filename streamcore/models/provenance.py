@@ -116,9 +116,7 @@ class _UnpickledRows(Provenance):
             options=options,
             weights=state["weights"],
         )
-        part = Part.of(
-            number, open_recipe(recipe), self.plan.schema, self.plan.settings.categorical
-        )
+        part = Part.of(number, open_recipe(recipe), self.plan.schema)
         return replace(part, start=state["start"], stop=state["stop"])
 
 

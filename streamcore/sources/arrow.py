@@ -27,6 +27,14 @@ def from_numpy(values: NDArray[Any]) -> pa.Array:
     return pa.Array.from_buffers(kind, len(values), [None, pa.py_buffer(values)])
 
 
+def from_texts(texts: Sequence[str]) -> pa.Array:
+    """Make an array of strings."""
+    encoded = [text.encode() for text in texts]
+    ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+    buffers = [None, pa.py_buffer(ends), pa.py_buffer(b"".join(encoded))]
+    return pa.Array.from_buffers(pa.string(), len(texts), buffers)
+
+
 def with_nulls(values: Floats) -> pa.Array:
     """Wrap a vector of floats, with null for NaN."""
     known = pa.py_buffer(np.packbits(~np.isnan(values), bitorder="little"))

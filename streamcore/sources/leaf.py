@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from streamcore.errors import InputError
 from streamcore.linalg.rows import Floats, Index
+from streamcore.sources import arrow
 from streamcore.sources.blocks import Block, Sparse, as_table, stack
 from streamcore.sources.schema import WEIGHT, Schema
 from streamcore.sources.values import Values
@@ -67,6 +68,9 @@ class Leaf:
         if isinstance(block, Sparse) and self.weights is not None:
             block = Sparse(block.values[:, :-1], block.column_names[:-1])
         table = as_table(block, positions)
+        for name, text in self.values.texts.items():
+            levels = arrow.from_texts(text.levels).take(arrow.from_numpy(text.codes[index]))
+            table = table.set_column(table.schema.get_field_index(name), name, levels)
         return table.drop_columns([WEIGHT] if WEIGHT in table.column_names else []), positions
 
 
@@ -87,8 +91,9 @@ class RawLeaf:
     def check(self) -> Leaf:
         """Convert the rows, refuse bad values, and set aside incomplete rows."""
         block = stack([raw.block for raw in self.raw_pieces])
-        values = Values.of(block, self.schema.read)
-        pieces = self._pieces(values)
+        spelled = Values.of(block, self.schema.read)
+        values = spelled.by_value(self.schema.aliases)
+        pieces = self._pieces(values, spelled)
         gaps = self._gaps(values)
         usable = np.ones(len(values), dtype=bool)
         for gap in gaps.values():
@@ -109,14 +114,17 @@ class RawLeaf:
         missing = {name: len(gap) for name, gap in gaps.items()}
         return Leaf(self.number, block, values, weights, positions, skipped, missing, pieces)
 
-    def _pieces(self, values: Values) -> tuple[Piece, ...]:
+    def _pieces(self, values: Values, spelled: Values) -> tuple[Piece, ...]:
         edges = pairwise([0, *accumulate(raw.block.num_rows for raw in self.raw_pieces)])
         pieces = []
         for raw, (low, high) in zip(self.raw_pieces, edges, strict=True):
             sums = [values.take(slice(low, end)).checksum() for end in (high, low + 1)]
             pieces.append(Piece(raw.part, raw.start, raw.start + high - low, raw.stamp, *sums))
-        for raw, now, before in zip(self.raw_pieces, pieces, self.expected or (), strict=False):
-            if now.checksum != before.checksum:
+            if not self.expected or len(pieces) > len(self.expected):
+                continue
+            before, rows = self.expected[len(pieces) - 1], spelled.take(slice(low, high))
+            # Release 0.1.0 took the checksums of the spellings.
+            if before.checksum != sums[0] and before.checksum != rows.checksum():
                 raise changed_error(raw.name, before)
         return tuple(pieces)
 

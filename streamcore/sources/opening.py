@@ -11,12 +11,13 @@ import numpy as np
 import pyarrow as pa
 
 from streamcore.errors import InputError
-from streamcore.filesystem import files
+from streamcore.filesystem import files, listing
 from streamcore.sources.formats.arrays import ArrayReader, DaskArrayReader
 from streamcore.sources.formats.npy import NpyReader
 from streamcore.sources.formats.tables import IteratorReader, TableReader, WeightedReader
-from streamcore.sources.partitions import PartitionedReader, folder_of, partition_of, text_keys
-from streamcore.sources.reader import Reader, ReadOptions, Recipe
+from streamcore.sources.formats.zarr.zipped import holds_zarr
+from streamcore.sources.partitions import PartitionedReader, folder_of, key_types, partition_of
+from streamcore.sources.reader import NoRowsError, Reader, ReadOptions, Recipe
 
 STDIN = "-"
 
@@ -38,15 +39,15 @@ def open_source(data: Any, options: ReadOptions, weights: Any = None) -> OpenedS
     """Open a path, an array, a table or an iterator. `weights` is a vector, if given."""
     if is_path(data):
         location = files.resolve(data)
-        if files.is_store(location):
+        if not files.is_file(location) and files.is_store(location):
             raise InputError(
                 f"{files.display(location)} is a store. Give the rows themselves here."
             )
-        found = files.expand(location)
-        texts = text_keys(found)
+        found = listing.expand(location)
+        texts = key_types(found)
         readers = [open_location(one, options, location, texts) for one in found]
         if not readers:
-            raise files.not_found(location)
+            raise listing.not_found(location)
         name = files.display(location)
     else:
         readers = [_wrap(data, options)]
@@ -71,7 +72,7 @@ def open_location(
         return reader
     whole = PartitionedReader(reader, partition, texts)
     # A key that the user spelled out is the same in every row, so it is no column by default.
-    spelled = files.fixed_steps(asked.replace("\\", "/"))
+    spelled = listing.fixed_steps(asked.replace("\\", "/"))
     keys = {key for step in spelled for key in partition_of(step)}
     whole.optional = frozenset(keys - set(reader.fields.names))
     return whole
@@ -90,7 +91,7 @@ def _by_format(location: str, options: ReadOptions) -> Reader:
     """A file's first bytes say what it is, failing that its name."""
     if not files.is_file(location):
         if not files.is_zarr(location):
-            raise files.not_found(location)
+            raise listing.not_found(location)
         from streamcore.sources.formats.zarr.reader import open_zarr
 
         return open_zarr(location, options)
@@ -100,13 +101,17 @@ def _by_format(location: str, options: ReadOptions) -> Reader:
     except OSError as error:
         raise InputError(f"{files.display(location)} cannot be read: {error}") from error
     if not magic:
-        raise InputError(f"{files.display(location)} is empty.")
+        raise NoRowsError(f"{files.display(location)} is empty.")
     if magic.startswith(b"\x93NUMPY") or location.endswith(".npy"):
         return NpyReader(location)
     if location.endswith(".npz"):
         from streamcore.sources.formats.sparse import NpzReader
 
         return NpzReader(location)
+    if magic.startswith(b"PK") and holds_zarr(location):
+        from streamcore.sources.formats.zarr.reader import open_zarr
+
+        return open_zarr(location, options)
     if magic.startswith(b"PAR1\x15") or location.endswith((".parquet", ".pq")):
         from streamcore.sources.formats.parquet import ParquetReader
 

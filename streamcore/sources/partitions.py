@@ -22,7 +22,7 @@ def partition_of(folder: str) -> dict[str, str]:
     return {unquote(key): unquote(value) for key, value in pairs}
 
 
-def text_keys(locations: Iterable[str]) -> set[str]:
+def key_types(locations: Iterable[str]) -> set[str]:
     """Return the keys that are text in any of these files' folders."""
     pairs = {pair for path in locations for pair in partition_of(folder_of(path)).items()}
     return {key for key, text in pairs if _value(text).type == pa.string()}

@@ -14,6 +14,10 @@ from streamcore.sources.blocks import Block
 from streamcore.sources.schema import Kind
 
 
+class NoRowsError(InputError):
+    """A source is empty, or has names and no rows."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
     """Answers to what a file leaves open. A store remembers them for each batch."""
@@ -24,6 +28,7 @@ class ReadOptions:
     encoding: str | None = None
     header: bool | None = None
     skip_rows: int | None = None
+    skip_footer: int | None = None
     names: tuple[str, ...] | None = None
     missing: tuple[str, ...] | None = None
     date_order: str | None = None
@@ -35,6 +40,7 @@ class ReadOptions:
             "encoding": _encoding,
             "header": _yes_or_no,
             "skip_rows": lambda value: options.count("skip_rows", value, 0),
+            "skip_footer": lambda value: options.count("skip_footer", value, 0),
             "names": options.names,
             "missing": options.names,
             "date_order": lambda value: options.choice("date order", value, ("dmy", "mdy", "ymd")),
@@ -113,6 +119,8 @@ class Reader(ABC):
         For a sparse matrix, the mean number of entries in a row.
     portable
         True if, though it has no location, it is small and another process could scan it.
+    fills_gaps
+        True if a unit that was never written is read as a fill value.
     repeatable
         False if it can be scanned only once.
     """
@@ -128,6 +136,7 @@ class Reader(ABC):
     positional = False
     entries: float | None = None
     portable = False
+    fills_gaps = False
     repeatable = True
     _options = ReadOptions()
 

@@ -3,12 +3,13 @@
 import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import pyarrow as pa
 
 from streamcore.errors import InputError, StreamcoreWarning, listing, unknown
+from streamcore.sources.levels import Aliases, aliases_for
 
 Kind = Literal["number", "boolean", "time", "text"]
 
@@ -25,12 +26,17 @@ class Schema:
 
     `carried` columns are read beside the others, and are neither checked nor summarised.
     `sparse` rows stay sparse, whatever form they come in.
+    `numeric` columns are numbers even where they come as text.
+    `aliases` lead some spellings to levels of other names. With None, as in release 0.1.0, every
+    spelling is a level.
     """
 
     kinds: Mapping[str, Kind]
     weights: str | None = None
     carried: tuple[str, ...] = ()
     sparse: bool = False
+    numeric: tuple[str, ...] = ()
+    aliases: Mapping[str, Aliases] | None = None
 
     @property
     def names(self) -> list[str]:
@@ -38,9 +44,19 @@ class Schema:
         return list(self.kinds)
 
     @property
+    def texts(self) -> list[str]:
+        """The columns of categories."""
+        return [name for name, kind in self.kinds.items() if kind == "text"]
+
+    @property
     def read(self) -> dict[str, Kind]:
         """Every column to read, the weights last."""
         return {**self.kinds, self.weights: "number"} if self.weights else dict(self.kinds)
+
+    def with_levels(self, levels: Mapping[str, Collection[str]]) -> "Schema":
+        """Keep the names of levels that are already known, however they come to be spelled."""
+        aliases = {name: aliases_for(known) for name, known in levels.items()}
+        return replace(self, aliases={name: found for name, found in aliases.items() if found})
 
 
 def kind_of(arrow_type: pa.DataType) -> Kind | None:
@@ -92,7 +108,11 @@ def choose_schema(
     kinds = {name: _usable_kind(name, types[name], where) for name in names}
     if weights and _usable_kind(weights, types[weights], where) not in ("number", "boolean"):
         raise InputError(f"The weights column {weights!r} of {where} does not hold numbers.")
-    return Schema({n: "text" if n in categorical else k for n, k in kinds.items()}, weights)
+    # True and 1 are one level, which is named as the first source has it.
+    codes = {"boolean": ("false", "true"), "number": ("0", "1")}
+    levels = {name: codes.get(kinds[name], ()) for name in categorical if name in kinds}
+    kinds = {name: "text" if name in categorical else kind for name, kind in kinds.items()}
+    return Schema(kinds, weights).with_levels(levels)
 
 
 def match_columns(

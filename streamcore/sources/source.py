@@ -23,9 +23,12 @@ class Part:
 
     @classmethod
     def of(
-        cls, number: int, reader: Reader, schema: Schema, categorical: Collection[str]
+        cls, number: int, reader: Reader, schema: Schema, codes: Collection[str] | None = None
     ) -> "Part":
-        """Take all of a reader's rows."""
+        """Take all of a reader's rows. `codes` are the text columns that may come as numbers.
+
+        By default any may, which suits rows that will be compared with their checksums.
+        """
         if (
             reader.positional
             and not reader.typed
@@ -33,7 +36,7 @@ class Part:
         ):
             raise InputError(f"{reader.name} has no header. Name its columns with --names a,b,c.")
         categorical = {
-            *categorical,
+            *(schema.texts if codes is None else codes),
             *(key for key in reader.spelled if schema.kinds.get(key) == "text"),
         }
         names = match_columns(schema, reader.fields, reader.name, reader.typed, categorical)

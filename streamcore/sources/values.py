@@ -1,7 +1,7 @@
 """Rows in one form, whatever their format: a matrix of numbers, and codes for each text column."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from streamcore.linalg.rows import Index, interleave
 from streamcore.sources import arrow
 from streamcore.sources.blocks import INDICES, Block, Matrix, Sparse
+from streamcore.sources.levels import Aliases, name_in
 from streamcore.sources.schema import Kind
 
 
@@ -26,6 +27,14 @@ class Coded:
         """Return the levels that some row has."""
         counts = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
         return [self.levels[code] for code in np.flatnonzero(counts).tolist()]
+
+    def by_value(self, aliases: Aliases) -> "Coded":
+        """Join the spellings of each value into one level. Return itself if none needs it."""
+        names = [name_in(aliases, level) for level in self.levels]
+        if names == self.levels:
+            return self
+        place = {name: code for code, name in enumerate(dict.fromkeys(names))}
+        return Coded(list(place), np.array([*map(place.get, names), -1], np.int32)[self.codes])
 
     def hashes(self) -> NDArray[np.uint64]:
         """Return a hash of each row's text, which does not depend on the other rows."""
@@ -62,6 +71,13 @@ class Values:
         texts = [name for name, kind in kinds.items() if kind == "text"]
         return cls(names, numbers, {name: Coded(*arrow.to_codes(block[name])) for name in texts})
 
+    def by_value(self, aliases: Mapping[str, Aliases] | None) -> "Values":
+        """Name the levels of every text column by their values, unless `aliases` is None."""
+        if aliases is None:
+            return self
+        texts = {name: text.by_value(aliases.get(name, {})) for name, text in self.texts.items()}
+        return self if texts == self.texts else replace(self, texts=texts)
+
     def __len__(self) -> int:
         return int(self.numbers.shape[0])
 
@@ -81,6 +97,10 @@ class Values:
         """Return some of the rows."""
         texts = {name: Coded(text.levels, text.codes[which]) for name, text in self.texts.items()}
         return Values(self.names, self.numbers[which], texts)
+
+    def checksums(self, aliases: Mapping[str, Aliases] | None) -> set[str]:
+        """Return the checksum by value, and that by spelling, which release 0.1.0 stored."""
+        return {values.checksum() for values in {self, self.by_value(aliases)}}
 
     def checksum(self) -> str:
         """Return a fast hash of the values, the same whatever format they came from."""

@@ -16,6 +16,7 @@ from streamcore.execution.graph import LEAF, MERGE, Graph, Key
 from streamcore.execution.runtime import Progress, RowCounter
 from streamcore.sources.blocks import Block
 from streamcore.sources.leaf import Piece, RawLeaf
+from streamcore.sources.reader import NoRowsError
 from streamcore.sources.source import Part, Source
 from streamcore.tree.carry import Frontier, Place
 from streamcore.tree.node import Node
@@ -169,7 +170,7 @@ class _Tasks:
         """Merge whatever still waits for siblings."""
         tree = self._join(subtrees)
         if not tree.leaves:
-            raise InputError(f"{name} has no rows.")
+            raise NoRowsError(f"{name} has no rows.")
         pieces = list(chain.from_iterable(leaf.pieces for leaf in tree.leaves))
         skipped = sum(leaf.skipped for leaf in tree.leaves)
         top = inner_node(tree.frontier.values(), self.plan)

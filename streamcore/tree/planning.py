@@ -1,11 +1,12 @@
 """Join opened sources to a plan, refusing what can be refused before any row is read."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from streamcore.design.labels import Label
 from streamcore.design.limits import check_width
-from streamcore.errors import InputError
+from streamcore.sources.levels import are_codes
 from streamcore.sources.opening import OpenedSource
+from streamcore.sources.reader import NoRowsError
 from streamcore.sources.schema import ROW, report_extra
 from streamcore.sources.source import Part, Source
 from streamcore.tree.memory import shrink_leaves
@@ -14,20 +15,20 @@ from streamcore.tree.settings import Plan, Settings
 
 def plan_for(settings: Settings, sources: Sequence[OpenedSource], memory: int | None) -> Plan:
     """Make the plan of a new table."""
-    plan = Plan.of(settings, sources[0].readers)
+    plan = Plan.of(settings, [reader for opened in sources for reader in opened.readers])
     width = len(plan.schema.kinds)
     check_width([Label(name) for name in plan.schema.kinds], not settings.purpose)
     settings.check_size(width)
     return shrink_leaves(plan, sources[0].readers, memory)
 
 
-def source_for(opened: OpenedSource, plan: Plan) -> Source:
-    """Match every file of a source to the plan's columns."""
+def source_for(
+    opened: OpenedSource, plan: Plan, levels: Mapping[str, Collection[str]] | None = None
+) -> Source:
+    """Match every file of a source to the plan's columns, which already have these `levels`."""
     settings = plan.settings
-    parts = [
-        Part.of(number, reader, plan.schema, settings.categorical)
-        for number, reader in enumerate(opened.readers)
-    ]
+    codes = {*settings.categorical, *(n for n, known in (levels or {}).items() if are_codes(known))}
+    parts = [Part.of(n, reader, plan.schema, codes) for n, reader in enumerate(opened.readers)]
     reported = {ROW, *settings.exclude}
     for part in parts if settings.columns is None else ():
         known = reported.union(part.names.values(), part.reader.optional)
@@ -36,5 +37,5 @@ def source_for(opened: OpenedSource, plan: Plan) -> Source:
         reported.update(extra)
     source = Source(parts, plan.schema, plan.leaf_rows)
     if source.rows == 0:
-        raise InputError(f"{opened.name} has no rows.")
+        raise NoRowsError(f"{opened.name} has no rows.")
     return source

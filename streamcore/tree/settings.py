@@ -34,6 +34,7 @@ class Settings:
     columns: tuple[str, ...] | None = None
     exclude: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
+    numeric: tuple[str, ...] = ()
     weights: str | None = None
     leaf_rows: int | None = None
     seed: int = 0
@@ -50,6 +51,7 @@ class Settings:
             "for_": options.choice("purpose", self.for_, [REGRESSION, *PURPOSES]),
             "exclude": options.names(self.exclude),
             "categorical": options.names(self.categorical),
+            "numeric": options.names(self.numeric),
             "seed": options.count("seed", self.seed, 0),
         }
         if self.columns is not None:

@@ -115,9 +115,9 @@ class Append:
         deduplicator = Deduplicator(
             revision, FingerprintMatcher(revision.head.backend, plan, self.options), self.policy
         )
-        for opened in self.sources:
+        for opened in (opened for opened in self.sources if opened not in self._matched):
             try:
-                self._matched[opened] = self._matched.get(opened) or source_for(opened, plan)
+                self._matched[opened] = source_for(opened, plan, revision.head.levels)
             except InputError as error:
                 self._refuse(opened, error)
         parts = (part for source in self._matched.values() for part in source.parts)
@@ -131,6 +131,8 @@ class Append:
 
     def _plan_of(self, head: Snapshot) -> Plan:
         plan = head.manifest.plan or self._plan
+        if plan and plan.schema.aliases is None:
+            plan = replace(plan, schema=plan.schema.with_levels(head.levels))
         if self._plan and plan != self._plan:
             raise InputError(
                 f"Another writer gave {head.name} its first rows meanwhile, and their columns "

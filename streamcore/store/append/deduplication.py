@@ -165,7 +165,10 @@ class Deduplicator:
             live = any(one.batch.node for one in taken)
             decision.reason = "it is already in the store" if live else "it has been dropped"
         elif (
-            untouched and last.stop % reader.unit and not self._matcher.options.allow_absent_chunks
+            untouched
+            and reader.fills_gaps
+            and last.stop % reader.unit
+            and not self._matcher.options.allow_absent_chunks
         ):
             raise InputError(
                 f"{reader.name} has grown, but the chunk with its row {last.stop:,} has not been "
@@ -216,8 +219,8 @@ class Deduplicator:
 
     def _alike(self, part: Part) -> list[list[IngestedRange]]:
         """Return what was taken from each file that started with the same row."""
-        head = self._by_head and self._matcher.head(part)
-        return [self._taken[location] for location in self._by_head.get(head or "", ())]
+        heads = sorted(self._matcher.heads(part)) if self._by_head else []
+        return [self._taken[location] for head in heads for location in self._by_head.get(head, ())]
 
     def _carried_over(self, decision: Decision, source: Source, named: list[Batch]) -> list[Part]:
         """Return the rows of the replaced batches that are to stay, and so must be read again."""

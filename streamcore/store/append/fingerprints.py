@@ -36,7 +36,7 @@ class FingerprintMatcher:
     backend: Backend
     plan: Plan
     options: ReadOptions
-    _heads: dict[Reader, str | None] = field(default_factory=dict)
+    _heads: dict[Reader, set[str]] = field(default_factory=dict)
 
     def first_change(
         self, part: Part, taken: Sequence[IngestedRange], reread: bool
@@ -52,26 +52,24 @@ class FingerprintMatcher:
         pieces = [p for p in self._pieces(doubted) if stamp(p.start, p.stop) != p.stamp]
         return self._first_unlike(part, pieces)
 
-    def head(self, part: Part) -> str | None:
-        """Return the checksum of the first row, by which a copy is first suspected."""
+    def heads(self, part: Part) -> set[str]:
+        """Return the checksums of the first row, by which a copy is first suspected."""
         if part.reader not in self._heads:
-            self._heads[part.reader] = next(self._checksums(part, [Piece(0, 0, 1)]), None)
+            self._heads[part.reader] = next(self._checksums(part, [Piece(0, 0, 1)]), set())
         return self._heads[part.reader]
 
     def starts_alike(self, part: Part, taken: Sequence[IngestedRange]) -> bool:
         """Tell whether a file has its old first row, and so is not a new one of that name."""
         first = taken[0].origin
         untouched = first.start > 0 or part.reader.stamp(0, first.stop) == first.stamp
-        return untouched or self.head(part) == first.head
+        return untouched or first.head in self.heads(part)
 
     def has_left(self, taken: Sequence[IngestedRange]) -> bool:
         """Tell whether a file is no longer where it was."""
         plan, options = self.plan, read_detail(self.backend, taken[0].batch.detail).options
         try:
             reader = open_location(taken[0].origin.location or "", options)
-            return not self.starts_alike(
-                Part.of(0, reader, plan.schema, plan.settings.categorical), taken
-            )
+            return not self.starts_alike(Part.of(0, reader, plan.schema), taken)
         except InputError:
             return True
 
@@ -103,11 +101,11 @@ class FingerprintMatcher:
             run, pieces = pieces[:length], pieces[length:]
             found = self._checksums(part, run)
             for piece in run:
-                if next(found, None) != piece.checksum:
+                if piece.checksum not in next(found, ()):
                     return piece
         return None
 
-    def _checksums(self, part: Part, pieces: Sequence[Piece]) -> Iterator[str]:
+    def _checksums(self, part: Part, pieces: Sequence[Piece]) -> Iterator[set[str]]:
         """Yield the checksums of consecutive pieces, for as long as there are rows."""
         schema = self.plan.schema
         scan = replace(part, start=pieces[0].start, stop=pieces[-1].stop).blocks(
@@ -122,4 +120,4 @@ class FingerprintMatcher:
                 held.append(block)
             rows = stack(held)
             held = [rows.slice(wanted)] if rows.num_rows > wanted else []
-            yield Values.of(rows.slice(0, wanted), schema.read).checksum()
+            yield Values.of(rows.slice(0, wanted), schema.read).checksums(schema.aliases)

@@ -40,7 +40,7 @@ def reopen_origin(head: Snapshot, batch: Batch, detail: Detail, number: int) -> 
         )
     try:
         reader = open_location(origin.location, detail.options)
-        part = Part.of(number, reader, plan.schema, plan.settings.categorical)
+        part = Part.of(number, reader, plan.schema)
     except InputError as error:
         raise SourceChangedError(
             f"{files.display(origin.location)}, a source of {head.name}, has moved or changed "

@@ -25,6 +25,7 @@ def settings_to_json(settings: Settings) -> Json:
         "columns": settings.columns,
         "exclude": settings.exclude,
         "categorical": settings.categorical,
+        "numeric": settings.numeric,
         "weights": settings.weights,
         "leaf_rows": settings.leaf_rows,
         "seed": settings.seed,
@@ -43,6 +44,7 @@ def settings_from_json(body: Json) -> Settings:
         columns=body["columns"],
         exclude=body["exclude"],
         categorical=body["categorical"],
+        numeric=body.get("numeric", ()),
         weights=body["weights"],
         leaf_rows=body["leaf_rows"],
         seed=body["seed"],
@@ -60,6 +62,7 @@ def options_to_json(options: ReadOptions) -> Json:
         "encoding": options.encoding,
         "header": options.header,
         "skip_rows": options.skip_rows,
+        "skip_footer": options.skip_footer,
         "names": options.names,
         "missing": options.missing,
         "date_order": options.date_order,
@@ -75,6 +78,8 @@ def options_from_json(body: Json) -> ReadOptions:
         encoding=body["encoding"],
         header=body["header"],
         skip_rows=body["skip_rows"],
+        # Before this key, the last lines of a file were always rows.
+        skip_footer=body.get("skip_footer", 0),
         names=body["names"],
         missing=body["missing"],
         date_order=body["date_order"],
@@ -196,6 +201,7 @@ def plan_to_json(plan: Plan) -> Json:
         "arity": plan.arity,
         "cells": plan.cells,
         "sparse": plan.schema.sparse,
+        "aliases": plan.schema.aliases,
     }
 
 
@@ -203,7 +209,13 @@ def plan_from_json(body: Json, settings: Settings) -> Plan:
     """Reverse `plan_to_json`."""
     return Plan(
         settings=settings,
-        schema=Schema(kinds=dict(body["columns"]), weights=settings.weights, sparse=body["sparse"]),
+        schema=Schema(
+            kinds=dict(body["columns"]),
+            weights=settings.weights,
+            sparse=body["sparse"],
+            numeric=settings.numeric,
+            aliases=body.get("aliases"),
+        ),
         leaf_rows=body["leaf_rows"],
         arity=body["arity"],
         cells=body["cells"],

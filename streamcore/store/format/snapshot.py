@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import TypeVar
 
+from streamcore.design.labels import levels_of
 from streamcore.errors import DamagedStoreError, InputError
 from streamcore.filesystem import files
 from streamcore.reducers.certificate import Certificate
@@ -51,6 +52,16 @@ class Snapshot:
     def batches(self) -> list[Batch]:
         """The batches that are in this version."""
         return [batch for batch in self.history if batch.node]
+
+    @cached_property
+    def levels(self) -> dict[str, list[str]]:
+        """The levels that each text column has in this version."""
+        root = self.manifest.root
+        return (
+            levels_of(self.load(Stored(root.node)).labels)
+            if root and self.plan.schema.texts
+            else {}
+        )
 
     def forest(self, arity: int) -> Forest:
         """Return the tree over the batches."""

@@ -12,7 +12,7 @@ from streamcore.sources.formats.text import numbers
 from streamcore.sources.formats.text.cells import MISSING, kind_of_cell, kind_of_cells
 from streamcore.sources.formats.text.lines import records
 from streamcore.sources.limits import MAX_WIDE_WIDTH
-from streamcore.sources.reader import ReadOptions
+from streamcore.sources.reader import NoRowsError, ReadOptions
 from streamcore.sources.schema import Kind
 
 # On a tie the comma loses, because it may be a decimal mark.
@@ -63,7 +63,7 @@ def detect(text: str, options: ReadOptions, name: str) -> Layout:
     most = max(_SAMPLE_CELLS // (widest + 1), _FEWEST_ROWS)
     rows = list(islice(records(text, delimiter, first), min(most, 5000)))
     if not rows:
-        raise InputError(f"{name} is empty.")
+        raise NoRowsError(f"{name} is empty.")
     missing = MISSING if options.missing is None else ("", *options.missing)
 
     body = [cells for _, cells in rows[len(rows) // 2 :]]

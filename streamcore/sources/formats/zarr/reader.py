@@ -59,6 +59,7 @@ def _reader(node: Any, location: str | None, options: ReadOptions) -> "_ZarrRead
 class _ZarrReader(SlicedReader):
     #: The open array or group, if it has no location.
     node: Any = None
+    fills_gaps = True
 
     def _data(self) -> Any:
         return self.node

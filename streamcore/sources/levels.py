@@ -1,0 +1,105 @@
+"""The name of a category's level, which follows from its value and not from its spelling.
+
+Only spellings that a program gives to one value are joined: ``1.0`` for ``1``, ``TRUE`` for
+``true``. ``007`` and ``7``, or ``3.10`` and ``3.1``, may be different codes, and stay apart.
+"""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from decimal import Decimal
+
+#: For one column, the level that a spelling or a `level_name` stands for, where that differs.
+Aliases = Mapping[str, str]
+
+_WHOLE = re.compile(r"(-?(?:0|[1-9]\d*))\.0+", re.ASCII)
+# A bare 1E5 is more often a code than a float.
+_EXPONENT = re.compile(r"-?[1-9](?:\.\d+[eE][+-]?|[eE][+-])\d{1,3}", re.ASCII)
+_NUMBER = re.compile(r"[+-]?(?:\d+[.,]?\d*|\.\d+)", re.ASCII)
+_TIME = re.compile(
+    r"(?:(\d{4}-\d\d-\d\d)[ T])?(\d\d:\d\d:\d\d)(\.\d+)?(?:Z|\+00(?::?00)?)?", re.ASCII
+)
+_BOOLEANS = {"true": "1", "false": "0"}
+# Joiners and variation selectors shape the letters of some scripts, and emoji.
+_SHAPING = re.compile("[\u200c\u200d\ufe00-\ufe0f\U000e0020-\U000e007f]")
+_IDLE_SHAPING = re.compile(rf"(?:^|(?<=[\x00-\u024f])){_SHAPING.pattern}+")
+#: Floats hold every integer up to this one.
+LARGEST_EXACT = 2**53
+
+
+def level_name(text: str) -> str:
+    """Return the one name of all the spellings of a value.
+
+    >>> [level_name(text) for text in ("1.0", "3.6e+10", "TRUE", "New\u00a0York ", "007", "3.10")]
+    ['1', '36000000000', 'true', 'New York', '007', '3.10']
+    """
+    if not (text.isascii() and text.isprintable()):
+        text = _IDLE_SHAPING.sub("", "".join(map(_visible, text)))
+        text = unicodedata.normalize("NFC", text)
+    text = text.strip()
+    if not text or text.isdigit():
+        return text
+    if text[0] not in "-0123456789":
+        return text.lower() if text.lower() in _BOOLEANS else text
+    if whole := _WHOLE.fullmatch(text):
+        text = whole[1]
+    elif _EXPONENT.fullmatch(text):
+        text = f"{Decimal(text).normalize():f}"
+    elif time := _TIME.fullmatch(text):
+        day, clock = time[1], time[2] + (time[3] or "").rstrip("0").rstrip(".")
+        return clock if not day else day if clock == "00:00:00" else f"{day} {clock}"
+    return "0" if text == "-0" else text
+
+
+def name_in(aliases: Aliases, text: str) -> str:
+    """Return the level of a spelling, in a column that has these aliases."""
+    if text in aliases:
+        return aliases[text]
+    name = level_name(text)
+    return aliases.get(name, name)
+
+
+def aliases_for(levels: Iterable[str]) -> dict[str, str]:
+    """Return the aliases that keep these levels' names, and lead other spellings to them.
+
+    >>> aliases_for(["2.0", "west"]), aliases_for(["true"])
+    ({'2.0': '2.0', '2': '2.0'}, {'1': 'true', '0': 'false'})
+    """
+    names = {level: level_name(level) for level in levels}
+    aliases = {level: level for level, name in names.items() if level != name}
+    for level, name in names.items():
+        if name not in names:
+            aliases.setdefault(name, level)
+    values = set(names.values())
+    for pairs in (_BOOLEANS, {digit: word for word, digit in _BOOLEANS.items()}):
+        if values and values <= pairs.keys():
+            aliases |= {other: aliases.get(own, own) for own, other in pairs.items()}
+    return aliases
+
+
+def are_codes(levels: Collection[str]) -> bool:
+    """Tell whether some of a column's levels are numbers or Booleans."""
+    return any(name in _BOOLEANS or _NUMBER.fullmatch(name) for name in map(level_name, levels))
+
+
+def is_rounded(text: str) -> bool:
+    """Tell whether a spelling is a float too large to have kept all the digits of a code."""
+    return bool(_EXPONENT.fullmatch(text)) and abs(float(text)) > LARGEST_EXACT
+
+
+def look_alikes(levels: Iterable[str]) -> list[list[str]]:
+    """Return the groups of levels that have one value, or that print alike."""
+    groups: dict[object, list[str]] = defaultdict(list)
+    for level in levels:
+        name = " ".join(_SHAPING.sub("", level_name(level)).split())
+        name = _BOOLEANS.get(name, name)
+        groups[Decimal(name.replace(",", ".")) if _NUMBER.fullmatch(name) else name].append(level)
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def _visible(character: str) -> str:
+    if character.isspace() and character not in "\n\t":
+        return " " if character != "\r" else ""
+    hidden = unicodedata.category(character) == "Cf" and not _SHAPING.match(character)
+    return "" if hidden else character
