@@ -1,12 +1,38 @@
 """Values as they are shown: in a terminal, on a page, or as strict JSON."""
 
 import math
+import shlex
+from collections.abc import Iterable
 from typing import Any
 
 
 def plain(text: object) -> str:
     """Spell out every character that a terminal or a browser would act on."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def as_list(names: Iterable[str]) -> str:
+    """Join names into the value of a list option."""
+    return ",".join(
+        '"{}"'.format(name.replace('"', '""'))
+        if not name or name[0] in ' "' or any(mark in name for mark in ",\r\n")
+        else name
+        for name in names
+    )
+
+
+def shell_word(text: str, always: bool = False) -> str:
+    """Quote text for a shell, if it needs it or `always`, with no control character in sight."""
+    if not text.isprintable():
+        return "$'{}'".format("".join(map(_escaped, text)))
+    quoted = shlex.quote(text)
+    return f"'{text}'" if always and quoted == text else quoted
+
+
+def _escaped(character: str) -> str:
+    if character.isprintable() and character not in "\\'":
+        return character
+    return "".join(f"\\x{byte:02x}" for byte in character.encode(errors="surrogateescape"))
 
 
 def figure(value: object, digits: int = 6) -> str:

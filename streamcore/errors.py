@@ -1,6 +1,7 @@
 """The errors and warnings that streamcore raises on purpose."""
 
-from collections.abc import Iterable
+import shlex
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from importlib import import_module
 from typing import Any
@@ -13,6 +14,9 @@ class StreamcoreError(Exception):
 class InputError(StreamcoreError, ValueError):
     """Bad data or a bad option. The command line exits with 2."""
 
+    #: Options, with their values, that would make the command work.
+    flags: Mapping[str, str] = {}
+
 
 class DamagedStoreError(StreamcoreError):
     """A file of a store is missing, or is not what was written."""
@@ -24,6 +28,10 @@ class DamagedStoreError(StreamcoreError):
 
 class MissingExtraError(StreamcoreError, ImportError):
     """An optional package is not installed."""
+
+
+class MissingReaderError(MissingExtraError, InputError):
+    """One source needs an optional package. A job goes on with its other sources."""
 
 
 class StreamcoreWarning(UserWarning):
@@ -41,8 +49,12 @@ def unknown(kind: str, name: str, choices: Iterable[str], where: str = "") -> In
     """Report a name that is not one of `choices`, with the nearest one that is."""
     known = list(choices)
     folded = {choice.casefold(): choice for choice in known}
+    whole = next((choice for choice in known if choice.startswith(f"{name},")), None)
     nearest = get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
     hint = f"Did you mean {folded[nearest[0]]!r}?" if nearest else f"Choose from {listing(known)}."
+    if whole:
+        quoted = shlex.quote('"{}"'.format(whole.replace('"', '""')))
+        hint = f"A comma separates names on the command line, so quote {whole!r} as {quoted}"
     return InputError(f"Unknown {kind} {name!r}{f' in {where}' if where else ''}. {hint}")
 
 
@@ -52,6 +64,14 @@ def optional(module: str, feature: str, package: str, extra: str) -> Any:
         return import_module(module)
     except ImportError:
         raise missing_extra(feature, package, extra) from None
+
+
+def reader_extra(module: str, source: str, package: str, extra: str) -> Any:
+    """Import a module that reads one format."""
+    try:
+        return optional(module, source, package, extra)
+    except MissingExtraError as error:
+        raise MissingReaderError(str(error)) from None
 
 
 def missing_extra(feature: str, package: str, extra: str) -> MissingExtraError:

@@ -1,11 +1,13 @@
 """Build a coreset without a store."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from streamcore.design.labels import levels_of
+from streamcore.design.suspects import warn_of_levels
 from streamcore.errors import StreamcoreWarning, unknown
 from streamcore.execution.runtime import Progress, Runtime
 from streamcore.models.coreset import Coreset
@@ -21,6 +23,7 @@ from streamcore.tree.memory import estimate_memory
 from streamcore.tree.node import Node
 from streamcore.tree.planning import plan_for, source_for
 from streamcore.tree.reduction import Root, root_of
+from streamcore.tree.screening import screening
 from streamcore.tree.settings import Plan, Settings
 
 
@@ -124,23 +127,25 @@ def build_coreset(
     opened: OpenedSource,
     settings: Settings,
     runtime: Runtime,
-    needed: Iterable[str] = (),
+    needed: Collection[str] = (),
     measure: bool = True,
 ) -> Coreset:
     """Run the tree on one source, keeping nothing but the root."""
-    plan = plan_for(settings, [opened], runtime.memory)
-    for name in needed:
-        if name not in plan.schema.kinds:
-            raise unknown("column", name, plan.schema.kinds, opened.name)
-    source = source_for(opened, plan)
-    with runtime.graph(opened.readers, estimate_memory(plan, opened.readers)) as graph:
-        finish = partial(_root_and_pieces, plan, measure)
-        built = build_batch(opened.name, source, plan, graph, finish, progress=runtime.progress)
-    root, pieces = built.result
-    if root is None:
-        raise no_usable_rows(opened.name, built.skipped, built.missing)
+    with screening(settings, [opened], needed):
+        plan = plan_for(settings, [opened], runtime.memory)
+        for name in needed:
+            if name not in plan.schema.kinds:
+                raise unknown("column", name, plan.schema.kinds, opened.name)
+        source = source_for(opened, plan)
+        with runtime.graph(opened.readers, estimate_memory(plan, opened.readers)) as graph:
+            finish = partial(_root_and_pieces, plan, measure)
+            built = build_batch(opened.name, source, plan, graph, finish, progress=runtime.progress)
+        root, pieces = built.result
+        if root is None:
+            raise no_usable_rows(opened.name, built.skipped, built.missing)
     warn_of_gaps(opened.name, built.rows, built.skipped, built.missing)
     warn_of_missed_eps(settings, root.certificate)
+    warn_of_levels(levels_of(root.node.labels), settings.categorical, opened.readers)
     again = replace(source, parts=built.parts_of(source), expected=pieces)
     return Coreset(root, plan, PlainRows(again), built.rows)
 

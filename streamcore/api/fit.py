@@ -12,6 +12,7 @@ from streamcore.api.fit_options import FitOptions
 from streamcore.api.fitting import Fitter, Solutions
 from streamcore.api.inputs import open_dataset, require_purpose, warn_of_other_p
 from streamcore.design.terms import Terms
+from streamcore.display import as_list, shell_word
 from streamcore.errors import InputError, StreamcoreWarning, listing
 from streamcore.filesystem.outputs import check_output
 from streamcore.linalg.blas import single_threaded
@@ -163,7 +164,10 @@ def _terms(dataset: Dataset, asked: FitOptions) -> Terms:
     if chosen is None:
         chosen = [n for n in dataset.plan.schema.names if n not in (*targets, asked.cluster)]
     if text := list(dataset.encoding(targets).levels):
-        raise InputError(f"The target {listing(text)} holds text. A target must be numeric.")
+        raise InputError(
+            f"The target {listing(text)} holds text, and a target must be numeric. If that text is "
+            f"numbers, build or fit with --numeric {shell_word(as_list(text), True)}"
+        )
     terms = Terms(dataset.encoding(chosen), bool(asked.intercept))
     if not terms.names:
         raise InputError("There is nothing to fit: no features and no intercept.")

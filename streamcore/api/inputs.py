@@ -8,6 +8,8 @@ from typing import Any
 from streamcore.api.coreset import build_coreset, split_weights
 from streamcore.api.dataset import Dataset
 from streamcore.api.store import Store
+from streamcore.design.labels import levels_of
+from streamcore.design.suspects import warn_of_look_alikes
 from streamcore.errors import InputError, StreamcoreWarning, listing, unknown
 from streamcore.execution.runtime import RUNNING, Runtime
 from streamcore.filesystem import files
@@ -62,6 +64,8 @@ def open_dataset(
                 f"{listing(given)} can be set only for a plain source. A store or a coreset "
                 "keeps the settings that it was built with."
             )
+        if isinstance(data, Store):
+            warn_of_look_alikes(levels_of(dataset.labels))
         return dataset
     if wanted is None:
         where = files.display(files.resolve(data)) if is_path(data) else "what was given"

@@ -15,8 +15,6 @@ from streamcore.models.base import Model
 from streamcore.models.loading import load_model
 from streamcore.models.tables import write_tables
 from streamcore.options import distinct
-from streamcore.sources.opening import open_source
-from streamcore.sources.reader import ReadOptions
 
 
 def predict(
@@ -37,7 +35,8 @@ def predict(
     *data, progress, **reading
         As for `streamcore.coreset`.
     out
-        A ``.parquet``, ``.csv`` or ``.zarr`` file. A row with a missing input has no outputs.
+        A ``.parquet``, ``.csv`` or ``.zarr`` file, or ``"-"`` for CSV on standard output.
+        A row with a missing input has no outputs.
     keep
         Input columns to copy to the output, such as an identifier.
     unseen
@@ -59,7 +58,7 @@ def predict(
         raise InputError(f"{listing(sorted(clash))} cannot be kept: an output has that name.")
     if not data:
         raise InputError("Give at least one source to predict for.")
-    sources = [open_source(one, ReadOptions.of(reading)) for one in data]
+    sources = [model._open(one, reading) for one in data]
     readers = [reader for opened in sources for reader in opened.readers]
     known = all(reader.rows is not None for reader in readers)
     total = sum(reader.rows or 0 for reader in readers) if known else None

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 import click
 
+from streamcore.cli.output import note
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -19,7 +21,10 @@ class Listed(click.ParamType):
         """Split, and convert each value."""
         if not isinstance(value, str):
             return value
-        items = next(csv.reader([value], skipinitialspace=True), [])
+        try:
+            items = next(csv.reader([value], skipinitialspace=True), [])
+        except csv.Error:
+            self.fail("Put double quotes around a value that has a line break.", param, ctx)
         return tuple(self._item.convert(item, param, ctx) for item in items)
 
 
@@ -42,6 +47,26 @@ PATH = click.Path(readable=False, allow_dash=True)
 NAMES = Listed(click.STRING, "a,b")
 NUMBERS = Listed(click.FLOAT, "x,y")
 BOUNDS = Listed(Bound(), "a=0:5,b=0:")
+
+
+def listed(flag: str, kind: Listed, text: str, required: bool = False) -> Callable[[F], F]:
+    """Make an option whose values add up if it is given more than once."""
+
+    def join(_: click.Context, __: click.Parameter, lists: tuple[tuple[Any, ...], ...]) -> Any:
+        return sum(lists, ()) if lists else None
+
+    return click.option(flag, type=kind, multiple=True, required=required, callback=join, help=text)
+
+
+def column(flag: str, text: str) -> Callable[[F], F]:
+    """Make an option that names one column. The last counts, but never silently."""
+
+    def last(_: click.Context, __: click.Parameter, names: tuple[str, ...]) -> str | None:
+        if len(set(names)) > 1:
+            note(f"Warning: {flag} takes one column, so only the last, {names[-1]!r}, is used.")
+        return names[-1] if names else None
+
+    return click.option(flag, metavar="COLUMN", multiple=True, callback=last, help=text)
 
 
 def together(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
@@ -82,7 +107,7 @@ at = click.option("--at", type=int, metavar="VERSION", help="Use an earlier vers
 
 choosing = together(
     at,
-    click.option("--batches", type=NAMES, help="Use only these batches, or a range first..last."),
+    listed("--batches", NAMES, "Use only these batches, or a range first..last."),
     click.option("--last", type=int, metavar="N", help="Use only the last N batches."),
 )
 
@@ -93,8 +118,8 @@ reading = together(
     click.option("--header", metavar="yes|no", help="Whether its first row holds the names."),
     click.option("--skip-rows", type=int, metavar="N", help="The lines above its table."),
     click.option("--skip-footer", type=int, metavar="N", help="The lines under its table."),
-    click.option("--names", type=NAMES, help="The names of its columns."),
-    click.option("--missing", type=NAMES, help="Its words for no value, in place of the usual."),
+    listed("--names", NAMES, "The names of its columns."),
+    listed("--missing", NAMES, "Its words for no value, in place of the usual."),
     click.option("--date-order", metavar="dmy|mdy|ymd", help="How it writes 01/02/2024."),
     click.option(
         "--allow-absent-chunks", is_flag=True, help="Read absent Zarr chunks as the fill value."
@@ -104,11 +129,11 @@ reading = together(
 building = together(
     click.option("--size", type=int, help="Coreset rows. By default 200 a column, at least 2,000."),
     click.option("--eps", type=float, help="A distortion to aim at, in place of --size."),
-    click.option("--columns", type=NAMES, help="Use only these columns."),
-    click.option("--exclude", type=NAMES, help="Leave out these columns."),
-    click.option("--categorical", type=NAMES, help="Treat these numeric columns as categories."),
-    click.option("--numeric", type=NAMES, help="Read these text columns as numbers."),
-    click.option("--weights", metavar="COLUMN", help="The column of row weights."),
+    listed("--columns", NAMES, "Use only these columns."),
+    listed("--exclude", NAMES, "Leave out these columns."),
+    listed("--categorical", NAMES, "Treat these numeric columns as categories."),
+    listed("--numeric", NAMES, "Read these text columns as numbers."),
+    column("--weights", "The column of row weights."),
     click.option(
         "--method",
         metavar="NAME",

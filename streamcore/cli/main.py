@@ -3,7 +3,9 @@
 import gc
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import click
@@ -22,6 +24,7 @@ from streamcore.cli import (
 )
 from streamcore.cli.allocation import keep_freed_memory
 from streamcore.cli.output import note
+from streamcore.display import shell_word
 from streamcore.errors import InputError, StreamcoreError, StreamcoreWarning
 
 
@@ -74,11 +77,11 @@ def run(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     with warnings.catch_warnings():
         warnings.simplefilter("always", StreamcoreWarning)
-        warnings.showwarning = _show_warning
+        warnings.showwarning = partial(_show_warning, set())
         try:
             return commands.main(arguments, "streamcore", standalone_mode=False) or 0
         except click.ClickException as error:
-            error.show()
+            _show_usage_error(error)
             return error.exit_code
         except click.Abort:
             note("Interrupted.")
@@ -87,7 +90,10 @@ def run(arguments: Sequence[str] | None = None) -> int:
             return 1
         except (StreamcoreError, OSError) as error:
             note(f"Error: {error}")
-            return 2 if isinstance(error, InputError) else 1
+            if not isinstance(error, InputError):
+                return 1
+            _show_cure(sys.argv[1:] if arguments is None else arguments, error.flags)
+            return 2
         except MemoryError:
             note("Error: out of memory. Set --memory, or use fewer --workers or columns.")
             return 1
@@ -102,5 +108,31 @@ def main() -> None:
     sys.exit(status)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    note(f"Warning: {message}")
+def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    """Show each once, however many leaves and passes give it."""
+    if str(message) not in shown:
+        shown.add(str(message))
+        note(f"Warning: {message}")
+
+
+def _show_usage_error(error: click.ClickException) -> None:
+    """Click would print the user's arguments as they are, controls and all."""
+    if isinstance(error, click.exceptions.NoArgsIsHelpError):
+        error.show()
+        return
+    if context := getattr(error, "ctx", None):
+        for line in context.get_usage().splitlines():
+            note(line)
+        note(f"Try '{context.command_path} -h' for help.")
+        note("")
+    note("Error: " + error.format_message().replace("\n\t", " "))
+
+
+def _show_cure(arguments: Sequence[str], cure: Mapping[str, str]) -> None:
+    """Print the command with the options that make it work, if it takes them."""
+    command = commands.commands.get(arguments[0])
+    known = {flag for option in (command.params if command else ()) for flag in option.opts}
+    if cure and cure.keys() <= known:
+        end = arguments.index("--") if "--" in arguments else len(arguments)
+        words = [*arguments[:end], *chain(*cure.items()), *arguments[end:]]
+        note(f"  streamcore {' '.join(map(shell_word, words))}")

@@ -1,5 +1,7 @@
 """The command that applies a saved model."""
 
+import sys
+from contextlib import nullcontext
 from typing import Any
 
 import click
@@ -8,6 +10,7 @@ import streamcore
 from streamcore.cli import flags
 from streamcore.cli.output import say, say_json
 from streamcore.cli.progress import progress_bar
+from streamcore.errors import InputError
 
 
 @click.command()
@@ -16,11 +19,11 @@ from streamcore.cli.progress import progress_bar
 @click.option(
     "--out",
     type=flags.PATH,
-    required=True,
+    default="-",
     metavar="FILE",
-    help="A .parquet, .csv or .zarr to write.",
+    help="A .parquet, .csv or .zarr to write. By default -, which is CSV on standard output.",
 )
-@click.option("--keep", type=flags.NAMES, help="Input columns to copy to the output.")
+@flags.listed("--keep", flags.NAMES, "Input columns to copy to the output.")
 @click.option("--unseen", metavar="error|missing", help="What an unseen category gives.")
 @flags.reading
 @flags.as_json
@@ -31,9 +34,13 @@ def predict(model: str, sources: tuple[str, ...], as_json: bool, **options: Any)
     Example:
       streamcore predict model.json new.parquet --out predictions.parquet --keep order_id
     """
-    with progress_bar() as progress:
+    is_printed = options["out"] == "-"
+    if is_printed and as_json:
+        raise InputError("--json and the rows cannot share standard output. Give --out FILE.")
+    # A bar would be drawn among the rows.
+    with nullcontext() if is_printed and sys.stdout.isatty() else progress_bar() as progress:
         rows = streamcore.predict(model, *sources, progress=progress, **flags.given(options))
     if as_json:
         say_json({"file": options["out"], "rows": rows})
-    else:
+    elif not is_printed:
         say(f"Wrote {rows:,} rows to {options['out']}.")

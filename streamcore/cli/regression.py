@@ -1,5 +1,6 @@
 """The command that fits a regression."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -12,25 +13,25 @@ from streamcore.cli.progress import progress_bar
 if TYPE_CHECKING:
     from streamcore.models.regression import Fit, Regression
 
+Bounds = tuple[float | None, float | None]
+
 
 @click.command()
 @click.argument("data", type=flags.PATH)
-@click.option(
-    "--target", required=True, type=flags.NAMES, help="The column to predict, or several."
-)
-@click.option("--features", type=flags.NAMES, help="The columns to use. By default, all others.")
+@flags.listed("--target", flags.NAMES, "The column to predict, or several.", required=True)
+@flags.listed("--features", flags.NAMES, "The columns to use. By default, all others.")
 @click.option("--p", type=float, help="Minimise sum |r|^p. By default the store's p, or 1.")
-@click.option("--quantile", type=flags.NUMBERS, help="Fit these quantiles.")
+@flags.listed("--quantile", flags.NUMBERS, "Fit these quantiles.")
 @click.option("--exact", is_flag=True, help="Read all rows a few times, and prove the optimum.")
 @click.option("--tol", type=float, help="The relative gap at which --exact stops. By default 1e-9.")
 @click.option("--max-passes", type=int, help="The most passes for --exact. By default 30.")
 @click.option("--standard-errors", is_flag=True, help="With --exact: robust errors and intervals.")
-@click.option("--cluster", metavar="COLUMN", help="Cluster the standard errors by this column.")
+@flags.column("--cluster", "Cluster the standard errors by this column.")
 @click.option("--confidence", type=float, help="The level of the intervals. By default 0.95.")
 @click.option("--intercept/--no-intercept", default=True, help="Fit an intercept (the default).")
 @click.option("--ridge", type=float, help="Add this times the sum of squared slopes.")
 @click.option("--lasso", type=float, help="Add this times the sum of absolute slopes.")
-@click.option("--bounds", type=flags.BOUNDS, help="Bounds on coefficients.")
+@flags.listed("--bounds", flags.BOUNDS, "Bounds on coefficients.")
 @click.option(
     "--constraints", multiple=True, metavar="TEXT", help="Such as 'a + 2*b <= 10'. Repeatable."
 )
@@ -57,13 +58,25 @@ def fit(data: str, as_json: bool, intercept: bool, bounds: Any, **options: Any) 
     with progress_bar() as progress:
         chosen: dict[str, Any] = flags.given(options) | {
             "intercept": intercept,
-            "bounds": dict(bounds or ()),
+            "bounds": _intersect(bounds or ()),
         }
         result = streamcore.fit(data, progress=progress, **chosen)
     if as_json:
         say_json(result.to_dict())
     else:
         _show_fits(result)
+
+
+def _intersect(bounds: Iterable[tuple[str, Bounds]]) -> dict[str, Bounds]:
+    """Let every bound on a coefficient hold."""
+    found: dict[str, Bounds] = {}
+    for name, sides in bounds:
+        lows, highs = (
+            [end for end in ends if end is not None]
+            for ends in zip(sides, found.get(name, sides), strict=True)
+        )
+        found[name] = max(lows, default=None), min(highs, default=None)
+    return found
 
 
 def _show_fits(result: "Regression") -> None:

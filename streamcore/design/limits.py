@@ -1,11 +1,12 @@
 """How wide a model matrix may be. Work on a row grows with the square of its encoded width."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from streamcore.design.labels import Label
+from streamcore.design.labels import Label, levels_of
+from streamcore.design.suspects import are_decimals
 from streamcore.errors import InputError
 from streamcore.sources.limits import MAX_WIDE_WIDTH
+from streamcore.sources.unusable import UnusableColumnsError
 
 MAX_LEVELS = 2_000
 
@@ -15,24 +16,27 @@ MAX_WIDTH = 5_000
 _IDENTIFIER_SHARE, _IDENTIFIER_LEVELS = 0.9, 200
 
 
-def check_levels(counts: Mapping[str, int], rows: int | None = None) -> None:
-    """Refuse a text column with too many distinct values, in all or for so few `rows`."""
-    for name, count in counts.items():
-        if count > MAX_LEVELS:
+def check_levels(levels: Mapping[str, Sequence[str]], rows: int | None = None) -> None:
+    """Refuse text columns with too many distinct values, in all or for so few `rows`."""
+    reasons, numeric = {}, []
+    for name, known in levels.items():
+        if (count := len(known)) > MAX_LEVELS:
             reason = f"at least {count:,} distinct values, and the limit is {MAX_LEVELS:,}"
         elif rows and count >= max(_IDENTIFIER_LEVELS, _IDENTIFIER_SHARE * rows):
             reason = f"{count:,} distinct values in {rows:,} rows"
         else:
             continue
-        raise InputError(
-            f"Column {name!r} looks like an identifier: it has {reason}. Each value would "
-            f"become a column. Leave it out with --exclude {name!r}, or choose with --columns."
-        )
+        if are_decimals(known):
+            numeric.append(name)
+        seems = "holds numbers as text" if name in numeric else "looks like an identifier"
+        reasons[name] = f"Column {name!r} {seems}: it has {reason}. Each would become a column."
+    if reasons:
+        raise UnusableColumnsError.of(reasons, numeric)
 
 
 def check_width(labels: Sequence[Label], square: bool = True) -> None:
     """Refuse encoded columns that are too many, with or without a square matrix of them."""
-    check_levels(Counter(label.column for label in labels))
+    check_levels(levels_of(labels))
     limit = MAX_WIDTH if square else MAX_WIDE_WIDTH
     if len(labels) > limit:
         raise InputError(

@@ -3,16 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
 
 from streamcore.design.labels import Label
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.errors import InputError
 from streamcore.linalg.aggregation import LeafRows
 from streamcore.sources import arrow
-from streamcore.sources.blocks import as_table, conform
+from streamcore.sources.blocks import as_table
+from streamcore.sources.conversion import as_kind
 from streamcore.sources.leaf import Leaf
+from streamcore.sources.levels import aliases_for, check_digits
 from streamcore.sources.values import Coded
+
+_DIGITS = aliases_for(["0", "1"])
 
 
 @dataclass(frozen=True)
@@ -35,15 +38,12 @@ class RowMap:
 
 
 def _groups(leaf: Leaf, name: str) -> np.ndarray:
-    """Hash each row's cluster as text, which is the same for 7 and 7.0, and in every format."""
-    column = as_table(leaf.block, leaf.positions).select([name])
-    kind = column.schema.types[0]
-    if pa.types.is_floating(kind):
-        # Arrow would write 1e+10 for a large whole number.
-        values = arrow.to_floats(column[0])
-        if (values == values.round()).all() and np.abs(values).max() < 2**63:
-            column = pa.table({name: arrow.from_numpy(values.astype(np.int64))})
-    coded = Coded(*arrow.to_codes(as_table(conform(column, {name: "text"}))[0]))
+    """Hash the name of each row's cluster, which is the same in every format."""
+    column = as_table(leaf.block, leaf.positions)[name]
+    spelled = Coded(*arrow.to_codes(as_kind(column, name, "text")))
+    coded = spelled.by_value(_DIGITS)
+    if coded is not spelled:
+        check_digits(name, spelled.levels)
     if missing := int(np.count_nonzero(coded.codes < 0)):
         raise InputError(
             f"The cluster column {name!r} is missing in at least {missing:,} rows that the fit "

@@ -2,6 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from streamcore.api.accumulator import Accumulator
 from streamcore.errors import InputError, StreamcoreWarning
 from streamcore.linalg.points import to_dense
-from streamcore.linalg.rows import Floats
+from streamcore.linalg.rows import Floats, Index
 from streamcore.models.coreset import Coreset
 from streamcore.tree.settings import Settings
 
@@ -45,19 +46,31 @@ class CoresetEstimator(BaseEstimator, ABC):
     def _solve(self, core: Coreset, rows: Any, weights: Floats) -> None:
         """Set the fitted attributes. `rows` are those of this call."""
 
-    def _validate(self, X: Any) -> Any:
+    def _by_row(self, function: Callable[[Any], Any], X: Any, gap: float = np.nan) -> Any:
+        """Check rows and apply a function to them. A row with a masked cell gives `gap`."""
         check_is_fitted(self)
-        return validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        (X,), masked = fill_masks(X)
+        result = function(
+            validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        )
+        result[masked] = gap
+        return result
 
     def _learn(self, X: Any, y: Any, sample_weight: Any, first: bool) -> Self:
         checks = {"accept_sparse": "csr", "dtype": np.float64, "reset": first}
+        (X, y, sample_weight), masked = fill_masks(
+            X, y if is_regressor(self) else None, sample_weight
+        )
         if is_regressor(self):
             X, y = validate_data(self, X, y, y_numeric=True, **checks)
             y = y.astype(float)[:, None]
             rows = sparse.hstack([X, y], "csr") if sparse.issparse(X) else np.hstack([X, y])
         else:
             rows = validate_data(self, X, **checks)
-        weights = _weights(sample_weight, rows.shape[0])
+        weights = row_weights(sample_weight, rows.shape[0], masked)
+        if len(masked):
+            message = f"Skipped {len(masked):,} of {len(weights):,} rows, which have masked values."
+            warnings.warn(message, StreamcoreWarning, stacklevel=3)
         merged = _merge_equal_rows(rows, weights)
         summary = Accumulator(self._settings(merged[0])) if first else self._summary
         with warnings.catch_warnings():
@@ -65,10 +78,23 @@ class CoresetEstimator(BaseEstimator, ABC):
             core = summary.add(*merged)
             self._summary: Accumulator = summary
             self._solve(core, rows, weights)
+        if hasattr(self, "labels_"):
+            self.labels_[masked] = -1
         return self
 
 
-def _weights(given: Any, count: int) -> Floats:
+def fill_masks(*arrays: Any) -> tuple[list[Any], Index]:
+    """Return arrays with 0 where they are masked, and those rows. scikit-learn ignores masks."""
+    filled, masked = list(arrays), np.empty(0, np.intp)
+    for place, array in enumerate(arrays):
+        if isinstance(array, np.ma.MaskedArray):
+            filled[place] = array.filled(0)
+            masked = np.union1d(masked, np.ma.getmaskarray(array).nonzero()[0])
+    return filled, masked
+
+
+def row_weights(given: Any, count: int, masked: Index) -> Floats:
+    """Check `sample_weight`, and give the `masked` rows none."""
     if given is None or np.isscalar(given):
         given = np.full(count, 1.0 if given is None else given)
     weights = check_array(given, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
@@ -76,7 +102,7 @@ def _weights(given: Any, count: int) -> Floats:
         raise InputError(f"sample_weight has shape {weights.shape}, and X has {count} rows.")
     if (weights < 0).any():
         raise InputError("sample_weight cannot be negative.")
-    return weights
+    return np.where(np.isin(np.arange(count), masked), 0, weights) if len(masked) else weights
 
 
 def _merge_equal_rows(rows: Any, weights: Floats) -> tuple[Any, Floats]:

@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from streamcore import options as check
 from streamcore.api.fit import fit
-from streamcore.estimators.base import CoresetEstimator
+from streamcore.estimators.base import CoresetEstimator, fill_masks, row_weights
 from streamcore.linalg.rows import Floats
 from streamcore.models.coreset import Coreset
 from streamcore.tree.settings import Settings
@@ -23,7 +23,14 @@ class _Linear(RegressorMixin, CoresetEstimator):
 
     def predict(self, X: Any) -> Floats:
         """Return ``X @ coef_ + intercept_``."""
-        return self._validate(X) @ self.coef_ + self.intercept_
+        return self._by_row(lambda rows: rows @ self.coef_ + self.intercept_, X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return R squared, as in scikit-learn, over the rows that have no masked value."""
+        (X, y, sample_weight), masked = fill_masks(X, y, sample_weight)
+        if len(masked):
+            sample_weight = row_weights(sample_weight, len(y), masked)
+        return float(super().score(X, y, sample_weight))
 
     def _fit_linear(self, core: Coreset, **problem: Any) -> None:
         exact, intercept = self._summary.batches == 1, bool(self.fit_intercept)

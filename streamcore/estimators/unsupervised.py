@@ -28,7 +28,7 @@ def _seed(random_state: Any) -> int:
 
 
 def _total(costs: Floats, sample_weight: Any) -> float:
-    return float(costs.sum() if sample_weight is None else np.asarray(sample_weight) @ costs)
+    return float(costs.sum() if sample_weight is None else np.ma.filled(sample_weight, 0) @ costs)
 
 
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, CoresetEstimator):
@@ -76,8 +76,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, CoresetEstima
 
     def transform(self, X: Any) -> Floats:
         """Return each row's scores."""
-        rows = self._validate(X)
-        return self._model.transform(rows)
+        return self._by_row(lambda rows: self._model.transform(rows), X)
 
     def inverse_transform(self, X: Any) -> Floats:
         """Return the rows that have these scores."""
@@ -86,8 +85,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, CoresetEstima
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return minus the loss on these rows."""
-        rows = self._validate(X)
-        return -_total(self._model.distances(rows) ** self._model.p, sample_weight)
+        costs = self._by_row(lambda rows: self._model.distances(rows) ** self._model.p, X, 0)
+        return -_total(costs, sample_weight)
 
     def _settings(self, rows: Any) -> Settings:
         width, dense = rows.shape[1], isinstance(rows, np.ndarray)
@@ -136,19 +135,22 @@ class KMedian(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, C
 
     def predict(self, X: Any) -> Index:
         """Return each row's nearest centre."""
-        return nearest_center(self._validate(X), self.cluster_centers_)[0]
+        return self._by_row(lambda rows: nearest_center(rows, self.cluster_centers_)[0], X, -1)
 
     def transform(self, X: Any) -> Floats:
         """Return each row's distance to every centre."""
-        rows = self._validate(X)
+        return self._by_row(self._distances, X)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Return minus the sum of distances of these rows."""
+        costs = self._by_row(lambda rows: nearest_center(rows, self.cluster_centers_)[1], X, 0)
+        return -_total(costs, sample_weight)
+
+    def _distances(self, rows: Any) -> Floats:
         origin = self.cluster_centers_[0] * isinstance(rows, np.ndarray)
         return euclidean_distances(
             rows - origin if origin.any() else rows, self.cluster_centers_ - origin
         )
-
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Return minus the sum of distances of these rows."""
-        return -_total(nearest_center(self._validate(X), self.cluster_centers_)[1], sample_weight)
 
     def _settings(self, rows: Any) -> Settings:
         self._n_features_out = k = check.count("n_clusters", self.n_clusters)

@@ -79,9 +79,20 @@ class Model(Picklable, ABC):
             message = f"{reader.name} has {len(reader.fields)} columns, and the model uses {width}."
             warnings.warn(message, StreamcoreWarning, stacklevel=4)
 
+    def _open(self, data: Any, reading: dict[str, Any]) -> OpenedSource:
+        """A pandas series that is labelled by the model's columns is one record."""
+        is_series = hasattr(type(data), "iloc") and data.ndim == 1
+        if (
+            is_series
+            and self._encoding.kinds
+            and all(n in data.index for n in self._encoding.kinds)
+        ):
+            data = data.to_dict()
+        return open_source(data, ReadOptions.of(reading))
+
     def _matrix(self, data: Any, unseen: str, reading: dict[str, Any]) -> Floats:
         """Return all the outputs of a source at once."""
-        opened = open_source(data, ReadOptions.of(reading))
+        opened = self._open(data, reading)
         self._warn_of_width(opened)
         blocks = apply_in_blocks(
             self._encoding, opened, self._labels, self._apply, len(self._outputs), unseen

@@ -63,6 +63,7 @@ class Fit(Picklable):
     def predict(self, data: Any, *, unseen: str = "error", **reading: Any) -> Floats:
         """Return one prediction for each row, NaN where a feature is missing.
 
+        `data` is any source, one record as a dict, or a list of records.
         A bare array has either the columns that the fit was given, or just its features.
         With ``unseen="missing"``, a category that the fit never saw gives NaN, not an error.
         """

@@ -2,7 +2,9 @@
 
 import os
 import re
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import nullcontext
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -15,6 +17,8 @@ import pyarrow.compute as pc
 from streamcore.errors import InputError
 from streamcore.filesystem.outputs import atomic_write
 from streamcore.sources.schema import kind_of
+
+STDOUT = "-"
 
 # A spreadsheet runs a cell that starts like this as a formula, unless it is a plain number.
 _FORMULA = r"^[\s]*[=+\-@]|^[\t\r]"
@@ -31,6 +35,7 @@ def write_tables(
 ) -> int:
     """Write tables of one schema in the format that the suffix names, and count their rows.
 
+    The path ``-`` is CSV on standard output.
     Zarr has no nulls. There, the gaps of a column of `fill_values` get that value.
     """
     zarr = partial(_write_zarr, fill_values=fill_values or {})
@@ -39,7 +44,7 @@ def write_tables(
         ".csv": _write_csv,
         ".zarr": zarr,
     }
-    writer = writers.get(Path(path).suffix.lower())
+    writer = writers.get(".csv" if path == STDOUT else Path(path).suffix.lower())
     if writer is None:
         raise InputError(f"{os.fspath(path)} must end in .parquet, .csv or .zarr.")
     sizes = []
@@ -54,7 +59,7 @@ def write_tables(
             except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
                 raise InputError(f"A column's type differs between the sources: {error}") from error
 
-    with atomic_write(path, inputs) as temporary:
+    with nullcontext() if path == STDOUT else atomic_write(path, inputs) as temporary:
         rest = count_rows()
         writer(temporary, next(rest), rest)
     return sum(sizes)
@@ -79,7 +84,7 @@ def _write_parquet(path: Path, first: pa.Table, rest: Iterator[pa.Table]) -> Non
                 writer.write_table(table)
 
 
-def _write_csv(path: Path, first: pa.Table, rest: Iterator[pa.Table]) -> None:
+def _write_csv(path: Path | None, first: pa.Table, rest: Iterator[pa.Table]) -> None:
     from pyarrow import csv
 
     _refuse_lists(first)
@@ -88,9 +93,21 @@ def _write_csv(path: Path, first: pa.Table, rest: Iterator[pa.Table]) -> None:
         columns = [_as_inert(c) if pa.types.is_string(c.type) else c for c in table.columns]
         return pa.Table.from_arrays(columns, _as_inert(pa.array(table.column_names)).to_pylist())
 
-    with csv.CSVWriter(str(path), defuse(first).schema) as writer:
+    with path.open("wb") if path else nullcontext() as file:
         for table in chain([first], rest):
-            writer.write_table(defuse(table))
+            text = pa.BufferOutputStream()
+            csv.write_csv(defuse(table), text, csv.WriteOptions(include_header=table is first))
+            (file.write if file else _print)(text.getvalue())
+
+
+def _print(data: pa.Buffer) -> None:
+    """Write UTF-8, whatever the locale. A notebook's output takes only text."""
+    if binary := getattr(sys.stdout, "buffer", None):
+        sys.stdout.flush()
+        binary.write(data)
+    else:
+        sys.stdout.write(data.to_pybytes().decode())
+    sys.stdout.flush()
 
 
 def _as_inert(text: Any) -> Any:

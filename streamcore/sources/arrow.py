@@ -4,12 +4,14 @@ Arrow's own conversions import pandas when it is installed, which takes longer t
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from streamcore.errors import InputError
 from streamcore.linalg.rows import Floats, Index
 
 _PER_DAY = {"s": 86_400, "ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
@@ -87,31 +89,63 @@ def take(table: pa.Table, index: Index) -> pa.Table:
     return pa.Table.from_batches(taken, table.schema).combine_chunks()
 
 
+def is_blank(column: pa.ChunkedArray) -> bool:
+    """Tell whether every value is missing."""
+    if pa.types.is_floating(column.type) and column.null_count < len(column):
+        return all(np.isnan(to_floats(rows)).all() for rows in (column[:1], column))
+    return column.null_count == len(column)
+
+
 def concatenate(tables: Sequence[pa.Table]) -> pa.Table:
     """Stack tables with the same column names, widening types where they differ."""
     if all(table.schema.equals(tables[0].schema) for table in tables):
         return pa.concat_tables(tables)
-    columns = [_widen([table[name] for table in tables]) for name in tables[0].column_names]
-    return pa.Table.from_arrays(columns, names=tables[0].column_names)
+    names = tables[0].column_names
+    return pa.Table.from_arrays([_widen([t[name] for t in tables], name) for name in names], names)
 
 
-def _widen(columns: list[pa.ChunkedArray]) -> pa.ChunkedArray:
-    kinds = {column.type for column in columns} - {pa.null()}
+def _widen(columns: list[pa.ChunkedArray], name: str) -> pa.ChunkedArray:
+    """Cast to the first type that changes no value, or else to the floats that a fit would see."""
+    arrays = list(map(_whole, columns))
+    for common in _common_types(arrays, name):
+        with suppress(pa.ArrowInvalid):
+            return pa.chunked_array([_cast(array, common) for array in arrays], common)
+    return pa.chunked_array([with_nulls(to_floats(array)) for array in arrays])
+
+
+def _common_types(arrays: list[pa.Array], name: str) -> list[pa.DataType]:
+    kinds = {array.type for array in arrays} - {pa.null()}
     if len(kinds) <= 1:
-        common = kinds.pop() if kinds else pa.null()
-    elif all(map(pa.types.is_integer, kinds)) and pa.uint64() not in kinds:
-        common = pa.int64()
-    elif all(map(pa.types.is_duration, kinds)):
-        common = pa.duration("ns")
-    elif all(map(pa.types.is_time, kinds)):
-        common = pa.time64("ns")
-    elif all(map(pa.types.is_temporal, kinds)):
-        zoned = any(getattr(kind, "tz", None) for kind in kinds)
-        fine = any(getattr(kind, "unit", None) == "ns" for kind in kinds)
-        common = pa.timestamp("ns" if fine else "us", "UTC" if zoned else None)
-    else:
-        return pa.chunked_array([_as_float64(_whole(column)) for column in columns])
-    return pa.chunked_array([_whole(column).cast(common) for column in columns], common)
+        return [kinds.pop() if kinds else pa.null()]
+    if not any(map(pa.types.is_temporal, kinds)):
+        whole = all(map(pa.types.is_integer, kinds)) or any(map(_has_long_integers, arrays))
+        return [pa.int64(), pa.decimal128(38, 0)] if whole else []
+    dated = {pa.types.is_timestamp(k) or pa.types.is_date(k) for k in kinds - {pa.float64()}}
+    if len(dated) > 1:
+        raise InputError(
+            f"Column {name!r} has dates in some rows, and durations or times of day in others."
+        )
+    if not all(map(pa.types.is_temporal, kinds)):
+        return []
+    if all(map(pa.types.is_time, kinds)):
+        return [pa.time64("ns")]
+    if dated == {False}:
+        return [] if any(map(pa.types.is_time, kinds)) else [pa.duration("ns"), pa.duration("us")]
+    zone = "UTC" if any(getattr(kind, "tz", None) for kind in kinds) else None
+    fine = any(getattr(kind, "unit", None) == "ns" for kind in kinds)
+    return [pa.timestamp(unit, zone) for unit in ("ns", "us")[not fine :]]
+
+
+def _has_long_integers(array: pa.Array) -> bool:
+    exact = pa.types.is_integer(array.type) or pa.types.is_decimal(array.type)
+    return exact and bool((np.abs(to_floats(array)) >= 2**53).any())
+
+
+def _cast(array: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Cast, or raise ArrowInvalid if a value would change."""
+    if array.type != kind and (pa.types.is_floating(array.type) or array.type == pa.bool_()):
+        array = with_nulls(to_floats(array)).cast(pa.int64())
+    return array.cast(kind)
 
 
 def _as_float64(array: pa.Array) -> pa.Array:

@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from streamcore.errors import InputError
 from streamcore.linalg.rows import Index
 from streamcore.sources import arrow
-from streamcore.sources.schema import Kind, kind_of
+from streamcore.sources.conversion import as_kind
+from streamcore.sources.schema import Kind
 
 INDICES, VALUES = "_indices", "_values"
 
@@ -129,37 +129,7 @@ def conform(block: Block, kinds: Mapping[str, Kind], sparse: bool = False) -> Bl
     if isinstance(block, Matrix) and "text" not in kinds.values():
         return Matrix(block.values, list(kinds))
     columns = [
-        _as_kind(column, name, kind)
+        as_kind(column, name, kind)
         for column, (name, kind) in zip(as_table(block).columns, kinds.items(), strict=True)
     ]
     return pa.Table.from_arrays(columns, names=list(kinds))
-
-
-def _as_kind(column: pa.ChunkedArray, name: str, kind: Kind) -> pa.ChunkedArray:
-    if kind == "text":
-        return _as_text(column, name)
-    if kind != "boolean" or kind_of(column.type) != "text":
-        return column
-    from streamcore.sources.formats.text import cells
-
-    words = cells.clean_cells(_as_text(column, name), cells.MISSING)
-    values = cells.booleans(words)
-    if len(others := words.filter(values.is_null()).drop_null()):
-        raise InputError(
-            f"Column {name!r} has {others[0].as_py()!r}, where the store or the model has true and "
-            f"false. To take any word, build or fit with --categorical {name}."
-        )
-    return pa.chunked_array([values])
-
-
-def _as_text(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
-    import pyarrow.compute as pc
-
-    if pa.types.is_dictionary(column.type) and pa.types.is_string_view(column.type.value_type):
-        column = column.cast(pa.dictionary(column.type.index_type, pa.string()))
-    if pa.types.is_floating(column.type):
-        column = pc.if_else(pc.is_nan(column), pa.scalar(None, column.type), column)
-    try:
-        return column.cast(pa.string())
-    except pa.ArrowException as error:
-        raise InputError(f"Column {name!r} cannot be read as categories: {error}") from error

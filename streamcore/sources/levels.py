@@ -6,16 +6,20 @@ Only spellings that a program gives to one value are joined: ``1.0`` for ``1``, 
 
 import re
 import unicodedata
+import warnings
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from decimal import Decimal
+
+from streamcore.errors import StreamcoreWarning
+from streamcore.relay import call_on_client
 
 #: For one column, the level that a spelling or a `level_name` stands for, where that differs.
 Aliases = Mapping[str, str]
 
 _WHOLE = re.compile(r"(-?(?:0|[1-9]\d*))\.0+", re.ASCII)
 # A bare 1E5 is more often a code than a float.
-_EXPONENT = re.compile(r"-?[1-9](?:\.\d+[eE][+-]?|[eE][+-])\d{1,3}", re.ASCII)
+_EXPONENT = re.compile(r"-?[1-9](?:\.\d+[eE][+-]?|[eE][+-])\d{1,2}", re.ASCII)
 _NUMBER = re.compile(r"[+-]?(?:\d+[.,]?\d*|\.\d+)", re.ASCII)
 _TIME = re.compile(
     r"(?:(\d{4}-\d\d-\d\d)[ T])?(\d\d:\d\d:\d\d)(\.\d+)?(?:Z|\+00(?::?00)?)?", re.ASCII
@@ -83,9 +87,19 @@ def are_codes(levels: Collection[str]) -> bool:
     return any(name in _BOOLEANS or _NUMBER.fullmatch(name) for name in map(level_name, levels))
 
 
-def is_rounded(text: str) -> bool:
-    """Tell whether a spelling is a float too large to have kept all the digits of a code."""
-    return bool(_EXPONENT.fullmatch(text)) and abs(float(text)) > LARGEST_EXACT
+def check_digits(name: str, spellings: Iterable[str]) -> None:
+    """Warn of codes that are floats too large to have kept all their digits."""
+    if any(_EXPONENT.fullmatch(text) and abs(float(text)) > LARGEST_EXACT for text in spellings):
+        warn_of_rounding(name)
+
+
+def warn_of_rounding(name: str) -> None:
+    """Say that a column's codes lost digits before they were read."""
+    message = (
+        f"Column {name!r} has long codes that were saved as floats, so different codes may have "
+        "been rounded to one. Save them as integers or as text."
+    )
+    call_on_client(warnings.warn, message, StreamcoreWarning)
 
 
 def look_alikes(levels: Iterable[str]) -> list[list[str]]:

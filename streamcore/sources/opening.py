@@ -3,19 +3,26 @@
 import io
 import os
 import sys
-from collections.abc import Collection, Iterable, Mapping
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from streamcore.errors import InputError
+from streamcore import errors
+from streamcore.display import shell_word
+from streamcore.errors import InputError, StreamcoreWarning
 from streamcore.filesystem import files, listing
 from streamcore.sources.formats.arrays import ArrayReader, DaskArrayReader
-from streamcore.sources.formats.npy import NpyReader
+from streamcore.sources.formats.detection import open_by_format
+from streamcore.sources.formats.frames import from_xarray, is_record, to_table
 from streamcore.sources.formats.tables import IteratorReader, TableReader, WeightedReader
-from streamcore.sources.formats.zarr.zipped import holds_zarr
+from streamcore.sources.levels import LARGEST_EXACT
 from streamcore.sources.partitions import PartitionedReader, folder_of, key_types, partition_of
 from streamcore.sources.reader import NoRowsError, Reader, ReadOptions, Recipe
 
@@ -39,16 +46,7 @@ def open_source(data: Any, options: ReadOptions, weights: Any = None) -> OpenedS
     """Open a path, an array, a table or an iterator. `weights` is a vector, if given."""
     if is_path(data):
         location = files.resolve(data)
-        if not files.is_file(location) and files.is_store(location):
-            raise InputError(
-                f"{files.display(location)} is a store. Give the rows themselves here."
-            )
-        found = listing.expand(location)
-        texts = key_types(found)
-        readers = [open_location(one, options, location, texts) for one in found]
-        if not readers:
-            raise listing.not_found(location)
-        name = files.display(location)
+        name, readers = files.display(location), _open_all(location, options)
     else:
         readers = [_wrap(data, options)]
         name = readers[0].name
@@ -60,21 +58,24 @@ def open_source(data: Any, options: ReadOptions, weights: Any = None) -> OpenedS
 
 
 def open_location(
-    location: str, options: ReadOptions, asked: str = "", texts: Collection[str] = ()
+    location: str,
+    options: ReadOptions,
+    asked: str = "",
+    types: Mapping[str, pa.DataType] | None = None,
 ) -> Reader:
-    """Open one file or Zarr folder, which was found by asking for a path, a folder or a glob.
+    """Open one table, which was found by asking for a path, a folder or a glob.
 
-    `texts` are the keys of its folders that are text, whatever they look like here.
+    `types` are those of its folders' keys, from `key_types` of all that was found.
     """
-    reader = _by_format(location, options)
+    reader = open_by_format(location, options)
     partition = partition_of(folder_of(location))
     if reader.positional or not partition.keys() - set(reader.fields.names):
         return reader
-    whole = PartitionedReader(reader, partition, texts)
+    whole = PartitionedReader(reader, partition, types or {})
     # A key that the user spelled out is the same in every row, so it is no column by default.
-    spelled = listing.fixed_steps(asked.replace("\\", "/"))
-    keys = {key for step in spelled for key in partition_of(step)}
-    whole.optional = frozenset(keys - set(reader.fields.names))
+    fixed = listing.fixed_steps(asked.replace("\\", "/"))
+    below = partition_of("/".join(folder_of(location).replace("\\", "/").split("/")[len(fixed) :]))
+    whole.optional |= set(whole.spelled) - below.keys()
     return whole
 
 
@@ -87,42 +88,45 @@ def open_recipe(recipe: Recipe) -> Reader:
     return reader if recipe.weights is None else WeightedReader(reader, recipe.weights)
 
 
-def _by_format(location: str, options: ReadOptions) -> Reader:
-    """A file's first bytes say what it is, failing that its name."""
-    if not files.is_file(location):
-        if not files.is_zarr(location):
-            raise listing.not_found(location)
-        from streamcore.sources.formats.zarr.reader import open_zarr
-
-        return open_zarr(location, options)
+@contextmanager
+def advising_a_glob(name: str, locations: Sequence[str | None]) -> Iterator[None]:
+    """Where a folder with files of several kinds is refused, say how to choose among them."""
     try:
-        with files.open_file(location) as file:
-            magic = file.read(8)
-    except OSError as error:
-        raise InputError(f"{files.display(location)} cannot be read: {error}") from error
-    if not magic:
-        raise NoRowsError(f"{files.display(location)} is empty.")
-    if magic.startswith(b"\x93NUMPY") or location.endswith(".npy"):
-        return NpyReader(location)
-    if location.endswith(".npz"):
-        from streamcore.sources.formats.sparse import NpzReader
+        yield
+    except InputError as error:
+        paths = [PurePath(location) for location in locations if location]
+        counts = Counter(path.suffix for path in paths if path.suffix not in ("", ".txt", ".json"))
+        suffix = (counts or Counter(path.suffix for path in paths)).most_common(1)
+        others = [path.name for path in paths if path.suffix != suffix[0][0]]
+        if not others or not suffix[0][0] or listing.fixed_steps(name) != name.split("/"):
+            raise
+        raise InputError(
+            f"{error} If {errors.listing(others, 3)} is not part of the table, give a glob: "
+            + shell_word(f"{name}/**/*{suffix[0][0]}")
+        ) from error
 
-        return NpzReader(location)
-    if magic.startswith(b"PK") and holds_zarr(location):
-        from streamcore.sources.formats.zarr.reader import open_zarr
 
-        return open_zarr(location, options)
-    if magic.startswith(b"PAR1\x15") or location.endswith((".parquet", ".pq")):
-        from streamcore.sources.formats.parquet import ParquetReader
-
-        return ParquetReader(location)
-    from streamcore.sources.formats import streams
-
-    if magic.startswith((streams.IPC_FILE, streams.IPC_STREAM)):
-        return streams.IpcReader(location, magic)
-    from streamcore.sources.formats.text.reader import TextFileReader
-
-    return TextFileReader(location, magic, options)
+def _open_all(location: str, options: ReadOptions) -> list[Reader]:
+    if not files.is_file(location) and files.is_store(location):
+        raise InputError(f"{files.display(location)} is a store. Give the rows themselves here.")
+    found = listing.expand(location)
+    if not found:
+        raise listing.not_found(location)
+    types, readers, empty = key_types(found), [], {}
+    with advising_a_glob(files.display(location), found):
+        for one in found:
+            try:
+                readers.append(open_location(one, options, location, types))
+            except NoRowsError as error:
+                empty[files.display(one)] = error
+    if not readers:
+        raise next(iter(empty.values()))
+    if empty:
+        message = f"Passed over {errors.listing(empty)}, with nothing in it."
+        warnings.warn(message, StreamcoreWarning, stacklevel=4)
+    # A table without rows is often saved without its columns too.
+    full = next((reader for reader in readers if reader.rows != 0), readers[0])
+    return [one for one in readers if one.rows != 0 or one.fields.names == full.fields.names]
 
 
 def _wrap(data: Any, options: ReadOptions) -> Reader:
@@ -132,7 +136,7 @@ def _wrap(data: Any, options: ReadOptions) -> Reader:
         from streamcore.sources.formats.stdin import open_stream
 
         file, name = (sys.stdin, "standard input") if isinstance(data, str) else (data, "the file")
-        return open_stream(file, name, options, _by_format)
+        return open_stream(file, name, options)
     if library == "zarr":
         from streamcore.sources.formats.zarr.reader import zarr_reader
 
@@ -143,13 +147,14 @@ def _wrap(data: Any, options: ReadOptions) -> Reader:
         return SparseReader(data)
     if library == "dask" and not hasattr(data, "to_parquet") and hasattr(data, "chunks"):
         return DaskArrayReader(data)
-    if isinstance(data, list | tuple) and not any(hasattr(item, "shape") for item in data[:1]):
-        data = _from_lists(data)
+    if isinstance(data, list | tuple):
+        if any(map(is_record, data[:1])):
+            return TableReader(to_table(data), "the records")
+        if not any(hasattr(item, "shape") or isinstance(item, Mapping) for item in data[:1]):
+            data = _from_lists(data)
     if isinstance(data, np.ndarray):
         if data.dtype.kind == "O" and data.ndim == 2:
-            return TableReader(
-                _table({f"x{j}": column.tolist() for j, column in enumerate(data.T)})
-            )
+            return TableReader(to_table({f"x{j}": row.tolist() for j, row in enumerate(data.T)}))
         return ArrayReader(data, "the array")
     if reader := _from_library(data, library):
         return reader
@@ -157,31 +162,33 @@ def _wrap(data: Any, options: ReadOptions) -> Reader:
         return IteratorReader(iter(data), lambda batch: _wrap(batch, options))
     raise InputError(
         f"Cannot read rows from a {type(data).__name__}. "
-        "Give a path, an array, a table or an iterator of batches."
+        "Give a path, an array, a table, records or an iterator of batches."
     )
 
 
 def _from_library(data: Any, library: str) -> Reader | None:
     """Tables in memory are read in place, and those that are computed a batch at a time."""
     if library == "xarray":
-        data = data.to_dataframe() if hasattr(data, "data_vars") else data.to_pandas()
+        return TableReader(from_xarray(data))
     if isinstance(data, pa.Table | pa.RecordBatch | Mapping):
-        return TableReader(_table(data))
+        return TableReader(to_table(data), "the record" if is_record(data) else "the table")
+    if library == "deltalake":
+        raise InputError("Give a Delta table by its path, or a version of it as table.scan().")
     from streamcore.sources.formats import streams
 
     if library == "dask" and hasattr(data, "to_delayed"):
-        return streams.dask_frame(data, _table)
+        return streams.dask_frame(data)
     if library == "duckdb":
         if hasattr(type(data), "__arrow_c_stream__"):
             return streams.arrow_stream(data, "the DuckDB relation", repeatable=True)
         batches = getattr(data, "to_arrow_reader", None) or data.fetch_record_batch
         return streams.arrow_stream(batches(), "the DuckDB result")
     if library == "polars" and hasattr(data, "collect_batches"):
-        fields = _table(data.head(0).collect()).schema
+        fields = to_table(data.head(0).collect()).schema
         return streams.BatchReader("the Polars query", fields, data.collect_batches, True)
     if library == "polars" or (hasattr(data, "iloc") and hasattr(data, "dtypes")):
         return TableReader(
-            _table(data.collect() if library == "polars" and hasattr(data, "collect") else data)
+            to_table(data.collect() if library == "polars" and hasattr(data, "collect") else data)
         )
     if library == "pyarrow" and hasattr(data, "to_batches"):
         fields = getattr(data, "projected_schema", None) or data.schema
@@ -198,29 +205,6 @@ def _from_lists(rows: Any) -> Any:
         array = np.array(rows)
     except ValueError as error:
         raise InputError("The rows differ in length.") from error
-    return array if array.dtype.kind in "biuf" else np.array(rows, dtype=object)
-
-
-def _plain_frame(frame: Any) -> Any:
-    """Turn pandas's periods, intervals and sparse columns into types that Arrow has."""
-    for place, dtype in enumerate(frame.dtypes):
-        levels = str(dtype.categories.dtype) if str(dtype) == "category" else ""
-        if levels.startswith(("interval", "period")) or str(dtype).startswith("interval"):
-            frame.isetitem(place, frame.iloc[:, place].astype("string"))
-        elif str(dtype).startswith("period"):
-            frame.isetitem(place, frame.iloc[:, place].dt.to_timestamp())
-        elif str(dtype).startswith("Sparse"):
-            frame.isetitem(place, frame.iloc[:, place].sparse.to_dense())
-    return frame
-
-
-def _table(data: Any) -> pa.Table:
-    try:
-        if hasattr(type(data), "to_frame"):
-            data = data.to_frame()
-        if hasattr(data, "iloc"):
-            data = _plain_frame(data.rename(columns=str))
-            return pa.Table.from_pandas(data, preserve_index=False, nthreads=1)
-        return pa.table(data)
-    except (pa.ArrowException, TypeError, ValueError) as error:
-        raise InputError(f"The table cannot be read: {'. '.join(map(str, error.args))}") from error
+    # Among floats, a long integer would lose digits.
+    rounded = array.dtype.kind == "f" and array.ndim == 2 and (abs(array) > LARGEST_EXACT).any()
+    return array if array.dtype.kind in "biuf" and not rounded else np.array(rows, dtype=object)

@@ -1,31 +1,39 @@
 """Columns that are spelled in a file's folders, as in ``sales/year=2024/part-0.parquet``."""
 
 import re
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
-from itertools import takewhile
 from urllib.parse import unquote
 
 import pyarrow as pa
 
+from streamcore.errors import InputError
+from streamcore.sources import arrow
 from streamcore.sources.blocks import Block, as_table, dense
+from streamcore.sources.conversion import ISO_TYPES
 from streamcore.sources.reader import Reader, Recipe
-from streamcore.sources.schema import Kind
+from streamcore.sources.schema import HOLDS, Kind
 
 _NULLS = ("__HIVE_DEFAULT_PARTITION__", "NULL")
+# These are levels among words, and gaps among anything else.
+_GAPS = (*_NULLS, "", "nan", "NaN", "NaT", "None", "null", "<NA>")
+_TYPES = (pa.int64(), pa.uint64(), pa.float64(), pa.bool_(), *ISO_TYPES)
 
 
 def partition_of(folder: str) -> dict[str, str]:
-    """Return the keys and values of the ``key=value`` folders at the end of a path."""
-    steps = takewhile(re.compile(r"[^=]+=").match, reversed(re.split(r"[/\\]", folder)))
-    pairs = [step.split("=", 1) for step in steps][::-1]
-    return {unquote(key): unquote(value) for key, value in pairs}
+    """Return the keys and values of a path's ``key=value`` folders."""
+    pairs = (step.partition("=") for step in re.split(r"[/\\]", folder))
+    return {unquote(key): unquote(value) for key, equals, value in pairs if key and equals}
 
 
-def key_types(locations: Iterable[str]) -> set[str]:
-    """Return the keys that are text in any of these files' folders."""
-    pairs = {pair for path in locations for pair in partition_of(folder_of(path)).items()}
-    return {key for key, text in pairs if _value(text).type == pa.string()}
+def key_types(locations: Iterable[str]) -> dict[str, pa.DataType]:
+    """Return the type of each key, from its values in all these files' folders."""
+    values = defaultdict(set)
+    for folder in set(map(folder_of, locations)):
+        for key, text in partition_of(folder).items():
+            values[key].add(text)
+    return {key: _type_of(texts) for key, texts in values.items()}
 
 
 def folder_of(location: str) -> str:
@@ -37,28 +45,26 @@ class PartitionedReader(Reader):
     """A file's rows, with a constant column for each key that the file itself lacks."""
 
     def __init__(
-        self, reader: Reader, partition: Mapping[str, str], texts: Collection[str]
+        self, reader: Reader, partition: Mapping[str, str], types: Mapping[str, pa.DataType]
     ) -> None:
         self._reader, self.fields = reader, reader.fields
         self._texts = {k: v for k, v in partition.items() if k not in reader.fields.names}
         self.spelled = list(self._texts)
-        for name in ("name", "location", "rows", "unit", "typed", "positional"):
+        for name in ("name", "location", "rows", "unit", "typed", "optional", "fills_gaps"):
             setattr(self, name, getattr(reader, name))
         for key, text in self._texts.items():
-            self.fields = self.fields.append(
-                pa.field(key, pa.string() if key in texts else _value(text).type)
-            )
+            self.fields = self.fields.append(pa.field(key, types.get(key) or _type_of([text])))
 
     def scan(
         self, columns: Mapping[str, Kind], start: int, stop: int | None, step: int
     ) -> Iterator[Block]:
         """Add the constants to each block."""
         inner = {name: kind for name, kind in columns.items() if name not in self._texts}
+        constants = {key: self._value(key, columns[key]) for key in columns.keys() - inner.keys()}
         # Something must be read, to count the rows.
         for block in self._reader.scan(inner or {self.fields.names[0]: "text"}, start, stop, step):
             table = as_table(dense(block))
-            for key in columns.keys() - inner.keys():
-                value = _value(self._texts[key], columns[key] == "text")
+            for key, value in constants.items():
                 table = table.append_column(key, pa.repeat(value, table.num_rows))
             yield table.select(list(columns))
 
@@ -74,18 +80,35 @@ class PartitionedReader(Reader):
         """Ask the file."""
         return self._reader.held_bytes()
 
+    def file_to_probe(self) -> str | None:
+        """Ask the file."""
+        return self._reader.file_to_probe()
+
     def recipe(self) -> Recipe | None:
         """Ask the file."""
         return self._reader.recipe()
 
+    def _value(self, key: str, kind: Kind) -> pa.Scalar:
+        text = self._texts[key]
+        if text in (_NULLS if kind == "text" else _GAPS):
+            return pa.nulls(1)[0]
+        own = pa.string() if kind == "text" else _type_of([text])
+        if kind != "text" and (own == pa.string() or pa.types.is_temporal(own) != (kind == "time")):
+            raise InputError(
+                f"{self.name} is in a folder with {key} = {text!r}, where the store or the model "
+                f"has {HOLDS[kind]}. To take any word, build or fit with --categorical {key}."
+            )
+        return arrow.from_texts([text]).cast(own)[0]
 
-def _value(text: str, as_text: bool = False) -> pa.Scalar:
-    if text in _NULLS:
-        return pa.scalar(None)
-    kinds = (pa.int64(), pa.float64(), pa.bool_(), pa.date32(), pa.timestamp("us"))
-    for kind in (
-        () if as_text or (text.isalpha() and text.lower() not in ("true", "false")) else kinds
-    ):
-        with suppress(pa.ArrowInvalid):
-            return pa.scalar(text).cast(kind)
-    return pa.scalar(text)
+
+def _type_of(texts: Collection[str]) -> pa.DataType:
+    """Return the first type that holds all the values."""
+    known = [text for text in texts if text not in _GAPS]
+    if not known:
+        return pa.null() if set(texts) <= set(_NULLS) else pa.string()
+    # Arrow would read the word Inf, or the code 0x1F, as a number.
+    if not any(re.match(r"(?i)inf|nan|0x", text) for text in known):
+        for kind in _TYPES:
+            with suppress(pa.ArrowInvalid):
+                return arrow.from_texts(known).cast(kind).type
+    return pa.string()

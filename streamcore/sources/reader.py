@@ -1,7 +1,8 @@
 """What every file format and in-memory table must provide."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -10,8 +11,9 @@ import pyarrow as pa
 from streamcore import options
 from streamcore.errors import InputError, unknown
 from streamcore.filesystem import files
-from streamcore.sources.blocks import Block
-from streamcore.sources.schema import Kind
+from streamcore.sources import arrow
+from streamcore.sources.blocks import Block, as_table, dense
+from streamcore.sources.schema import HOLDS, Kind, Schema, can_convert, kind_of, match_columns
 
 
 class NoRowsError(InputError):
@@ -112,7 +114,7 @@ class Reader(ABC):
     optional
         Columns, such as row labels, that are used only if they are asked for.
     spelled
-        Columns that come from its path, and can be read as text whatever they look like.
+        Columns that come from its path, and are read as the kind that is asked for.
     positional
         True if its columns have no names of their own.
     entries
@@ -145,6 +147,32 @@ class Reader(ABC):
         self, columns: Mapping[str, Kind], start: int, stop: int | None, step: int
     ) -> Iterator[Block]:
         """Yield these columns of the rows from `start` to `stop`, best about `step` at a time."""
+
+    def match(self, schema: Schema, codes: Collection[str], where: str) -> dict[str, str]:
+        """Return its name for each column of a table, and refuse those of another kind.
+
+        `codes` are the table's text columns that may come as numbers, Booleans or times.
+        """
+        names = match_columns(schema, self.fields, where)
+        types = dict(zip(self.fields.names, self.fields.types, strict=True))
+        wrong = [
+            f"Column {own!r} of {where} holds {HOLDS.get(kind_of(types[own]) or '', types[own])}, "
+            f"where the store or the model has {HOLDS[kind]}."
+            for name, kind in (schema.read.items() if self.typed else ())
+            if (own := names[name]) not in self.spelled
+            if not can_convert(types[own], kind, name in codes) and not self.is_empty(own)
+        ]
+        if wrong:
+            raise InputError(" ".join(wrong[:8]))
+        return names
+
+    def is_empty(self, name: str) -> bool:
+        """Tell whether a column has no value, in which case its type means nothing."""
+        kind = kind_of(self.fields.field(name).type)
+        if kind is None or not self.repeatable:
+            return False
+        blocks = self.scan({name: kind if self.typed else "text"}, 0, None, 1 << 16)
+        return all(arrow.is_blank(as_table(dense(block))[0]) for block in blocks)
 
     def stamp(self, start: int, stop: int | None) -> str | None:
         """Return a cheap token that changes when these rows are written, if there is one."""
@@ -192,6 +220,27 @@ class FileReader(Reader):
 
     def _data(self) -> None:
         return None
+
+
+def common_fields(readers: Sequence[Reader]) -> pa.Schema:
+    """Return the first reader's columns. One that is empty there takes its type from another."""
+    first = readers[0]
+    others = [reader for reader in readers if not reader.fields.equals(first.fields)]
+    if not others:
+        return first.fields
+    found: dict[str, list[tuple[Reader, pa.Field]]] = defaultdict(list)
+    for reader in (first, *others):
+        for field in reader.fields:
+            if not pa.types.is_null(field.type):
+                found[field.name].append((reader, field))
+
+    def settle(field: pa.Field) -> pa.Field:
+        typed = found[field.name] or [(first, field)]
+        if len({kind_of(own.type) for _, own in typed}) == 1:
+            return typed[0][1]
+        return next((own for reader, own in typed if not reader.is_empty(own.name)), field)
+
+    return pa.schema(map(settle, first.fields))
 
 
 def clip(blocks: Iterable[Block], position: int, start: int, stop: int | None) -> Iterator[Block]:

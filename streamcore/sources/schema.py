@@ -10,14 +10,18 @@ import pyarrow as pa
 
 from streamcore.errors import InputError, StreamcoreWarning, listing, unknown
 from streamcore.sources.levels import Aliases, aliases_for
+from streamcore.sources.unusable import UnusableColumnsError
 
 Kind = Literal["number", "boolean", "time", "text"]
 
 ROW, WEIGHT = "_row", "_weight"
 
-_HOLDS = {"number": "numbers", "boolean": "true and false", "time": "times", "text": "text"}
-# Yes and no are Booleans in a text file, and the same table in Parquet has them as words.
-_CONVERTED = {("number", "boolean"), ("boolean", "number"), ("text", "boolean")}
+HOLDS = {"number": "numbers", "boolean": "true and false", "time": "times", "text": "text"}
+
+#: Marks on a field: row labels that are used only if asked for; an index with a value for each
+#: row; and values of no one type, which have been turned into text.
+OPTIONAL, INDEX, MIXED = b"optional", b"index", b"mixed"
+_MARK = b"streamcore"
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,6 @@ class Schema:
 
     `carried` columns are read beside the others, and are neither checked nor summarised.
     `sparse` rows stay sparse, whatever form they come in.
-    `numeric` columns are numbers even where they come as text.
     `aliases` lead some spellings to levels of other names. With None, as in release 0.1.0, every
     spelling is a level.
     """
@@ -35,7 +38,6 @@ class Schema:
     weights: str | None = None
     carried: tuple[str, ...] = ()
     sparse: bool = False
-    numeric: tuple[str, ...] = ()
     aliases: Mapping[str, Aliases] | None = None
 
     @property
@@ -76,79 +78,102 @@ def kind_of(arrow_type: pa.DataType) -> Kind | None:
     return None
 
 
+def marked(field: pa.Field, mark: bytes) -> pa.Field:
+    """Put a mark on a field."""
+    return field.with_metadata({_MARK: mark})
+
+
+def with_mark(fields: pa.Schema, mark: bytes) -> frozenset[str]:
+    """Return the names of the fields that have a mark."""
+    return frozenset(field.name for field in fields if (field.metadata or {}).get(_MARK) == mark)
+
+
+def without_pandas_index(fields: pa.Schema) -> pa.Schema:
+    """Drop the unnamed row labels that pandas and Dask save as a column."""
+    labels = ("__index_level_", "__null_dask_index__")
+    return pa.schema(field for field in fields if not field.name.startswith(labels))
+
+
 def choose_schema(
     fields: pa.Schema,
     where: str,
+    *,
     columns: Sequence[str] | None = None,
     exclude: Collection[str] = (),
     categorical: Collection[str] = (),
+    numeric: Collection[str] = (),
     weights: str | None = None,
     optional: Collection[str] = (),
 ) -> Schema:
     """Make the schema of a table from its first source and the user's choices."""
-    present = fields.names
-    for name in (*(columns or ()), *exclude, *categorical, *([weights] if weights else [])):
-        if name not in present:
-            raise unknown("column", name, present, where)
+    types = dict(zip(fields.names, fields.types, strict=True))
+    declared, weighing = {*categorical, *numeric}, [weights] if weights else []
+    for name in (*(columns or ()), *exclude, *categorical, *numeric, *weighing):
+        if name not in types:
+            raise unknown("column", name, types, where)
+    if both := set(categorical) & set(numeric):
+        raise InputError(f"{listing(sorted(both))} cannot be both categorical and numeric.")
     left_out = {*exclude, weights}
     if columns is None:
-        if WEIGHT in present and WEIGHT not in left_out:
+        if WEIGHT in types and WEIGHT not in left_out:
             raise InputError(
                 f"{where} has a column {WEIGHT!r}, as an exported coreset does. Use it with "
                 f"--weights {WEIGHT}, or leave it out with --exclude {WEIGHT}."
             )
-        left_out |= {ROW, *set(optional).difference(categorical)}
-    names = [name for name in columns or present if name not in left_out]
-    _refuse_repeats(names, where if columns is None else "--columns")
+        left_out |= {ROW, *set(optional) - declared}
+    names = [name for name in dict.fromkeys(columns or types) if name not in left_out]
     if reserved := {ROW, WEIGHT}.intersection(names):
         raise InputError(f"The column name {listing(sorted(reserved))} is reserved. Rename it.")
     if not names:
         raise InputError(f"{where} has no columns to use.")
-    types = dict(zip(present, fields.types, strict=True))
-    kinds = {name: _usable_kind(name, types[name], where) for name in names}
-    if weights and _usable_kind(weights, types[weights], where) not in ("number", "boolean"):
+    _refuse_unusable(fields, [*names, *weighing], where, declared)
+    kinds: dict[str, Kind] = {name: kind_of(types[name]) or "text" for name in (*names, *weighing)}
+    kinds |= {name: "number" for name in numeric if kinds.get(name) == "text"}
+    if weights and kinds.pop(weights) not in ("number", "boolean"):
         raise InputError(f"The weights column {weights!r} of {where} does not hold numbers.")
+    for name in with_mark(fields, INDEX).intersection(names) if columns is None else ():
+        warnings.warn(
+            f"The index {name!r} is used as a column, as it would be in a file. If it only labels "
+            f"the rows, give exclude={name!r}; if not, call reset_index().",
+            StreamcoreWarning,
+            stacklevel=2,
+        )
     # True and 1 are one level, which is named as the first source has it.
     codes = {"boolean": ("false", "true"), "number": ("0", "1")}
     levels = {name: codes.get(kinds[name], ()) for name in categorical if name in kinds}
-    kinds = {name: "text" if name in categorical else kind for name, kind in kinds.items()}
+    kinds |= dict.fromkeys(levels, "text")
     return Schema(kinds, weights).with_levels(levels)
 
 
-def match_columns(
-    schema: Schema, fields: pa.Schema, where: str, typed: bool, categorical: Collection[str] = ()
-) -> dict[str, str]:
-    """Return the source's name for each column, matched exactly or else regardless of case.
-
-    A source that is not `typed` is text to be parsed, and takes its kinds from the schema.
-    """
-    types = dict(zip(fields.names, fields.types, strict=True))
+def match_columns(schema: Schema, fields: pa.Schema, where: str) -> dict[str, str]:
+    """Return the source's name for each column, matched exactly or else regardless of case."""
+    present, wanted = dict.fromkeys(fields.names), schema.read
     spare: dict[str, list[str]] = {}
-    wanted = schema.read
-    for name in types.keys() - wanted.keys():
+    for name in present.keys() - wanted.keys():
         spare.setdefault(name.casefold(), []).append(name)
     found = {}
     for name in wanted:
-        options = [name] if name in types else spare.pop(name.casefold(), [])
+        options = [name] if name in present else spare.pop(name.casefold(), [])
         if len(options) == 1:
             found[name] = options[0]
     if missing := [name for name in wanted if name not in found]:
         raise InputError(
             f"{where} lacks the column{'s' * (len(missing) > 1)} {listing(missing)}. "
-            f"Its columns are {listing(types)}."
+            f"Its columns are {listing(present)}."
         )
-    used = set(found.values())
-    _refuse_repeats([name for name in fields.names if name in used], where)
-    for name, kind in schema.kinds.items() if typed else ():
-        given = types[found[name]]
-        actual = _usable_kind(found[name], given, where)
-        alike = actual == kind or (actual, kind) in _CONVERTED
-        if not alike and not pa.types.is_null(given) and name not in categorical:
-            raise InputError(
-                f"Column {found[name]!r} of {where} holds {_HOLDS[actual]}, "
-                f"where the store or the model has {_HOLDS[kind]}."
-            )
+    if len(present) < len(fields):
+        counts = Counter(fields.names)
+        if repeated := [name for name in found.values() if counts[name] > 1]:
+            raise InputError(f"{where} names the column {listing(repeated)} more than once.")
     return found
+
+
+def can_convert(given: pa.DataType, kind: Kind, is_code: bool) -> bool:
+    """Tell whether a source's type can serve for a kind. Text is parsed, and may fail then."""
+    own = kind_of(given)
+    if own in (kind, "text") or pa.types.is_null(given):
+        return True
+    return own is not None and (is_code if kind == "text" else {own, kind} == {"number", "boolean"})
 
 
 def report_extra(extra: Sequence[str], where: str, positional: bool) -> None:
@@ -163,16 +188,23 @@ def report_extra(extra: Sequence[str], where: str, positional: bool) -> None:
         warnings.warn(message, StreamcoreWarning, stacklevel=2)
 
 
-def _usable_kind(name: str, arrow_type: pa.DataType, where: str) -> Kind:
-    kind = kind_of(arrow_type)
-    if kind is None:
-        raise InputError(
-            f"Column {name!r} of {where} has type {arrow_type}, which is not a number, text, "
-            f"a Boolean or a time. Leave it out with --exclude."
-        )
-    return kind
-
-
-def _refuse_repeats(names: Sequence[str], where: str) -> None:
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(f"{where} names the column {listing(repeated)} more than once.")
+def _refuse_unusable(
+    fields: pa.Schema, names: Sequence[str], where: str, declared: Collection[str]
+) -> None:
+    counts, mixed = Counter(fields.names), with_mark(fields, MIXED)
+    types, reasons = dict(zip(fields.names, fields.types, strict=True)), {}
+    for name in names:
+        if counts[name] > 1:
+            reasons[name] = f"{where} names the column {name!r} more than once."
+        elif kind_of(types[name]) is None:
+            reasons[name] = (
+                f"Column {name!r} of {where} has type {str(types[name])[:60]}, which is not a "
+                "number, text, a Boolean or a time."
+            )
+        elif name in mixed and name not in declared:
+            reasons[name] = (
+                f"Column {name!r} of {where} has values of several types, or of none that can be "
+                "used; if they are categories or numbers, name it as categorical or numeric."
+            )
+    if reasons:
+        raise UnusableColumnsError.of(reasons)

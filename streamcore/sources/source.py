@@ -8,7 +8,7 @@ from streamcore.errors import InputError, unknown
 from streamcore.sources.blocks import Block, as_table, conform, dense, stack
 from streamcore.sources.leaf import Piece, RawLeaf, RawPiece, changed_error
 from streamcore.sources.reader import Reader
-from streamcore.sources.schema import Kind, Schema, kind_of, match_columns
+from streamcore.sources.schema import Kind, Schema, kind_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +35,7 @@ class Part:
             and not set(schema.read) & set(reader.fields.names)
         ):
             raise InputError(f"{reader.name} has no header. Name its columns with --names a,b,c.")
-        categorical = {
-            *(schema.texts if codes is None else codes),
-            *(key for key in reader.spelled if schema.kinds.get(key) == "text"),
-        }
-        names = match_columns(schema, reader.fields, reader.name, reader.typed, categorical)
+        names = reader.match(schema, schema.texts if codes is None else codes, reader.name)
         return cls(number, reader, names, 0, reader.rows)
 
     def blocks(self, schema: Schema, step: int) -> Iterator[Block]:

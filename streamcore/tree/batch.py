@@ -18,6 +18,7 @@ from streamcore.sources.blocks import Block
 from streamcore.sources.leaf import Piece, RawLeaf
 from streamcore.sources.reader import NoRowsError
 from streamcore.sources.source import Part, Source
+from streamcore.sources.unusable import UnusableColumnsError
 from streamcore.tree.carry import Frontier, Place
 from streamcore.tree.node import Node
 from streamcore.tree.reduction import inner_node, leaf_node
@@ -138,10 +139,11 @@ def no_usable_rows(name: str, skipped: int, missing: dict[str, int]) -> InputErr
     if not missing:
         return InputError(f"Every row of {name} has weight zero.")
     worst = [column for column, count in missing.items() if count == max(missing.values())]
-    return InputError(
+    reason = (
         f"{name} has no usable rows: {skipped:,} have a missing value, most often in "
-        f"{listing(worst)}. Leave such columns out with --exclude."
+        f"{listing(worst)}."
     )
+    return UnusableColumnsError.of(dict.fromkeys(worst, reason))
 
 
 @dataclass(frozen=True, eq=False)

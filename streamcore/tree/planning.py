@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from streamcore.design.labels import Label
 from streamcore.design.limits import check_width
 from streamcore.sources.levels import are_codes
-from streamcore.sources.opening import OpenedSource
+from streamcore.sources.opening import OpenedSource, advising_a_glob
 from streamcore.sources.reader import NoRowsError
 from streamcore.sources.schema import ROW, report_extra
 from streamcore.sources.source import Part, Source
@@ -28,14 +28,14 @@ def source_for(
     """Match every file of a source to the plan's columns, which already have these `levels`."""
     settings = plan.settings
     codes = {*settings.categorical, *(n for n, known in (levels or {}).items() if are_codes(known))}
-    parts = [Part.of(n, reader, plan.schema, codes) for n, reader in enumerate(opened.readers)]
+    if all(reader.rows == 0 for reader in opened.readers):
+        raise NoRowsError(f"{opened.name} has no rows.")
+    with advising_a_glob(opened.name, [reader.location for reader in opened.readers]):
+        parts = [Part.of(n, reader, plan.schema, codes) for n, reader in enumerate(opened.readers)]
     reported = {ROW, *settings.exclude}
     for part in parts if settings.columns is None else ():
         known = reported.union(part.names.values(), part.reader.optional)
         extra = [name for name in part.reader.fields.names if name not in known]
         report_extra(extra, part.reader.name, part.reader.positional)
         reported.update(extra)
-    source = Source(parts, plan.schema, plan.leaf_rows)
-    if source.rows == 0:
-        raise NoRowsError(f"{opened.name} has no rows.")
-    return source
+    return Source(parts, plan.schema, plan.leaf_rows)

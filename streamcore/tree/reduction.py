@@ -36,7 +36,7 @@ class Root:
 def leaf_node(leaf: Leaf, plan: Plan) -> Node:
     """Reduce a leaf. Its rows are numbered within their batch."""
     settings, values = plan.settings, leaf.values
-    check_levels({name: len(text.present()) for name, text in values.texts.items()}, len(values))
+    check_levels({name: text.present() for name, text in values.texts.items()}, len(values))
     labels = labels_of(values, plan.schema.names)
     check_width(labels, not settings.purpose)
     width = len(labels)

@@ -5,13 +5,11 @@ from dataclasses import dataclass, replace
 from math import ceil
 from typing import Any
 
-import pyarrow as pa
-
 from streamcore import options
 from streamcore.errors import InputError
 from streamcore.reducers.purposes import PURPOSES, REGRESSION, Purpose
 from streamcore.reducers.registry import METHODS, check_size, default_size, size_for
-from streamcore.sources.reader import Reader
+from streamcore.sources.reader import NoRowsError, Reader, common_fields
 from streamcore.sources.schema import Schema, choose_schema
 
 _LEAF_BYTES = 96 << 20
@@ -55,7 +53,7 @@ class Settings:
             "seed": options.count("seed", self.seed, 0),
         }
         if self.columns is not None:
-            checked["columns"] = options.names(self.columns)
+            checked["columns"] = options.distinct("column", options.names(self.columns), 0)
             if not checked["columns"]:
                 raise InputError("columns must name at least one column.")
         if self.eps is not None:
@@ -125,22 +123,19 @@ class Plan:
     @classmethod
     def of(cls, settings: Settings, readers: Sequence[Reader]) -> "Plan":
         """Choose from the number of columns alone, so that the format and chunks do not matter."""
-        first, columns = readers[0], list(readers[0].fields)
-        for place, column in enumerate(columns):
-            # A column that is empty in the first file takes its type from a later one.
-            later = (
-                field for reader in readers for field in reader.fields if field.name == column.name
-            )
-            if pa.types.is_null(column.type):
-                columns[place] = next((f for f in later if not pa.types.is_null(f.type)), column)
+        readers = [reader for reader in readers if reader.rows != 0] or readers
+        first = readers[0]
+        if first.rows == 0:
+            raise NoRowsError(f"{first.name} has no rows.")
         schema = choose_schema(
-            pa.schema(columns),
+            common_fields(readers),
             first.name,
-            settings.columns,
-            settings.exclude,
-            settings.categorical,
-            settings.weights,
-            first.optional,
+            columns=settings.columns,
+            exclude=settings.exclude,
+            categorical=settings.categorical,
+            numeric=settings.numeric,
+            weights=settings.weights,
+            optional=first.optional,
         )
         width = cells = len(schema.kinds)
         if settings.purpose and first.entries is not None and not settings.categorical:

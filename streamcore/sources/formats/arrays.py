@@ -26,16 +26,36 @@ def arrow_type(dtype: np.dtype[Any], where: str) -> pa.DataType:
         raise InputError(f"{where} holds {dtype} values, which cannot be used.") from error
 
 
+def _field_type(dtype: np.dtype[Any]) -> pa.DataType:
+    """A field that cannot be used is refused only if it is wanted."""
+    try:
+        return arrow_type(dtype, "")
+    except InputError:
+        return pa.binary(dtype.itemsize)
+
+
 def as_column(values: NDArray[Any]) -> pa.Array:
-    """Convert a vector of any usable NumPy type."""
+    """Convert a vector of any usable NumPy type, with null where it is masked."""
+    if hasattr(values, "mask"):
+        mask, plain = np.ma.getmaskarray(values), np.ma.getdata(values)
+        return as_column(plain).take(pa.array(np.arange(len(plain)), mask=mask))
     if values.dtype.kind in "TUS":
         # These arrays have no other way to mark a missing value than an empty one.
         return pa.array([value or None for value in values.tolist()]).cast(pa.string())
     return arrow.from_numpy(values)
 
 
-def _unmask(rows: Any) -> NDArray[Any]:
-    return rows.astype(float).filled(np.nan) if hasattr(rows, "mask") else np.asarray(rows)
+def unmask(values: Any) -> Any:
+    """Put NaN in the masked cells of an array of numbers. Return anything else as it is."""
+    is_masked = isinstance(values, np.ndarray) and hasattr(values, "mask")
+    return np.ma.filled(values.astype(float), np.nan) if is_masked else values
+
+
+def _as_rows(rows: Any) -> NDArray[Any]:
+    """Keep a mask only where NaN cannot stand for it."""
+    if not hasattr(rows, "mask"):
+        return np.asarray(rows)
+    return unmask(rows) if rows.dtype.kind == "f" else rows
 
 
 class SlicedReader(Reader):
@@ -74,7 +94,7 @@ class ArrayReader(SlicedReader):
             raise InputError(f"{self.name} has shape {shape}, but a table has rows and columns.")
         self.rows, self.positional = int(shape[0]), not (dtype.names or names)
         if dtype.names:
-            self.fields = pa.schema([(n, arrow_type(dtype[n], self.name)) for n in dtype.names])
+            self.fields = pa.schema([(name, _field_type(dtype[name])) for name in dtype.names])
         else:
             kind = arrow_type(dtype, self.name)
             names = names or [f"x{j}" for j in range((*shape, 1)[1])]
@@ -83,7 +103,7 @@ class ArrayReader(SlicedReader):
 
     def fetch(self, start: int, stop: int) -> NDArray[Any]:
         """Return a range of rows with all their columns."""
-        return _unmask(self._array[start:stop])
+        return _as_rows(self._array[start:stop])
 
     def read(self, columns: list[str], start: int, stop: int) -> Block:
         """Return a range of rows, as a matrix if they are numeric."""
@@ -94,7 +114,7 @@ class ArrayReader(SlicedReader):
         wanted = [self._places[name] for name in columns]
         if wanted != list(range(rows.shape[1])):
             rows = rows.take(wanted, axis=1)
-        if rows.dtype.kind in "biuf":
+        if rows.dtype.kind in "biuf" and not hasattr(rows, "mask"):
             return Matrix(rows, columns)
         return pa.Table.from_arrays([as_column(column) for column in rows.T], columns)
 
@@ -132,7 +152,7 @@ class DaskArrayReader(ArrayReader):
 
     def fetch(self, start: int, stop: int) -> NDArray[Any]:
         """Compute a range of rows."""
-        return _unmask(self._array[start:stop].compute(scheduler=self._scheduler))
+        return _as_rows(self._array[start:stop].compute(scheduler=self._scheduler))
 
     def held_bytes(self) -> int:
         """One row of chunks, and its joined copy."""

@@ -2,17 +2,19 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import accumulate
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from streamcore.errors import InputError
 from streamcore.filesystem import files
-from streamcore.sources.blocks import Block
+from streamcore.sources import arrow
+from streamcore.sources.blocks import Block, as_table
 from streamcore.sources.reader import FileReader, clip
-from streamcore.sources.schema import Kind
+from streamcore.sources.schema import Kind, without_pandas_index
 
 _BATCH_CELLS = 1 << 20
 
@@ -20,12 +22,21 @@ _BATCH_CELLS = 1 << 20
 class ParquetReader(FileReader):
     """One Parquet file."""
 
+    rows: int
+
+    #: The name and values of a named index that pandas saved only as a range.
+    _index: tuple[str, range] | None = None
+
     def __init__(self, location: str) -> None:
         super().__init__(location)
         with self._open() as file:
             groups = map(file.metadata.row_group, range(file.num_row_groups))
             sizes = [group.num_rows for group in groups]
             self.fields = without_pandas_index(file.schema_arrow)
+            self._index = _range_index(file.schema_arrow, sum(sizes))
+        if self._index:
+            self.fields = self.fields.append(pa.field(self._index[0], pa.int64()))
+            self.optional = frozenset(self._index[:1])
         self._edges = [0, *accumulate(sizes)]
         self.rows, self.unit = self._edges[-1], max([1, *sizes])
 
@@ -39,10 +50,17 @@ class ParquetReader(FileReader):
             return
         # Arrow rounds each batch's memory up to a power of two.
         names, size = list(columns), 1 << max(10, (_BATCH_CELLS // len(columns)).bit_length() - 1)
+        stored = [name for name in names if not self._index or name != self._index[0]]
         with self._open() as file:
-            batches = file.iter_batches(size, list(groups), names, use_threads=False)
-            tables = (pa.Table.from_batches([batch]).select(names) for batch in batches)
-            yield from clip(tables, self._edges[groups[0]], start, stop)
+            batches = file.iter_batches(size, list(groups), stored, use_threads=False)
+            blocks = clip(map(pa.table, batches), self._edges[groups[0]], start, stop)
+            for table in map(as_table, blocks):
+                if self._index and stored != names:
+                    run = self._index[1][start : start + len(table)]
+                    labels = arrow.from_numpy(np.arange(run.start, run.stop, run.step))
+                    table = table.append_column(self._index[0], labels)
+                start += len(table)
+                yield table.select(names)
 
     def held_bytes(self) -> int:
         """A buffer, a page and a dictionary for each column."""
@@ -54,7 +72,12 @@ class ParquetReader(FileReader):
             try:
                 # By default Arrow holds every row group that it has read.
                 yield pq.ParquetFile(
-                    handle, pre_buffer=False, buffer_size=1 << 20, page_checksum_verification=True
+                    handle,
+                    pre_buffer=False,
+                    buffer_size=1 << 20,
+                    page_checksum_verification=True,
+                    # In nanoseconds, Spark's times would wrap around outside 1677 to 2262.
+                    coerce_int96_timestamp_unit="us",
                 )
             except (pa.ArrowInvalid, OSError) as error:
                 raise InputError(
@@ -63,7 +86,11 @@ class ParquetReader(FileReader):
                 ) from error
 
 
-def without_pandas_index(fields: pa.Schema) -> pa.Schema:
-    """Drop the unnamed row labels that pandas and Dask save as a column."""
-    labels = ("__index_level_", "__null_dask_index__")
-    return pa.schema(field for field in fields if not field.name.startswith(labels))
+def _range_index(fields: pa.Schema, rows: int) -> tuple[str, range] | None:
+    """A program that filters rows may pass pandas's notes on unchanged, so they are checked."""
+    with suppress(KeyError, TypeError, ValueError):
+        (index,) = fields.pandas_metadata["index_columns"]
+        values = range(index["start"], index["stop"], index["step"])
+        if index["name"] is not None and index["name"] not in fields.names and len(values) == rows:
+            return str(index["name"]), values
+    return None

@@ -10,11 +10,10 @@ from streamcore.errors import InputError
 from streamcore.filesystem import files
 from streamcore.sources.blocks import Block
 from streamcore.sources.formats.arrays import placement
-from streamcore.sources.formats.parquet import without_pandas_index
-from streamcore.sources.reader import FileReader, Reader, clip
-from streamcore.sources.schema import Kind
-
-IPC_FILE, IPC_STREAM = b"ARROW1", b"\xff\xff\xff\xff"
+from streamcore.sources.formats.frames import to_table
+from streamcore.sources.formats.tables import TableReader, look_ahead
+from streamcore.sources.reader import FileReader, Reader, clip, common_fields
+from streamcore.sources.schema import OPTIONAL, Kind, with_mark, without_pandas_index
 
 
 class BatchReader(Reader):
@@ -26,7 +25,7 @@ class BatchReader(Reader):
         self, name: str, fields: pa.Schema, batches: Callable[[], Iterable[Any]], repeatable: bool
     ) -> None:
         self.name, self.fields, self.repeatable = name, without_pandas_index(fields), repeatable
-        self._batches = batches
+        self._batches, self.optional = batches, with_mark(fields, OPTIONAL)
 
     def scan(
         self, columns: Mapping[str, Kind], start: int, stop: int | None, step: int
@@ -44,9 +43,9 @@ class BatchReader(Reader):
 class IpcReader(FileReader, BatchReader):
     """An Arrow IPC file or stream, which Feather files are too."""
 
-    def __init__(self, location: str, magic: bytes) -> None:
+    def __init__(self, location: str, is_stream: bool) -> None:
         FileReader.__init__(self, location)
-        self._is_stream = magic.startswith(IPC_STREAM)
+        self._is_stream = is_stream
         with files.open_file(location) as file, _whole(self.name):
             opened = (pa.ipc.open_stream if self._is_stream else pa.ipc.open_file)(file)
             self.fields, self._batches = without_pandas_index(opened.schema), self._read
@@ -77,16 +76,16 @@ def arrow_stream(data: Any, name: str, repeatable: bool = False) -> Reader:
     )
 
 
-def dask_frame(frame: Any, convert: Callable[[Any], pa.Table]) -> Reader:
+def dask_frame(frame: Any) -> Reader:
     """Compute a Dask frame one partition at a time."""
     frame = frame.to_frame() if frame.ndim == 1 else frame
     scheduler = placement(frame)[0]
     parts = frame.to_delayed()
-    fields = convert(parts[0].compute(scheduler=scheduler)).schema
 
     def batches() -> Iterator[pa.Table]:
-        return (convert(part.compute(scheduler=scheduler)) for part in parts)
+        return (to_table(part.compute(scheduler=scheduler)) for part in parts)
 
+    fields = common_fields(look_ahead(map(TableReader, batches())))
     reader = BatchReader("the Dask frame", fields, batches, repeatable=True)
     reader.frame = frame
     return reader

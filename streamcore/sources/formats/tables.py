@@ -1,5 +1,6 @@
 """Tables in memory, and iterators of batches."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from itertools import chain
@@ -10,24 +11,56 @@ import pyarrow as pa
 
 from streamcore.errors import InputError
 from streamcore.sources.blocks import Block, Matrix, Sparse, as_table
-from streamcore.sources.formats.arrays import SlicedReader
-from streamcore.sources.reader import Reader, Recipe, clip
-from streamcore.sources.schema import WEIGHT, Kind, Schema, match_columns, report_extra
+from streamcore.sources.formats.arrays import SlicedReader, unmask
+from streamcore.sources.reader import NoRowsError, Reader, Recipe, clip, common_fields
+from streamcore.sources.schema import (
+    OPTIONAL,
+    WEIGHT,
+    Kind,
+    Schema,
+    report_extra,
+    with_mark,
+    without_pandas_index,
+)
+
+# How much is held in the search for types. A batch counts for some rows more than it has.
+_AHEAD_CELLS, _BATCH_ROWS = 1 << 23, 100
 
 
 class TableReader(SlicedReader):
     """An Arrow table."""
 
     def __init__(self, table: pa.Table, name: str = "the table") -> None:
-        self.name, self.fields, self.rows = name, table.schema, table.num_rows
-        self._table = table
+        self.name, self.fields, self.rows = name, without_pandas_index(table.schema), len(table)
+        self._table, self.optional = table, with_mark(table.schema, OPTIONAL)
 
     def read(self, columns: list[str], start: int, stop: int) -> Block:
         """Return a view of a range of rows."""
         return self._table.select(columns).slice(start, stop - start)
 
+    def copy(self) -> "TableReader":
+        """Return a reader of a copy of the rows."""
+        return TableReader(as_table(self._table, np.arange(self.rows)), self.name)
+
     def _data(self) -> pa.Table:
         return self._table
+
+
+def look_ahead(batches: Iterator[Reader]) -> list[Reader]:
+    """Take the first batch, and a few more if a column has no value yet to show its type."""
+    taken, rows, empty = list[Reader](), 0, None
+    for reader in batches:
+        taken.append(reader)
+        if not isinstance(reader, TableReader):
+            break
+        names = Counter(reader.fields.names)
+        empty = [n for n in empty or names if names[n] == 1 and reader.is_empty(n)]
+        rows += reader.rows + _BATCH_ROWS
+        if not empty or rows * len(names) > _AHEAD_CELLS:
+            break
+        # The producer may fill the same buffer again.
+        taken[-1] = reader.copy()
+    return taken
 
 
 class IteratorReader(Reader):
@@ -38,12 +71,11 @@ class IteratorReader(Reader):
     def __init__(self, batches: Iterator[Any], wrap: Callable[[Any], Reader]) -> None:
         self.name = "the iterator"
         readers = map(wrap, batches)
-        first = next(readers, None)
-        if first is None:
-            raise InputError("The iterator gave no batches.")
-        self.fields, self.positional = first.fields, first.positional
-        self.entries = first.entries
-        self._readers = chain([first], readers)
+        if not (taken := look_ahead(readers)):
+            raise NoRowsError("The iterator gave no batches.")
+        self.fields, self.positional = common_fields(taken), taken[0].positional
+        self.entries, self.optional = taken[0].entries, taken[0].optional
+        self._readers = chain(taken, readers)
 
     def scan(
         self, columns: Mapping[str, Kind], start: int, stop: int | None, step: int
@@ -55,8 +87,8 @@ class IteratorReader(Reader):
         texts = [name for name, kind in columns.items() if kind == "text"]
         for number, reader in enumerate(self._readers):
             where = f"batch {number} of the iterator"
-            found = match_columns(Schema(columns), reader.fields, where, reader.typed, texts)
-            known = {*self.fields.names, *found.values()}
+            found = reader.match(Schema(columns), texts, where)
+            known = {*self.fields.names, *found.values(), *reader.optional}
             extra = [name for name in reader.fields.names if name not in known]
             report_extra(extra, where, reader.positional)
             for block in reader.scan({found[n]: k for n, k in columns.items()}, 0, None, step):
@@ -72,7 +104,7 @@ class WeightedReader(Reader):
 
     def __init__(self, reader: Reader, weights: Any) -> None:
         try:
-            self._weights = np.asarray(weights, dtype=float)
+            self._weights = np.asarray(unmask(weights), dtype=float)
         except (TypeError, ValueError) as error:
             raise InputError("weights must be a column's name or one number a row.") from error
         if reader.rows is None or self._weights.shape != (reader.rows,):
@@ -83,6 +115,7 @@ class WeightedReader(Reader):
         self._reader = reader
         self.name, self.rows, self.unit = reader.name, reader.rows, reader.unit
         self.positional, self.entries = reader.positional, reader.entries
+        self.optional, self.spelled = reader.optional, reader.spelled
         self.fields = reader.fields.append(pa.field(WEIGHT, pa.float64()))
 
     def scan(

@@ -213,7 +213,6 @@ def plan_from_json(body: Json, settings: Settings) -> Plan:
             kinds=dict(body["columns"]),
             weights=settings.weights,
             sparse=body["sparse"],
-            numeric=settings.numeric,
             aliases=body.get("aliases"),
         ),
         leaf_rows=body["leaf_rows"],

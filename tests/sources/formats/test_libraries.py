@@ -161,7 +161,7 @@ def test_pandas_bins_periods_and_sparse_columns_are_read():
 
 
 def test_a_column_of_mixed_objects_is_named():
-    with pytest.raises(InputError, match="column b"):
+    with pytest.raises(InputError, match="'b' .* several types"):
         streamcore.coreset(pd.DataFrame({"a": [1, 2], "b": [1.5, "oops"]}))
 
 

@@ -1,0 +1,93 @@
+"""Give a column the kind that the table has for it, whatever type its source gave it."""
+
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+
+from streamcore.errors import InputError
+from streamcore.sources import arrow
+from streamcore.sources.levels import warn_of_rounding
+from streamcore.sources.schema import HOLDS, Kind, kind_of
+
+_TIMES = (pa.timestamp(unit, zone) for unit in ("us", "ns") for zone in (None, "UTC"))
+#: The types that Arrow reads ISO 8601 as, the simplest first.
+ISO_TYPES = (pa.date32(), *_TIMES)
+
+
+def as_kind(column: pa.ChunkedArray, name: str, kind: Kind) -> pa.ChunkedArray:
+    """Return plain strings for text, and for the other kinds anything that `to_floats` takes."""
+    own = kind_of(column.type)
+    if own != kind and arrow.is_blank(column):
+        return pa.chunked_array([pa.nulls(len(column), pa.string() if kind == "text" else None)])
+    if own is None and kind != "text":
+        raise InputError(f"Column {name!r} has {column.type} values, and not {HOLDS[kind]}.")
+    if kind == "text":
+        return _as_text(column, name)
+    return _parse(_as_text(column, name), name, kind) if own == "text" else column
+
+
+def iso_times(texts: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray | None:
+    """Return the times if every text is an ISO date, with or without a time of day."""
+    for kind in ISO_TYPES:
+        with suppress(pa.ArrowInvalid):
+            # A failing cast tries every cell, so a few are tried first.
+            texts[:16].cast(kind)
+            return texts.cast(kind)
+    return None
+
+
+def _as_text(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
+    import pyarrow.compute as pc
+
+    if pa.types.is_dictionary(column.type) and pa.types.is_string_view(column.type.value_type):
+        column = column.cast(pa.dictionary(column.type.index_type, pa.string()))
+    if column.type == pa.float32() and (np.abs(arrow.to_floats(column)) > 2**24).any():
+        warn_of_rounding(name)
+    if pa.types.is_floating(column.type):
+        column = pc.if_else(pc.is_nan(column), pa.scalar(None, column.type), column)
+    try:
+        return column.cast(pa.string())
+    except pa.ArrowException as error:
+        raise InputError(f"Column {name!r} cannot be read as categories: {error}") from error
+
+
+def _parse(column: pa.ChunkedArray, name: str, kind: Kind) -> pa.ChunkedArray:
+    """Read text as a CSV file's cells, but only where no option is needed to settle them."""
+    import pyarrow.compute as pc
+
+    from streamcore.sources.formats.text import cells
+
+    words = cells.clean_cells(column, cells.MISSING)
+    values = {"boolean": cells.booleans, "number": _numbers, "time": _times}[kind](words)
+    if len(others := words.filter(pc.is_null(values)).drop_null()):
+        raise InputError(
+            f"Column {name!r} has {others[0].as_py()[:60]!r}, where the store or the model has "
+            f"{HOLDS[kind]}. Correct it; or to take any word, build or fit with --categorical."
+        )
+    return pa.chunked_array([values])
+
+
+def _numbers(words: pa.Array) -> pa.Array:
+    import pyarrow.compute as pc
+
+    from streamcore.sources.formats.text import numbers
+
+    for kind in (pa.int64(), pa.float64()):
+        with suppress(pa.ArrowInvalid):
+            words[:16].cast(kind)
+            return words.cast(kind)
+    # Without a decimal point in sight, 1,234 may have decimals.
+    if numbers.evidence(pc.unique(words).drop_null()[:5000].to_pylist())[0] != ".":
+        words = pc.if_else(pc.match_substring(words, ","), None, words)
+    return numbers.parse(words, ".")
+
+
+def _times(words: pa.Array) -> pa.Array:
+    import pyarrow.compute as pc
+
+    from streamcore.sources.formats.text import times
+
+    if (values := iso_times(words)) is not None:
+        return values
+    return times.parse(pc.if_else(pc.match_substring_regex(words, r"^\d{4}-"), words, None), "ymd")
