@@ -1,10 +1,11 @@
 """The few things that readers ask of a file system, local or S3."""
 
+import glob
 import io
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import pyarrow as pa
 
 from streamcore.errors import InputError
 from streamcore.filesystem import s3
+from streamcore.filesystem.s3_errors import AccessDeniedError
 
 ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 _listing: ContextVar[tuple[str, dict[str, Any]] | None] = ContextVar("listing", default=None)
@@ -43,14 +45,27 @@ def display(location: str) -> str:
 
 
 def is_file(location: str) -> bool:
-    """Tell whether a file is there."""
-    return _head(location) is not None if is_remote(location) else Path(location).is_file()
+    """Tell whether a file is there. If S3 refuses to say, that is an error."""
+    return _file(location) is not None if is_remote(location) else Path(location).is_file()
+
+
+def has_file(folder: str, name: str) -> bool:
+    """Look for a file that would show what a folder is, such as Zarr's metadata.
+
+    Keys that may not list a bucket get a refusal for an absent object, so here that means no.
+    """
+    location = f"{folder}/{name}"
+    if not is_remote(location):
+        return Path(location).is_file()
+    with suppress(AccessDeniedError):
+        return _head(location) is not None
+    return False
 
 
 def stamp(location: str) -> str | None:
     """Return a token that changes when the file is written, or None if it is absent."""
     if is_remote(location):
-        meta = _head(location)
+        meta = _file(location)
         return meta and f"{meta['size']}:{meta['e_tag']}"
     try:
         status = Path(location).stat()
@@ -63,8 +78,11 @@ def stamp(location: str) -> str | None:
 @contextmanager
 def cached_listing(location: str | None) -> Iterator[None]:
     """Answer for everything under an S3 folder from one listing, in place of a request each."""
-    wanted = location and is_remote(location) and not is_file(location)
-    token = _listing.set((f"{location}/", s3.below(location)) if location and wanted else None)
+    known = None
+    if location and is_remote(location) and not is_file(location):
+        with suppress(AccessDeniedError):
+            known = f"{location}/", s3.below(location)
+    token = _listing.set(known)
     try:
         yield
     finally:
@@ -76,10 +94,31 @@ def _head(location: str) -> Any:
     return known[1].get(location) if known and location.startswith(known[0]) else s3.head(location)
 
 
+def _file(location: str) -> Any:
+    """Return an object's size, time and tag, or None if it is absent or stands for a folder."""
+    try:
+        meta = _head(location)
+    except AccessDeniedError:
+        if s3.is_listed(location) or not (
+            glob.has_magic(location) or is_zarr(location) or _inside(location) is not None
+        ):
+            raise
+        return None
+    # Some tools mark a folder with an empty object of the same name.
+    return None if meta and not meta["size"] and _inside(location) else meta
+
+
+def _inside(location: str) -> list[str] | None:
+    """Return the names in an S3 folder, or None if it may not be listed."""
+    with suppress(AccessDeniedError):
+        return [name for kind in s3.names(location) for name in kind]
+    return None
+
+
 def modified_time(location: str) -> float:
     """Return when a file, or anything in a folder, was last written."""
     if is_remote(location):
-        found = [meta] if (meta := s3.head(location)) else s3.below(location).values()
+        found = [meta] if (meta := _file(location)) else s3.below(location).values()
         return max((meta["last_modified"].timestamp() for meta in found), default=0.0)
     path = Path(location)
     return max(inner.stat().st_mtime for inner in (path, *path.rglob("*")))
@@ -92,14 +131,23 @@ def open_file(location: str) -> pa.NativeFile:
     return pa.OSFile(location)
 
 
+def read_range(location: str, start: int, count: int) -> bytes:
+    """Return some bytes of a file, and fewer if it ends among them."""
+    if is_remote(location):
+        return bytes(s3.read_range(location, start, count)) if count else b""
+    with Path(location).open("rb") as file:
+        file.seek(start)
+        return file.read(count)
+
+
 def is_zarr(location: str) -> bool:
     """Tell whether a folder is a Zarr array or group."""
-    return any(is_file(f"{location}/{name}") for name in ZARR_MARKS)
+    return any(has_file(location, name) for name in ZARR_MARKS)
 
 
 def is_store(location: str) -> bool:
     """Tell whether a folder has the first manifest of a store."""
-    return any(is_file(f"{location}/manifests/{version:012d}.json") for version in (0, 1))
+    return any(has_file(location, f"manifests/{version:012d}.json") for version in (0, 1))
 
 
 def natural(name: str) -> tuple[list[int | str], str]:

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from streamcore.errors import StreamcoreError
 from streamcore.filesystem import s3
+from streamcore.filesystem.s3_errors import ConflictError
 from streamcore.linalg.threads import parallel_map, thread_budget
 from streamcore.store.backends.base import Entry
 
@@ -20,28 +21,29 @@ class S3Backend:
 
     def read(self, name: str) -> bytes | None:
         """Return a file, or None if it is absent."""
-        store, key = s3.split(f"{self.location}/{name}")
-        with suppress(FileNotFoundError), s3.translate_errors(self.location):
-            return bytes(store.get(key).bytes())
+        with suppress(FileNotFoundError):
+            return s3.request(
+                f"{self.location}/{name}", lambda store, key: bytes(store.get(key).bytes())
+            )
         return None
 
     def write(self, name: str, data: bytes) -> None:
         """Write a file, over any earlier one."""
-        self._put(name, data, "overwrite")
+        s3.put(f"{self.location}/{name}", data)
 
     def create(self, name: str, data: bytes) -> bool:
         """Put unless the key exists, and after any failure read the key to learn who won.
 
         A reply can be lost after the put has landed, and S3 can report a conflict between two
-        puts of which neither lands.
+        puts of which neither lands. Any other failure has already had its retries.
         """
         for attempt in range(_ATTEMPTS):
             try:
-                self._put(name, data, "create")
-            except StreamcoreError:
+                s3.put(f"{self.location}/{name}", data, create=True)
+            except StreamcoreError as error:
                 if (found := self.read(name)) is not None:
                     return found == data
-                if attempt == _ATTEMPTS - 1:
+                if attempt == _ATTEMPTS - 1 or not isinstance(error, ConflictError):
                     raise
                 time.sleep(0.05 * 2**attempt)
             else:
@@ -55,11 +57,8 @@ class S3Backend:
 
     def names(self, folder: str) -> list[str]:
         """List the names directly inside a folder, without the folder."""
-        store, key = s3.split(f"{self.location}/{folder}".rstrip("/"))
-        with s3.translate_errors(self.location):
-            found = store.list_with_delimiter(key or None)
-        paths = [*found["common_prefixes"], *(meta["path"] for meta in found["objects"])]
-        return sorted(path.rpartition("/")[2] for path in paths if path != key)
+        folders, objects = s3.names(f"{self.location}/{folder}".rstrip("/"))
+        return sorted({*folders, *objects})
 
     def entries(self, folder: str) -> list[Entry]:
         """List the files of a folder with their sizes and times."""
@@ -68,12 +67,6 @@ class S3Backend:
             for path, meta in s3.below(f"{self.location}/{folder}").items()
         ]
 
-    def _put(self, name: str, data: bytes, mode: str) -> None:
-        store, key = s3.split(f"{self.location}/{name}")
-        with s3.translate_errors(self.location):
-            store.put(key, data, mode=mode, use_multipart=False)
-
     def _delete(self, name: str) -> None:
-        store, key = s3.split(f"{self.location}/{name}")
-        with suppress(FileNotFoundError), s3.translate_errors(self.location):
-            store.delete(key)
+        with suppress(FileNotFoundError):
+            s3.request(f"{self.location}/{name}", lambda store, key: store.delete(key))

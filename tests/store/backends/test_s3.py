@@ -1,89 +1,22 @@
-"""S3, against moto on loopback. Faults are injected between the client and moto."""
+"""Stores on S3, against moto on loopback. Faults are injected between the client and moto."""
 
 import json
-import os
-import threading
 import uuid
 from pathlib import Path
 
-import boto3
 import numpy as np
 import pytest
-from moto.server import DomainDispatcherApplication, create_backend_app
-from werkzeug.serving import make_server
 
 import streamcore
-from streamcore import Store
-from tests.tables import contents, matrix, parquet, zarr_array
+from streamcore import Store, StreamcoreError
+from streamcore.filesystem import s3
+from streamcore.store.backends.s3 import S3Backend
+from tests.s3_server import SECRET
+from tests.tables import matrix, parquet, zarr_array
 
-SECRET = "dummy-secret-key-0123456789"
+pytest_plugins = ["tests.s3_server"]
+
 VALUES = matrix(2000)
-
-
-class Front:
-    """Passes each request on, one at a time, unless a fault wants it."""
-
-    def __init__(self):
-        self.moto, self.lock = DomainDispatcherApplication(create_backend_app), threading.Lock()
-        self.fault = None
-
-    def __call__(self, request, respond):
-        with self.lock:
-            status = self.fault and self.fault(
-                request, lambda: list(self.moto(request, lambda *_: None))
-            )
-            if not status:
-                return list(self.moto(request, respond))
-            request["wsgi.input"].read(0)
-            respond(status, [("Connection", "close")])
-            return [f"<Error><Code>Injected</Code><Key>{SECRET}</Key></Error>".encode()]
-
-
-@pytest.fixture(scope="module")
-def server():
-    front = Front()
-    running = make_server("127.0.0.1", 0, front, threaded=True)
-    threading.Thread(target=running.serve_forever, daemon=True).start()
-    front.endpoint = f"http://127.0.0.1:{running.server_port}"
-    yield front
-    running.shutdown()
-
-
-@pytest.fixture
-def bucket(server, monkeypatch):
-    for name in [name for name in os.environ if name.startswith("AWS_")]:
-        monkeypatch.delenv(name)
-    settings = {
-        "AWS_ACCESS_KEY_ID": "dummy-key-id",
-        "AWS_SECRET_ACCESS_KEY": SECRET,
-        "AWS_ENDPOINT_URL": server.endpoint,
-        "AWS_REGION": "us-east-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-    }
-    for name, value in settings.items():
-        monkeypatch.setenv(name, value)
-    server.fault = None
-    return Bucket(
-        boto3.Session().client("s3", endpoint_url=server.endpoint, region_name="us-east-1")
-    )
-
-
-class Bucket:
-    def __init__(self, client):
-        self.client, self.name = client, uuid.uuid4().hex
-        self.url = f"s3://{self.name}"
-        client.create_bucket(Bucket=self.name)
-
-    def upload(self, path):
-        for name, data in (contents(path) or {path: Path(path).read_bytes()}).items():
-            self.client.put_object(Bucket=self.name, Key=name, Body=data)
-        return f"{self.url}/{path}"
-
-    def everything(self):
-        keys = [item["Key"] for item in self.client.list_objects_v2(Bucket=self.name)["Contents"]]
-        return b"".join(
-            self.client.get_object(Bucket=self.name, Key=k)["Body"].read() for k in keys
-        )
 
 
 def is_commit(request):
@@ -203,3 +136,39 @@ def test_a_profile_supplies_the_keys(server, bucket, monkeypatch):
     server.fault = lambda request, _: signed.append(request["HTTP_AUTHORIZATION"])
     Store.create(f"{bucket.url}/s")
     assert signed and all("from-profile" in line for line in signed)
+
+
+def test_markers_of_folders_do_not_disturb_a_store(bucket):
+    bucket.put("s/")
+    store = Store.create(f"{bucket.url}/s", size=40, leaf_rows=700)
+    for key in ("s/objects/", "s/manifests/", "s/objects_$folder$", "s/writers/", "s/objects/a/"):
+        bucket.put(key)
+    assert store.append(VALUES).digest == local_digest(VALUES)
+    backend = S3Backend(f"{bucket.url}/s")
+    assert all(entry.size for folder in ("objects", "writers") for entry in backend.entries(folder))
+    assert "objects_$folder$" not in backend.names("")
+    store.gc(idle_hours=0)
+    assert store.check().ok
+
+
+def test_a_commit_that_is_refused_is_not_tried_again(server, bucket):
+    puts = []
+    server.fault = lambda request, _: is_commit(request) and (puts.append(1) or "403 Forbidden")
+    with pytest.raises(StreamcoreError, match="s3:PutObject"):
+        Store.create(f"{bucket.url}/s")
+    assert len(puts) == 1
+
+
+def test_a_large_object_goes_up_in_parts_and_a_commit_never_does(server, bucket, monkeypatch):
+    monkeypatch.setattr(s3, "_PART_BYTES", 5 << 20)
+    backend, data, sizes = (
+        S3Backend(f"{bucket.url}/s"),
+        np.random.default_rng(0).bytes(11 << 20),
+        [],
+    )
+    server.fault = lambda request, _: sizes.append(int(request.get("CONTENT_LENGTH") or 0))
+    backend.write("a", data)
+    assert max(sizes) == 5 << 20
+    assert bucket.client.get_object(Bucket=bucket.name, Key="s/a")["Body"].read() == data
+    assert backend.create("b", data) and not backend.create("b", data[::-1])
+    assert backend.read("b") == data
