@@ -13,6 +13,7 @@ from typing import Any
 
 from streamcore.errors import InputError, StreamcoreError, optional
 from streamcore.execution.graph import PASS, Advance, Graph, Key, LeafFunction
+from streamcore.execution.worker_watch import WorkerWatch
 from streamcore.linalg.blas import single_threaded
 from streamcore.relay import Call, collect_calls
 from streamcore.sources.leaf import RawLeaf
@@ -89,6 +90,12 @@ class ClusterGraph(Graph):
         self._reads: deque[tuple[Any, Call]] = deque()
         self._others: deque[tuple[Any, Call]] = deque()
         self._threads = 0
+        self._watch = WorkerWatch(self._client, self._cancel)
+
+    @property
+    def has_workers(self) -> bool:
+        """Whether any worker is there now."""
+        return bool(self._client.nthreads())
 
     @property
     def threads(self) -> int:
@@ -103,7 +110,7 @@ class ClusterGraph(Graph):
 
     def wait_for_a_worker(self) -> None:
         """Run an empty task if need be. A cluster that scales itself has no workers until then."""
-        if not self._client.nthreads():
+        if not self.has_workers:
             self.result(self.add(PASS, tuple))
             self._threads = 0
 
@@ -130,13 +137,17 @@ class ClusterGraph(Graph):
 
     def close(self) -> None:
         """Cancel what has not finished, and disconnect if the client is our own."""
-        windows = (future for future, _ in (*self._reads, *self._others))
+        self._watch.stop()
         try:
-            if futures := [*windows, *self._futures.values()]:
-                self._client.cancel(futures)
+            self._cancel()
         finally:
             if self._owns_client:
                 self._client.close()
+
+    def _cancel(self) -> None:
+        windows = (future for future, _ in (*self._reads, *self._others))
+        if futures := [*windows, *self._futures.values()]:
+            self._client.cancel(futures)
 
     def _count_rows(self, source: Source) -> Source:
         """Have workers read whole files for their lengths, since a leaf may span several."""
@@ -196,6 +207,8 @@ class ClusterGraph(Graph):
         try:
             yield
         except (self._distributed.KilledWorker, self._distributed.CancelledError) as error:
+            if self._watch.error:
+                raise self._watch.error from None
             raise StreamcoreError(f"The cluster gave up on a task: {error}") from error
 
 

@@ -1,9 +1,11 @@
 """Choose how many threads fit in memory."""
 
+import math
 import os
 from dataclasses import dataclass
 
 from streamcore.errors import InputError
+from streamcore.execution import cgroups
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Estimate:
 
 
 def workers_within(memory: int | None, wanted: int | None, estimate: Estimate) -> int:
-    """Return the most workers that fit. Without a limit, aim at half of the machine's memory."""
+    """Return the most workers that fit. Without a limit, aim at half of the memory there is."""
     if memory is not None and estimate.peak(1) > memory:
         raise InputError(
             f"This needs about {estimate.peak(1) / 1e6:,.0f} MB with one worker "
@@ -44,15 +46,18 @@ def workers_within(memory: int | None, wanted: int | None, estimate: Estimate) -
 def merges_within(memory: int | None, workers: int, estimate: Estimate) -> int:
     """Return how many merges may run at once, which leaves at least half the workers reading."""
     counts = range(workers // 2, 1, -1)
-    return next((n for n in counts if estimate.peak(workers, n) <= _limit(memory)), 1)
+    limit = _limit(memory) if counts else 0
+    return next((n for n in counts if estimate.peak(workers, n) <= limit), 1)
 
 
 def cores() -> int:
-    """Count the cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Count the cores that this process may use, within any container's quota."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(count or 1, cgroups.core_limit() or count or 1)
 
 
 def _limit(memory: int | None) -> float:
     import psutil
 
-    return memory or psutil.virtual_memory().total / 2
+    container = cgroups.memory_limit() or math.inf
+    return min(memory, container) if memory else min(psutil.virtual_memory().total, container) / 2

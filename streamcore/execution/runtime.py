@@ -120,6 +120,8 @@ def _prepare(
     paths = {folder_of(path): path for reader in readers if (path := reader.file_to_probe())}
     stamps = {path: files.stamp(path) for path in islice(paths.values(), _PROBED_FOLDERS)}
     if stamps and not graph.holds_everywhere(partial(_have_stamps, stamps)):
+        if not graph.has_workers:
+            return "The cluster has no workers, so these files are read here."
         return "Not every worker sees these files, so they are read here, not on the cluster."
     if write_check is None:
         return ""
