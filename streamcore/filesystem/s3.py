@@ -12,7 +12,9 @@ from typing import Any, TypeVar
 
 from streamcore.errors import InputError, optional
 from streamcore.filesystem import aws
-from streamcore.filesystem.s3_errors import AccessDeniedError, Retries, translate_errors
+from streamcore.filesystem.s3_errors import AccessDeniedError, Retries
+from streamcore.filesystem.s3_errors import redact as redact
+from streamcore.filesystem.s3_errors import translate_errors as translate_errors
 
 T = TypeVar("T")
 
