@@ -86,7 +86,8 @@ def test_a_hole_in_a_compressed_shard_of_any_type_is_found(dtype):
             chunk_shape=(4,), codecs=[zarr.codecs.VLenUTF8Codec() if dtype is str else BytesCodec()]
         ),
     )  # fmt: skip
-    values = np.arange(1, 9).astype(array.dtype)
+    values = np.array(list("abcdefgh")) if array.dtype.kind in "TU" else np.arange(1, 9)
+    values = values.astype(array.dtype)
     array[:4] = values[:4]
     with pytest.raises(InputError, match="absent or incomplete"):
         digest("a.zarr")
