@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import os
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import fields
@@ -11,26 +10,24 @@ from typing import Any
 
 from streamcore import options
 from streamcore.api.coreset import warn_of_gaps, warn_of_missed_eps
-from streamcore.errors import DamagedStoreError, InputError, StreamcoreWarning, unknown
+from streamcore.errors import DamagedStoreError, InputError, unknown
 from streamcore.execution.runtime import RUNNING, Progress, Runtime
-from streamcore.filesystem import files
 from streamcore.models.coreset import Coreset
 from streamcore.models.info import Health, Info, Version
 from streamcore.models.stored import coreset_of
 from streamcore.pickling import Picklable
-from streamcore.sources.opening import open_source
 from streamcore.sources.reader import ReadOptions
 from streamcore.store.append import append as appending
 from streamcore.store.append.append import Append
 from streamcore.store.append.deduplication import Policy
+from streamcore.store.append.empty import open_any
 from streamcore.store.backends.base import Backend
 from streamcore.store.backends.opening import open_backend
 from streamcore.store.format import manifest as manifests
 from streamcore.store.format.manifest import Manifest
-from streamcore.store.format.records import Batch
 from streamcore.store.format.snapshot import Snapshot, latest, read_version
 from streamcore.store.maintenance import selection
-from streamcore.store.maintenance.garbage import Collection, collect
+from streamcore.store.maintenance.garbage import IDLE_HOURS, Collection, collect
 from streamcore.tree.settings import Settings
 
 Path = str | os.PathLike[str]
@@ -109,7 +106,8 @@ class Store(Picklable):
         """Add the new rows of each source as one batch, all in one atomic commit.
 
         A file or Zarr array that is already in the store adds nothing, and one that has grown
-        adds its new rows. Rows in memory or from a stream are added unless `batch` repeats.
+        adds its new rows. Rows in memory or from a stream are added unless `batch` repeats. A
+        source with no rows adds nothing.
 
         Parameters
         ----------
@@ -152,8 +150,7 @@ class Store(Picklable):
     def log(self) -> list[Version]:
         """List every version, oldest first."""
         latest(self._backend)
-        paths = map(manifests.path_of, manifests.versions(self._backend))
-        lines = [manifests.summary(manifests.unseal(self._backend, path)) for path in paths]
+        lines = [manifests.log_line(self._backend, v) for v in manifests.versions(self._backend)]
         for line in lines:
             del line["writer"]
             line.update(added=line["added"] or [], dropped=line["dropped"] or [])
@@ -193,7 +190,7 @@ class Store(Picklable):
         return Health(not damaged, after.files, damaged, repaired)
 
     def gc(
-        self, keep_versions: int = 1, idle_hours: float = 24, dry_run: bool = False
+        self, keep_versions: int = 1, idle_hours: float = IDLE_HOURS, dry_run: bool = False
     ) -> Collection:
         """Free earlier versions, and whatever no kept version needs. Writers may carry on.
 
@@ -258,27 +255,12 @@ def report_append(work: Append, head: Snapshot) -> Info:
     info, outcome = _describe(head), work.outcome
     for batch in outcome.added:
         warn_of_gaps(batch.name, batch.rows, batch.skipped_rows, batch.missing)
-        _warn_of_twins(batch)
     if info.certificate and outcome.added:
         warn_of_missed_eps(head.manifest.settings, info.certificate)
-    dropped = list(head.manifest.dropped) if outcome.added else []
     appended = [batch.name for batch in outcome.added]
-    return dataclasses.replace(info, appended=appended, dropped=dropped, unchanged=outcome.left)
-
-
-def _warn_of_twins(batch: Batch) -> None:
-    """Files of one batch are not compared before they are read, so a copy is only reported."""
-    seen: dict[tuple[str, int], str | None] = {}
-    for origin in batch.origins:
-        first = seen.setdefault((origin.head, origin.stop), origin.location)
-        if origin.head and first and origin.location and first != origin.location:
-            warnings.warn(
-                f"{files.display(origin.location)} has the length and the first row of "
-                f"{files.display(first)}. If it is a copy, the store now has its rows twice.",
-                StreamcoreWarning,
-                stacklevel=4,
-            )
-            return
+    return dataclasses.replace(
+        info, appended=appended, dropped=outcome.dropped, unchanged=outcome.left
+    )
 
 
 def _describe(head: Snapshot) -> Info:
@@ -295,7 +277,7 @@ def _prepare(data: Sequence[Any], options: ReadOptions, runtime: Runtime, policy
         raise InputError("Give at least one source to append.")
     if name is not None and (len(data) > 1 or not isinstance(name, str) or not name):
         raise InputError("A batch name is some text, and goes with exactly one source.")
-    sources = [open_source(one, options) for one in data]
+    sources = [open_any(one, options) for one in data]
     if policy.replace and name is None and not all(s.readers[0].location for s in sources):
         raise InputError("Rows from memory or a stream can replace a batch only by its name.")
     return Append(sources, options, runtime, policy)

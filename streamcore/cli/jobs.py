@@ -21,7 +21,12 @@ def run(job: str, dry_run: bool, as_json: bool) -> None:
       streamcore run nightly.toml --dry-run
     """
     with progress_bar() as progress:
-        done = streamcore.run(job, dry_run=dry_run, progress=progress)
+        try:
+            done = streamcore.run(job, dry_run=dry_run, progress=progress)
+        except BaseException as error:
+            for problem in getattr(error, "__notes__", ()):
+                note(f"Warning: {problem}")
+            raise
     if as_json:
         say_json(done.to_dict())
     else:
@@ -34,7 +39,7 @@ def run(job: str, dry_run: bool, as_json: bool) -> None:
         for planned, past, names in steps:
             for name in names:
                 say(f"Would {planned} {name}" if dry_run else f"{past} {name}")
-        if not (done.appended or done.dropped or done.written):
+        if not (done.appended or done.dropped or done.written or done.refused):
             say("Nothing new.")
     for reason in list(done.refused.values())[1:]:
         note(f"Error: {reason}")

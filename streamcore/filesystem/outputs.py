@@ -1,14 +1,16 @@
 """Put an output in place whole or not at all, and never over an input."""
 
+import errno
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from streamcore.errors import InputError, StreamcoreError
-from streamcore.filesystem import files
+from streamcore.filesystem import files, locks
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
@@ -21,23 +23,41 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
 def atomic_write(path: str | os.PathLike[str], inputs: Iterable[str | None] = ()) -> Iterator[Path]:
     """Yield a path to write to, and move it into place afterwards. No input is overwritten."""
     target = check_output(path, inputs)
+    remove_leftovers(target)
     temporary = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
-    old = temporary.with_suffix(".old")
+    lock, descriptor = temporary.with_suffix(".lock"), None
     try:
+        descriptor = locks.create_held(lock)
         yield temporary
         if temporary.is_file():
             with temporary.open("r+b") as file:
                 os.fsync(file.fileno())
-        elif target.exists():
-            target.rename(old)
-        temporary.replace(target)
-        _remove(old)
+            temporary.replace(target)
+        else:
+            _swap(temporary, target)
     except OSError as error:
         raise StreamcoreError(
             f"Cannot write {os.fspath(path)}: {error.strerror or error}."
         ) from error
     finally:
-        _remove(temporary)
+        if descriptor is not None:
+            with suppress(OSError):
+                try:
+                    _clear_up(temporary, target)
+                finally:
+                    os.close(descriptor)
+                lock.unlink()
+
+
+def remove_leftovers(path: str | os.PathLike[str]) -> None:
+    """Clear up after killed writers of an output. A running one holds its lock file."""
+    target = Path(path)
+    ours = re.compile(rf"\.{re.escape(target.name)}\.[0-9a-f]{{8}}\.(?:tmp|old|lock)")
+    with suppress(OSError):
+        found = filter(ours.fullmatch, os.listdir(target.parent))  # noqa: PTH208
+        for lock in {target.with_name(name).with_suffix(".lock") for name in found}:
+            if locks.remove_if_abandoned(lock) or not lock.exists():
+                _clear_up(lock.with_suffix(".tmp"), target)
 
 
 def check_output(path: str | os.PathLike[str], inputs: Iterable[str | None] = ()) -> Path:
@@ -60,6 +80,31 @@ def check_output(path: str | os.PathLike[str], inputs: Iterable[str | None] = ()
     if target.is_dir() and not (target.suffix.lower() == ".zarr" and files.is_zarr(location)):
         raise InputError(f"Cannot write {shown}: it is a folder.")
     return target
+
+
+def _swap(temporary: Path, target: Path) -> None:
+    """Put a folder in place. No rename goes over one, and another writer's may come between."""
+    old = temporary.with_suffix(".old")
+    while True:
+        with suppress(FileNotFoundError):
+            target.rename(old)
+        try:
+            temporary.replace(target)
+        except OSError as error:
+            if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
+                raise
+            _remove(old)
+        else:
+            return
+
+
+def _clear_up(temporary: Path, target: Path) -> None:
+    """Remove one writer's files. If it stopped in the middle of a swap, put the old folder back."""
+    old = temporary.with_suffix(".old")
+    if old.exists() and temporary.exists() and not target.exists():
+        old.rename(target)
+    _remove(temporary)
+    _remove(old)
 
 
 def _remove(path: Path) -> None:

@@ -1,8 +1,10 @@
 """Read a job file, and refuse any key or value that is wrong before anything is done."""
 
+import codecs
 import inspect
 import math
 import os
+import re
 import tomllib
 from collections.abc import Collection
 from dataclasses import dataclass, fields
@@ -22,7 +24,7 @@ from streamcore.sources.reader import ReadOptions
 from streamcore.tree.settings import Settings
 
 # Each solver, and the purposes of the stores that serve it.
-_PURPOSES = {
+PURPOSES = {
     "fit": [REGRESSION],
     "low_rank": ["low-rank", REGRESSION],
     "select_columns": [REGRESSION, "low-rank"],
@@ -36,8 +38,21 @@ _SECTIONS: dict[str, Collection[str]] = {
     "retention": ("batches", "days", "versions"),
     "monitoring": ("log", "prometheus"),
 }
-_TOP = ("store", "sources", "settle_seconds", "replace", *_SECTIONS, *_PURPOSES, "export")
+_TOP_VALUES = ("store", "sources", "settle_seconds", "replace")
+_TOP = (*_TOP_VALUES, *_SECTIONS, *PURPOSES, "export")
 _FLAGS = ("replace", "keep_rows", "allow_absent_chunks")
+_BACKSLASH = "Write a path with / between its folders, or in 'single quotes'."
+_CURES = {
+    "[\\u2018\\u2019\\u201c\\u201d]": "Use straight quotes.",
+    "[\\u00a0\\u200b\\u202f\\ufeff]": "Replace the invisible character with a plain space.",
+    r'"[^"]*\\': _BACKSLASH,
+    "^```": "Remove the lines of backticks.",
+    r"^\s*(;|//)": "Start a comment with #.",
+    r"=\s*(?i:true|false|yes|no|on|off)\s*(#|$)": "Write true or false, in lower case.",
+    r"=\s*\d+,\d": "Write a number with a decimal point, and no comma.",
+    r"^\s*\w+\s*:": "Write key = value.",
+    r"=\s*\[?\s*[^\s\"'\[\d]": "Put text in quotes.",
+}
 
 
 @dataclass(frozen=True)
@@ -73,47 +88,89 @@ class Job:
         return location.removeprefix(f"{self.path.parent}{os.sep}")
 
 
+def job_file(path: str | os.PathLike[str]) -> Path:
+    """Return the absolute path of a job file. If it is a link, its folder is that of the link."""
+    file = Path(path).absolute()
+    return file.parent.resolve() / file.name
+
+
 def read_job(path: str | os.PathLike[str]) -> Job:
     """Read and check a job file."""
-    file = Path(path).absolute()
+    file, shown = job_file(path), os.fspath(path)
     try:
-        body = tomllib.loads(file.read_text(encoding="utf-8-sig"))
+        body = tomllib.loads(text := read_text(file))
     except OSError as error:
-        raise InputError(f"Cannot read the job {os.fspath(path)}: {error.strerror}.") from error
+        raise InputError(f"Cannot read the job {shown}: {error.strerror}.") from error
+    except UnicodeError as error:
+        raise InputError(f"{shown} is not in UTF-8, as TOML must be. Save it as UTF-8.") from error
     except ValueError as error:
-        raise InputError(f"{os.fspath(path)} is not valid TOML: {error}") from error
+        raise InputError(f"{shown} is not valid TOML: {error}.{_advice(text, error)}") from error
     try:
-        return _job(file.parent.resolve() / file.name, body)
+        return _job(file, body)
     except InputError as error:
-        raise InputError(f"{os.fspath(path)}: {error}") from error
+        is_quoted = re.search(r"not '(-?[\d.]+|true|false)'\.$", str(error))
+        cure = " Write it without quotes." if is_quoted else ""
+        raise InputError(f"{shown}: {error}{cure}") from error
+
+
+def read_text(file: Path) -> str:
+    """Return the text of a job file. Windows saves some as UTF-16, with a mark that says so."""
+    data = file.read_bytes()
+    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = data.decode("utf-16" if is_wide else "utf-8-sig")
+    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+
+
+def locate(file: Path, key: str, value: Any, pattern: bool = False) -> str:
+    """Return the location that the value of a key in a job file stands for."""
+    if not isinstance(value, str) or not value:
+        cure = " Give one, or leave the key out." if value == "" else ""
+        raise InputError(f"{key} must be a path, not {value!r}.{cure}")
+    if re.search(r"[\x00-\x1f]", value):
+        raise InputError(f"{key} is {value!r}, which has a control character. {_BACKSLASH}")
+    try:
+        os.fsencode(value)
+    except UnicodeError:
+        raise InputError(
+            f"{key} is {value!a}, which this locale cannot name. Run with LANG=C.UTF-8."
+        ) from None
+    folder = escape(str(file.parent)) if pattern and escape(value) != value else file.parent
+    whole = "://" in value or value.startswith("~")
+    return files.resolve(value if whole else Path(folder, value))
+
+
+def _advice(text: str, error: ValueError) -> str:
+    """Quote the line that does not parse, with the cure for what editors and habits put there."""
+    place = re.search(r"at line (\d+)", str(error))
+    lines = text.rstrip("\n").split("\n")
+    line = lines[min(int(place[1]), len(lines)) - 1] if place else lines[-1]
+    cure = next((cure for mistake, cure in _CURES.items() if re.search(mistake, line)), "")
+    return f" The line is {line[:200]!r}. {cure}".rstrip()
 
 
 def _job(file: Path, body: dict[str, Any]) -> Job:
-    def locate(key: str, value: Any, pattern: bool = False) -> str:
-        if not isinstance(value, str) or not value:
-            raise InputError(f"{key} must be a path, not {value!r}.")
-        folder = escape(str(file.parent)) if pattern and escape(value) != value else file.parent
-        whole = "://" in value or value.startswith("~")
-        return files.resolve(value if whole else Path(folder, value))
-
     _check_table(body, _TOP, "the job", required=("store", "sources"))
     build, read, resources, kept, monitoring = (
         _check_table(body.get(name, {}), keys, f"[{name}]") for name, keys in _SECTIONS.items()
     )
     Runtime.of(**resources)
     outputs = []
-    for task in (*_PURPOSES, "export"):
+    for task in (*PURPOSES, "export"):
         tables = body.get(task, [])
         for table in tables if isinstance(tables, list) else [tables]:
             arguments = dict(_check_output(task, table))
-            outputs.append(Output(task, arguments, locate("out", arguments.pop("out"))))
+            outputs.append(Output(task, arguments, locate(file, "out", arguments.pop("out"))))
     settings = settings_from({key: value for key, value in build.items() if key != "keep_rows"})
-    watched = {key: locate(key, value) for key, value in monitoring.items()}
-    sources = [locate("sources", one, pattern=True) for one in check.several(body["sources"])]
+    watched = {key: locate(file, key, value) for key, value in monitoring.items()}
+    for key in (key for key, location in watched.items() if files.is_remote(location)):
+        raise InputError(f"{key} must be a local path.")
+    if isinstance(body["sources"], dict):
+        raise InputError('sources must be a list of paths, such as ["in/*.csv"].')
+    sources = [locate(file, "sources", one, True) for one in check.several(body["sources"])]
     distinct("path", [*set(sources), *(output.path for output in outputs), *watched.values()], 0)
     return Job(
         path=file,
-        store=locate("store", body["store"]),
+        store=locate(file, "store", body["store"]),
         sources=sources,
         settle_seconds=check.number("settle_seconds", body.get("settle_seconds", 0), 0, math.inf),
         replace=body.get("replace", False),
@@ -127,19 +184,6 @@ def _job(file: Path, body: dict[str, Any]) -> Job:
         log=watched.get("log"),
         prometheus=watched.get("prometheus"),
     )
-
-
-def check_purposes(job: Job) -> None:
-    """Refuse to make a store that could not answer the job, since its settings are for good."""
-    settings = job.settings
-    for output in job.outputs:
-        purposes, k = _PURPOSES.get(output.task), output.arguments.get("k")
-        k = k if isinstance(k, int) else 0
-        p = output.arguments.get("p", settings.p)
-        from_moments = p == 2 and output.task in ("fit", "low_rank")
-        if purposes and not from_moments and (wanted := settings.better_purpose(purposes, k)):
-            needs = f'for = "{wanted}"' + ("" if wanted == REGRESSION else f" and k = {k}")
-            raise InputError(f"{job.path.name}: [[{output.task}]] needs {needs} in [build].")
 
 
 def _check_output(task: str, table: Any) -> dict[str, Any]:
@@ -162,6 +206,8 @@ def _check_table(
     if not isinstance(table, dict):
         raise InputError(f"{where} must be a table of keys, not {table!r}.")
     for key, value in table.items():
+        if key not in keys and key in _TOP_VALUES:
+            raise InputError(f"The key {key!r} is in {where}. Move it above the first [section].")
         if key not in keys:
             raise unknown("key", key, keys, where)
         if key in flags and not isinstance(value, bool):

@@ -1,30 +1,34 @@
 """Run a job: take in what is new, apply retention, write what is out of date."""
 
+import errno
 import os
-import time
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
-from pathlib import Path
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from streamcore.api.store import Store, report_append
-from streamcore.errors import InputError, StreamcoreError
+from streamcore.api.store import report_append
+from streamcore.errors import DamagedStoreError, InputError, StreamcoreError
 from streamcore.execution.runtime import Progress, Runtime
-from streamcore.filesystem import files, listing
-from streamcore.jobs import monitoring, outputs
-from streamcore.jobs.definition import Job, check_purposes, read_job
+from streamcore.jobs import checks, destinations, outputs
+from streamcore.jobs.definition import Job, job_file, read_job
+from streamcore.jobs.discovery import find_sources
+from streamcore.jobs.monitoring import Monitor
+from streamcore.jobs.signals import deferred_termination
 from streamcore.pickling import Picklable
-from streamcore.sources.opening import OpenedSource, open_location
-from streamcore.sources.partitions import key_types
 from streamcore.store.append import append as appending
-from streamcore.store.append.append import Append
+from streamcore.store.append.append import Append, StoreExistsError
 from streamcore.store.append.deduplication import Policy
+from streamcore.store.append.empty import with_rows
+from streamcore.store.append.revision import has_moved
 from streamcore.store.backends.base import Backend
 from streamcore.store.backends.opening import open_backend
 from streamcore.store.format.manifest import Manifest, now
 from streamcore.store.format.records import Batch
 from streamcore.store.format.snapshot import Snapshot, is_store, latest, read_version
 from streamcore.store.maintenance import selection
+from streamcore.store.maintenance.garbage import collect_leftovers
+
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @dataclass
@@ -72,125 +76,193 @@ def run(
     >>> streamcore.run("job.toml").appended, streamcore.run("job.toml").appended
     (['day1.csv'], [])
     """
-    checked, done, started, error = read_job(job), Run(dry_run), time.monotonic(), None
-    try:
-        _run_steps(checked, done, progress)
-    except BaseException as failure:
-        error = str(failure) if isinstance(failure, StreamcoreError) else type(failure).__name__
-        raise
-    finally:
-        if not dry_run:
-            monitoring.record(checked, done.to_dict(), time.monotonic() - started, error)
+    done, monitor = Run(dry_run), None
+    if dry_run:
+        _preview(read_job(job), done)
+        return done
+    with deferred_termination():
+        try:
+            checked = read_job(job)
+            monitor = Monitor(destinations.remember(checked))
+            monitor.start()
+            _run_steps(checked, done, progress)
+        except BaseException as failure:
+            monitor = monitor or Monitor(destinations.recover(job_file(job)))
+            for problem in monitor.finish(done.to_dict(), _message(failure)).values():
+                failure.add_note(problem)
+            raise
+        problems = monitor.finish(done.to_dict(), None)
+    if problems and not done.refused:
+        raise StreamcoreError(" ".join(["The run did its work.", *problems.values()]))
+    done.refused |= problems
     return done
 
 
+def _message(failure: BaseException) -> str:
+    if isinstance(failure, StreamcoreError):
+        return str(failure)
+    return f"{type(failure).__name__}: {failure}".removesuffix(": ")
+
+
 def _run_steps(job: Job, done: Run, progress: Progress | None) -> None:
-    backend, runtime = open_backend(job.store), Runtime.of(**job.resources, progress=progress)
-    head = _open(job, backend, done.dry_run)
-    policy = Policy(replace=job.replace, revive=False)
-    work = Append(_sources(job, done, head), job.options, runtime, policy, lenient=True)
-    if done.dry_run:
-        _preview(job, done, work, head)
+    backend = open_backend(job.store)
+    for output in job.outputs:
+        outputs.clear_up(output)
+    try:
+        try:
+            _append(job, backend, done, progress, may_set=True)
+        except StoreExistsError:
+            # Another writer has just made the store, and its settings stand.
+            _append(job, backend, done, progress, may_set=False)
+        if not is_store(backend):
+            return
+        if any(job.retention):
+            done.dropped = selection.drop(backend, [], *job.retention)[1]
+        failures = _write_outputs(job, backend, done, progress)
+    except (OSError, StreamcoreError) as error:
+        # After any other failure, the next run can reuse the leaves of this one.
+        if getattr(error.__cause__ or error, "errno", None) in _DISK_FULL:
+            with suppress(OSError, StreamcoreError):
+                collect_leftovers(backend, job.versions)
+        raise
+    collect_leftovers(backend, job.versions)
+    _describe(done, latest(backend))
+    if failures:
+        raise failures[0]
+
+
+def _append(
+    job: Job, backend: Backend, done: Run, progress: Progress | None, may_set: bool
+) -> None:
+    """Take in what is new. A first run that fails makes no store."""
+    is_new = not is_store(backend)
+    head, work = _prepare(job, backend, done, progress, is_new, may_set)
+    if not head.manifest.plan and (reasons := _unservable(job, head, work)):
+        done.refused |= reasons
         return
-    if work.sources:
-        done.appended = report_append(work, work.extend(head)).appended
+    if work.sources or has_moved(head):
+        head = work.create_and_extend(head) if is_new else work.extend(head)
+        done.appended = report_append(work, head).appended
         done.appended_rows = sum(batch.rows for batch in work.outcome.added)
         done.refused |= work.outcome.refused
-    if any(job.retention):
-        done.dropped = selection.drop(backend, [], *job.retention)[1]
-
-    def write(head: Snapshot) -> int:
-        _describe(done, head)
-        for output in job.outputs if head.manifest.root else ():
-            if not outputs.is_current(output, head):
-                try:
-                    outputs.make(job, output, head, progress)
-                    done.written.append(job.shown(output.path))
-                except InputError as error:
-                    done.refused[job.shown(output.path)] = f"{job.shown(output.path)}: {error}"
-        return head.manifest.version
-
-    # An overlapping run may have written newer outputs, which this one has just overwritten.
-    if read_version(backend, write) != latest(backend).manifest.version:
-        read_version(backend, write)
-    if job.versions and (done.appended or done.dropped):
-        Store(backend).gc(job.versions)
+    if is_new and not done.appended and not done.refused:
+        appending.create(backend, head.manifest)
 
 
-def _open(job: Job, backend: Backend, dry_run: bool) -> Snapshot:
-    """Open the store, or make it, and refuse one whose settings are not the job's."""
-    blank = Manifest(job.settings, job.build.get("keep_rows", False))
-    if not is_store(backend):
-        check_purposes(job)
-        if dry_run:
-            appending.require_vacant(backend)
-            return Snapshot(backend, blank)
-        try:
-            appending.create(backend, blank)
-        except InputError:
-            if not is_store(backend):
-                raise
-    head = latest(backend)
+def _prepare(
+    job: Job, backend: Backend, done: Run, progress: Progress | None, is_new: bool, may_set: bool
+) -> tuple[Snapshot, Append]:
+    """Open the store, or a blank one, and the sources. The first rows fix a store's settings."""
+    head = asked = Snapshot(backend, Manifest(job.settings, job.build.get("keep_rows", False)))
+    if is_new:
+        appending.require_vacant(backend)
+    else:
+        head = latest(backend)
+        if head.manifest.plan or not may_set:
+            _require_settings(job, asked.manifest, head)
+    found = find_sources(job, head)
+    done.waiting, done.refused = found.waiting, found.refused
+    runtime = Runtime.of(**job.resources, progress=progress)
+    policy = Policy(replace=job.replace, revive=False)
+    work = Append(list(found.sources.values()), job.options, runtime, policy, lenient=True)
+    if head.manifest.plan:
+        return head, work
+    if not is_new and (kept := _with_kept_settings(job, head, work)):
+        return kept
+    head = _with_settings(head, asked.manifest) if may_set else head
+    checks.check_purposes(job, head.manifest.settings)
+    return head, replace(work, blank=head.manifest)
+
+
+def _with_kept_settings(job: Job, head: Snapshot, work: Append) -> tuple[Snapshot, Append] | None:
+    """An empty store keeps the settings that the job does not name, if the job works with them."""
+    named = {name: getattr(job.settings, name) for name in map(_setting, job.build) if name}
+    with suppress(InputError):
+        settings = replace(head.manifest.settings, **named)
+        checks.check_purposes(job, settings)
+        keep_rows = job.build.get("keep_rows", head.manifest.keep_rows)
+        head = _with_settings(head, Manifest(settings, keep_rows))
+        work = replace(work, blank=head.manifest)
+        if not _unservable(job, head, work):
+            return head, work
+    return None
+
+
+def _with_settings(head: Snapshot, blank: Manifest) -> Snapshot:
+    manifest = replace(head.manifest, settings=blank.settings, keep_rows=blank.keep_rows)
+    return Snapshot(head.backend, manifest)
+
+
+def _setting(key: str) -> str | None:
+    """Return the field of `Settings` that a key of [build] sets."""
+    return {"for": "for_", "keep_rows": None}.get(key, key)
+
+
+def _require_settings(job: Job, blank: Manifest, head: Snapshot) -> None:
     for key in job.build:
+        name = _setting(key)
         asked, built = (
-            m.keep_rows if key == "keep_rows" else getattr(m.settings, key + "_" * (key == "for"))
-            for m in (blank, head.manifest)
+            getattr(one.settings, name) if name else one.keep_rows for one in (blank, head.manifest)
         )
         if asked != built:
             raise InputError(
                 f"{job.path.name} has {key} = {asked!r} in [build], and {head.name} was built with "
                 f"{built!r}. A store keeps its settings: name a new store, or change the job back."
             )
-    return head
 
 
-def _sources(job: Job, done: Run, head: Snapshot) -> list[OpenedSource]:
-    """Open each file or array on its own, so that each is a batch. Our own files are no source."""
-    own = [job.store, str(job.path), job.log, job.prometheus, *(o.path for o in job.outputs)]
-    origins = (origin for batch in head.history for origin in batch.origins)
-    known = {(origin.location, origin.stamp) for origin in origins}
-    opened = {}
-    for pattern in job.sources:
-        found = listing.expand(pattern)
-        keys = key_types(found)
-        # A folder that is absent, unlike one that is empty, is a mistake or an unmounted disk.
-        folder = "/".join(listing.fixed_steps(pattern))
-        if not found and not files.is_remote(pattern) and not Path(folder or "/").is_dir():
-            done.refused[job.shown(pattern)] = str(listing.not_found(folder))
-        for location in found:
-            name = job.shown(location)
-            if name in opened or any(f"{location}/".startswith(f"{path}/") for path in own):
-                continue
-            if (location, files.stamp(location)) in known:
-                continue
-            with suppress(FileNotFoundError):
-                if (
-                    job.settle_seconds
-                    and time.time() - files.modified_time(location) < job.settle_seconds
-                ):
-                    done.waiting.append(name)
-                    continue
+def _unservable(
+    job: Job, head: Snapshot, work: Append, names: list[str] | None = None
+) -> dict[str, str]:
+    """Check the outputs against the columns that the store will have with these sources."""
+    plan, opened = work.plan_of(head), map(with_rows, work.sources)
+    coming = [one for one in opened if one.readers and (names is None or one.name in names)]
+    return checks.unservable_outputs(job, head, plan, coming) if plan else {}
+
+
+def _write_outputs(
+    job: Job, backend: Backend, done: Run, progress: Progress | None
+) -> list[Exception]:
+    """Make the outputs that are out of date, and return the failures that are no bad input."""
+    failures: list[Exception] = []
+
+    def write(head: Snapshot) -> int:
+        _describe(done, head)
+        for output in job.outputs:
+            if outputs.has_rows(output, head) and not outputs.is_current(output, head):
                 try:
-                    reader = open_location(location, job.options, pattern, keys)
-                    opened[name] = OpenedSource(name, [reader])
+                    outputs.make(job, output, head, progress)
+                    done.written.append(job.shown(output.path))
                 except InputError as error:
-                    done.refused[name] = str(error)
-    return list(opened.values())
+                    done.refused[job.shown(output.path)] = f"{job.shown(output.path)}: {error}"
+                except DamagedStoreError:
+                    raise
+                except (OSError, StreamcoreError) as error:
+                    failures.append(error)
+        return head.manifest.version
+
+    # An overlapping run may have written newer outputs, which this one has just overwritten.
+    if read_version(backend, write) != latest(backend).manifest.version:
+        read_version(backend, write)
+    return failures
 
 
-def _preview(job: Job, done: Run, work: Append, head: Snapshot) -> None:
-    done.appended = work.preview(head) if work.sources else []
-    done.refused |= work.outcome.refused
-    coming = [Batch(name, -1, now(), 0, 0, 0, {}, (), None, "") for name in done.appended]
-    done.dropped = [
-        b.name for b in selection.expired_batches([*head.batches, *coming], *job.retention)
-    ]
-    changes = bool(done.appended or done.dropped)
-    stale = [
-        o for o in job.outputs if changes or (head.batches and not outputs.is_current(o, head))
-    ]
-    done.written = [job.shown(output.path) for output in stale]
+def _preview(job: Job, done: Run) -> None:
+    backend = open_backend(job.store)
+    head, work = _prepare(job, backend, done, None, not is_store(backend), may_set=True)
     _describe(done, head)
+    appended = work.preview(head) if work.sources else []
+    reasons = _unservable(job, head, work, appended)
+    done.refused |= work.outcome.refused | reasons
+    if reasons and not head.manifest.plan:
+        return
+    coming = [Batch(name, -1, now(), 0, 0, 0, {}, (), None, "") for name in appended]
+    expired = selection.expired_batches([*head.batches, *coming], *job.retention)
+    done.appended, done.dropped = appended, [batch.name for batch in expired]
+    for output in (output for output in job.outputs if job.shown(output.path) not in reasons):
+        is_stale = outputs.has_rows(output, head) and not outputs.is_current(output, head)
+        if appended or expired or is_stale:
+            done.written.append(job.shown(output.path))
 
 
 def _describe(done: Run, head: Snapshot) -> None:

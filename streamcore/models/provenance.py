@@ -2,17 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
-from streamcore.errors import InputError
+from streamcore.errors import InputError, StreamcoreError
+from streamcore.sources.leaf import Piece
 from streamcore.sources.opening import open_recipe
 from streamcore.sources.reader import Recipe
 from streamcore.sources.source import Part, Source
 from streamcore.store.backends.opening import open_backend
 from streamcore.store.format import serialisers
-from streamcore.store.format.manifest import Manifest
+from streamcore.store.format.manifest import Manifest, log_line
 from streamcore.store.format.records import Batch
+from streamcore.store.format.relocation import counterpart, exists
 from streamcore.store.format.rereading import reread
 from streamcore.store.format.snapshot import Snapshot
 from streamcore.tree.settings import Plan
@@ -47,7 +52,8 @@ class StoredRows(Provenance):
 
     def locations(self) -> list[str | None]:
         """Return the store and its origins."""
-        origins = (origin.location for batch in self.head.batches for origin in batch.origins)
+        batches = map(self.head.relocate, self.head.batches)
+        origins = (origin.location for batch in batches for origin in batch.origins)
         return [self.head.backend.location, *origins]
 
     def to_state(self) -> dict[str, Any]:
@@ -56,6 +62,7 @@ class StoredRows(Provenance):
             "store": self.head.backend.location,
             "manifest": self.head.manifest.to_json(),
             "batches": list(map(serialisers.batch_to_json, self.batches)),
+            "folder": str(Path.cwd()),
         }
 
 
@@ -84,8 +91,36 @@ class PlainRows(Provenance):
             options = serialisers.options_to_json(recipe.options)
             opening = {"location": recipe.location, "data": recipe.data, "weights": recipe.weights}
             parts.append({**opening, "options": options, "start": part.start, "stop": part.stop})
-        leaves = self.source.expected or ()
-        return {"parts": parts, "pieces": [list(map(serialisers.piece_to_json, p)) for p in leaves]}
+        pieces = [list(map(serialisers.piece_to_json, p)) for p in self.source.expected or ()]
+        return {"parts": parts, "pieces": pieces, "folder": str(Path.cwd())}
+
+
+@dataclass(frozen=True, eq=False)
+class _UnpickledStore(Provenance):
+    """The state of `StoredRows`. The store is looked for when it is first needed."""
+
+    state: dict[str, Any]
+
+    def sources(self) -> list[Source]:
+        return self._rows.sources()
+
+    def locations(self) -> list[str | None]:
+        return self._rows.locations()
+
+    def to_state(self) -> dict[str, Any]:
+        return self.state
+
+    @cached_property
+    def _rows(self) -> StoredRows:
+        """Prefer the store that lies as it did from the working folder, if it has this version."""
+        state = self.state
+        backend, manifest = open_backend(state["store"]), Manifest.from_json(state["manifest"])
+        if nearby := _nearby(state["store"], state):
+            with suppress(StreamcoreError):
+                if log_line(open_backend(nearby), manifest.version)["writer"] == manifest.writer:
+                    backend = open_backend(nearby)
+        batches = list(map(serialisers.batch_from_json, state["batches"]))
+        return StoredRows(Snapshot(backend, manifest), batches)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +138,7 @@ class _UnpickledRows(Provenance):
         return [Source(parts, self.plan.schema, self.plan.leaf_rows, expected=expected)]
 
     def locations(self) -> list[str | None]:
-        return [part["location"] for part in self.state["parts"]]
+        return [self._locate(number) for number in range(len(self.state["parts"]))]
 
     def to_state(self) -> dict[str, Any]:
         return self.state
@@ -111,7 +146,7 @@ class _UnpickledRows(Provenance):
     def _part(self, number: int, state: dict[str, Any]) -> Part:
         options = serialisers.options_from_json(state["options"])
         recipe = Recipe(
-            location=state["location"],
+            location=self._locate(number),
             data=state["data"],
             options=options,
             weights=state["weights"],
@@ -119,18 +154,40 @@ class _UnpickledRows(Provenance):
         part = Part.of(number, open_recipe(recipe), self.plan.schema)
         return replace(part, start=state["start"], stop=state["stop"])
 
+    def _locate(self, number: int) -> str | None:
+        """A file that has been written or removed gives way to its like in the working folder."""
+        location = self.state["parts"][number]["location"]
+        nearby = location and _nearby(location, self.state)
+        if not nearby or not exists(nearby):
+            return location
+        piece = self._first_pieces.get(number)
+        with suppress(InputError):
+            options = serialisers.options_from_json(self.state["parts"][number]["options"])
+            reader = open_recipe(Recipe(location=location, options=options))
+            if piece and reader.stamp(piece.start, piece.stop) == piece.stamp:
+                return location
+        return nearby
+
+    @cached_property
+    def _first_pieces(self) -> dict[int, Piece]:
+        pieces = [serialisers.piece_from_json(p) for leaf in self.state["pieces"] for p in leaf]
+        return {piece.part: piece for piece in reversed(pieces)}
+
 
 def provenance_from_state(state: dict[str, Any], plan: Plan) -> Provenance:
     """Reverse `Provenance.to_state`."""
-    if "store" not in state:
-        return _UnpickledRows(state, plan)
-    head = Snapshot(open_backend(state["store"]), Manifest.from_json(state["manifest"]))
-    return StoredRows(head, list(map(serialisers.batch_from_json, state["batches"])))
+    return _UnpickledStore(state) if "store" in state else _UnpickledRows(state, plan)
 
 
 def no_way_back(plan: Plan) -> Provenance:
     """Return the provenance of rows that cannot be read again."""
     return _UnpickledRows({"parts": [], "pieces": []}, plan)
+
+
+def _nearby(location: str, state: dict[str, Any]) -> str | None:
+    """Return what lies from the working folder as a location did when it was pickled."""
+    found = state.get("folder") and counterpart(location, state["folder"], str(Path.cwd()))
+    return found if found != location else None
 
 
 def _unreadable() -> InputError:

@@ -1,17 +1,20 @@
 """Create a store, and add batches to one."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from streamcore.errors import InputError
+from streamcore.errors import InputError, StreamcoreWarning
 from streamcore.execution.runtime import Runtime
 from streamcore.filesystem import files
 from streamcore.linalg.threads import thread_budget
 from streamcore.sources.opening import OpenedSource
-from streamcore.sources.reader import ReadOptions
-from streamcore.sources.source import Source
+from streamcore.sources.reader import NoRowsError, ReadOptions
+from streamcore.sources.source import Part, Source
 from streamcore.store.append import writer
-from streamcore.store.append.deduplication import Decision, Deduplicator, Policy
+from streamcore.store.append.copies import without_copies
+from streamcore.store.append.deduplication import NO_ROWS, Decision, Deduplicator, Policy
+from streamcore.store.append.empty import EmptyReader, with_rows
 from streamcore.store.append.fingerprints import FingerprintMatcher
 from streamcore.store.append.ingest import ingest
 from streamcore.store.append.revision import Revision
@@ -20,9 +23,14 @@ from streamcore.store.backends.base import Backend
 from streamcore.store.format import manifest, objects
 from streamcore.store.format.manifest import Manifest
 from streamcore.store.format.records import Batch
-from streamcore.store.format.snapshot import Snapshot, is_store
+from streamcore.store.format.snapshot import Snapshot, is_store, latest
+from streamcore.tree.batch import no_usable_rows
 from streamcore.tree.planning import plan_for, source_for
-from streamcore.tree.settings import Plan
+from streamcore.tree.settings import Plan, Settings
+
+
+class StoreExistsError(InputError):
+    """A store cannot be made, since there is one."""
 
 
 def require_vacant(backend: Backend) -> None:
@@ -43,9 +51,10 @@ def create(backend: Backend, blank: Manifest) -> Snapshot:
 
 @dataclass
 class Outcome:
-    """The batches that were added, and by source, why others were left or refused."""
+    """The batches that were added and replaced, and by source, why others were left or refused."""
 
     added: list[Batch] = field(default_factory=list)
+    dropped: list[str] = field(default_factory=list)
     left: dict[str, str] = field(default_factory=dict)
     refused: dict[str, str] = field(default_factory=dict)
 
@@ -54,7 +63,8 @@ class Outcome:
 class Append:
     """Some sources on their way into a store, a batch each, in one commit.
 
-    With `lenient`, a bad source is noted in the outcome and the others go on.
+    With `lenient`, a bad source is noted in the outcome and the others go on. If the store has
+    never had rows, it takes the settings of `blank`.
     """
 
     sources: Sequence[OpenedSource]
@@ -62,6 +72,7 @@ class Append:
     runtime: Runtime
     policy: Policy = field(default_factory=Policy)
     lenient: bool = False
+    blank: Manifest | None = None
     outcome: Outcome = field(default_factory=Outcome)
     _plan: Plan | None = None
     _matched: dict[OpenedSource, Source] = field(default_factory=dict)
@@ -71,29 +82,78 @@ class Append:
         """Make a store with these as its first batches."""
         with Transaction(blank.backend) as work:
             proposed = self._propose(blank, work, "build")
-            assert proposed is not None
+            if proposed is None:
+                raise NoRowsError(f"{self.sources[0].name} has no rows.")
             return _first(work, proposed)
+
+    def create_and_extend(self, blank: Snapshot) -> Snapshot:
+        """Make an empty store and append to it, but only once there are rows to add."""
+        with Transaction(blank.backend) as work:
+            proposed = self._propose(blank, work, "append")
+            if proposed is None:
+                return blank
+            _first(work, blank.manifest)
+            return work.commit(proposed) or self._extend(latest(blank.backend), work)
 
     def extend(self, head: Snapshot) -> Snapshot:
         """Add what is new. The loser of a race decides again, and keeps what it has built."""
         with Transaction(head.backend) as work:
-            return work.change(head, lambda newest: self._propose(newest, work, "append"))
+            return self._extend(head, work)
 
     def preview(self, head: Snapshot) -> list[str]:
         """Return the names of the sources that have rows to add, and write nothing."""
-        deduplicator, names = self._deduplicator(Revision(head)), []
+        if not (plan := self.plan_of(head)):
+            return []
+        deduplicator, names = self._deduplicator(Revision(head), plan), []
         for opened in self.sources:
             try:
-                if self._decide(opened, deduplicator).parts:
+                if _with_rows(self._decide(opened, deduplicator).parts):
                     names.append(opened.name)
             except InputError as error:
                 self.outcome.refused[opened.name] = str(error)
         return names
 
+    def plan_of(self, head: Snapshot) -> Plan | None:
+        """Return a store's plan, or the one that these sources would give it if they have rows."""
+        plan = head.manifest.plan or self._plan
+        if plan and plan.schema.aliases is None:
+            plan = replace(plan, schema=plan.schema.with_levels(head.levels))
+        if self._plan and plan != self._plan:
+            raise InputError(
+                f"Another writer gave {head.name} its first rows meanwhile, and their columns "
+                "differ. Nothing was appended. Try again."
+            )
+        self._plan = plan or self._first_plan((self.blank or head.manifest).settings)
+        return self._plan
+
+    def _first_plan(self, settings: Settings) -> Plan | None:
+        """If lenient, pass over first sources that the settings do not fit, unless none fits."""
+        sources = [opened for opened in map(with_rows, self.sources) if opened.readers]
+        errors = []
+        for first in range(len(sources) if self.lenient else min(1, len(sources))):
+            try:
+                return plan_for(settings, sources[first:], self.runtime.memory)
+            except InputError as error:
+                errors.append(error)
+        if errors:
+            raise errors[0]
+        return None
+
+    def _extend(self, head: Snapshot, work: Transaction) -> Snapshot:
+        return work.change(head, lambda newest: self._propose(newest, work, "append"))
+
     def _propose(self, head: Snapshot, work: Transaction, action: str) -> Manifest | None:
-        plan, revision = self._plan_of(head), Revision(head)
+        if self.blank and not head.manifest.plan:
+            settings, keep_rows = self.blank.settings, self.blank.keep_rows
+            head = Snapshot(
+                head.backend, replace(head.manifest, settings=settings, keep_rows=keep_rows)
+            )
+        plan, revision = self.plan_of(head), Revision(head)
         self.outcome = Outcome(revision.added)
-        deduplicator = self._deduplicator(revision)
+        if not plan:
+            self.outcome.left = {opened.name: NO_ROWS for opened in self.sources}
+            return None
+        deduplicator = self._deduplicator(revision, plan)
         for opened in self.sources:
             try:
                 decision = self._decide(opened, deduplicator)
@@ -103,21 +163,39 @@ class Append:
             except InputError as error:
                 self._refuse(opened, error)
                 continue
-            deduplicator.accept(decision, batch)
-        if not revision.added:
+            if batch or decision.replaces:
+                deduplicator.accept(decision, batch)
+            else:
+                self.outcome.left[opened.name] = NO_ROWS
+        if not revision.added and not revision.dropped:
             return revision.manifest(plan, work, "move") if revision.moved else None
         with thread_budget(self.runtime.threads):
             cluster = self.runtime.cluster if work.is_shared else None
-            return revision.manifest(plan, work, "replace" if revision.dropped else action, cluster)
+            action = "replace" if revision.dropped else action
+            proposed = revision.manifest(plan, work, action, cluster)
+        if proposed.root is None and head.manifest.plan is None:
+            self._leave_unusable(revision.added, fail=action == "build")
+            return None
+        self.outcome.dropped = list(proposed.dropped)
+        return proposed
 
-    def _deduplicator(self, revision: Revision) -> Deduplicator:
-        plan = self._plan_of(revision.head)
+    def _leave_unusable(self, batches: list[Batch], fail: bool) -> None:
+        """Rows that all have gaps may not show what their columns hold, so they fix no plan."""
+        for batch in batches:
+            error = no_usable_rows(batch.name, batch.skipped_rows, batch.missing)
+            if fail:
+                raise error
+            warnings.warn(str(error), StreamcoreWarning, stacklevel=2)
+            self.outcome.left[batch.name] = "it has no usable rows"
+        self.outcome.added = []
+
+    def _deduplicator(self, revision: Revision, plan: Plan) -> Deduplicator:
         deduplicator = Deduplicator(
             revision, FingerprintMatcher(revision.head.backend, plan, self.options), self.policy
         )
         for opened in (opened for opened in self.sources if opened not in self._matched):
             try:
-                self._matched[opened] = source_for(opened, plan, revision.head.levels)
+                self._matched[opened] = _match(opened, plan, revision.head)
             except InputError as error:
                 self._refuse(opened, error)
         parts = (part for source in self._matched.values() for part in source.parts)
@@ -129,18 +207,6 @@ class Append:
             raise error
         self.outcome.refused[opened.name] = str(error)
 
-    def _plan_of(self, head: Snapshot) -> Plan:
-        plan = head.manifest.plan or self._plan
-        if plan and plan.schema.aliases is None:
-            plan = replace(plan, schema=plan.schema.with_levels(head.levels))
-        if self._plan and plan != self._plan:
-            raise InputError(
-                f"Another writer gave {head.name} its first rows meanwhile, and their columns "
-                "differ. Nothing was appended. Try again."
-            )
-        self._plan = plan or plan_for(head.manifest.settings, self.sources, self.runtime.memory)
-        return self._plan
-
     def _decide(self, opened: OpenedSource, deduplicator: Deduplicator) -> Decision:
         if opened not in self._matched:
             return Decision()
@@ -151,40 +217,77 @@ class Append:
 
     def _batch(
         self, opened: OpenedSource, decision: Decision, head: Snapshot, work: Transaction
+    ) -> Batch | None:
+        """Read a decision's rows, if there are any."""
+        assert self._plan is not None
+        parts = _with_rows(decision.parts)
+        key = (
+            opened,
+            head.manifest.keep_rows,
+            *((p.reader.location, p.start, p.stop) for p in parts),
+        )
+        try:
+            if not parts:
+                raise NoRowsError(f"{opened.name} has no rows.")
+            if key not in self._built:
+                batch = self._ingest(opened, parts, head, work)
+                if len(parts) > 1 and not self.policy.name:
+                    kept = without_copies(parts, batch, self._plan)
+                    if len(kept) < len(parts):
+                        batch = self._ingest(opened, kept, head, work)
+                self._built[key] = batch
+        except NoRowsError:
+            # An empty pipe more often means a failure upstream than that a batch should go.
+            if self.policy.name and decision.replaces:
+                raise
+            return None
+        return self._built[key]
+
+    def _ingest(
+        self, opened: OpenedSource, parts: list[Part], head: Snapshot, work: Transaction
     ) -> Batch:
         assert self._plan is not None
-        parts = decision.parts
-        key = (opened, *((part.reader.location, part.start, part.stop) for part in parts))
-        if key not in self._built:
-            name = opened.name if parts[0].reader.location else ""
-            if len(parts) == 1 < len(opened.readers):
-                name = parts[0].reader.name
-            if len(parts) == 1 and parts[0].start:
-                name = f"{name}@{parts[0].start}"
-            source = replace(self._matched[opened], parts=parts)
-            self._built[key] = ingest(
-                source,
-                self._plan,
-                work,
-                self.runtime,
-                name=self.policy.name or name,
-                shown=opened.name,
-                options=self.options,
-                keep_rows=head.manifest.keep_rows,
-            )
-        return self._built[key]
+        name = opened.name if parts[0].reader.location else ""
+        if len(parts) == 1 < len(opened.readers):
+            name = parts[0].reader.name
+        if len(parts) == 1 and parts[0].start:
+            name = f"{name}@{parts[0].start}"
+        return ingest(
+            replace(self._matched[opened], parts=parts),
+            self._plan,
+            work,
+            self.runtime,
+            name=self.policy.name or name,
+            shown=opened.name,
+            options=self.options,
+            keep_rows=head.manifest.keep_rows,
+        )
+
+
+def _match(opened: OpenedSource, plan: Plan, head: Snapshot) -> Source:
+    """Match a source to the plan. Its empty files need no columns, and come last."""
+    filled = with_rows(opened)
+    parts = list(source_for(filled, plan, head.levels).parts) if filled.readers else []
+    empty = (reader for reader in opened.readers if isinstance(reader, EmptyReader))
+    names = {name: name for name in plan.schema.read}
+    parts += [Part(n, reader, names, 0, 0) for n, reader in enumerate(empty, len(parts))]
+    return Source(parts, plan.schema, plan.leaf_rows)
+
+
+def _with_rows(parts: Sequence[Part]) -> list[Part]:
+    filled = (part for part in parts if not isinstance(part.reader, EmptyReader))
+    return [replace(part, number=number) for number, part in enumerate(filled)]
 
 
 def _first(work: Transaction, proposed: Manifest) -> Snapshot:
-    # A store that `create` has made meanwhile has version 0, so version 1 is not taken.
-    committed = None if is_store(work.backend) else work.commit(proposed)
+    committed = work.commit_first(proposed)
     if committed is None:
         raise _exists(work.backend)
     return committed
 
 
-def _exists(backend: Backend) -> InputError:
-    return InputError(
+def _exists(backend: Backend) -> StoreExistsError:
+    return StoreExistsError(
         f"The store {files.display(backend.location)} already exists. Add rows to it with "
         "`streamcore append`, or choose another path."
     )

@@ -5,8 +5,6 @@ still counts as taken, and only the ranges that are live must stay as they were.
 """
 
 import warnings
-from bisect import insort
-from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -15,10 +13,18 @@ from streamcore.errors import InputError, StreamcoreWarning
 from streamcore.filesystem import files
 from streamcore.sources.leaf import SourceChangedError, changed_error
 from streamcore.sources.source import Part, Source
+from streamcore.store.append.copies import CopyFinder, copy_error
 from streamcore.store.append.fingerprints import FingerprintMatcher, IngestedRange
 from streamcore.store.append.revision import Revision
+from streamcore.store.append.similarity import compare
+from streamcore.store.append.taken import TakenRows
 from streamcore.store.format.records import Batch
+from streamcore.store.format.relocation import exists
 from streamcore.store.format.rereading import reopen_origin
+
+NO_ROWS = "it has no rows"
+# Of the files that start with the same row as a new one, this many are sampled.
+_MOST_ALIKE = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +45,11 @@ class Policy:
     replace: bool = False
     revive: bool = True
 
+    @property
+    def how_to_replace(self) -> str:
+        """The advice for a source that has changed. Only a job never revives."""
+        return "use --replace" if self.revive else "set replace = true in the job"
+
 
 @dataclass
 class Decision:
@@ -58,11 +69,13 @@ class Deduplicator:
 
     def __init__(self, revision: Revision, matcher: FingerprintMatcher, policy: Policy) -> None:
         self._revision, self._matcher, self._policy = revision, matcher, policy
+        self._copies, self._given = CopyFinder(matcher), dict[str | None, Part]()
         self._index()
 
     def follow_moves(self, parts: Iterable[Part]) -> None:
         """Point the store at any of these files that holds rows which have left their old place."""
         waiting = [part for part in parts if part.reader.location]
+        self._given = {part.reader.location: part for part in waiting}
         # Rotated files move in a chain, and each move frees the name for the next.
         # One that has also grown comes before a mere backup.
         while any(self._follow(waiting, grown) for grown in (True, False)):
@@ -77,9 +90,10 @@ class Deduplicator:
                 return Decision(reason=f"the store already has a batch {policy.name!r}")
             return Decision(list(source.parts), named)
 
-        for part in source.parts:
-            location = part.reader.location or ""
-            with files.cached_listing(location if location in self._taken else None):
+        # Known files go first, so that the new rows of one are not taken from a copy as well.
+        for part in sorted(source.parts, key=lambda part: not self._taken.of(part.reader.location)):
+            location = part.reader.location
+            with files.cached_listing(location if self._taken.of(location) else None):
                 self._sort(part, decision, asked=policy.revive and len(source.parts) == 1)
         if decision.parts and named:
             if not policy.replace:
@@ -94,33 +108,38 @@ class Deduplicator:
         )
         return decision
 
-    def accept(self, decision: Decision, batch: Batch) -> None:
-        """Put the batch that was read for a decision into the revision."""
+    def accept(self, decision: Decision, batch: Batch | None) -> None:
+        """Put the batch that was read for a decision into the revision. None has no rows."""
         revision = self._revision
-        for one in (one for location in decision.renewed for one in self._taken.get(location, ())):
+        for one in (one for location in decision.renewed for one in self._taken.of(location)):
             revision.amend(one.batch.slot, one.number, location=None)
-        for replaced in decision.replaces[1:]:
+        for replaced in decision.replaces[1 if batch else 0 :]:
             revision.drop(replaced)
             for number in range(len(replaced.origins)):
                 revision.amend(replaced.slot, number, location=None)
-        revision.add(batch, next(iter(decision.replaces), None))
+        if batch:
+            revision.add(batch, next(iter(decision.replaces), None))
         if decision.renewed or decision.replaces:
             self._index()
-        else:
-            self._note(revision.added[-1])
+        elif batch:
+            self._taken.add(revision.added[-1])
 
     def _sort(self, part: Part, decision: Decision, asked: bool) -> None:
         location, matcher = part.reader.location or "", self._matcher
-        taken = self._taken.get(location, [])
+        taken = self._taken.of(location)
         live = [one for one in taken if one.batch.node]
-        if not taken:
+        if not live and part.reader.rows == 0:
+            decision.reason = decision.reason or NO_ROWS
+        elif not taken:
             self._sort_unknown(part, decision, asked)
-        elif live and (piece := matcher.first_change(part, live, self._policy.replace)):
+        elif live and (
+            piece := matcher.first_change(part, live, self._policy.replace)
+            or matcher.first_misread(live)
+        ):
             if not self._policy.replace:
-                how = "use --replace" if self._policy.revive else "set replace = true in the job"
                 raise SourceChangedError(
                     f"{changed_error(part.reader.name, piece)} To swap batch "
-                    f"{live[0].batch.name!r} for what it holds now, {how}."
+                    f"{live[0].batch.name!r} for what it holds now, {self._policy.how_to_replace}."
                 )
             decision.replaces += [one.batch for one in live]
             holes = [one for one in taken if not one.batch.node]
@@ -136,8 +155,13 @@ class Deduplicator:
     def _revives(self, taken: list[IngestedRange], asked: bool) -> bool:
         return asked and (self._policy.replace or not any(one.batch.expired for one in taken))
 
-    @staticmethod
-    def _renew(part: Part, decision: Decision) -> None:
+    def _renew(self, part: Part, decision: Decision) -> None:
+        """Take a file as a new one of its name, unless it now repeats another that is in place."""
+        for taken in () if self._policy.name else self._alike(part):
+            first, matcher = taken[0], self._matcher
+            is_other = first.origin.location != part.reader.location and first.batch.node
+            if is_other and matcher.shared_rows(part, taken) and not matcher.has_left(taken):
+                raise copy_error(part, first, self._policy.how_to_replace)
         decision.renewed.add(part.reader.location or "")
         decision.parts.append(part)
 
@@ -159,8 +183,8 @@ class Deduplicator:
         untouched = reader.stamp(last.start, last.stop) == last.stamp
         for one in taken:
             stamp = reader.stamp(one.origin.start, one.origin.stop)
-            if stamp != one.origin.stamp:
-                self._revision.amend(one.batch.slot, one.number, stamp=stamp)
+            if stamp != one.origin.stamp or not one.origin.checked:
+                self._revision.amend(one.batch.slot, one.number, stamp=stamp, checked=True)
         if (untouched and reader.rows is None) or not self._matcher.has_rows_from(part, last.stop):
             live = any(one.batch.node for one in taken)
             decision.reason = "it is already in the store" if live else "it has been dropped"
@@ -180,36 +204,86 @@ class Deduplicator:
 
     def _sort_unknown(self, part: Part, decision: Decision, asked: bool) -> None:
         """A new name for its batch says that a copy is meant."""
-        for taken in () if self._policy.name else self._alike(part):
-            shared, name = self._matcher.shared_rows(part, taken), taken[0].batch.name
-            if not shared or (self._revives(taken, asked) and not any(t.batch.node for t in taken)):
-                continue
-            if not self._matcher.has_rows_from(part, shared):
+        if self._policy.name or not self._taken:
+            decision.parts.append(part)
+            return
+        matcher, repeated = self._matcher, None
+        alike = [
+            taken
+            for taken in self._alike(part)
+            if any(one.batch.node for one in taken) or not self._revives(taken, asked)
+        ]
+        shares = [(matcher.shared_rows(part, taken), taken) for taken in alike]
+        for shared, taken in sorted(shares, key=lambda share: -share[0]):
+            name = taken[0].batch.name
+            if shared and not matcher.has_rows_from(part, shared):
                 decision.reason = f"it has the same rows as batch {name!r}"
                 return
-            message = f"{part.reader.name} starts with the {shared:,} rows of batch {name!r}"
-            warnings.warn(
-                f"{message}, so the store gets them twice.", StreamcoreWarning, stacklevel=2
-            )
-        decision.parts.append(part)
+            if shared == taken[-1].origin.stop:
+                self._sort_longer(part, taken, decision)
+                return
+            if rows := self._copies.prefix_rows(part, taken):
+                decision.reason = f"its {rows:,} rows are the first of batch {name!r}"
+                return
+            if shared and not repeated:
+                repeated = taken[0]
+        candidates = [*alike[-_MOST_ALIKE:], *self._taken.resembling(part.reader)]
+        if not (repeated := repeated or self._copies.near_copy_of(part, candidates)):
+            decision.parts.append(part)
+            return
+        taken = self._taken.of(repeated.origin.location)
+        if not self._policy.replace or exists(repeated.origin.location or ""):
+            raise copy_error(part, repeated, self._policy.how_to_replace)
+        self._move([(taken, part.reader.location)])
+        self._sort(part, decision, asked)
+
+    def _sort_longer(self, part: Part, taken: list[IngestedRange], decision: Decision) -> None:
+        """A file has all the rows of another, and more. It takes the other's place."""
+        matcher, stop, name = self._matcher, taken[-1].origin.stop, taken[0].batch.name
+        rival = self._given.get(taken[0].origin.location)
+        if any(one.batch in decision.replaces for one in taken):
+            raise copy_error(part, taken[0], self._policy.how_to_replace)
+        rest = replace(part, start=stop)
+        # Files that have been joined end to end start as the first of them does.
+        if joined := self._copies.near_copy_of(rest, self._alike(rest)[-_MOST_ALIKE:]):
+            raise copy_error(part, joined, self._policy.how_to_replace)
+        if rival and matcher.has_rows_from(rival, stop) and not matcher.has_left(taken):
+            found = compare(rest, replace(rival, start=stop), matcher.plan)
+            if found.first_ends:
+                decision.reason = f"its rows are the first of {rival.reader.name}"
+                return
+            if not found.second_ends:
+                raise copy_error(part, taken[0], self._policy.how_to_replace)
+            decision.parts = [one for one in decision.parts if one.reader is not rival.reader]
+        warnings.warn(
+            f"{part.reader.name} starts with the {stop:,} rows of batch {name!r}, so only its "
+            "other rows are added, and the store now looks for those in it too.",
+            StreamcoreWarning,
+            stacklevel=2,
+        )
+        self._move([(taken, part.reader.location)])
+        self._sort_known(part, self._taken.of(part.reader.location), decision)
 
     def _follow(self, parts: list[Part], grown: bool) -> bool:
         """Make the moves that can be made now, and tell whether there were any."""
         moves: dict[IngestedRange, tuple[list[IngestedRange], str | None]] = {}
-        for part in (part for part in parts if part.reader.location not in self._taken):
+        for part in (part for part in parts if not self._taken.of(part.reader.location)):
             # A file that cannot be read is refused later, when its rows are sorted.
             with suppress(InputError):
                 for taken in self._alike(part):
                     if taken[0] not in moves and self._has_come(part, taken, grown):
                         moves[taken[0]] = taken, part.reader.location
                         break
-        for taken, location in moves.values():
+        if moves:
+            self._move(moves.values())
+        return bool(moves)
+
+    def _move(self, moves: Iterable[tuple[list[IngestedRange], str | None]]) -> None:
+        for taken, location in moves:
             for one in taken:
                 self._revision.amend(one.batch.slot, one.number, location=location, stamp=None)
-        if moves:
-            self._revision.moved = True
-            self._index()
-        return bool(moves)
+        self._revision.moved = True
+        self._index()
 
     def _has_come(self, part: Part, taken: list[IngestedRange], grown: bool) -> bool:
         matcher, stop = self._matcher, taken[-1].origin.stop
@@ -219,8 +293,7 @@ class Deduplicator:
 
     def _alike(self, part: Part) -> list[list[IngestedRange]]:
         """Return what was taken from each file that started with the same row."""
-        heads = sorted(self._matcher.heads(part)) if self._by_head else []
-        return [self._taken[location] for head in heads for location in self._by_head.get(head, ())]
+        return self._taken.starting_with(self._matcher.heads(part)) if self._taken else []
 
     def _carried_over(self, decision: Decision, source: Source, named: list[Batch]) -> list[Part]:
         """Return the rows of the replaced batches that are to stay, and so must be read again."""
@@ -239,18 +312,7 @@ class Deduplicator:
         return parts
 
     def _index(self) -> None:
-        self._taken: dict[str, list[IngestedRange]] = {}
-        self._by_head: dict[str, list[str]] = defaultdict(list)
-        for batch in self._revision.history:
-            self._note(batch)
-
-    def _note(self, batch: Batch) -> None:
-        for number, origin in enumerate(batch.origins):
-            if origin.location:
-                taken = self._taken.setdefault(origin.location, [])
-                insort(taken, IngestedRange(batch, number), key=lambda one: one.origin.start)
-                if origin.start == 0 and origin.head:
-                    self._by_head[origin.head].append(origin.location)
+        self._taken = TakenRows(self._revision.history)
 
 
 def _join_parts(parts: list[Part]) -> list[Part]:

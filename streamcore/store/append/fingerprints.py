@@ -1,6 +1,7 @@
 """Tell whether a file or array still holds the rows that a store took from it, or from a copy."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from streamcore.errors import InputError
@@ -11,7 +12,7 @@ from streamcore.sources.reader import Reader, ReadOptions
 from streamcore.sources.source import Part
 from streamcore.sources.values import Values
 from streamcore.store.backends.base import Backend
-from streamcore.store.format.records import Batch, Origin
+from streamcore.store.format.records import Batch, Detail, Origin
 from streamcore.store.format.snapshot import read_detail
 from streamcore.tree.settings import Plan
 
@@ -36,7 +37,21 @@ class FingerprintMatcher:
     backend: Backend
     plan: Plan
     options: ReadOptions
-    _heads: dict[Reader, set[str]] = field(default_factory=dict)
+    _heads: dict[tuple[Reader, int], set[str]] = field(default_factory=dict)
+    _details: dict[str, Detail] = field(default_factory=dict)
+
+    def detail(self, batch: Batch) -> Detail:
+        """Read a batch's own tree. The last few are kept, since files share those of a folder."""
+        if batch.detail not in self._details:
+            if len(self._details) > 16:
+                self._details.clear()
+            self._details[batch.detail] = read_detail(self.backend, batch.detail)
+        return self._details[batch.detail]
+
+    def reopen(self, taken: Sequence[IngestedRange]) -> Part:
+        """Open the file that some rows were taken from, as it was opened then."""
+        reader = open_location(taken[0].origin.location or "", self.detail(taken[0].batch).options)
+        return Part.of(0, reader, self.plan.schema)
 
     def first_change(
         self, part: Part, taken: Sequence[IngestedRange], reread: bool
@@ -46,17 +61,33 @@ class FingerprintMatcher:
         With `reread`, other options than before also put a file in doubt.
         """
         stamp = part.reader.stamp
-        if reread and read_detail(self.backend, taken[-1].batch.detail).options != self.options:
+        if reread and self._has_other_options(part, taken[-1].batch):
             return self._first_unlike(part, self._pieces(taken))
         doubted = [t for t in taken if stamp(t.origin.start, t.origin.stop) != t.origin.stamp]
         pieces = [p for p in self._pieces(doubted) if stamp(p.start, p.stop) != p.stamp]
         return self._first_unlike(part, pieces)
 
+    def first_misread(self, taken: Sequence[IngestedRange]) -> Piece | None:
+        """Return a piece that release 0.1.0 read otherwise than this one does, or None.
+
+        Its faults were those of a whole column or of a file's last lines, so the ends are enough.
+        """
+        pieces = self._pieces([one for one in taken if not one.origin.checked])
+        with suppress(InputError):
+            if pieces:
+                options = self.detail(taken[-1].batch).options
+                options = replace(options, skip_footer=self.options.skip_footer)
+                reader = open_location(taken[0].origin.location or "", options)
+                ends = [*pieces[:1], *pieces[1:][-1:]]
+                return self._first_unlike(Part.of(0, reader, self.plan.schema), ends)
+        return None
+
     def heads(self, part: Part) -> set[str]:
         """Return the checksums of the first row, by which a copy is first suspected."""
-        if part.reader not in self._heads:
-            self._heads[part.reader] = next(self._checksums(part, [Piece(0, 0, 1)]), set())
-        return self._heads[part.reader]
+        key, first = (part.reader, part.start), Piece(0, part.start, part.start + 1)
+        if key not in self._heads:
+            self._heads[key] = next(self._checksums(part, [first]), set())
+        return self._heads[key]
 
     def starts_alike(self, part: Part, taken: Sequence[IngestedRange]) -> bool:
         """Tell whether a file has its old first row, and so is not a new one of that name."""
@@ -66,10 +97,8 @@ class FingerprintMatcher:
 
     def has_left(self, taken: Sequence[IngestedRange]) -> bool:
         """Tell whether a file is no longer where it was."""
-        plan, options = self.plan, read_detail(self.backend, taken[0].batch.detail).options
         try:
-            reader = open_location(taken[0].origin.location or "", options)
-            return not self.starts_alike(Part.of(0, reader, plan.schema), taken)
+            return not self.starts_alike(self.reopen(taken), taken)
         except InputError:
             return True
 
@@ -85,10 +114,15 @@ class FingerprintMatcher:
             return part.reader.rows > start
         return next(self._checksums(part, [Piece(0, start, start + 1)]), None) is not None
 
+    def _has_other_options(self, part: Part, batch: Batch) -> bool:
+        before = self.detail(batch).options
+        # Batches of release 0.1.0 have another default, which matters only to text.
+        if part.reader.typed:
+            before = replace(before, skip_footer=self.options.skip_footer)
+        return before != self.options
+
     def _pieces(self, taken: Sequence[IngestedRange]) -> list[Piece]:
-        details = (
-            read_detail(self.backend, one.batch.detail).pieces_of(one.number) for one in taken
-        )
+        details = (self.detail(one.batch).pieces_of(one.number) for one in taken)
         return sorted((piece for some in details for piece in some), key=lambda piece: piece.start)
 
     def _first_unlike(self, part: Part, pieces: list[Piece]) -> Piece | None:
@@ -108,6 +142,8 @@ class FingerprintMatcher:
     def _checksums(self, part: Part, pieces: Sequence[Piece]) -> Iterator[set[str]]:
         """Yield the checksums of consecutive pieces, for as long as there are rows."""
         schema = self.plan.schema
+        if part.reader.rows is not None and part.reader.rows <= pieces[0].start:
+            return
         scan = replace(part, start=pieces[0].start, stop=pieces[-1].stop).blocks(
             schema, self.plan.leaf_rows
         )

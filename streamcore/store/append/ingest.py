@@ -58,6 +58,7 @@ def ingest(
             part.stop or 0,
             stamp,
             built.heads.get(part.number, ""),
+            checked=True,
         )
         for part, stamp in zip(built.parts_of(source), stamps, strict=True)
     )

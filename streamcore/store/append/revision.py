@@ -15,7 +15,6 @@ from streamcore.store.format.objects import encode_json
 from streamcore.store.format.records import Batch
 from streamcore.store.format.serialisers import batch_to_json
 from streamcore.store.format.snapshot import Snapshot, load_node
-from streamcore.tree.batch import no_usable_rows
 from streamcore.tree.forest import Forest, Stored
 from streamcore.tree.reduction import root_of
 from streamcore.tree.settings import Plan
@@ -28,10 +27,10 @@ class Revision:
     """The batches of the next version, as a change to those of `head`."""
 
     def __init__(self, head: Snapshot) -> None:
-        self.head, self.history = head, list(head.history)
+        self.head, self.history = head, list(map(head.relocate, head.history))
         self.added: list[Batch] = []
         self.dropped: list[Batch] = []
-        self.moved = False
+        self.moved = has_moved(head)
         self._next_row = head.manifest.next_row
 
     @property
@@ -83,9 +82,6 @@ class Revision:
                     task = partial(update, transaction.writer_for(graph))
                     upper = graph.result(graph.add(MERGE, task))
         inner, root = upper
-        if self.added and root is None:
-            first = self.added[0]
-            raise no_usable_rows(first.name, first.skipped_rows, first.missing)
         pages = dict(enumerate(head.manifest.pages))
         for page in range(-(-len(history) // PAGE)):
             run = slice(page * PAGE, (page + 1) * PAGE)
@@ -104,7 +100,15 @@ class Revision:
             pages=tuple(pages.values()),
             inner=inner,
             root=root,
+            home=head.backend.location,
         )
+
+
+def has_moved(head: Snapshot) -> bool:
+    """Tell whether a version has locations that were recorded when the store was elsewhere."""
+    is_away = head.manifest.home not in (None, head.backend.location)
+    named = (origin.location for batch in head.history for origin in batch.origins)
+    return bool(head.moves) or (is_away and any(named))
 
 
 def _update_upper_tree(

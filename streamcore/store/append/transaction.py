@@ -9,10 +9,11 @@ from types import TracebackType
 
 from streamcore.errors import DamagedStoreError, InputError, StreamcoreError
 from streamcore.execution.graph import Graph
+from streamcore.store.append.leases import Lease
 from streamcore.store.append.writer import (
+    CLAIM,
     FOLDER,
     LEASE,
-    REVOKED,
     RelayWriter,
     WorkerWriter,
     Writer,
@@ -20,16 +21,12 @@ from streamcore.store.append.writer import (
 )
 from streamcore.store.backends.base import Backend
 from streamcore.store.format import objects
-from streamcore.store.format.manifest import Manifest, now, path_of, seal, unseal
-from streamcore.store.format.snapshot import Snapshot, is_freed, latest
+from streamcore.store.format.manifest import Manifest, path_of, seal, unseal
+from streamcore.store.format.snapshot import Snapshot, is_freed, is_store, latest
 
 
 class Transaction(Writer):
-    """One writer's work.
-
-    Its objects carry its name, and its lease tells a collector to leave them alone. The lease
-    excludes nobody, so one that a crash leaves behind needs no clearing.
-    """
+    """One writer's work. Its objects carry its name, and its lease keeps them from a collector."""
 
     def __init__(self, backend: Backend) -> None:
         super().__init__(backend, secrets.token_hex(8))
@@ -37,7 +34,7 @@ class Transaction(Writer):
         self.is_shared = False
         self._lock = threading.Lock()
         self._written: set[str] = set()
-        self._has_lease = self._may_have_committed = False
+        self._lease, self._may_have_committed = Lease(backend, self.name), False
 
     def __enter__(self) -> "Transaction":
         return self
@@ -49,16 +46,12 @@ class Transaction(Writer):
 
         A write that a worker has already begun may still land. It is garbage, and gc frees it.
         """
-        if self._has_lease and (error is None or isinstance(error, InputError)):
-            unused = () if self._may_have_committed else (objects.FOLDER, objects.COPIES)
-            with suppress(OSError, StreamcoreError):
-                # The lease goes first, which stops any worker that is still writing.
-                self.backend.delete(writer_file(self.name, LEASE))
-                for folder in (*unused, FOLDER):
-                    own = (
-                        name for name in self.backend.names(folder) if name.startswith(self.name)
-                    )
-                    self.backend.delete(*(f"{folder}/{name}" for name in own))
+        try:
+            if self._lease.is_taken and (error is None or isinstance(error, InputError)):
+                with suppress(OSError, StreamcoreError):
+                    self._clear_up()
+        finally:
+            self._lease.unlock()
 
     def write_check(self) -> Callable[[], bool]:
         """Return a test of whether a worker can write to the store."""
@@ -74,20 +67,44 @@ class Transaction(Writer):
 
     def commit(self, manifest: Manifest) -> Snapshot | None:
         """Publish a version, unless another writer has taken its number."""
-        self._check_lease()
+        self._lease.announce_commit()
         manifest = replace(manifest, writer=self.name)
-        path, data = path_of(manifest.version), seal(manifest.to_json())
         self._may_have_committed = True
-        # A version that landed without its reply may already have been freed. Its writer remains.
-        if (
-            not self.backend.create(path, data)
-            and unseal(self.backend, path)["writer"] != self.name
-        ):
+        if not self._publish(manifest.version, seal(manifest.to_json())):
             self._may_have_committed = False
             return None
-        with suppress(OSError, StreamcoreError):
-            self.backend.write(path_of(manifest.version, objects.COPIES), data)
         return Snapshot(self.backend, manifest)
+
+    def commit_first(self, manifest: Manifest) -> Snapshot | None:
+        """Publish a store's first version, unless another writer makes the store.
+
+        Writers of one number race for its file. But a store starts at version 0 or 1, so each
+        first tries to create the claim, and only the number in that may be used. A writer of the
+        other number publishes the claim itself, in case its writer has been killed. The claim
+        goes once a version exists, so it counts only if none exists after it has been read.
+        """
+        backend, claim = self.backend, replace(manifest, writer=self.name).to_json()
+        if is_store(backend):
+            return None
+        committed, self._may_have_committed = None, True
+        if not backend.create(CLAIM, seal(claim)):
+            self._may_have_committed = False
+            try:
+                claim = unseal(backend, CLAIM)
+            except DamagedStoreError:
+                if not is_store(backend):
+                    raise
+        if is_store(backend):
+            if self._has_published(manifest.version):
+                committed = Snapshot(backend, replace(manifest, writer=self.name))
+        elif claim["version"] == manifest.version:
+            committed = self.commit(manifest)
+        else:
+            self._publish(claim["version"], seal(claim))
+        self._may_have_committed = committed is not None
+        with suppress(OSError, StreamcoreError):
+            backend.delete(CLAIM)
+        return committed
 
     def change(self, head: Snapshot, propose: Callable[[Snapshot], Manifest | None]) -> Snapshot:
         """Commit what `propose` makes of the newest version, asking again after each lost race."""
@@ -95,7 +112,7 @@ class Transaction(Writer):
             try:
                 manifest = propose(head)
             except DamagedStoreError:
-                self._check_lease()
+                self._lease.check()
                 if not is_freed(head):
                     raise
             else:
@@ -113,17 +130,27 @@ class Transaction(Writer):
 
     def _take_lease(self) -> None:
         with self._lock:
-            if not self._has_lease:
-                self.backend.write(writer_file(self.name, LEASE), seal({"time": now()}))
-                self._has_lease = True
+            self._lease.take()
 
-    def _check_lease(self) -> None:
-        """A collector marks the lease, commits, and deletes the lease and then the mark."""
-        if self._has_lease and (
-            self.backend.read(writer_file(self.name, REVOKED)) is not None
-            or self.backend.read(writer_file(self.name, LEASE)) is None
-        ):
-            raise StreamcoreError(
-                "This run was idle for so long that gc collected its work. "
-                "The store is unchanged. Run it again."
-            )
+    def _publish(self, version: int, data: bytes) -> bool:
+        if not self.backend.create(path_of(version), data) and not self._has_published(version):
+            return False
+        with suppress(OSError, StreamcoreError):
+            self.backend.write(path_of(version, objects.COPIES), data)
+        return True
+
+    def _has_published(self, version: int) -> bool:
+        """A version that landed without its reply may have been freed. Its writer remains."""
+        path = path_of(version)
+        return (
+            self.backend.read(path) is not None
+            and unseal(self.backend, path)["writer"] == self.name
+        )
+
+    def _clear_up(self) -> None:
+        unused = () if self._may_have_committed else (objects.FOLDER, objects.COPIES)
+        # The lease goes first, which stops any worker that is still writing.
+        self.backend.delete(writer_file(self.name, LEASE))
+        for folder in (*unused, FOLDER):
+            own = (name for name in self.backend.names(folder) if name.startswith(self.name))
+            self.backend.delete(*(f"{folder}/{name}" for name in own))

@@ -13,7 +13,9 @@ from streamcore.store.format.manifest import seal
 from streamcore.tree.node import Node
 
 FOLDER = "writers"
-LEASE, REVOKED = "lease", "revoked"
+LEASE, COMMITTING, LOCK, REVOKED = "lease", "lease.committing", "lock", "revoked"
+#: The first manifest that was proposed, which settles whether a store starts at version 0 or 1.
+CLAIM = f"{FOLDER}/first"
 
 
 def writer_file(writer: str, suffix: str) -> str:

@@ -1,5 +1,6 @@
 """A store in a local folder, whose commit is a hard link."""
 
+import errno
 import os
 import secrets
 from collections.abc import Iterator
@@ -7,8 +8,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from streamcore.errors import StreamcoreError
-from streamcore.filesystem import files
+from streamcore.filesystem import files, locks
 from streamcore.store.backends.base import TEMPORARY, Entry
+
+# What file systems answer when they have no way to sync a folder.
+_CANNOT_SYNC = {errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EBADF}
 
 
 class LocalBackend:
@@ -71,7 +75,10 @@ class LocalBackend:
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
-            yield temporary, target
+                if os.name == "nt":
+                    # Windows renames no open file. Elsewhere its lock shows that it is in use.
+                    file.close()
+                yield temporary, target
             _sync_folder(target.parent)
         except OSError as error:
             where = files.display(self.location)
@@ -83,15 +90,14 @@ class LocalBackend:
 
 def _open_new(path: Path) -> int:
     """Create a file, and its folders, which another process may be removing as empty."""
-    flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)
     for _ in range(20):
         with suppress(FileNotFoundError):
-            return os.open(path, flags, 0o666)
+            return locks.create_held(path)
         with suppress(FileNotFoundError):
             path.parent.mkdir(parents=True, exist_ok=True)
             _sync_folder(path.parent.parent)
             _sync_folder(path.parent.parent.parent)
-    return os.open(path, flags, 0o666)
+    return locks.create_held(path)
 
 
 def _sync_folder(path: Path) -> None:
@@ -100,5 +106,8 @@ def _sync_folder(path: Path) -> None:
         descriptor = os.open(path, os.O_RDONLY)
         try:
             os.fsync(descriptor)
+        except OSError as error:
+            if error.errno not in _CANNOT_SYNC:
+                raise
         finally:
             os.close(descriptor)

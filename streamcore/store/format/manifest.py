@@ -24,6 +24,8 @@ from streamcore.tree.settings import Plan, Settings
 
 FORMAT = 1
 FOLDER = "manifests"
+#: The ending of an empty file that frees a version, on a disk too full to rewrite its manifest.
+FREED = ".freed"
 
 _NAME = re.compile(r"\d{12}\.json")
 _CHECKED_FROM = len('{"checksum":"",') + 64
@@ -68,6 +70,8 @@ class Manifest:
     """One version. `plan` is None until the first rows fix the columns.
 
     `pages` hold the batches, and `inner` the nodes above them: level, number, name and offset.
+    `home` is where the store was when the locations in its pages were recorded, which makes them
+    relative to it too. Release 0.1.0 recorded none.
     """
 
     settings: Settings
@@ -85,6 +89,7 @@ class Manifest:
     pages: tuple[str, ...] = ()
     inner: tuple[tuple[int, int, str, int], ...] = ()
     root: RootRecord | None = None
+    home: str | None = None
 
     def following(self, action: str) -> "Manifest":
         """Return the next version, with nothing changed yet."""
@@ -110,6 +115,7 @@ class Manifest:
             "pages": self.pages,
             "inner": self.inner,
             "root": self.root and self.root.to_json(),
+            "home": self.home,
         }
 
     @classmethod
@@ -132,6 +138,7 @@ class Manifest:
             pages=tuple(body["pages"]),
             inner=tuple(map(tuple, body["inner"])),
             root=RootRecord.from_json(body["root"]) if body["root"] else None,
+            home=body.get("home"),
         )
 
 
@@ -183,12 +190,25 @@ def unseal(backend: Backend, path: str) -> dict[str, Any]:
     return body
 
 
+def is_marked_freed(backend: Backend, version: int) -> bool:
+    """Tell whether a version has the mark. Ask before reading it: the mark goes after a rewrite."""
+    local = not files.is_remote(backend.location)
+    return local and backend.read(path_of(version) + FREED) is not None
+
+
+def log_line(backend: Backend, version: int) -> dict[str, Any]:
+    """Return the `summary` of a version."""
+    marked = is_marked_freed(backend, version)
+    line = summary(unseal(backend, path_of(version)))
+    return line | {"freed": marked or line["freed"]}
+
+
 def read_manifest(backend: Backend, version: int) -> Manifest | None:
     """Return a version, or None if it has been freed and only its number remains."""
-    body = unseal(backend, path_of(version))
+    marked, body = is_marked_freed(backend, version), unseal(backend, path_of(version))
     if body.get("version") != version:
         raise damage_error(backend, path_of(version), "holds another version")
-    if body.get("freed"):
+    if marked or body.get("freed"):
         return None
     try:
         return Manifest.from_json(body)

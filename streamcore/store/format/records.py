@@ -9,13 +9,17 @@ from streamcore.tree.batch import LeafRecord
 
 @dataclass(frozen=True)
 class Origin:
-    """The rows that one file or array gave to a batch. One in memory has no location."""
+    """The rows that one file or array gave to a batch. One in memory has no location.
+
+    It is `checked` unless release 0.1.0 read it, and no later one has been seen to agree.
+    """
 
     location: str | None
     start: int
     stop: int
     stamp: str | None
     head: str
+    checked: bool = False
 
 
 @dataclass(frozen=True)

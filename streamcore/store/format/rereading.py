@@ -1,15 +1,16 @@
 """Open a batch's rows again, from the store's copy or from where they came."""
 
+from contextlib import suppress
 from dataclasses import replace
 
-from streamcore.errors import InputError
+from streamcore.errors import InputError, StreamcoreError
 from streamcore.filesystem import files
 from streamcore.sources.leaf import SourceChangedError
 from streamcore.sources.opening import open_location
 from streamcore.sources.source import Part, Source
 from streamcore.store.format.kept_rows import KeptReader
 from streamcore.store.format.records import Batch, Detail
-from streamcore.store.format.snapshot import Snapshot
+from streamcore.store.format.snapshot import Snapshot, latest
 
 
 def reread(head: Snapshot, batch: Batch) -> Source:
@@ -25,13 +26,14 @@ def reread(head: Snapshot, batch: Batch) -> Source:
 
 def from_origins(head: Snapshot, batch: Batch, detail: Detail) -> Source:
     """Return the source that a batch was read from, expecting the same rows."""
-    parts = [reopen_origin(head, batch, detail, number) for number in range(len(batch.origins))]
+    batch = head.relocate(batch)
+    parts = [_find_origin(head, batch, detail, number) for number in range(len(batch.origins))]
     expected = [leaf.pieces for leaf in detail.leaves]
     return Source(parts, head.plan.schema, head.plan.leaf_rows, 0, expected)
 
 
 def reopen_origin(head: Snapshot, batch: Batch, detail: Detail, number: int) -> Part:
-    """Open one of a batch's origins."""
+    """Open one of a batch's origins at the location that it names."""
     origin, plan = batch.origins[number], head.plan
     if origin.location is None:
         raise InputError(
@@ -44,6 +46,20 @@ def reopen_origin(head: Snapshot, batch: Batch, detail: Detail, number: int) -> 
     except InputError as error:
         raise SourceChangedError(
             f"{files.display(origin.location)}, a source of {head.name}, has moved or changed "
-            f"since it was read: {error} Put it back, or build with --keep-rows."
+            f"since it was read: {error} Put it back, append it from where it is now, or build "
+            "with --keep-rows."
         ) from error
     return replace(part, start=origin.start, stop=origin.stop)
+
+
+def _find_origin(head: Snapshot, batch: Batch, detail: Detail, number: int) -> Part:
+    """Open an origin. If it is not there, a later version may have followed it to another place."""
+    try:
+        return reopen_origin(head, batch, detail, number)
+    except SourceChangedError:
+        with suppress(StreamcoreError):
+            newest = latest(head.backend)
+            for same in newest.history[batch.slot : batch.slot + 1]:
+                if same.first_row == batch.first_row:
+                    return reopen_origin(head, newest.relocate(same), detail, number)
+        raise

@@ -94,6 +94,7 @@ def origin_to_json(origin: Origin) -> Json:
         "stop": origin.stop,
         "stamp": origin.stamp,
         "head": origin.head,
+        "checked": origin.checked,
     }
 
 
@@ -105,6 +106,7 @@ def origin_from_json(body: Json) -> Origin:
         stop=body["stop"],
         stamp=body["stamp"],
         head=body["head"],
+        checked=body.get("checked", False),
     )
 
 

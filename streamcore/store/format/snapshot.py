@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import TypeVar
 
@@ -10,11 +10,15 @@ from streamcore.design.labels import levels_of
 from streamcore.errors import DamagedStoreError, InputError
 from streamcore.filesystem import files
 from streamcore.reducers.certificate import Certificate
+from streamcore.sources.opening import open_location
+from streamcore.sources.source import Part
+from streamcore.sources.values import Values
 from streamcore.store.backends.base import Backend
 from streamcore.store.format import manifest as manifests
 from streamcore.store.format.manifest import Manifest
 from streamcore.store.format.objects import COPIES, damage_error, decode_node, read_parsed
-from streamcore.store.format.records import Batch, Detail
+from streamcore.store.format.records import Batch, Detail, Origin
+from streamcore.store.format.relocation import find_moves
 from streamcore.store.format.serialisers import batch_from_json, detail_from_json
 from streamcore.tree.forest import Forest, Stored
 from streamcore.tree.node import Node
@@ -63,6 +67,21 @@ class Snapshot:
             else {}
         )
 
+    @cached_property
+    def moves(self) -> dict[str, str]:
+        """Where the sources are that have been moved or copied along with the store."""
+        return find_moves(self.backend, self.manifest.home, self.history, self._starts_alike)
+
+    def relocate(self, batch: Batch) -> Batch:
+        """Return one of its batches with the present locations of its origins."""
+        if not any(origin.location in self.moves for origin in batch.origins):
+            return batch
+        origins = (
+            replace(one, location=self.moves.get(one.location or "", one.location))
+            for one in batch.origins
+        )
+        return replace(batch, origins=tuple(origins))
+
     def forest(self, arity: int) -> Forest:
         """Return the tree over the batches."""
         nodes = {(0, b.slot): Stored(b.node, b.first_row) for b in self.history if b.node}
@@ -84,6 +103,18 @@ class Snapshot:
             raise self._empty()
         node = self.load(Stored(record.node))
         return Root(node, Certificate.from_dict(record.certificate), record.digest)
+
+    def _starts_alike(self, location: str, batch: Batch, origin: Origin) -> bool:
+        schema = self.plan.schema
+        try:
+            part = Part.of(0, open_location(location, self.detail(batch).options), schema)
+            blocks = replace(part, stop=1).blocks(schema, 1) if part.stop != 0 else ()
+            return any(
+                origin.head in Values.of(block, schema.read).checksums(schema.aliases)
+                for block in blocks
+            )
+        except InputError:
+            return False
 
     def _empty(self) -> InputError:
         return InputError(f"The store {self.name} has no rows. Append some first.")

@@ -13,7 +13,7 @@ from streamcore.errors import DamagedStoreError, InputError
 from streamcore.linalg.blas import single_threaded
 from streamcore.sources.leaf import Leaf, RawLeaf, RawPiece
 from streamcore.store.append.transaction import Transaction
-from streamcore.store.append.writer import LEASE, REVOKED
+from streamcore.store.append.writer import COMMITTING, LEASE, REVOKED
 from streamcore.store.backends.base import Backend
 from streamcore.store.format import manifest as manifests
 from streamcore.store.format import objects
@@ -50,7 +50,7 @@ def _from_copy(backend: Backend, path: str, found: Inspection) -> bool:
     is_object = objects.NAME.fullmatch(name)
     if not name or folder not in (manifests.FOLDER, FOLDER, COPIES, "writers"):
         return False
-    if folder == "writers" and name.endswith((LEASE, REVOKED)):
+    if folder == "writers" and name.endswith((LEASE, COMMITTING, REVOKED)):
         backend.write(path, manifests.seal({"time": manifests.now()}))
     elif folder == "writers" or (is_object and name not in found.needed and folder == COPIES):
         backend.delete(path)

@@ -10,16 +10,12 @@ import pytest
 import zarr
 
 import streamcore
-from streamcore import InputError, Store, StreamcoreWarning
+from streamcore import InputError, Store
 from streamcore.sources.formats.parquet import ParquetReader
+from tests.store.files import csv_file
 from tests.tables import as_table, contents, matrix, parquet, zarr_array
 
 VALUES = matrix(1500)
-
-
-def csv_file(path, values):
-    np.savetxt(path, values, "%.17g", ",", header="x0,x1,x2,x3", comments="")
-    return path
 
 
 WRITERS = {"a.parquet": parquet, "a.csv": csv_file, "a.zarr": zarr_array}
@@ -53,9 +49,8 @@ def test_a_repeat_reads_no_rows(store, monkeypatch):
 
 def test_a_file_that_only_starts_like_another_is_new(store):
     store.append(parquet("a.parquet", VALUES))
-    other = np.vstack([VALUES[:-1], VALUES[:1]])
-    info = store.append(parquet("b.parquet", other), csv_file("c.csv", VALUES[:9]))
-    assert rows_of(info) == [1500, 1500, 9]
+    other = np.vstack([VALUES[:3], matrix(1497, seed=1)])
+    assert rows_of(store.append(parquet("b.parquet", other))) == [1500, 1500]
 
 
 @pytest.mark.parametrize("path", WRITERS)
@@ -203,15 +198,6 @@ def test_rotated_logs_and_backups_give_each_row_once(store):
     assert info.rows == 45
     expected = streamcore.fit(VALUES[:45], "x3").loss
     assert streamcore.fit(store, "x3", exact=True).loss == pytest.approx(expected)
-
-
-def test_a_likely_copy_that_is_taken_gets_a_warning(store):
-    for n in range(2):
-        parquet(f"in/{n}.parquet", VALUES[:50])
-    with pytest.warns(StreamcoreWarning, match="rows twice"):
-        store.append("in")
-    with pytest.warns(StreamcoreWarning, match="starts with the 50 rows"):
-        assert store.append(parquet("longer.parquet", VALUES[:60])).rows == 160
 
 
 def test_replace_leaves_dropped_rows_out_unless_the_file_is_a_new_one(store):

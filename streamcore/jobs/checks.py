@@ -1,0 +1,151 @@
+"""Find the outputs that a store could not serve, without reading a row.
+
+A dry run reports them. A first run stops at them, since its rows would fix the settings for good.
+"""
+
+import inspect
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+import streamcore
+from streamcore import options as check
+from streamcore.api.fit_options import FitOptions
+from streamcore.design.encoding import Encoding
+from streamcore.design.terms import Terms
+from streamcore.errors import InputError, listing, unknown
+from streamcore.filesystem.outputs import check_output
+from streamcore.jobs.definition import PURPOSES, Job, Output
+from streamcore.reducers.purposes import REGRESSION
+from streamcore.sources.opening import OpenedSource
+from streamcore.store.format.rereading import reread
+from streamcore.store.format.snapshot import Snapshot
+from streamcore.store.maintenance.selection import choose_batches
+from streamcore.tree.settings import Plan, Settings
+
+
+@dataclass(frozen=True)
+class _Columns:
+    """What a store will have. `levels` may be incomplete, unless `is_complete`.
+
+    `readable` are the columns that a pass can read, if that is known.
+    """
+
+    plan: Plan
+    levels: Mapping[str, list[str]]
+    is_complete: bool
+    readable: Collection[str] | None
+
+
+def check_purposes(job: Job, settings: Settings) -> None:
+    """Refuse settings that could not answer the job."""
+    for output in job.outputs:
+        _check_purpose(job, output, settings)
+
+
+def unservable_outputs(
+    job: Job, head: Snapshot, plan: Plan, coming: Collection[OpenedSource]
+) -> dict[str, str]:
+    """Say why some outputs could not be made, once these sources have been added."""
+    columns = _Columns(plan, head.levels, not coming, _readable(head, plan, coming))
+    reasons = {}
+    for output in job.outputs:
+        try:
+            _check_purpose(job, output, plan.settings)
+            _check_file(output)
+            _check_choice(output, head, columns.is_complete)
+            if output.task == "fit":
+                _check_fit(output.arguments, columns)
+            elif output.task != "export":
+                _check_points(output, columns)
+        except InputError as error:
+            reasons[job.shown(output.path)] = f"{job.shown(output.path)}: {error}"
+    return reasons
+
+
+def _readable(head: Snapshot, plan: Plan, coming: Collection[OpenedSource]) -> list[str] | None:
+    if head.manifest.keep_rows:
+        return list(plan.schema.read)
+    readers = [reader for opened in coming for reader in opened.readers]
+    if not readers and head.batches:
+        with suppress(InputError):
+            readers = [part.reader for part in reread(head, head.batches[-1]).parts]
+    return readers[0].fields.names if readers else None
+
+
+def _check_purpose(job: Job, output: Output, settings: Settings) -> None:
+    purposes, k = PURPOSES.get(output.task), output.arguments.get("k")
+    k = k if isinstance(k, int) else 0
+    p = output.arguments.get("p", settings.p)
+    from_moments = p == 2 and output.task in ("fit", "low_rank")
+    if purposes and not from_moments and (wanted := settings.better_purpose(purposes, k)):
+        needs = f'for = "{wanted}"' + ("" if wanted == REGRESSION else f" and k = {k}")
+        raise InputError(f"{job.path.name}: [[{output.task}]] needs {needs} in [build].")
+
+
+def _check_file(output: Output) -> None:
+    path = Path(output.path)
+    if output.task == "export" and path.suffix.lower() not in (".parquet", ".csv", ".zarr"):
+        raise InputError("An export must end in .parquet, .csv or .zarr.")
+    # A run makes the folder.
+    if "://" in output.path or path.parent.is_dir():
+        check_output(output.path)
+
+
+def _check_choice(output: Output, head: Snapshot, is_complete: bool) -> None:
+    if "last" in output.arguments:
+        check.count("last", output.arguments["last"])
+    if "batches" in output.arguments and is_complete:
+        choose_batches(head.batches, check.names(output.arguments["batches"]), head.name)
+
+
+def _check_fit(arguments: dict[str, Any], columns: _Columns) -> None:
+    parameters = inspect.signature(streamcore.fit).parameters
+    given = {name: one.default for name, one in parameters.items()} | arguments
+    given |= {"targets": given["target"], "quantiles": given["quantile"]}
+    asked = FitOptions(**{one.name: given[one.name] for one in fields(FitOptions)})
+    plan, features = columns.plan, asked.features
+    if features is None:
+        features = [n for n in plan.schema.names if n not in (*asked.targets, asked.cluster)]
+    if text := list(_encoding(asked.targets, columns).levels):
+        raise InputError(f"The target {listing(text)} holds text. A target must be numeric.")
+    if asked.cluster is not None and columns.readable is not None:
+        names = {name.casefold() for name in columns.readable}
+        if str(asked.cluster).casefold() not in names:
+            raise unknown("column", asked.cluster, columns.readable)
+    encoding = _encoding(features, columns)
+    # Rows that are still to come may bring any level.
+    open_ended = () if columns.is_complete else tuple(f"{name}=" for name in encoding.levels)
+    bounds = asked.bounds
+    if isinstance(bounds, Mapping):
+        bounds = {name: sides for name, sides in bounds.items() if not name.startswith(open_ended)}
+    texts = [text for text in asked.constraints if not any(name in text for name in open_ended)]
+    terms = Terms(encoding, bool(asked.intercept))
+    replace(asked, bounds=bounds, constraints=texts).problems(plan.settings.p, terms.names)
+
+
+def _check_points(output: Output, columns: _Columns) -> None:
+    arguments = output.arguments
+    k = check.count("k", arguments["k"])
+    for name in arguments.keys() & {"seed", "guesses"}:
+        check.count(name, arguments[name], 0)
+    if "p" in arguments:
+        check.power(arguments["p"])
+    if "loss" in arguments:
+        check.choice("loss", arguments["loss"], ("subspace", "entrywise"))
+    encoding = _encoding(columns.plan.schema.names, columns)
+    is_known = columns.is_complete or not encoding.levels
+    if output.task != "cluster" and is_known and k > (width := len(encoding.labels())):
+        raise InputError(f"k is {k}, and the table has only {width} columns.")
+
+
+def _encoding(names: Collection[str], columns: _Columns) -> Encoding:
+    kinds = columns.plan.schema.kinds
+    for name in (name for name in names if name not in kinds):
+        if name in (columns.readable or ()):
+            raise InputError(f"The column {name!r} is left out of the store by [build].")
+        raise unknown("column", name, kinds)
+    levels = {name: columns.levels.get(name, []) for name in names if kinds[name] == "text"}
+    return Encoding({name: kinds[name] for name in names}, levels)
