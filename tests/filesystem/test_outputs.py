@@ -4,7 +4,7 @@ import pytest
 
 from streamcore import InputError
 from streamcore.filesystem import files
-from streamcore.filesystem.outputs import atomic_write
+from streamcore.filesystem.outputs import atomic_write, remove_leftovers
 from tests.tables import contents
 
 
@@ -30,3 +30,17 @@ def test_no_output_goes_over_or_into_an_input(output):
         atomic_write(output, [files.resolve("in")]),
     ):
         pass
+
+
+def test_a_killed_swap_is_undone_and_a_live_writer_is_left_alone():
+    for ending in ("old", "tmp"):
+        Path(f".a.zarr.0123abcd.{ending}").mkdir()
+        Path(f".a.zarr.0123abcd.{ending}/zarr.json").write_text(ending)
+    Path(".a.zarr.0123abcd.lock").touch()
+    remove_leftovers("a.zarr")
+    assert contents(".") == {"a.zarr/zarr.json": b"old"}
+    with atomic_write("a.zarr") as temporary:
+        temporary.mkdir()
+        (temporary / "zarr.json").write_text("new")
+        remove_leftovers("a.zarr")
+    assert contents(".") == {"a.zarr/zarr.json": b"new"}

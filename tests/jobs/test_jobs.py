@@ -131,7 +131,13 @@ def test_a_fresh_file_waits_and_a_dropped_one_stays_out(job):
         ("40", '"many"', "whole number"),
         ("40", "50", "was built with 40"),
         ('"x3"', '"x3"\nexact = "no"', "true or false"),
-        ('"s"', "s", "not valid TOML"),
+        ('"s"', "s", "Put text in quotes"),
+        ("40", '"40"', "without quotes"),
+        ('"s"', "\u201cs\u201d", "straight quotes"),
+        ('"s"', r'"data\new"', "single quotes"),
+        ('"s"', r'"C:\Users"', "single quotes"),
+        ('"x3"', '"x3"\nexact = True', "lower case"),
+        ("40", "40\nreplace = true", "above the first [section]"),
     ],
 )
 def test_a_mistake_in_a_job_is_named(cli, job, old, new, words):

@@ -1,7 +1,12 @@
 """Work for other processes. They fork from a server that has the imports done, so start at once."""
 
+import io
+import itertools
 import multiprocessing
 import os
+import resource
+import signal
+import sys
 import time
 from pathlib import Path
 from unittest import mock
@@ -18,6 +23,8 @@ _CONTEXT.set_forkserver_preload(
     [
         __name__,
         "streamcore.api.fit",
+        "streamcore.jobs.running",
+        "streamcore.sources.formats.text.reader",
         "streamcore.sources.formats.parquet",
         "dask.threaded",
         "zarr",
@@ -42,8 +49,8 @@ def commands(*lines):
         assert run(line.split()) == 0
 
 
-def after(signal, *lines):
-    signal.wait()
+def after(go, *lines):
+    go.wait()
     commands(*lines)
 
 
@@ -64,3 +71,33 @@ def collect_until(stop):
     while not stop.is_set():
         streamcore.Store.open("s").gc()
         time.sleep(0.01)
+
+
+def signal_at(number, name, ending, line):
+    """Run a command, and send it a signal just before an audited event on a path that so ends."""
+
+    def hook(event, arguments):
+        if event == name and any(str(one).endswith(ending) for one in arguments[:2]):
+            os.kill(os.getpid(), number)
+
+    sys.addaudithook(hook)
+    sys.exit(run(line.split()))
+
+
+def kill_at_change(step, line):
+    """Run a command, and kill it just before it makes, renames or removes its nth file."""
+    changes = itertools.count()
+
+    def hook(event, arguments):
+        writes = event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)
+        if (writes or event in ("os.rename", "os.link", "os.remove")) and next(changes) == step:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    sys.addaudithook(hook)
+    commands(line)
+
+
+def with_file_limit(size, line):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
+    sys.stdout = sys.stderr = io.StringIO()
+    sys.exit(run(line.split()))

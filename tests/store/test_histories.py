@@ -1,7 +1,9 @@
 """Any history of a store leaves the rows that a plain list of batches has."""
 
 import os
+import shutil
 import tempfile
+from pathlib import Path
 
 import numpy as np
 from hypothesis import settings
@@ -11,7 +13,7 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 import streamcore
 from streamcore import Store
 from tests.store.processes import SOAK
-from tests.tables import matrix, parquet
+from tests.tables import highs_loss, matrix, parquet
 
 WHICH = st.integers(0, 100)
 
@@ -19,6 +21,7 @@ WHICH = st.integers(0, 100)
 class History(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
+        self.top = Path.cwd()
         os.chdir(tempfile.mkdtemp(dir="."))
         self.store = Store.create("s", size=20, leaf_rows=15)
         self.batches, self.numbered, self.made = {}, [], 0
@@ -48,9 +51,11 @@ class History(RuleBasedStateMachine):
     @precondition(lambda self: self.batches)
     @rule(which=WHICH)
     def repeat(self, which):
-        name, version = self.pick(which), self.store.info().version
+        name, before = self.pick(which), self.store.info()
         named = {} if name.endswith("parquet") else {"batch": name}
-        assert self.store.append(self.source(name), **named).version == version
+        after = self.store.append(self.source(name), **named)
+        assert after.version == before.version or self.store.log()[-1].action == "move"
+        assert (after.appended, after.digest) == ([], before.digest)
 
     @precondition(lambda self: self.batches)
     @rule(which=WHICH, rows=st.integers(5, 50))
@@ -79,6 +84,20 @@ class History(RuleBasedStateMachine):
     def reopen(self):
         self.store = Store.open("s")
 
+    @rule(how=st.sampled_from(["move", "copy", "copy and spoil"]), deeper=st.booleans())
+    def carry_the_folder(self, how, deeper):
+        old, new = Path.cwd(), Path(tempfile.mkdtemp(dir=self.top), *["a"] * deeper, "project")
+        new.parent.mkdir(exist_ok=True)
+        (shutil.move if how == "move" else shutil.copytree)(old, new)
+        for path in old.glob("*.parquet") if how == "copy and spoil" else ():
+            parquet(path, matrix(9, 3, 0))
+        os.chdir(new)
+        self.store = Store.open("s")
+        if names := [name for name in self.batches if name.endswith("parquet")]:
+            rows = np.vstack([self.batches[name] for name in names])
+            found = streamcore.fit(self.store, "x2", batches=names, exact=True)
+            assert np.isclose(found.loss, 2 * highs_loss(rows[:, :2], rows[:, 2]), 1e-6)
+
     @invariant()
     def has_the_rows_and_the_least_squares_fit_of_the_list(self):
         found = [(batch.name, batch.rows) for batch in self.store.info().batches]
@@ -94,7 +113,7 @@ class History(RuleBasedStateMachine):
             assert np.isin(core.rows["x0"], rows[:, 0]).all()
 
     def teardown(self):
-        os.chdir("..")
+        os.chdir(self.top)
 
 
 TestHistories = History.TestCase
