@@ -17,7 +17,7 @@ from streamcore.models.info import Health, Info, Version
 from streamcore.models.stored import coreset_of
 from streamcore.pickling import Picklable
 from streamcore.sources.reader import ReadOptions
-from streamcore.store.append import append as appending
+from streamcore.store.append import creation
 from streamcore.store.append.append import Append
 from streamcore.store.append.deduplication import Policy
 from streamcore.store.append.empty import open_any
@@ -76,7 +76,7 @@ class Store(Picklable):
         """
         backend = open_backend(path)
         blank = Manifest(settings_from({"p": p, "size": size, **settings}), bool(keep_rows))
-        appending.create(backend, blank)
+        creation.create(backend, blank)
         return cls(backend)
 
     @classmethod
@@ -228,7 +228,7 @@ def build(
     chosen = ReadOptions.of({f.name: given.pop(f.name, None) for f in fields(ReadOptions)})
     runtime = Runtime.of(**{name: given.pop(name, None) for name in RUNNING})
     blank, backend = Manifest(settings_from(given), keep_rows), open_backend(path)
-    appending.require_vacant(backend)
+    creation.require_vacant(backend)
     work = _prepare(data, chosen, runtime, Policy(name=batch))
     return report_append(work, work.build(Snapshot(backend, blank)))
 

@@ -20,6 +20,8 @@ from streamcore.filesystem.outputs import check_output
 from streamcore.jobs.definition import PURPOSES, Job, Output
 from streamcore.reducers.purposes import REGRESSION
 from streamcore.sources.opening import OpenedSource
+from streamcore.store.append.append import Append
+from streamcore.store.append.empty import with_rows
 from streamcore.store.format.rereading import reread
 from streamcore.store.format.snapshot import Snapshot
 from streamcore.store.maintenance.selection import choose_batches
@@ -46,9 +48,13 @@ def check_purposes(job: Job, settings: Settings) -> None:
 
 
 def unservable_outputs(
-    job: Job, head: Snapshot, plan: Plan, coming: Collection[OpenedSource]
+    job: Job, head: Snapshot, work: Append, names: Collection[str] | None = None
 ) -> dict[str, str]:
-    """Say why some outputs could not be made, once these sources have been added."""
+    """Say why some outputs could not be made after an append, or that of its named sources."""
+    if not (plan := work.plan_of(head)):
+        return {}
+    opened = map(with_rows, work.sources)
+    coming = [one for one in opened if one.readers and (names is None or one.name in names)]
     columns = _Columns(plan, head.levels, not coming, _readable(head, plan, coming))
     reasons = {}
     for output in job.outputs:

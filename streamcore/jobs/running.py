@@ -3,26 +3,26 @@
 import errno
 import os
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from streamcore.api.store import report_append
 from streamcore.errors import DamagedStoreError, InputError, StreamcoreError
 from streamcore.execution.runtime import Progress, Runtime
-from streamcore.jobs import checks, destinations, outputs
+from streamcore.jobs import checks, destinations, outputs, settings
 from streamcore.jobs.definition import Job, job_file, read_job
 from streamcore.jobs.discovery import find_sources
 from streamcore.jobs.monitoring import Monitor
 from streamcore.jobs.signals import deferred_termination
 from streamcore.pickling import Picklable
-from streamcore.store.append import append as appending
-from streamcore.store.append.append import Append, StoreExistsError
+from streamcore.store.append import creation
+from streamcore.store.append.append import Append
+from streamcore.store.append.creation import StoreExistsError
 from streamcore.store.append.deduplication import Policy
-from streamcore.store.append.empty import with_rows
 from streamcore.store.append.revision import has_moved
 from streamcore.store.backends.base import Backend
 from streamcore.store.backends.opening import open_backend
-from streamcore.store.format.manifest import Manifest, now
+from streamcore.store.format.manifest import now
 from streamcore.store.format.records import Batch
 from streamcore.store.format.snapshot import Snapshot, is_store, latest, read_version
 from streamcore.store.maintenance import selection
@@ -137,7 +137,7 @@ def _append(
     """Take in what is new. A first run that fails makes no store."""
     is_new = not is_store(backend)
     head, work = _prepare(job, backend, done, progress, is_new, may_set)
-    if not head.manifest.plan and (reasons := _unservable(job, head, work)):
+    if not head.manifest.plan and (reasons := checks.unservable_outputs(job, head, work)):
         done.refused |= reasons
         return
     if work.sources or has_moved(head):
@@ -146,20 +146,20 @@ def _append(
         done.appended_rows = sum(batch.rows for batch in work.outcome.added)
         done.refused |= work.outcome.refused
     if is_new and not done.appended and not done.refused:
-        appending.create(backend, head.manifest)
+        creation.create(backend, head.manifest)
 
 
 def _prepare(
     job: Job, backend: Backend, done: Run, progress: Progress | None, is_new: bool, may_set: bool
 ) -> tuple[Snapshot, Append]:
     """Open the store, or a blank one, and the sources. The first rows fix a store's settings."""
-    head = asked = Snapshot(backend, Manifest(job.settings, job.build.get("keep_rows", False)))
+    head = Snapshot(backend, settings.blank_of(job))
     if is_new:
-        appending.require_vacant(backend)
+        creation.require_vacant(backend)
     else:
         head = latest(backend)
         if head.manifest.plan or not may_set:
-            _require_settings(job, asked.manifest, head)
+            settings.require_settings(job, head)
     found = find_sources(job, head)
     done.waiting, done.refused = found.waiting, found.refused
     runtime = Runtime.of(**job.resources, progress=progress)
@@ -167,57 +167,7 @@ def _prepare(
     work = Append(list(found.sources.values()), job.options, runtime, policy, lenient=True)
     if head.manifest.plan:
         return head, work
-    if not is_new and (kept := _with_kept_settings(job, head, work)):
-        return kept
-    head = _with_settings(head, asked.manifest) if may_set else head
-    checks.check_purposes(job, head.manifest.settings)
-    return head, replace(work, blank=head.manifest)
-
-
-def _with_kept_settings(job: Job, head: Snapshot, work: Append) -> tuple[Snapshot, Append] | None:
-    """An empty store keeps the settings that the job does not name, if the job works with them."""
-    named = {name: getattr(job.settings, name) for name in map(_setting, job.build) if name}
-    with suppress(InputError):
-        settings = replace(head.manifest.settings, **named)
-        checks.check_purposes(job, settings)
-        keep_rows = job.build.get("keep_rows", head.manifest.keep_rows)
-        head = _with_settings(head, Manifest(settings, keep_rows))
-        work = replace(work, blank=head.manifest)
-        if not _unservable(job, head, work):
-            return head, work
-    return None
-
-
-def _with_settings(head: Snapshot, blank: Manifest) -> Snapshot:
-    manifest = replace(head.manifest, settings=blank.settings, keep_rows=blank.keep_rows)
-    return Snapshot(head.backend, manifest)
-
-
-def _setting(key: str) -> str | None:
-    """Return the field of `Settings` that a key of [build] sets."""
-    return {"for": "for_", "keep_rows": None}.get(key, key)
-
-
-def _require_settings(job: Job, blank: Manifest, head: Snapshot) -> None:
-    for key in job.build:
-        name = _setting(key)
-        asked, built = (
-            getattr(one.settings, name) if name else one.keep_rows for one in (blank, head.manifest)
-        )
-        if asked != built:
-            raise InputError(
-                f"{job.path.name} has {key} = {asked!r} in [build], and {head.name} was built with "
-                f"{built!r}. A store keeps its settings: name a new store, or change the job back."
-            )
-
-
-def _unservable(
-    job: Job, head: Snapshot, work: Append, names: list[str] | None = None
-) -> dict[str, str]:
-    """Check the outputs against the columns that the store will have with these sources."""
-    plan, opened = work.plan_of(head), map(with_rows, work.sources)
-    coming = [one for one in opened if one.readers and (names is None or one.name in names)]
-    return checks.unservable_outputs(job, head, plan, coming) if plan else {}
+    return settings.choose_settings(job, head, work, is_new, may_set)
 
 
 def _write_outputs(
@@ -252,7 +202,7 @@ def _preview(job: Job, done: Run) -> None:
     head, work = _prepare(job, backend, done, None, not is_store(backend), may_set=True)
     _describe(done, head)
     appended = work.preview(head) if work.sources else []
-    reasons = _unservable(job, head, work, appended)
+    reasons = checks.unservable_outputs(job, head, work, appended)
     done.refused |= work.outcome.refused | reasons
     if reasons and not head.manifest.plan:
         return

@@ -1,4 +1,4 @@
-"""Create a store, and add batches to one."""
+"""Add batches to a store, or make one from them."""
 
 import warnings
 from collections.abc import Sequence
@@ -6,47 +6,24 @@ from dataclasses import dataclass, field, replace
 
 from streamcore.errors import InputError, StreamcoreWarning
 from streamcore.execution.runtime import Runtime
-from streamcore.filesystem import files
 from streamcore.linalg.threads import thread_budget
 from streamcore.sources.opening import OpenedSource
 from streamcore.sources.reader import NoRowsError, ReadOptions
 from streamcore.sources.source import Part, Source
-from streamcore.store.append import writer
 from streamcore.store.append.copies import without_copies
+from streamcore.store.append.creation import commit_first
 from streamcore.store.append.deduplication import NO_ROWS, Decision, Deduplicator, Policy
 from streamcore.store.append.empty import EmptyReader, with_rows
 from streamcore.store.append.fingerprints import FingerprintMatcher
 from streamcore.store.append.ingest import ingest
 from streamcore.store.append.revision import Revision
 from streamcore.store.append.transaction import Transaction
-from streamcore.store.backends.base import Backend
-from streamcore.store.format import manifest, objects
 from streamcore.store.format.manifest import Manifest
 from streamcore.store.format.records import Batch
-from streamcore.store.format.snapshot import Snapshot, is_store, latest
+from streamcore.store.format.snapshot import Snapshot, latest
 from streamcore.tree.batch import no_usable_rows
 from streamcore.tree.planning import plan_for, source_for
 from streamcore.tree.settings import Plan, Settings
-
-
-class StoreExistsError(InputError):
-    """A store cannot be made, since there is one."""
-
-
-def require_vacant(backend: Backend) -> None:
-    """Refuse a place that holds anything but what an unfinished build left."""
-    if is_store(backend):
-        raise _exists(backend)
-    ours = {manifest.FOLDER, objects.FOLDER, objects.COPIES, writer.FOLDER, "lost+found"}
-    if files.is_file(backend.location) or set(backend.names("")) - ours:
-        where = files.display(backend.location)
-        raise InputError(f"{where} exists and is not a store. Choose a new or empty folder.")
-
-
-def create(backend: Backend, blank: Manifest) -> Snapshot:
-    """Commit a store that has no rows, as version 0."""
-    require_vacant(backend)
-    return _first(Transaction(backend), blank)
 
 
 @dataclass
@@ -83,8 +60,8 @@ class Append:
         with Transaction(blank.backend) as work:
             proposed = self._propose(blank, work, "build")
             if proposed is None:
-                raise NoRowsError(f"{self.sources[0].name} has no rows.")
-            return _first(work, proposed)
+                raise NoRowsError(f"{self.sources[0].name} is empty: it has no rows.")
+            return commit_first(work, proposed)
 
     def create_and_extend(self, blank: Snapshot) -> Snapshot:
         """Make an empty store and append to it, but only once there are rows to add."""
@@ -92,7 +69,7 @@ class Append:
             proposed = self._propose(blank, work, "append")
             if proposed is None:
                 return blank
-            _first(work, blank.manifest)
+            commit_first(work, blank.manifest)
             return work.commit(proposed) or self._extend(latest(blank.backend), work)
 
     def extend(self, head: Snapshot) -> Snapshot:
@@ -277,17 +254,3 @@ def _match(opened: OpenedSource, plan: Plan, head: Snapshot) -> Source:
 def _with_rows(parts: Sequence[Part]) -> list[Part]:
     filled = (part for part in parts if not isinstance(part.reader, EmptyReader))
     return [replace(part, number=number) for number, part in enumerate(filled)]
-
-
-def _first(work: Transaction, proposed: Manifest) -> Snapshot:
-    committed = work.commit_first(proposed)
-    if committed is None:
-        raise _exists(work.backend)
-    return committed
-
-
-def _exists(backend: Backend) -> StoreExistsError:
-    return StoreExistsError(
-        f"The store {files.display(backend.location)} already exists. Add rows to it with "
-        "`streamcore append`, or choose another path."
-    )

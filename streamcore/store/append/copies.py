@@ -8,7 +8,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import combinations, islice
+from itertools import islice
 
 import numpy as np
 
@@ -16,15 +16,16 @@ from streamcore.errors import InputError, StreamcoreWarning
 from streamcore.filesystem import files
 from streamcore.sources.source import Part
 from streamcore.store.append.fingerprints import FingerprintMatcher, IngestedRange
-from streamcore.store.append.similarity import Sample, compare, first_rows, leaf_samples
+from streamcore.store.append.similarity import Hashes, Sample, compare, first_rows, leaf_samples
 from streamcore.store.format.records import Batch
 from streamcore.store.format.relocation import exists
 from streamcore.tree.settings import Plan
 
 # Rows enough to recognise a file by, and the most leaves that are read to get them.
 _GLANCE, _MOST_LEAVES = 64, 4
-# In a batch of up to this many files, all pairs are compared. In others, those that start alike.
-_FEW_FILES = 32
+# In a batch of up to this many files, all pairs are compared. In a larger one, each of those that
+# start alike is compared with a few neighbours in the order of their first rows.
+_FEW_FILES, _NEIGHBOURS = 32, 3
 _MEANT = "If its rows are meant to count as well, append it alone with --batch NAME."
 
 
@@ -120,37 +121,35 @@ def without_copies(parts: Sequence[Part], batch: Batch, plan: Plan) -> list[Part
     left_out: set[Part] = set()
     for group in (group for group in groups.values() if len(group) > 1):
         tops = {part: first_rows(part, plan, 4 * _GLANCE) for part in group}
-        pairs = (
-            combinations(group, 2)
-            if len(group) <= _FEW_FILES
-            else _neighbours(sorted(group, key=lambda part: tops[part].tobytes()))
-        )
-        for first, second in pairs:
-            if not left_out & {first, second} and np.isin(tops[first], tops[second]).any():
-                sample = Sample(np.arange(len(tops[first])), tops[first])
-                left_out |= _copy_among(first, second, plan, sample.is_mostly_in(tops[second]))
+        is_few, earlier = len(group) <= _FEW_FILES, list[Part]()
+        for part in group if is_few else sorted(group, key=lambda part: tops[part].tobytes()):
+            for other in earlier[-(_FEW_FILES if is_few else _NEIGHBOURS) :]:
+                if part not in left_out and (copy := _copy_among(other, part, tops, plan)):
+                    left_out.add(copy)
+            earlier = [one for one in (*earlier[-_FEW_FILES:], part) if one not in left_out]
     kept = (part for part in parts if part not in left_out)
     return [replace(part, number=number) for number, part in enumerate(kept)]
 
 
-def _neighbours(parts: list[Part]) -> list[tuple[Part, Part]]:
-    return [(one, other) for n, one in enumerate(parts) for other in parts[n + 1 : n + _FEW_FILES]]
-
-
-def _copy_among(first: Part, second: Part, plan: Plan, look_alike: bool) -> set[Part]:
-    found = compare(first, second, plan)
-    copy, whole = (second, first) if found.second_ends else (first, second)
-    if (found.first_ends or found.second_ends) and found.is_varied:
-        warnings.warn(
-            f"Left out {copy.reader.name}, which holds the first {found.shared:,} rows of "
-            f"{whole.reader.name}. The store would get those rows twice. {_MEANT}",
-            StreamcoreWarning,
-            stacklevel=2,
-        )
-        return {copy}
-    if look_alike or found.first_ends or found.second_ends:
-        _warn(f"{copy.reader.name} has many of the rows of {whole.reader.name}")
-    return set()
+def _copy_among(first: Part, second: Part, tops: dict[Part, Hashes], plan: Plan) -> Part | None:
+    """Return the one of two files whose rows are all the first of the other."""
+    size = min(len(tops[first]), len(tops[second]))
+    look_alike = Sample(np.arange(len(tops[first])), tops[first]).is_mostly_in(tops[second])
+    if np.array_equal(tops[first][:size], tops[second][:size]):
+        found = compare(first, second, plan)
+        look_alike |= found.first_ends or found.second_ends
+        if (found.first_ends or found.second_ends) and found.is_varied:
+            copy, whole = (second, first) if found.second_ends else (first, second)
+            warnings.warn(
+                f"Left out {copy.reader.name}, which holds the first {found.shared:,} rows of "
+                f"{whole.reader.name}. The store would get those rows twice. {_MEANT}",
+                StreamcoreWarning,
+                stacklevel=2,
+            )
+            return copy
+    if look_alike:
+        _warn(f"{second.reader.name} has many of the rows of {first.reader.name}")
+    return None
 
 
 def _warn(finding: str) -> None:

@@ -218,6 +218,7 @@ class Deduplicator:
             name = taken[0].batch.name
             if shared and not matcher.has_rows_from(part, shared):
                 decision.reason = f"it has the same rows as batch {name!r}"
+                self._follow_back(part, taken, shared)
                 return
             if shared == taken[-1].origin.stop:
                 self._sort_longer(part, taken, decision)
@@ -236,6 +237,13 @@ class Deduplicator:
             raise copy_error(part, repeated, self._policy.how_to_replace)
         self._move([(taken, part.reader.location)])
         self._sort(part, decision, asked)
+
+    def _follow_back(self, part: Part, taken: list[IngestedRange], shared: int) -> None:
+        """A file that holds all the live rows of a longer one that has gone takes its place."""
+        rest = [one for one in taken if one.origin.stop > shared]
+        is_dropped = rest and not any(one.batch.node for one in rest)
+        if is_dropped and not exists(taken[0].origin.location or ""):
+            self._move([(taken[: -len(rest)], part.reader.location), (rest, None)])
 
     def _sort_longer(self, part: Part, taken: list[IngestedRange], decision: Decision) -> None:
         """A file has all the rows of another, and more. It takes the other's place."""

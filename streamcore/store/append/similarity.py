@@ -50,13 +50,15 @@ class Sample:
         return int(self.positions[:count][-1]) + 1 if len(self) else 0
 
     def is_mostly_in(self, rows: Hashes) -> bool:
-        """Tell whether a file that starts with these rows repeats nearly all that it overlaps.
+        """Tell whether a file that starts with these rows repeats most of what it overlaps.
 
         The rows may be in their places, or all shifted alike, or if none recurs, in any order.
         """
         hashes, same = self._compare(rows)
         agreed, missed = len(np.unique(hashes[same])), int(np.count_nonzero(~same))
         if agreed >= 2 and (missed <= 1 or agreed >= _MOST * (agreed + missed)):
+            return True
+        if self.starts_like(rows, 0.5):
             return True
         values, places, counts = np.unique(rows, return_index=True, return_counts=True)
         _, ours, theirs = np.intersect1d(self.hashes, values[counts == 1], return_indices=True)
@@ -72,11 +74,11 @@ class Sample:
         _, same = self._compare(rows, int(shifts[votes.argmax()]))
         return bool(votes.max() >= _MANY and same.mean() >= _MOST)
 
-    def starts_like(self, rows: Hashes) -> bool:
-        """Tell whether the first half of the overlap agrees, and is not one row repeated."""
+    def starts_like(self, rows: Hashes, share: float = 0) -> bool:
+        """Tell whether many different rows agree from the top, over some share of the overlap."""
         hashes, same = self._compare(rows)
-        half = len(same) // 2
-        return bool(same[:half].all()) and len(np.unique(hashes[:half])) >= _MANY
+        run = len(same) if same.all() else int(same.argmin())
+        return run >= share * len(same) and len(np.unique(hashes[:run])) >= _MANY
 
     def _compare(self, rows: Hashes, shift: int = 0) -> tuple[Hashes, NDArray[np.bool_]]:
         """Return the hashes that some rows overlap, and which of them agree."""
@@ -102,9 +104,8 @@ def leaf_samples(backend: Backend, plan: Plan, detail: Detail, part: int) -> Ite
 
 def first_rows(part: Part, plan: Plan, count: int) -> Hashes:
     """Return the hashes of up to `count` rows from the start of a part."""
-    stop = part.start + count
-    known = part.stop is not None
-    blocks = _scan(replace(part, stop=min(stop, part.stop or 0) if known else stop), plan)
+    stop = part.start + count if part.stop is None else min(part.start + count, part.stop)
+    blocks = _scan(replace(part, stop=stop), plan, count)
     return np.concatenate([np.empty(0, np.uint64), *blocks])
 
 
@@ -135,8 +136,8 @@ def compare(first: Part, second: Part, plan: Plan) -> Comparison:
         held = [rows[size:] for rows in held]
 
 
-def _scan(part: Part, plan: Plan) -> Iterator[Hashes]:
-    for block in part.blocks(plan.schema, plan.leaf_rows):
+def _scan(part: Part, plan: Plan, step: int | None = None) -> Iterator[Hashes]:
+    for block in part.blocks(plan.schema, min(step or plan.leaf_rows, plan.leaf_rows)):
         if block.num_rows:
             yield _hashes(Values.of(block, plan.schema.read), plan)
 

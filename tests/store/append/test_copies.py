@@ -47,6 +47,7 @@ NEAR_COPIES = {
     "first row deleted": VALUES[1:],
     "row inserted": np.vstack([matrix(1, seed=1), VALUES]),
     "overlapping window": np.vstack([VALUES[200:], matrix(200, seed=1)]),
+    "goes another way": np.vstack([VALUES[:300], matrix(1200, seed=1)]),
     "reordered": np.vstack([VALUES[:400][::-1], VALUES[400:]]),
 }
 
@@ -65,6 +66,21 @@ def test_a_near_copy_is_refused_and_each_cure_works(store, kind, original):
     assert twice.rows == len(VALUES) + len(NEAR_COPIES[kind])
     store.append(shutil.move("b.csv", "a.csv") if original == "stays" else "b.csv", replace=True)
     assert_holds(store, NEAR_COPIES[kind])
+
+
+def test_a_file_that_starts_with_some_taken_rows_gets_a_warning(store):
+    store.append(csv_file("a.csv", VALUES))
+    with pytest.warns(StreamcoreWarning, match="rows twice"):
+        store.append(csv_file("b.csv", np.vstack([VALUES[:50], matrix(900, seed=1)])))
+
+
+@pytest.mark.filterwarnings("ignore:.*only its other rows")
+def test_the_original_serves_again_when_a_longer_copy_is_dropped_and_deleted(store):
+    store.append(csv_file("a.csv", VALUES[:1000]))
+    store.drop(store.append(csv_file("long.csv", VALUES)).appended)
+    Path("long.csv").unlink()
+    assert not store.append("a.csv").appended
+    assert_holds(store, VALUES[:1000])
 
 
 def test_a_near_copy_is_found_among_many_files(store):
