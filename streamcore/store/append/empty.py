@@ -45,21 +45,28 @@ def open_file(location: str, options: ReadOptions, asked: str, keys: Any) -> Rea
 
 def open_any(data: Any, options: ReadOptions) -> OpenedSource:
     """Do as `open_source`, with an `EmptyReader` for each file that has no rows."""
+    if is_path(data) and (readers := _open_files(location := files.resolve(data), options)):
+        return OpenedSource(files.display(location), readers)
     try:
         opened = open_source(data, options)
     except NoRowsError:
-        if not is_path(data):
-            return OpenedSource("the stream", [EmptyReader("the stream", None)])
-        found = listing.expand(location := files.resolve(data))
-        keys = key_types(found)
-        readers = [open_file(one, options, location, keys) for one in found]
-        return OpenedSource(files.display(location), readers)
+        return OpenedSource("the stream", [EmptyReader("the stream", None)])
     return OpenedSource(opened.name, list(map(_or_empty, opened.readers)))
 
 
 def with_rows(opened: OpenedSource) -> OpenedSource:
     """Leave out a source's empty files."""
     return OpenedSource(opened.name, [r for r in opened.readers if not isinstance(r, EmptyReader)])
+
+
+def _open_files(location: str, options: ReadOptions) -> list[Reader]:
+    """Open every file, or none if anything is wrong, so that `open_source` can say what."""
+    with suppress(InputError):
+        if files.is_file(location) or not files.is_store(location):
+            found = listing.expand(location)
+            keys = key_types(found)
+            return [open_file(one, options, location, keys) for one in found]
+    return []
 
 
 def _or_empty(reader: Reader) -> Reader:

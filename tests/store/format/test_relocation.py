@@ -155,7 +155,7 @@ def test_a_source_that_the_release_misread_is_reported_and_can_be_replaced(monke
     """The file is untouched, and its rows now come out otherwise."""
     monkeypatch.setattr("streamcore.filesystem.files.stamp", lambda location: "1:1:1")
     Path("job.toml").write_text('store = "s"\nsources = ["*.csv"]\n[build]\nleaf_rows = 400')
-    csv_file("a.csv", np.vstack([VALUES, VALUES.sum(axis=0)]))
+    csv_file("a.csv", np.vstack([VALUES, matrix(1, seed=2)]))
     csv_file("b.csv", matrix(50, seed=1))
     with as_released():
         streamcore.run("job.toml")
