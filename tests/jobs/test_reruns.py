@@ -180,3 +180,18 @@ def test_an_output_that_cannot_be_written_holds_up_no_other_nor_gc(job, monkeypa
     with pytest.raises(StreamcoreError, match="m.json"):
         streamcore.run("job.toml")
     assert contents("out/core.zarr") != before and Store.open("s").log()[-2].freed
+
+
+def test_temporary_files_go_even_if_their_output_is_up_to_date(job):
+    streamcore.run("job.toml")
+    for name in (".m.json.0123abcd.tmp", "..m.json.made.0123abcd.tmp"):
+        Path("out", name).touch()
+    assert not streamcore.run("job.toml").written and not litter()
+
+
+def test_a_run_that_finds_the_disk_full_frees_what_retention_allows(job):
+    Store.open("s").append(matrix(70, seed=2))
+    process = processes.start(processes.with_file_limit, 0, "run job.toml")
+    process.join()
+    assert process.exitcode == 1 and Store.open("s").check().ok
+    assert [line.freed for line in Store.open("s").log()] == [True, True, False]
