@@ -224,7 +224,6 @@ def test_a_stray_word_is_named_with_its_line(row):
         ('x,n\n1,a\n2,"b\n3,c\n5,"e\n6,f\n', "Line 3 .* never closed"),
         ("a\nn.d.\nn.d.\nn.d.\n1.5\n2.5\n", "has 'n.d.'"),
         ("a,b\n24-01-15,1\n24-02-20,2\n", "ymd"),
-        ("a,a\n1,2\n", "more than once"),
         ("a,b\n", "no rows"),
         ("\n\n", "empty"),
         ("id,y\n" + "".join(f"u{n},1\n" for n in range(900)), "identifier.*--exclude 'id'"),

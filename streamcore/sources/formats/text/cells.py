@@ -18,16 +18,30 @@ MISSING = (
     *("missing", "Missing", "-", "--", "\u2013", "\u2014", ".", "..", "?"),
 )
 _TRUE, _FALSE = ("true", "yes", "t", "y"), ("false", "no", "f", "n")
+_LONGEST_VALUE = 2000
 
 
-def kind_of_cell(cell: str) -> Kind:
+def missing_words(given: Sequence[str] | None, kind: Kind = "number") -> tuple[str, ...]:
+    """Return the words for no value in a column of this kind: the user's, or else the usual."""
+    if given is not None:
+        return ("", *given)
+    return MISSING_TEXT if kind == "text" else MISSING
+
+
+def kind_of_cell(cell: str, date_order: str | None = None) -> Kind:
     """Return what one cell that is not missing looks like."""
+    if len(cell) > _LONGEST_VALUE:
+        return "text"
     if cell.lower() in _TRUE + _FALSE:
         return "boolean"
-    return "number" if numbers.is_number(cell) else "time" if times.is_time(cell) else "text"
+    if numbers.is_number(cell):
+        return "number"
+    return "time" if times.is_time(cell, date_order) else "text"
 
 
-def kind_of_cells(cells: Sequence[str], missing: Sequence[str]) -> Kind | None:
+def kind_of_cells(
+    cells: Sequence[str], missing: Sequence[str], date_order: str | None = None
+) -> Kind | None:
     """Return what half of the cells, or most distinct ones, hold. None if all are missing.
 
     Any other cell is then an error, so that a stray word never makes categories of numbers.
@@ -43,13 +57,22 @@ def kind_of_cells(cells: Sequence[str], missing: Sequence[str]) -> Kind | None:
     votes: Counter[Kind] = Counter()
     distinct: Counter[Kind] = Counter()
     for cell, count in counts.items():
-        votes[kind := kind_of_cell(cell)] += count
+        votes[kind := kind_of_cell(cell, date_order)] += count
         distinct[kind] += 1
     kinds: tuple[Kind, ...] = ("number", "time")
     if {"true", "false"} <= words and votes["boolean"] > 0.9 * votes.total():
         return "boolean"
     most = (k for k in kinds if 2 * votes[k] >= votes.total() or 2 * distinct[k] > len(counts))
     return next(most, "text")
+
+
+def fits(cells: Sequence[str], kinds: Sequence[Kind | None], missing: Sequence[str]) -> list[bool]:
+    """Tell, for each cell in a column of numbers, times or Booleans, whether it is one of them."""
+    typed = [
+        (cell, kind) for cell, kind in zip(cells, kinds, strict=False) if kind not in (None, "text")
+    ]
+    # Any order will do, since the column is known to hold times.
+    return [kind_of_cell(cell, "dmy") == kind for cell, kind in typed if cell not in missing]
 
 
 def clean_cells(column: pa.ChunkedArray, missing: Sequence[str]) -> pa.Array:

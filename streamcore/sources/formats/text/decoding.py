@@ -4,7 +4,6 @@ import bz2
 import codecs
 import gzip
 import lzma
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -14,8 +13,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from streamcore.errors import InputError, StreamcoreWarning, listing
-from streamcore.relay import call_on_client
+from streamcore.errors import InputError, listing
+from streamcore.sources.formats.text.notices import Notices
 
 ZIP = b"PK\x03\x04"
 
@@ -82,19 +81,17 @@ def as_utf8(pieces: Iterator[bytes], encoding: str | None, name: str) -> Iterato
     yield from recoded
 
 
-def valid_utf8(lines: bytes, name: str, warned: list[bool]) -> bytes:
+def valid_utf8(lines: bytes, name: str, notices: Notices) -> bytes:
     """Read any bytes that are not UTF-8 as Windows-1252, and say so once."""
     if lines.isascii():
         return lines
     try:
         lines.decode()
     except UnicodeDecodeError:
-        if not warned:
-            warned.append(True)
-            message = (
-                f"{name} is not UTF-8, and is read as Windows-1252. If it is not, use --encoding."
-            )
-            call_on_client(warnings.warn, message, StreamcoreWarning)
+        notices.warn(
+            "encoding",
+            f"{name} is not UTF-8, and is read as Windows-1252. If it is not, use --encoding.",
+        )
         return lines.decode(errors="streamcore-1252").encode()
     return lines
 

@@ -1,25 +1,27 @@
 """Work out from the top of a file how its table is laid out."""
 
-import re
-import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import islice, pairwise
 
-from streamcore.errors import InputError
-from streamcore.sources.formats.text import numbers
-from streamcore.sources.formats.text.cells import MISSING, kind_of_cell, kind_of_cells
-from streamcore.sources.formats.text.lines import records
+from streamcore.errors import InputError, listing
+from streamcore.sources.formats.text import header, numbers
+from streamcore.sources.formats.text.cells import kind_of_cell, kind_of_cells, missing_words
+from streamcore.sources.formats.text.labels import is_note, is_total
+from streamcore.sources.formats.text.lines import (
+    Record,
+    count_filled,
+    records,
+    with_doubled_quotes,
+)
+from streamcore.sources.formats.text.notices import Notices
+from streamcore.sources.formats.text.separators import DELIMITERS, find_delimiter, mask_quotes
 from streamcore.sources.limits import MAX_WIDE_WIDTH
 from streamcore.sources.reader import NoRowsError, ReadOptions
 from streamcore.sources.schema import Kind
 
-# On a tie the comma loses, because it may be a decimal mark.
-_DELIMITERS = "\t;|,"
-_SAMPLE_CELLS, _FEWEST_ROWS, _JUDGED_ROWS = 60_000, 8, 100
-
-Row = tuple[int, list[str]]
+_SAMPLE_CELLS, _FEWEST_ROWS, _MOST_ROWS, _JUDGED_ROWS = 60_000, 8, 5000, 100
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,12 @@ class Layout:
         How many cells a row usually has, and how many it must have.
     samples
         Some cells of each named column.
+    first_line
+        The number of the header's line, or else of the first row's.
+    headings
+        The cells of the header, and of any rows of units under it.
+    backslashes
+        True if a quote inside a cell may follow a backslash, as in R's tables.
     """
 
     delimiter: str
@@ -46,49 +54,59 @@ class Layout:
     has_header: bool
     samples: dict[str, list[str]]
     kinds: list[Kind | None]
+    first_line: int = 1
+    headings: tuple[list[str], ...] = ()
+    backslashes: bool = False
 
 
-def detect(text: str, options: ReadOptions, name: str) -> Layout:
-    """Read the first lines of a file."""
-    if re.match(r'\s*(\[\s*)?\{\s*"|\s*<[?!a-zA-Z][^\n]*>\s*\n', text):
-        raise InputError(f"{name} looks like JSON, XML or HTML. Save it as CSV or Parquet.")
-    first = (options.skip_rows or 0) + 1
-    text = text.split("\n", first - 1)[-1] if text.count("\n") >= first - 1 else ""
-    delimiter = options.delimiter
-    if declared := re.match(r'"?sep=(.)"?\n', text):
-        delimiter, text, first = delimiter or declared[1], text[declared.end() :], first + 1
-    if (widest := max(map(text[: text.find("\n")].count, _DELIMITERS))) > MAX_WIDE_WIDTH:
+def detect(text: str, first: int, options: ReadOptions, name: str, notices: Notices) -> Layout:
+    """Read the first lines of a table. `first` is the number of the first."""
+    masked = mask_quotes(text)
+    if (widest := max(map(masked[: masked.find("\n")].count, DELIMITERS))) > MAX_WIDE_WIDTH:
         raise InputError(f"{name} has {widest:,} columns, and the limit is {MAX_WIDE_WIDTH:,}.")
-    delimiter = delimiter or _delimiter(text)
-    most = max(_SAMPLE_CELLS // (widest + 1), _FEWEST_ROWS)
-    rows = list(islice(records(text, delimiter, first), min(most, 5000)))
+    delimiter = options.delimiter or find_delimiter(masked)
+    if backslashes := delimiter in " \t" and text.startswith('"'):
+        text = b"".join(with_doubled_quotes(iter([text.encode()]), delimiter)).decode()
+    most = min(max(_SAMPLE_CELLS // (widest + 1), _FEWEST_ROWS), _MOST_ROWS)
+    rows = list(islice(records(text, delimiter, first), most))
     if not rows:
         raise NoRowsError(f"{name} is empty.")
-    missing = MISSING if options.missing is None else ("", *options.missing)
+    if options.skip_footer is None:
+        rows = _without_notes(rows)
+    missing = missing_words(options.missing)
 
     body = [cells for _, cells in rows[len(rows) // 2 :]]
     width = Counter(map(len, body)).most_common(1)[0][0]
-    filled = max(_count_filled(cells) for cells in body if len(cells) == width)
-    kinds = [kind_of_cells(column, missing) for column in _columns(body[:_JUDGED_ROWS], filled)]
-    titles = 0 if options.skip_rows is not None else _titles(rows, filled, kinds, missing)
-    (line, top), rest = rows[titles], rows[titles + 1 :]
+    filled = max(count_filled(cells) for cells in body if len(cells) == width)
+    kinds = _kinds(header.columns_of(body[:_JUDGED_ROWS], filled), options)
+    titles = header.count_titles(rows, filled, kinds, missing) if options.skip_rows is None else 0
+    (start, top), data = rows[titles], [cells for _, cells in rows[titles + 1 :]]
+    labelled = len(top) == width - 1 == filled - 1 and _has_row_labels(text, data, delimiter)
     has_header = options.header
     if has_header is None:
-        has_header = _is_header(top, [cells for _, cells in rest], kinds, missing, name, line)
+        aligned = [""] * labelled + top
+        has_header = header.is_header((start, aligned), data, kinds, missing, name)
     # One name over pairs of numbers is a single column with decimal commas.
     paired = (has_header, titles, delimiter, width, options.delimiter) == (False, 1, ",", 2, None)
     if paired and all(numbers.is_number(",".join(cells)) for cells in body):
-        return detect(text, replace(options, delimiter=";"), name)
+        return detect(text, first, replace(options, delimiter=";"), name, notices)
 
-    data = [cells for _, cells in (rest if has_header else rows[titles:])]
+    line, headings = start, []
     if has_header:
         line += 1 + sum(cell.count("\n") for cell in top)
-        # R writes no name over its row labels.
-        quoted = bool(data) and f'\n"{data[0][0]}"{delimiter}' in text
-        labelled = quoted and len(top) == width - 1 == filled - 1
+        headings = [top, *data[: header.count_units(data, kinds, missing)]]
+        data = [cells for cells in data if cells not in headings] or data
         top = [""] * labelled + top
-    names = _names(top if has_header else [], data, max(filled, _count_filled(top)), options, name)
-    columns = _columns(data, len(names))
+    else:
+        data = [top, *data]
+    fewest = max(filled, count_filled(top))
+    if options.names is None:
+        names = _distinct(header.column_names(top * has_header, data, fewest), name, notices)
+    elif not fewest <= len(names := list(options.names)) <= max(width, fewest):
+        raise InputError(f"--names gives {len(names)} names, and {name} has {fewest} columns.")
+    if not any(names):
+        raise InputError(f"Line {start:,} of {name} names no column. Give --header no.")
+    columns = header.columns_of(data, len(names))
     return Layout(
         delimiter,
         line,
@@ -97,120 +115,64 @@ def detect(text: str, options: ReadOptions, name: str) -> Layout:
         len(names),
         has_header or options.names is not None,
         {name: column for name, column in zip(names, columns, strict=True) if name},
-        [kind_of_cells(column, missing) for column in columns],
+        _kinds(columns, options),
+        start,
+        tuple(headings),
+        backslashes,
     )
 
 
-def _delimiter(text: str) -> str:
-    """Choose the one that cuts the most lines into the same number of cells."""
-    scores = {}
-    for delimiter in _DELIMITERS:
-        rows = [cells for _, cells in islice(records(text[:200_000], delimiter), _JUDGED_ROWS)]
-        widths = Counter(_count_filled(cells) for cells in rows) | Counter(map(len, rows))
-        scores[delimiter] = max((n for width, n in widths.items() if width > 1), default=0)
-    best = max(scores, key=lambda delimiter: scores[delimiter])
-    if scores[best]:
-        return best
-    lines = [line.strip() for line in text.split("\n", _JUDGED_ROWS)[1:-1] if line.strip()]
-    spaced = (
-        kind_of_cell(line) == "text" and numbers.is_number(line.split()[-1]) for line in lines
-    )
-    return " " if lines and all(spaced) else ","
+def _kinds(columns: list[list[str]], options: ReadOptions) -> list[Kind | None]:
+    missing = missing_words(options.missing)
+    kinds = [kind_of_cells(column, missing, options.date_order) for column in columns]
+    for place, column in enumerate(columns if options.skip_footer != 0 else ()):
+        # One label of a total would make text of a column of yes and no.
+        if kinds[place] == "text" and len(words := set(column)) < _FEWEST_ROWS:
+            others = [cell for cell in words if not is_total(cell)]
+            if kind_of_cells(others, missing) == "boolean":
+                kinds[place] = "boolean"
+    return kinds
 
 
-def _count_filled(cells: Sequence[str]) -> int:
-    """Count the cells up to the last that is not empty."""
-    return next((n for n in range(len(cells), 0, -1) if cells[n - 1]), 0)
+def _without_notes(rows: list[Record]) -> list[Record]:
+    """Leave out of the sample the last lines that are prose, which may outnumber the rows."""
+    end = len(rows)
+    while end and _is_prose(rows[end - 1][1]):
+        end -= 1
+    wide = sum(sum(map(bool, cells)) > 1 for _, cells in rows[:end])
+    return rows[:end] if wide > 1 else rows
 
 
-def _columns(rows: Sequence[list[str]], width: int) -> list[list[str]]:
-    return [[cells[j] if j < len(cells) else "" for cells in rows] for j in range(width)]
+def _is_prose(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell]
+    if len(filled) == 1:
+        return kind_of_cell(filled[0]) == "text" and (len(cells) == 1 or " " in filled[0])
+    return is_note(filled[0]) and all(kind_of_cell(cell) == "text" for cell in filled)
 
 
-def _fits(cells: list[str], kinds: Sequence[Kind | None], missing: Sequence[str]) -> list[bool]:
-    """Tell, for each cell above numbers, times or Booleans, whether it is one of them."""
-    typed = [
-        (cell, kind) for cell, kind in zip(cells, kinds, strict=False) if kind not in (None, "text")
-    ]
-    return [kind_of_cell(cell) == kind for cell, kind in typed if cell not in missing]
-
-
-def _names_all(
-    cells: list[str], width: int, kinds: Sequence[Kind | None], missing: Sequence[str]
-) -> bool:
-    """Tell whether a row is full, with a word above each column of numbers, times or Booleans."""
-    fits = _fits(cells, kinds, missing)
-    return bool(fits) and not any(fits) and sum(map(bool, cells)) >= width - 1
-
-
-def _titles(
-    rows: list[Row], width: int, kinds: Sequence[Kind | None], missing: Sequence[str]
-) -> int:
-    """Count the rows above the table: those with few cells, or with a row of names under them."""
-    for place, ((line, cells), (following, under)) in enumerate(pairwise(rows[:60])):
-        count, named = sum(map(bool, cells)), _names_all(under, width, kinds, missing)
-        sparse = count == 1 < width and bool(cells[0]) and not any(_fits(cells, kinds, missing))
-        headed = any(
-            _names_all(later, width, kinds, missing) for _, later in rows[place + 1 : place + 20]
-        )
-        sparse &= headed or len(cells) < width or all(kind in (None, "text") for kind in kinds)
-        apart = count < width or following > line + 1 + "".join(cells).count("\n") or width == 1
-        above = count < width - 1 and headed
-        lone_word = width == 1 and " " not in cells[0]
-        if lone_word or not (sparse or above or (named and (apart or cells[0].startswith("#")))):
-            return place
-    return min(len(rows), 60) - 1 if len(rows) < 60 else 0
-
-
-def _is_header(
-    top: list[str],
-    under: list[list[str]],
-    kinds: Sequence[Kind | None],
-    missing: Sequence[str],
-    name: str,
-    line: int,
-) -> bool:
-    fits = _fits(top, kinds, missing)
-    if not under:
-        return any(kind_of_cell(cell) == "text" for cell in top if cell)
-    if not any(fits):
-        # Gaps above every column of numbers are no names.
-        return bool(fits) or all(kind in (None, "text") for kind in kinds)
-    named = top[not top[0] :]
-    if len(named) > 2 and named == [str(j) for j in range(len(named))]:
-        return True
-    if sum(fits) <= len(fits) / 2 and sum(fits) < len(fits) - 1:
-        return True
-    years = [int(cell) for cell in top if re.fullmatch(r"\d{1,4}", cell)]
-    counted = len(years) == len(fits) > 1 and all(b - a == 1 for a, b in pairwise(years))
-    if all(fits) and not (counted and (years[0] > 1000 or "." in "".join(under[0]))):
+def _has_row_labels(text: str, data: Sequence[list[str]], delimiter: str) -> bool:
+    """Tell whether the first cells are R's row names, over which it writes no name."""
+    if not data:
         return False
-    raise InputError(
-        f"Line {line} of {name}, which starts {', '.join(top[:4])[:60]!r}, may be names or data. "
-        "Say which with --header yes or --header no, or pass over it with --skip-rows."
-    )
+    if f'\n"{data[0][0]}"{delimiter}' in text:
+        return True
+    # Without quotes, the extra cell may also be half of a decimal, or of a date and time.
+    kinds = [kind_of_cell(cell) for cell in data[0]]
+    if delimiter not in " \t" or text.startswith('"') or ("time", "time") in pairwise(kinds):
+        return False
+    labels = [cells[0] for cells in data]
+    counted = all(map(str.isdigit, labels))
+    named = delimiter == "\t" or len(data[0]) > 2
+    named = named and all(kind_of_cell(label) == "text" for label in labels)
+    return len(set(labels)) == len(labels) > 1 and (counted or named)
 
 
-def _names(
-    top: list[str], data: list[list[str]], width: int, options: ReadOptions, name: str
-) -> list[str]:
-    if options.names is not None:
-        if len(options.names) != width:
-            raise InputError(
-                f"--names gives {len(options.names)} names, and {name} has {width} columns."
-            )
-        return list(options.names)
-    if not top:
-        return [f"x{j}" for j in range(width)]
-    names = [unicodedata.normalize("NFC", cell) for cell in top[:width]]
-    # pandas reads its own row labels back under these names, and saves them again.
-    labels = [j for j, name in enumerate(names) if re.fullmatch(r"Unnamed: 0(\.\d+)?", name)]
-    names = ["" if j in labels else name for j, name in enumerate(names)]
-    names[0] = names[0].removeprefix("# ")
-    columns = _columns(data, len(names))
-    used = [any(column) for column in columns]
-    # A first column without a name is row labels, unless it holds measurements.
-    for j in (0, *labels):
-        used[j] = any(numbers.is_number(cell) and not cell.isdigit() for cell in columns[j])
-    names = [cell or (f"x{j}" if used[j] else "") for j, cell in enumerate(names)]
-    return names[: _count_filled(names)]
+def _distinct(names: list[str], name: str, notices: Notices) -> list[str]:
+    distinct = header.without_repeats(names)
+    if renamed := {new: old for old, new in zip(names, distinct, strict=True) if old != new}:
+        notices.warn(
+            "names",
+            f"{name} names the column {listing(dict.fromkeys(renamed.values()))} more than once. "
+            f"The repeats are read as {listing(renamed)}. For other names, give --names.",
+        )
+    return distinct

@@ -3,7 +3,8 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,16 +14,34 @@ from streamcore.sources.limits import MAX_LINE
 
 _QUOTE = ord('"')
 
-csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
+Record = tuple[int, list[str]]
+
+# More than is ever held, so that it is `too_long` that refuses a line.
+csv.field_size_limit(max(csv.field_size_limit(), 8 * MAX_LINE))
 
 
 @dataclass(frozen=True)
 class Lines:
-    """Whole records, and the number of their first line. `regular` quotes only wrap whole cells."""
+    """Whole records.
+
+    Attributes
+    ----------
+    line, count
+        The number of the first line, and how many there are.
+    regular
+        True if quotes only wrap whole cells.
+    unterminated
+        True if the file ends here without a line feed, as one that was cut off does.
+    last_line
+        In the last chunk of a table, the number of the file's last line.
+    """
 
     text: bytes
     line: int
+    count: int
     regular: bool
+    unterminated: bool = False
+    last_line: int | None = None
 
 
 def with_line_feeds(pieces: Iterator[bytes]) -> Iterator[bytes]:
@@ -33,25 +52,80 @@ def with_line_feeds(pieces: Iterator[bytes]) -> Iterator[bytes]:
         # A carriage return at the end may be half of a pair.
         piece, held = (piece[:-1], b"\r") if piece.endswith(b"\r") else (piece, b"")
         yield piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in piece else piece
+    if held:
+        yield b"\n"
+
+
+def without_first(pieces: Iterator[bytes], lines: int) -> Iterator[bytes]:
+    """Pass over the first lines."""
+    for piece in pieces:
+        if lines:
+            *passed, piece = piece.split(b"\n", min(lines, len(piece)))
+            lines -= len(passed)
+        if not lines:
+            yield piece
+
+
+def without_last(pieces: Iterator[bytes], lines: int, name: str) -> Iterator[bytes]:
+    """Pass over the last lines, holding little more than them."""
+    held: deque[tuple[bytes, int]] = deque()
+    ends = line = unended = 0
+    for piece in pieces:
+        held.append((piece, _count(piece, ord("\n"))))
+        ends, line = ends + held[-1][1], line + held[-1][1]
+        unended = 0 if held[-1][1] else unended + len(piece)
+        if unended > MAX_LINE:
+            raise too_long(name, line + 1)
+        while ends - held[0][1] > lines:
+            ends -= held[0][1]
+            yield held.popleft()[0]
+    text = b"".join(piece for piece, _ in held).rstrip(b"\x1a\0")
+    kept, *passed = text.removesuffix(b"\n").rsplit(b"\n", min(lines, len(text)))
+    if len(passed) == lines:
+        yield kept + b"\n"
+
+
+def with_doubled_quotes(pieces: Iterator[bytes], delimiter: str) -> Iterator[bytes]:
+    """Respell the quotes that R writes inside a quoted cell, each after a backslash."""
+    edge = re.escape(delimiter.encode()) + rb"\n"
+    # A cell that is whole as it stands, such as "C:\", comes first and is left alone.
+    cell = re.compile(
+        rb'(?<![^%s])"(?:(?:[^"\n]++|"")*+|((?:[^"\\\n]++|\\"?)*+))"(?![^%s])' % (edge, edge)
+    )
+
+    def doubled(text: bytes) -> bytes:
+        if b"\\" not in text:
+            return text
+        return cell.sub(lambda m: b'"%s"' % m[1].replace(b'\\"', b'""') if m[1] else m[0], text)
+
+    held = b""
+    for piece in pieces:
+        held += piece
+        end = len(held) if len(held) > 2 * MAX_LINE else held.rfind(b"\n") + 1
+        yield doubled(held[:end])
+        held = held[end:]
+    yield doubled(held)
 
 
 def split_lines(pieces: Iterator[bytes], delimiter: str, line: int, name: str) -> Iterator[Lines]:
     """Cut at line ends outside quotes. `line` is the number of the first line."""
-    held = b""
+    held, separator = b"", delimiter.encode()
     for piece in pieces:
         held += piece
-        end, regular = _last_record_end(held, delimiter.encode(), line, name)
+        # Pieces are shorter than the limit, so only the first record can be longer.
+        if len(held) > MAX_LINE and not _record(separator).match(held, 0, MAX_LINE + 1):
+            raise too_long(name, line)
+        end, regular = _last_record_end(held, separator, line, name)
         if end:
             text, held = held[:end], held[end:]
-            yield Lines(text, line, regular)
-            line += _count(text, ord("\n"))
-        if len(held) > MAX_LINE:
-            raise too_long(name, line)
+            count = _count(text, ord("\n"))
+            yield Lines(text, line, count, regular)
+            line += count
     if held := held.rstrip(b"\x1a\0"):
-        end, regular = _last_record_end(held + b"\n", delimiter.encode(), line, name)
+        end, regular = _last_record_end(held + b"\n", separator, line, name)
         if end <= len(held):
             raise _unclosed_quote_error(name, line)
-        yield Lines(held + b"\n", line, regular)
+        yield Lines(held + b"\n", line, held.count(b"\n") + 1, regular, unterminated=True)
 
 
 def _unclosed_quote_error(name: str, line: int) -> InputError:
@@ -66,7 +140,7 @@ def too_long(name: str, line: int) -> InputError:
     )
 
 
-def records(text: str, delimiter: str, line: int = 1) -> Iterator[tuple[int, list[str]]]:
+def records(text: str, delimiter: str, line: int = 1) -> Iterator[Record]:
     """Yield each record's line and its trimmed cells, passing over those that are empty."""
     reader = csv.reader(io.StringIO(text, newline="\n"), delimiter=delimiter, skipinitialspace=True)
     start = line
@@ -75,6 +149,34 @@ def records(text: str, delimiter: str, line: int = 1) -> Iterator[tuple[int, lis
         if any(trimmed):
             yield start, trimmed
         start = line + reader.line_num
+
+
+def records_backwards(chunk: Lines, delimiter: str) -> Iterator[Record]:
+    """Yield a chunk's records from the last up, splitting no more of them than are asked for."""
+    text = chunk.text
+    if not chunk.regular:
+        yield from reversed(list(records(text.decode(), delimiter, chunk.line)))
+        return
+    end = start = len(text)
+    line, quotes = chunk.line + chunk.count, 0
+    while start:
+        above = text.rfind(b"\n", 0, start - 1) + 1
+        start, line, quotes = above, line - 1, quotes + text.count(b'"', above, start)
+        if quotes % 2 == 0:
+            yield from records(text[start:end].decode(), delimiter, line)
+            end = start
+
+
+def count_filled(cells: Sequence[str]) -> int:
+    """Count the cells up to the last that is not empty."""
+    return next((n for n in range(len(cells), 0, -1) if cells[n - 1]), 0)
+
+
+def _record(delimiter: bytes) -> re.Pattern[bytes]:
+    """Match one record, in which a quote counts only at the start of a cell."""
+    sep = re.escape(delimiter)
+    cell = rb'(?: *+"(?:[^"]++|"")*+"|(?! *"))[^%s\n]*+' % sep
+    return re.compile(rb"%s(?:%s%s)*+\n" % (cell, sep, cell))
 
 
 def _count(text: bytes, byte: int) -> int:
@@ -97,7 +199,5 @@ def _last_record_end(text: bytes, delimiter: bytes, line: int, name: str) -> tup
         while (before := int(np.searchsorted(quotes, end))) % 2:
             end = text.rfind(b"\n", 0, quotes[before - 1]) + 1
         return end, True
-    sep = re.escape(delimiter)
-    cell = rb'(?: *+"(?:[^"]++|"")*+"|(?! *"))[^%s\n]*+' % sep
-    match = re.match(rb"(?:%s(?:%s%s)*+\n)*+" % (cell, sep, cell), text)
+    match = re.match(rb"(?:%s)*+" % _record(delimiter).pattern, text)
     return match.end() if match else 0, False

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -63,3 +64,23 @@ def parse(cells: pa.Array, mark: str) -> pa.Array:
         pc.and_not(pc.match_substring(cells, "%"), share), pc.divide(values, 100), values
     )
     return pc.if_else(negative, pc.negate(values), values)
+
+
+def integers(cells: pa.Array, mark: str) -> pa.Array | None:
+    """Return cells that are known to be numbers as integers, or None if some are not whole.
+
+    >>> integers(pa.array(["9,007,199,254,740,993", None, "+7.0"]), ".").to_pylist()
+    [9007199254740993, None, 7]
+    """
+    with suppress(pa.ArrowInvalid):
+        cells[:64].cast(pa.int64())
+        return cells.cast(pa.int64())
+    spare = f"^\\+|[{_SPACERS}{',' if mark == '.' else '.'}]|[{mark}]0*$"
+    for some in (cells[:64], cells):
+        digits = pc.replace_substring(pc.replace_substring_regex(some, spare, ""), "\u2212", "-")
+        if not pc.all(pc.match_substring_regex(digits, "^-?[0-9]{1,38}$"), min_count=0).as_py():
+            return None
+    for kind in (pa.int64(), pa.uint64()):
+        with suppress(pa.ArrowInvalid):
+            return digits.cast(kind)
+    return digits.cast(pa.decimal128(38, 0))

@@ -1,19 +1,25 @@
 """A delimited text file, or standard input, as a reader."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
 import pyarrow as pa
 
+from streamcore.errors import InputError
 from streamcore.filesystem import files
 from streamcore.sources.blocks import Block
+from streamcore.sources.formats.text import lines
+from streamcore.sources.formats.text.cells import clean_cells, kind_of_cells, missing_words
 from streamcore.sources.formats.text.decoding import as_utf8, decompress, valid_utf8
-from streamcore.sources.formats.text.layout import detect
-from streamcore.sources.formats.text.lines import Lines, split_lines, too_long, with_line_feeds
+from streamcore.sources.formats.text.footer import without_footer
+from streamcore.sources.formats.text.layout import Layout
+from streamcore.sources.formats.text.notices import Notices
 from streamcore.sources.formats.text.parsing import Parser
-from streamcore.sources.limits import MAX_LINE
+from streamcore.sources.formats.text.splitting import Splitter
+from streamcore.sources.formats.text.top import Top
 from streamcore.sources.reader import FileReader, Reader, ReadOptions, clip
 from streamcore.sources.schema import Kind
 
@@ -22,70 +28,56 @@ _TYPES = {
     "boolean": pa.bool_(),
     "time": pa.timestamp("us"),
     "text": pa.string(),
+    None: pa.null(),
 }
-_SAMPLE_LINES = 8
+# How far a column is followed while it is empty, and how many of its cells then decide its kind.
+_SEARCHED_BYTES, _JUDGED_CELLS = 256 << 20, 1000
 
 
 class _TextReader(Reader):
     """The top of the text decides its layout, and what each column holds."""
 
     typed = False
-    _warned: list[bool]
+    _layout: Layout
+    _notices: Notices
 
-    def _detect(self, pieces: Iterator[bytes], options: ReadOptions) -> bytes:
-        """Set the columns, and return the bytes that were read to find them."""
-        top = b""
-        for piece in pieces:
-            top += piece
-            lines = top.count(b"\n")
-            if lines > _SAMPLE_LINES + (options.skip_rows or 0) or (
-                lines > 1 and len(top) > MAX_LINE
-            ):
-                whole = top[: top.rfind(b"\n") + 1]
-                break
-            if len(top) - top.rfind(b"\n") > MAX_LINE:
-                raise too_long(self.name, lines + 1)
-        else:
-            whole = top.rstrip(b"\x1a\0") + b"\n"
-        text = valid_utf8(whole, self.name, self._warned).decode()
-        self._layout = layout = detect(text, options, self.name)
-        named = zip(layout.names, layout.kinds, strict=True)
-        self.fields = pa.schema((n, _TYPES[kind] if kind else pa.null()) for n, kind in named if n)
-        self.positional = not layout.has_header
-        return top
+    def _set_columns(self, later: Mapping[int, Kind | None]) -> None:
+        """`later` has the kinds of columns that are empty at the top."""
+        named = enumerate(zip(self._layout.names, self._layout.kinds, strict=True))
+        self.fields = pa.schema((n, _TYPES[kind or later.get(j)]) for j, (n, kind) in named if n)
+        self.positional = not self._layout.has_header
 
-    def _decode(self, file: Any, magic: bytes, options: ReadOptions) -> Iterator[bytes]:
-        return with_line_feeds(
-            as_utf8(decompress(file, magic, self.name), options.encoding, self.name)
-        )
+    def _decode(self, file: Any, magic: bytes) -> Iterator[bytes]:
+        options, name = self._options, self.name
+        text = lines.with_line_feeds(as_utf8(decompress(file, magic, name), options.encoding, name))
+        return lines.without_last(text, options.skip_footer, name) if options.skip_footer else text
 
-    def _pieces(self) -> Iterator[bytes]:
+    def _body(self) -> Iterator[bytes]:
+        """Yield the text under the header."""
         raise NotImplementedError
 
-    def _chunks(self) -> Iterator[Lines]:
-        def body(skip: int) -> Iterator[bytes]:
-            for piece in self._pieces():
-                if skip:
-                    *passed, piece = piece.split(b"\n", skip)
-                    skip -= len(passed)
-                if not skip:
-                    yield piece
-
-        layout = self._layout
-        for chunk in split_lines(body(layout.line - 1), layout.delimiter, layout.line, self.name):
-            yield Lines(valid_utf8(chunk.text, self.name, self._warned), chunk.line, chunk.regular)
+    def _chunks(self) -> Iterator[lines.Lines]:
+        layout, name, notices = self._layout, self.name, self._notices
+        body = self._body()
+        if layout.backslashes:
+            body = lines.with_doubled_quotes(body, layout.delimiter)
+        chunks = (
+            replace(chunk, text=valid_utf8(chunk.text, name, notices))
+            for chunk in lines.split_lines(body, layout.delimiter, layout.line, name)
+        )
+        return without_footer(chunks, layout, self._options, name, notices)
 
     def scan(
         self, columns: Mapping[str, Kind], start: int, stop: int | None, step: int
     ) -> Iterator[Block]:
         """Parse from the top. Numbers are floats, since decimals may first appear anywhere."""
         again = self._chunks if self.repeatable else None
-        parser = Parser(self._layout, self._options, columns, self.name, again)
-        return clip(map(parser.table, self._chunks()), 0, start, stop)
+        parser = Parser(self._layout, self._options, columns, self.name, again, self._notices)
+        return clip(parser.tables(self._chunks()), 0, start, stop)
 
     def held_bytes(self) -> int:
-        """A few copies of a chunk."""
-        return 60 << 20
+        """A few copies of a chunk, and the next, which shows whether it is the last."""
+        return 76 << 20
 
 
 class TextFileReader(FileReader, _TextReader):
@@ -93,12 +85,19 @@ class TextFileReader(FileReader, _TextReader):
 
     def __init__(self, location: str, magic: bytes, options: ReadOptions) -> None:
         super().__init__(location)
-        self._magic, self._options, self._warned = magic, options, []
+        self._magic, self._options, self._notices = magic, options, Notices()
         self._read_layout()
+        self._set_columns(self._later_kinds())
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the layout, whose samples may be as large as a small file."""
         return {name: value for name, value in vars(self).items() if name != "_layout"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.1.0 took every line under the header for a row."""
+        vars(self).update(state)
+        if "_notices" not in state:
+            self._notices, self._options = Notices(), replace(self._options, skip_footer=0)
 
     def scan(
         self, columns: Mapping[str, Kind], start: int, stop: int | None, step: int
@@ -110,11 +109,37 @@ class TextFileReader(FileReader, _TextReader):
 
     def _read_layout(self) -> None:
         with closing(self._pieces()) as pieces:
-            self._detect(pieces, self._options)
+            self._layout = Top(pieces, self._options, self.name, self._notices).find_layout()
+
+    def _later_kinds(self) -> dict[int, Kind | None]:
+        """Read on for the first cells of the columns that are empty in the sample."""
+        layout, options = self._layout, self._options
+        empty = [j for j, kind in enumerate(layout.kinds) if layout.names[j] and not kind]
+        if not empty:
+            return {}
+        splitter = Splitter(layout, options, empty, (), self.name, self._notices)
+        found: dict[int, list[str]] = {place: [] for place in empty}
+        missing, size = missing_words(options.missing), 0
+        # A scan reports what is wrong with the file, once it gets there.
+        with suppress(InputError):
+            for chunk in self._chunks():
+                for place, column in splitter.split(chunk).columns.items():
+                    cells = clean_cells(column, missing).drop_null()[:_JUDGED_CELLS].to_pylist()
+                    found[place] += cells[: _JUDGED_CELLS - len(found[place])]
+                if all(found.values()) or (size := size + len(chunk.text)) > _SEARCHED_BYTES:
+                    break
+        names = {j: layout.headings[0][j : j + 1] if layout.headings else [] for j in empty}
+        return {
+            place: kind_of_cells(cells, [*missing, *names[place]], options.date_order)
+            for place, cells in found.items()
+        }
 
     def _pieces(self) -> Any:
         with files.open_file(self.path) as file:
-            yield from self._decode(file, self._magic, self._options)
+            yield from self._decode(file, self._magic)
+
+    def _body(self) -> Iterator[bytes]:
+        return lines.without_first(self._pieces(), self._layout.line - 1)
 
 
 class TextStreamReader(_TextReader):
@@ -123,9 +148,13 @@ class TextStreamReader(_TextReader):
     repeatable = False
 
     def __init__(self, file: Any, magic: bytes, name: str, options: ReadOptions) -> None:
-        self.name, self._options, self._warned = name, options, []
-        rest = self._decode(file, magic, options)
-        self._all = chain([self._detect(rest, options)], rest)
+        self.name, self._options, self._notices = name, options, Notices()
+        top = Top(self._decode(file, magic), options, name, self._notices)
+        self._layout = top.find_layout()
+        self._set_columns({})
+        # What was read for the layout may be long, and is given again in pieces of the usual size.
+        held = [top.held[at : at + (8 << 20)] for at in range(0, len(top.held), 8 << 20)]
+        self._rest = lines.without_first(chain(held, top.rest), self._layout.line - top.line)
 
-    def _pieces(self) -> Iterator[bytes]:
-        return self._all
+    def _body(self) -> Iterator[bytes]:
+        return self._rest

@@ -17,24 +17,40 @@ _CLOCK = (
     r"(?:(?P<zone>[+-]\d{2}):?(?P<zoneminute>\d{2})?)?"
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-_EITHER = rf"(?P<first>\d{{1,2}})[/-](?P<other>\d{{1,2}})[/-]{_YEAR}"
+_EITHER = rf"(?P<first>\d{{1,2}})(?P<mark>[/-]|\. ?| )(?P<other>\d{{1,2}})(?:[/-]|\. ?| ){_YEAR}"
 _DATES = (
-    r"(?P<year>\d{4})[-/.](?P<month>\d{1,2})[-/.](?P<day>\d{1,2})",
-    rf"(?P<day>\d{{1,2}})\. ?(?P<month>\d{{1,2}})\. ?{_YEAR}",
-    rf"{_WEEKDAY}{_DAY}\.?[ -]?{_NAME}[ ,-]*{_YEAR}",
-    rf"{_WEEKDAY}{_NAME}[ -]{_DAY}[ ,-]+{_YEAR}",
+    r"(?P<year>\d{4})(?:[-/ ]|\. ?)(?P<month>\d{1,2})(?:[-/ ]|\. ?)(?P<day>\d{1,2})",
     _EITHER,
+    rf"{_WEEKDAY}(?P<first>\d{{1,2}})(?:st|nd|rd|th)?\.?[ /-]?{_NAME}[ ,/-]*{_YEAR}",
+    rf"{_WEEKDAY}{_NAME}[ -]{_DAY}[ ,-]+{_YEAR}",
     r"(?P<year>(?:19|20)\d{2})-(?P<month>0[1-9]|1[0-2])",
     rf"{_NAME}[ -](?P<year>\d{{4}})",
+    rf"(?P<year>\d{{4}})[ /.-]{_NAME}[ /-]?{_DAY}",
 )
 _PATTERNS = [*(rf"^{date}(?:(?:t|,? +){_CLOCK})?$" for date in _DATES), rf"^{_CLOCK}$"]
 _ANY = [re.compile(pattern.replace(r"\x{202f}", "\u202f"), re.ASCII) for pattern in _PATTERNS]
 _MICROS = {"hour": 3_600_000_000, "minute": 60_000_000, "second": 1_000_000}
+_DIGITS = re.compile(_EITHER + r"(?!\d)", re.ASCII)
+# Three numbers between spaces or mixed marks are as often a code or a telephone number.
+_LOOSE = re.compile(r"\d+(?: \d+[ ./-]|[./-]\d+ |\.\d+[/-]|[/-]\d+\.)\d+(?!\d*:)", re.ASCII)
+_SPACED = re.compile(r"(?:[0-3]?\d [0-3]?\d (?:19|20)\d\d|(?:19|20)\d\d [01]?\d [0-3]?\d)\b")
 
 
-def is_time(cell: str) -> bool:
-    """Tell whether a cell has the shape of a date or a time."""
-    return any(pattern.match(cell.lower()) for pattern in _ANY)
+def is_time(cell: str, order: str | None = None) -> bool:
+    """Tell whether a cell has the shape of a date or a time. A given order admits more shapes."""
+    if not any(pattern.match(cell.lower()) for pattern in _ANY):
+        return False
+    return bool(order or not _LOOSE.match(cell) or _SPACED.match(cell))
+
+
+def parts_of(cell: str) -> tuple[str, str, str, str] | None:
+    """Return the three numbers and the separator of a date whose order is open.
+
+    >>> parts_of("1.02.24 10:30"), parts_of("2024-02-01")
+    (('1', '02', '24', '.'), None)
+    """
+    match = _DIGITS.match(cell)
+    return (match["first"], match["other"], match["year"], match["mark"][0]) if match else None
 
 
 def order_of(cells: Iterable[str]) -> tuple[str | None, str | None]:
@@ -45,12 +61,9 @@ def order_of(cells: Iterable[str]) -> tuple[str | None, str | None]:
     """
     unsure = None
     for cell in cells:
-        if match := re.match(_EITHER + r"(?!\d)", cell):
-            first, other = int(match["first"]), int(match["other"])
-            if (
-                re.match(r"\d\d-\d\d-\d\d(?!\d)", cell)
-                and max(other, int(match["year"]) - 19) <= 12
-            ):
+        if parts := parts_of(cell):
+            first, other, last = map(int, parts[:3])
+            if re.match(r"\d\d-\d\d-\d\d(?!\d)", cell) and other <= 12 and last <= 31:
                 # The year may be first, as in ISO dates.
                 unsure = cell
             elif (first > 12) != (other > 12):
@@ -59,13 +72,20 @@ def order_of(cells: Iterable[str]) -> tuple[str | None, str | None]:
     return None, unsure
 
 
-def parse(cells: pa.Array, order: str) -> pa.Array:
-    """Return instants, in UTC if they have a zone, or times of day. Null marks any other cell."""
+def parse_iso(cells: pa.Array) -> pa.Array | None:
+    """Return what Arrow makes of cells that are all in one form of ISO 8601, or else None."""
     for kind in (pa.date32(), pa.timestamp("us"), pa.timestamp("us", "UTC")):
         with suppress(pa.ArrowInvalid):
             # A failing cast tries every cell, so a few are tried first.
             cells[:16].cast(kind)
             return cells.cast(kind)
+    return None
+
+
+def parse(cells: pa.Array, order: str) -> pa.Array:
+    """Return instants, in UTC if they have a zone, or times of day. Null marks any other cell."""
+    if (values := parse_iso(cells)) is not None:
+        return values
     lowered = pc.utf8_lower(cells)
     micros, known = np.zeros(len(cells), np.int64), np.zeros(len(cells), bool)
     for pattern in _PATTERNS:
@@ -84,10 +104,15 @@ def parse(cells: pa.Array, order: str) -> pa.Array:
 def _micros(found: pa.StructArray, order: str) -> tuple[np.ndarray, np.ndarray]:
     """Return each match in microseconds, and whether the calendar and the clock have it."""
     text = {field.name: found.field(field.name) for field in found.type}
-    if "first" in text and order == "ymd":
-        text["year"], text["month"], text["day"] = text["first"], text["other"], text["year"]
+    if "other" in text:
+        places = {"dmy": ("day", "month", "year"), "mdy": ("month", "day", "year")}
+        written = text["first"], text["other"], text["year"]
+        text |= zip(places.get(order, ("year", "month", "day")), written, strict=True)
     elif "first" in text:
-        text["day"], text["month"] = (text["first"], text["other"])[:: 1 if order == "dmy" else -1]
+        # Around a month's name, as in 24-Jan-15, only a short last number can be the day.
+        swap = pc.and_(pc.equal(pc.utf8_length(text["year"]), 2), order == "ymd")
+        text["day"] = pc.if_else(swap, text["year"], text["first"])
+        text["year"] = pc.if_else(swap, text["first"], text["year"])
 
     def number(cells: pa.Array) -> np.ndarray:
         digits = pc.utf8_lpad(pc.utf8_ltrim(cells, "+-"), 1, "0")
@@ -110,7 +135,7 @@ def _micros(found: pa.StructArray, order: str) -> tuple[np.ndarray, np.ndarray]:
     named = pc.index_in(text["month"], pa.array(_NAMES))
     month = number(pc.coalesce(pc.add(named, 1).cast(pa.string()), text["month"]))
     year, day = number(text["year"]), number(text["day"]) if "day" in text else np.ones_like(month)
-    year = year + (pc.utf8_length(text["year"]).to_numpy() == 2) * np.where(year < 69, 2000, 1900)
+    year = year + (pc.utf8_length(text["year"]).to_numpy() <= 2) * np.where(year < 69, 2000, 1900)
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
     dates = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
     real &= (month >= 1) & (month <= 12) & (dates.astype("datetime64[M]") == months)

@@ -1,0 +1,143 @@
+"""Tell titles, names and units from the first rows, by the kinds of the columns under them."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from itertools import pairwise
+
+from streamcore.errors import InputError
+from streamcore.sources.formats.text import numbers
+from streamcore.sources.formats.text.cells import fits, kind_of_cell
+from streamcore.sources.formats.text.lines import Record, count_filled
+from streamcore.sources.schema import Kind
+
+Kinds = Sequence[Kind | None]
+
+# How far above a header a line with few cells is still a title, and not a row with gaps.
+_NEAR_LINES = 20
+_MOST_UNIT_ROWS = 3
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[%\u00b0$\u20ac\u00a3].*|[a-z\u00b5]{1,4}\d?/[a-z]{1,4}\^?\d?|in \w+"
+    r"|[kcm\u00b5n]?(?:m[23\u00b2\u00b3]?|g|s|l|w|wh|pa|v|hz)|h|min|hpa|ft|lbs?|mph|ppm|deg ?[cf]?"
+    r"|usd|eur|gbp|chf|(?:year|month|day|hour|minute|second|unit|met(?:er|re)|dollar|euro)s?",
+    re.IGNORECASE,
+)
+
+
+def columns_of(rows: Sequence[list[str]], width: int) -> list[list[str]]:
+    """Return the first columns of some rows, with gaps where a row is short."""
+    return [[cells[j] if j < len(cells) else "" for cells in rows] for j in range(width)]
+
+
+def count_titles(rows: list[Record], width: int, kinds: Kinds, missing: Sequence[str]) -> int:
+    """Count the rows above the table: those with few cells, or with a row of names under them."""
+    known: dict[int, bool] = {}
+
+    def names_all(place: int) -> bool:
+        """Tell whether a row is full, with a word in each column of numbers, times or Booleans."""
+        if place not in known:
+            found = fits(cells := rows[place][1], kinds, missing)
+            known[place] = bool(found) and not any(found) and sum(map(bool, cells)) >= width - 1
+        return known[place]
+
+    for place, ((line, cells), (following, under)) in enumerate(pairwise(rows)):
+        count, named = sum(map(bool, cells)), names_all(place + 1)
+        sparse = count == 1 < width and bool(cells[0]) and not any(fits(cells, kinds, missing))
+        headed = any(map(names_all, range(place + 1, min(place + _NEAR_LINES, len(rows)))))
+        sparse &= headed or len(cells) < width or all(kind in (None, "text") for kind in kinds)
+        apart = count < width or following > line + 1 + "".join(cells).count("\n") or width == 1
+        above = count < width - 1 and headed
+        lone_word = width == 1 and " " not in cells[0]
+        over_units = named and count > 1 and names_all(place) and _has_only_units(under, kinds)
+        titled = named and (apart or cells[0].startswith("#"))
+        if lone_word or over_units or not (sparse or above or titled):
+            return place
+    return len(rows) - 1 if len(rows) < 3 * _NEAR_LINES else 0
+
+
+def is_header(
+    top: Record, under: list[list[str]], kinds: Kinds, missing: Sequence[str], name: str
+) -> bool:
+    """Tell whether the table's first row holds names, or refuse to guess."""
+    line, cells = top
+    found = fits(cells, kinds, missing)
+    if not under:
+        return any(kind_of_cell(cell) == "text" for cell in cells if cell)
+    if not any(found):
+        # Gaps above every column of numbers are no names.
+        return bool(found) or all(kind in (None, "text") for kind in kinds)
+    named = cells[not cells[0] :]
+    if len(named) > 2 and named == [str(j) for j in range(len(named))]:
+        return True
+    if sum(found) <= len(found) / 2 and sum(found) < len(found) - 1:
+        return True
+    years = [int(cell) for cell in cells if re.fullmatch(r"\d{1,4}", cell)]
+    counted = len(years) == len(found) > 1 and all(b - a == 1 for a, b in pairwise(years))
+    if all(found) and not (counted and (years[0] > 1000 or "." in "".join(under[0]))):
+        return False
+    raise InputError(
+        f"Line {line} of {name}, which starts {', '.join(cells[:4])[:60]!r}, may be names or data. "
+        f"Say which with --header yes or --header no, or pass over it with --skip-rows {line}."
+    )
+
+
+def count_units(data: list[list[str]], kinds: Kinds, missing: Sequence[str]) -> int:
+    """Count the first rows that describe the columns, as units do, and hold no value."""
+    for place, cells in enumerate(data[:_MOST_UNIT_ROWS]):
+        found = fits(cells, kinds, missing)
+        under = [row for row in data[place + 1 :] if row != cells]
+        if not found or any(found) or not under:
+            return place
+        # A row of data shares its categories, or its words for no value, with other rows.
+        filled = [(j, cell) for j, cell in enumerate(cells) if cell not in missing]
+        if any(row[j : j + 1] == [cell] for row in under[:200] for j, cell in filled):
+            return place
+        distinct = {cell for j, cell in filled if j < len(kinds) and kinds[j] != "text"}
+        if len(distinct) < 2 and not _has_only_units(cells, kinds):
+            return place
+    return min(len(data), _MOST_UNIT_ROWS)
+
+
+def _has_only_units(cells: list[str], kinds: Kinds) -> bool:
+    words = [cell for cell, kind in zip(cells, kinds, strict=False) if kind == "number" and cell]
+    # A lone letter is as often a name.
+    return any(len(word) > 1 or not word.isalpha() for word in words or ()) and all(
+        len(word) < 60 and _UNIT.fullmatch(word) for word in words
+    )
+
+
+def column_names(top: list[str], data: list[list[str]], width: int) -> list[str]:
+    """Name the columns from their header, if any. Row labels and spare columns get no name."""
+    if not top:
+        return [f"x{j}" for j in range(width)]
+    names = [unicodedata.normalize("NFC", cell) for cell in top[:width]]
+    # pandas reads its own row labels back under these names, and saves them again.
+    labels = [j for j, name in enumerate(names) if re.fullmatch(r"Unnamed: 0(\.\d+)?", name)]
+    names = ["" if j in labels else name for j, name in enumerate(names)]
+    names[0] = names[0].removeprefix("# ")
+    columns = columns_of(data, len(names))
+    used = [any(column) for column in columns]
+    # A first column without a name is row labels, unless it holds measurements.
+    for j in (0, *labels):
+        used[j] = any(numbers.is_number(cell) and not cell.isdigit() for cell in columns[j])
+    names = [cell or (f"x{j}" if used[j] else "") for j, cell in enumerate(names)]
+    return names[: count_filled(names)]
+
+
+def without_repeats(names: list[str]) -> list[str]:
+    """Number the later uses of a name, as pandas does.
+
+    >>> without_repeats(["a", "a", "", "a.1", "", "a"])
+    ['a', 'a.2', '', 'a.1', '', 'a.3']
+    """
+    taken, uses, distinct = set(names), Counter[str](), []
+    for name in names:
+        new = name
+        while name and uses[name] and new in taken:
+            new = f"{name}.{uses[name]}"
+            uses[name] += 1
+        uses[name] = max(uses[name], 1)
+        taken.add(new)
+        distinct.append(new)
+    return distinct

@@ -1,0 +1,207 @@
+"""Split chunks of records into columns: by Arrow where they are clean, with care where not."""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv as arrow_csv
+
+from streamcore.errors import InputError
+from streamcore.linalg.rows import Index
+from streamcore.sources import arrow
+from streamcore.sources.formats.text.cells import missing_words
+from streamcore.sources.formats.text.labels import is_total
+from streamcore.sources.formats.text.layout import Layout
+from streamcore.sources.formats.text.lines import Lines, Record, records
+from streamcore.sources.formats.text.notices import Notices, excerpt
+from streamcore.sources.reader import ReadOptions
+
+_PADDING = ' \t\ufeff"'
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Some columns of a chunk, by their places in a row.
+
+    `kept` numbers the rows among those that `splitter` finds in the chunk, if some are left out.
+    """
+
+    columns: dict[int, pa.ChunkedArray]
+    chunk: Lines
+    splitter: "Splitter"
+    split: int
+    kept: Index | None = None
+
+    def __len__(self) -> int:
+        return self.split if self.kept is None else len(self.kept)
+
+    def line(self, row: int) -> int:
+        """Return the number of a row's line."""
+        row = row if self.kept is None else int(self.kept[row])
+        if self.split == self.chunk.count:
+            return self.chunk.line + row
+        return self._lines[row] if row < len(self._lines) else self.chunk.line
+
+    def without(self, rows: Collection[int]) -> "Cells":
+        """Leave out some rows."""
+        index = np.delete(np.arange(len(self)), list(rows))
+        columns = {j: column.take(arrow.from_numpy(index)) for j, column in self.columns.items()}
+        return replace(self, columns=columns, kept=index if self.kept is None else self.kept[index])
+
+    @cached_property
+    def as_text(self) -> "Cells":
+        """The same rows, with no column converted."""
+        return self.splitter.split(self.chunk)
+
+    @cached_property
+    def _lines(self) -> list[int]:
+        return [line for line, _ in self.splitter.rows(self.chunk)]
+
+
+class Splitter:
+    """Gives the columns at some places, without comments, repeated headers and rows of units.
+
+    `typed` are the places whose cells will have to be numbers, times or Booleans.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        options: ReadOptions,
+        places: Sequence[int],
+        typed: Collection[int],
+        name: str,
+        notices: Notices,
+    ) -> None:
+        self._layout, self._options, self._places = layout, options, places
+        self._name, self._notices = name, notices
+        self._missing = missing_words(options.missing)
+        if options.skip_footer != 0:
+            typed = [j for j in places if j in typed or layout.kinds[j] not in (None, "text")]
+        # A heading must differ from every row: by a word among values, or else by several names.
+        self._headings = [
+            cells
+            for cells in ([*cells, *[""] * layout.needed] for cells in layout.headings)
+            if any(cells[j] not in self._missing and not _is_digits(cells[j]) for j in typed)
+            or (options.skip_footer != 0 and sum(_is_word(cells[j]) for j in places) > 1)
+        ]
+
+    def split(self, chunk: Lines, floats: Collection[int] = (), mark: str = ".") -> Cells:
+        """Return a chunk's cells. Those at the places `floats` are converted, if all are plain."""
+        table = None
+        attempts = [floats, ()] if floats else [()]
+        for numeric in attempts if chunk.regular and self._layout.delimiter != " " else ():
+            with suppress(pa.ArrowInvalid):
+                table = self._by_arrow(chunk.text, numeric, mark)
+                break
+        if table is None or self._is_untidy(table, chunk):
+            rows = [[cells[j] for j in self._places] for _, cells in self.rows(chunk)]
+            texts = zip(*rows, strict=True) if rows else [()] * len(self._places)
+            columns = [pa.chunked_array([arrow.from_texts(column)]) for column in texts]
+        else:
+            columns = table.columns
+        cells = Cells(dict(zip(self._places, columns, strict=True)), chunk, self, len(columns[0]))
+        return self._without_headings(cells)
+
+    def rows(self, chunk: Lines) -> Iterator[Record]:
+        """Yield the records that have a cell for each column, and refuse any that should have."""
+        layout = self._layout
+        for line, cells in records(chunk.text.decode(), layout.delimiter, chunk.line):
+            if len(cells) >= layout.needed and not any(cells[layout.needed :]):
+                yield line, cells[: layout.needed]
+            elif cells in layout.headings:
+                self._report_heading(line, cells, cells == layout.headings[0])
+            elif not cells[0].startswith("#"):
+                raise self._width_error(line, cells, chunk)
+
+    def _width_error(self, line: int, cells: list[str], chunk: Lines) -> InputError:
+        if chunk.last_line is None:
+            footer = "count the lines from it to the end in --skip-footer"
+        else:
+            footer = f"give --skip-footer {chunk.last_line - line + 1}"
+        return InputError(
+            f"Line {line:,} of {self._name} has {len(cells)} cell{'s' * (len(cells) > 1)}, and the "
+            f"table has {self._layout.needed} columns: {excerpt(cells)}. It may be cut off, lack "
+            f"quotes, or be no row. Correct it, or check --delimiter. If the table ends above it, "
+            f"{footer}."
+            + f" If the table starts there, give --skip-rows {line - 1}."
+            * (len(cells) > self._layout.needed and not is_total(cells[0]))
+        )
+
+    def _by_arrow(self, text: bytes, floats: Collection[int], mark: str) -> pa.Table:
+        width = self._layout.width
+        spare = [str(place) for place in range(self._layout.needed, width)]
+        types = dict.fromkeys([*map(str, self._places), *spare], pa.string())
+        types |= dict.fromkeys(map(str, floats), pa.float64())
+        table = arrow_csv.read_csv(
+            pa.py_buffer(text or b"\n"),
+            arrow_csv.ReadOptions(
+                column_names=list(map(str, range(width))),
+                block_size=max(1 << 20, 400 * width),
+            ),
+            arrow_csv.ParseOptions(
+                delimiter=self._layout.delimiter, newlines_in_values=b'"' in text
+            ),
+            arrow_csv.ConvertOptions(
+                column_types=types,
+                include_columns=list(types),
+                null_values=self._missing,
+                decimal_point=mark,
+            ),
+        )
+        if any(pc.max(pc.binary_length(table[key])).as_py() for key in spare):
+            raise pa.ArrowInvalid("A row has a cell beyond the last column.")
+        return table.select(range(len(self._places)))
+
+    def _is_untidy(self, table: pa.Table, chunk: Lines) -> bool:
+        """Tell whether Arrow may have taken a row of separators for a row."""
+        first = table.column(0)
+        if pa.types.is_string(first.type):
+            blank = pc.any(pc.equal(pc.utf8_trim_whitespace(first), "")).as_py()
+        else:
+            blank = first.null_count
+        empty = rb'\n[ \t"%s]++\n' % re.escape(self._layout.delimiter.encode())
+        return bool(blank and re.search(empty, b"\n" + chunk.text))
+
+    def _without_headings(self, cells: Cells) -> Cells:
+        for heading in self._headings:
+            if rows := self._rows_like(heading, cells):
+                is_header = heading[: len(self._layout.headings[0])] == self._layout.headings[0]
+                self._report_heading(cells.line(rows[0]), heading, is_header)
+                cells = cells.without(rows)
+        return cells
+
+    def _rows_like(self, heading: list[str], cells: Cells) -> list[int]:
+        converted = [j for j, column in cells.columns.items() if column.type == pa.float64()]
+        if any(heading[j] not in self._missing and not _is_digits(heading[j]) for j in converted):
+            return []
+        rows = None
+        for place in sorted(cells.columns.keys() - converted, key=lambda j: not heading[j]):
+            column = cells.columns[place] if rows is None else cells.columns[place].take(rows)
+            # Each of the files that were joined may start with a byte order mark.
+            same = pc.equal(pc.utf8_trim(column, _PADDING), heading[place].strip(_PADDING))
+            rows = pc.indices_nonzero(same) if rows is None else rows.filter(same)
+            if not len(rows):
+                break
+        return [] if rows is None else rows.to_pylist()
+
+    def _report_heading(self, line: int, cells: list[str], is_header: bool) -> None:
+        what = "repeats the header" if is_header else "holds units or labels, and no value"
+        self._notices.warn(
+            what,
+            f"Passed over line {line:,} of {self._name}, and any like it, which {what}: "
+            f"{excerpt(cells)}.",
+        )
+
+
+def _is_digits(cell: str) -> bool:
+    return cell.replace(".", "").isdigit()
+
+
+def _is_word(cell: str) -> bool:
+    return bool(cell) and not _is_digits(cell)

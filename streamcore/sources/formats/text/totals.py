@@ -1,0 +1,256 @@
+"""Find the rows that sum up others, by their labels and by the running sums of the columns."""
+
+from collections import Counter, deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamcore.errors import listing
+from streamcore.linalg.rows import Floats
+from streamcore.sources import arrow
+from streamcore.sources.formats.text.labels import TOTAL_WORDS, Label, is_total, label_of
+from streamcore.sources.formats.text.layout import Layout
+from streamcore.sources.formats.text.notices import Notices
+from streamcore.sources.formats.text.splitting import Cells
+
+# A total of unrounded values differs a little from the sum of the rounded ones.
+_ROUNDING = 2e-3
+# A label that has failed to sum so often, on balance, is a category and is no longer looked at.
+_MISSES, _MOST_LABELS = 4, 1000
+# A subtotal may start after any of so many earlier totals.
+_MOST_STARTS = 200
+_MOST_LABEL_COLUMNS, _LONGEST_CATEGORY, _MOST_SUMMARIES, _NAMED_LINES = 6, 40, 10, 5
+
+
+def label_places(layout: Layout) -> list[int]:
+    """Return the columns in which to look for labels, whether or not they are asked for."""
+    places = []
+    for place, (name, kind) in enumerate(zip(layout.names, layout.kinds, strict=True)):
+        sample = layout.samples.get(name, [])
+        if kind == "text" or (kind is None and place < _MOST_LABEL_COLUMNS):
+            is_short = sum(map(len, sample)) <= _LONGEST_CATEGORY * len(sample)
+            wanted = place == 0 or (is_short and len(places) < _MOST_LABEL_COLUMNS)
+        else:
+            wanted = place == 0
+        if wanted or any(is_total(cell) for cell in set(sample) if cell[:1].isalpha()):
+            places.append(place)
+    return places
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """The number of some rows, and each column's sum and largest size. Both have shape (d,)."""
+
+    rows: int
+    sums: Floats
+    largest: Floats
+
+    def plus(self, values: Floats) -> "_Sums":
+        """Add rows, which are the columns of `values`."""
+        if not values.size:
+            return _Sums(self.rows + values.shape[1], self.sums, self.largest)
+        largest = np.fmax(np.fmax(values.max(axis=1), -values.min(axis=1)), self.largest)
+        return _Sums(self.rows + values.shape[1], self.sums + values.sum(axis=1), largest)
+
+
+class Totals:
+    """One scan's search for totals. If `keeps_last`, the user has said where the table ends."""
+
+    def __init__(
+        self, layout: Layout, columns: int, keeps_last: bool, name: str, notices: Notices
+    ) -> None:
+        self._layout, self._keeps_last = layout, keeps_last
+        self._name, self._notices = name, notices
+        self._above = self._nothing = _Sums(0, np.zeros(columns), np.zeros(columns))
+        self._starts: deque[_Sums] = deque(maxlen=_MOST_STARTS)
+        self._misses: Counter[str] = Counter()
+        self._count = 0
+        self._passed: list[tuple[int, str]] = []
+        self._doubted: dict[str, int] = {}
+
+    def find(self, cells: Cells, texts: Mapping[int, pa.ChunkedArray], values: Floats) -> list[int]:
+        """Return the rows of a chunk that are totals.
+
+        `texts` are the columns that may hold labels. `values` has shape (d, rows), and 0 for gaps.
+        """
+        labels = self._labels(texts, len(cells))
+        closing = len(cells)
+        if cells.chunk.last_line is not None:
+            closing = self._add_closing(labels, texts, len(cells))
+        found: list[int] = []
+        done = 0
+        with np.errstate(all="ignore"):
+            for row, (place, label) in sorted(labels.items()):
+                if self._misses[label] >= _MISSES and row < closing:
+                    continue
+                self._above, done = self._above.plus(values[:, done:row]), row
+                follows = row > closing and found[-1:] == [row - 1]
+                is_sum = self._is_total(values[:, row], place, label, row >= closing, follows)
+                if is_sum and not (self._keeps_last and row >= closing):
+                    found.append(row)
+                    done += 1
+                    self._pass_over(cells, row, label)
+                else:
+                    self._keep(cells, row, label, is_sum, row >= closing)
+            self._above = self._above.plus(values[:, done:])
+        return found
+
+    def finish(self, last_line: int) -> None:
+        """Say which rows were passed over, and which were kept in doubt."""
+        if self._passed:
+            lines = ", ".join(f"{line:,}" for line, _ in self._passed)
+            more = self._count - len(self._passed)
+            labels = listing(dict.fromkeys(label for _, label in self._passed if label))
+            several = self._count > 1
+            self._notices.warn(
+                "totals",
+                f"Passed over line{'s' * several} {lines}{f' and {more:,} more' * (more > 0)} of "
+                f"{self._name}, as {'totals' if several else 'a total'} of other rows"
+                f"{f': {labels}' * bool(labels)}. To read every line as a row, give "
+                "--skip-footer 0.",
+            )
+        for label, line in list(self._doubted.items())[:1]:
+            lines_under = last_line - line + 1
+            cure = f"give --skip-footer {lines_under}" if line > 0 else "delete it"
+            self._notices.warn(
+                "doubted total",
+                f"Line {abs(line):,} of {self._name}{f', {label!r},' * bool(label)} may be a total "
+                f"of other rows, and is read as a row. If it is a total, {cure}; if not, "
+                "--skip-footer 0 says so.",
+            )
+
+    def _labels(
+        self, texts: Mapping[int, pa.ChunkedArray], rows: int
+    ) -> dict[int, tuple[int, str]]:
+        """Return the column and the label of each row that has one. A gap may stand for one."""
+        labels: dict[int, tuple[int, str]] = {}
+        for place, column in texts.items() if rows else ():
+            words = []
+            if len(self._misses) < _MOST_LABELS and _may_have_label(column):
+                distinct = pc.unique(column)
+                distinct = distinct.filter(pc.match_substring_regex(distinct, TOTAL_WORDS))
+                words = [word for word in distinct.to_pylist() if is_total(word.strip())]
+                words = [word for word in words if self._misses[word.strip()] < _MISSES]
+            is_key = place == min(texts) and self._misses[""] < _MISSES
+            if is_key and not pc.min(pc.binary_length(column)).as_py():
+                words.append("")
+            if words:
+                at = pc.indices_nonzero(pc.is_in(column, arrow.from_texts(words)))
+                for row, word in zip(at.to_pylist(), column.take(at).to_pylist(), strict=True):
+                    if not labels.get(row, (0, ""))[1]:
+                        labels[row] = place, word.strip()
+        return labels
+
+    def _add_closing(
+        self, labels: dict[int, tuple[int, str]], texts: Mapping[int, pa.ChunkedArray], rows: int
+    ) -> int:
+        """Label the table's last rows, which may be any summary, and return the first of them."""
+        for row in range(rows - 1, max(rows - 1 - _MOST_SUMMARIES, -1), -1):
+            words = ((j, column[row].as_py().strip()) for j, column in texts.items())
+            label = next((one for one in words if label_of(one[1])), labels.get(row))
+            if label is None:
+                # The row above the summaries, or the last of all, may be a total without a label.
+                labels[row] = -1, ""
+                return min(row + 1, rows - 1)
+            if label_of(label[1]) is Label.STATISTIC:
+                # Words that are not looked for in every row are categories if they come earlier.
+                earlier = pc.equal(texts[label[0]][:row], label[1])
+                self._misses[label[1]] += pc.sum(earlier).as_py() or 0
+            labels[row] = label
+        return max(rows - _MOST_SUMMARIES, 0)
+
+    def _is_total(self, row: Floats, place: int, word: str, closing: bool, follows: bool) -> bool:
+        label, above = label_of(word), self._above
+        if label and (label is Label.CERTAIN or self._layout.kinds[place] not in (None, "text")):
+            return True
+        filled = row != 0
+        if not filled.any() or self._misses[word] > 1:
+            return False
+        is_new = closing and self._misses[word] <= 0
+        if label and is_new and follows:
+            return True
+        if label in (Label.TOTAL, Label.STATISTIC) and is_new and above.rows > 2:
+            is_mean = _is_close(row, above.sums / above.rows)[filled].all()
+            # A sum of other rows than these, as of a table that was filtered, still stands out.
+            stands_out = label is Label.TOTAL and (np.abs(row) > 3 * above.largest).any()
+            if is_mean or stands_out:
+                return True
+        return any(
+            self._is_sum(row, start, label is not None, place >= 0)
+            for start in (*reversed(self._starts), self._nothing)
+        )
+
+    def _is_sum(self, row: Floats, start: _Sums, labelled: bool, marked: bool) -> bool:
+        """Tell whether a row is the sum of those since `start`. `marked` by a label or a gap."""
+        rows, filled = self._above.rows - start.rows, row != 0
+        sums = self._above.sums - start.sums
+        equal = _is_close(row, sums) & filled
+        matches, columns = np.count_nonzero(equal), np.count_nonzero(filled)
+        if not matches or not rows:
+            return False
+        if labelled:
+            # Other columns may hold a year or a mean, and a sum of many rows is no accident.
+            enough = 2 * matches >= columns or rows >= 5
+            return enough if rows > 1 else matches == columns and bool(self._count or columns > 1)
+        if start is not self._nothing and not marked:
+            return False
+        # One earlier value among zeros, or a small count, is equal by chance.
+        large = np.abs(row) > 1.5 * self._above.largest
+        exact = (np.abs(row - sums) <= 1e-9 * np.abs(row)) & (row != np.round(row))
+        telling = np.count_nonzero(equal & (large | exact))
+        if 2 * matches < columns and telling < 2:
+            return False
+        return bool(telling and rows >= (3 if matches > 1 or marked else 8))
+
+    def _pass_over(self, cells: Cells, row: int, label: str) -> None:
+        self._misses[label] = max(self._misses[label] - 1, -_MISSES)
+        if self._misses[label] < 0 and label_of(label) in (Label.COMPOUND, Label.CERTAIN):
+            del self._misses[label]
+        self._starts.append(self._above)
+        self._count += 1
+        if len(self._passed) < _NAMED_LINES and not self._notices.has_sent("totals"):
+            self._passed.append((cells.line(row), label))
+
+    def _keep(self, cells: Cells, row: int, word: str, is_sum: bool, closing: bool) -> None:
+        """Note a labelled row that stays. A label that comes again and again is a category."""
+        label, balance = label_of(word), self._misses[word]
+        self._misses[word] += 1
+        if label:
+            self._starts.append(self._above)
+        alone = label is Label.TOTAL or (closing and label is Label.STATISTIC)
+        if is_sum or (alone and balance == 0) or (label and balance < 0):
+            if not self._notices.has_sent("doubted total"):
+                self._doubted.setdefault(word, cells.line(row) * (1 if closing else -1))
+        elif balance > 0 and not self._count:
+            self._doubted.pop(word, None)
+
+
+def _is_close(row: Floats, expected: Floats) -> np.ndarray:
+    return np.abs(row - expected) <= _ROUNDING * np.abs(row)
+
+
+def _may_have_label(column: pa.ChunkedArray) -> bool:
+    """Search all of a column's characters in one go, which is far quicker than cell by cell."""
+    for part in column.chunks:
+        if len(part) and (characters := part.buffers()[2]) is not None:
+            ends = np.frombuffer(part.buffers()[1], np.int32)[
+                [part.offset, part.offset + len(part)]
+            ]
+            whole = pa.Array.from_buffers(pa.string(), 1, [None, pa.py_buffer(ends), characters])
+            if pc.match_substring_regex(whole, TOTAL_WORDS)[0].as_py():
+                return True
+    return False
+
+
+def as_matrix(columns: Sequence[pa.Array | pa.ChunkedArray], rows: int) -> Floats:
+    """Return columns of floats with shape (d, rows), and 0 for gaps."""
+    parts = []
+    for column in columns:
+        column = pc.fill_null(column, 0.0) if column.null_count else column
+        parts += column.chunks if isinstance(column, pa.ChunkedArray) else [column]
+    if not parts:
+        return np.zeros((len(columns), rows))
+    return arrow.to_numpy(pa.concat_arrays(parts), np.float64).reshape(len(columns), rows)
