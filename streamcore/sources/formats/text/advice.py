@@ -102,7 +102,9 @@ class Advice:
             )
         else:
             sentences += self._cures(bad)
-        sentences += self._other_bounds(first.line, last_line)
+        sentences += self._other_bounds(
+            first.line, sum(one.line == first.line for one in bad), last_line
+        )
         return InputError(" ".join(sentences))
 
     def _describe(self, bad: BadCell) -> str:
@@ -148,10 +150,10 @@ class Advice:
             chosen["--exclude" if is_many else "--categorical"].append(name)
         return [f"{option} {as_argument(some)}" for option, some in chosen.items() if some]
 
-    def _other_bounds(self, line: int, last_line: int | None) -> list[str]:
-        """Offer another start or end of the table, if the line is near one."""
+    def _other_bounds(self, line: int, bad: int, last_line: int | None) -> list[str]:
+        """Offer another start or end of the table, if a line with `bad` cells is near one."""
         layout, sentences = self._layout, []
-        if line <= layout.line + 2:
+        if line <= layout.line + 2 and 2 * bad >= len(self._columns):
             names = as_argument(layout.names) if layout.needed <= _NAMED_HEADER else "NAMES"
             sentences.append(
                 f"If the line holds units, give --skip-rows {line} --header no --names {names} to "

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from streamcore.sources.formats.text.cells import fits, missing_words
-from streamcore.sources.formats.text.labels import is_note, label_of
+from streamcore.sources.formats.text.labels import is_caption, is_note, label_of
 from streamcore.sources.formats.text.layout import Layout
 from streamcore.sources.formats.text.lines import Lines, Record, records_backwards
 from streamcore.sources.formats.text.notices import Notices, excerpt, line_range
@@ -111,23 +111,26 @@ class _Footer:
             others.remove(cell)
         return cell, others
 
-    def _is_marked(self, cells: list[str]) -> bool:
+    def _is_marked(self, cells: list[str], surely: bool = False) -> bool:
         """Tell whether a record starts as a note does, and the rows above it do not."""
         cell, others = self._column(cells)
-        return is_note(cell) and not any(map(is_note, others[: (len(others) + 1) // 2]))
+        if surely and not (is_caption(cell) or (cell.endswith(":") and len(cells) > 1)):
+            return False
+        return is_note(cell) and not any(map(is_note, _upper_half(others)))
 
     def _is_row(self, cells: list[str]) -> bool:
         """Tell whether a record is surely a row. A total is not, as notes may stand above it."""
         if not self._is_whole(cells) or any(map(label_of, cells[:3])):
             return False
-        found, filled = self._fits(cells), sum(map(bool, cells))
-        if self._is_marked(cells):
-            return filled == self._layout.needed > 2 and bool(found) and all(found)
-        return any(found) if self._is_typed else filled > 1 or self._layout.needed == 1
+        if self._is_marked(cells, surely=True):
+            return False
+        if self._is_typed:
+            return any(self._fits(cells))
+        return sum(map(bool, cells)) > 1 or self._layout.needed == 1
 
     def _is_cut_off(self, cells: list[str]) -> bool:
         """Tell whether a record is the start of a row."""
-        if self._is_whole(cells) or self._is_marked(cells) or label_of(cells[0]):
+        if self._is_whole(cells) or self._is_marked(cells, surely=True) or label_of(cells[0]):
             return False
         cell, others = self._column(cells)
         if len(cells) < self._layout.needed and any(other.startswith(cell) for other in others):
@@ -138,21 +141,27 @@ class _Footer:
     def _starts_notes(self, cells: list[str], apart: bool, may_be_cut: bool) -> bool:
         cell, others = self._column(cells)
         found, whole = self._fits(cells), self._is_whole(cells)
-        if self._is_marked(cells):
-            return apart or not whole or self._is_typed or self._layout.needed > 1
+        if self._is_marked(cells, surely=True):
+            return True
         if label_of(cell) and not whole:
             return not may_be_cut
         if any(found) or cell in others or not re.search(r"[^\W\d]{2}", cell):
             return False
+        is_marked = self._is_marked(cells)
         if may_be_cut and not whole and not apart:
-            return False
+            return is_marked and self._layout.kinds[0] not in (None, "text")
         if whole and not found:
             # It may be a row whose other cells are all missing.
-            return sum(map(bool, cells)) == 1 and _is_wordier(cell, others)
-        return apart or _is_wordier(cell, others)
+            return sum(map(bool, cells)) == 1 and (is_marked or _is_wordier(cell, others))
+        return apart or is_marked or _is_wordier(cell, others)
+
+
+def _upper_half(cells: Sequence[str]) -> Sequence[str]:
+    """Leave out the end of a sample, which in a small file may be the footer itself."""
+    return cells[: (len(cells) + 1) // 2]
 
 
 def _is_wordier(cell: str, others: Sequence[str]) -> bool:
     """Tell whether a cell is a phrase, with more words than the rows have in its column."""
-    usual = max((other.count(" ") for other in others[: (len(others) + 1) // 2]), default=0)
+    usual = max((other.count(" ") for other in _upper_half(others)), default=0)
     return cell.count(" ") > 2 * usual

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from streamcore.errors import InputError
 from streamcore.sources.formats.text import numbers
-from streamcore.sources.formats.text.cells import fits, kind_of_cell
+from streamcore.sources.formats.text.cells import MISSING, fits, kind_of_cell
 from streamcore.sources.formats.text.lines import Record, count_filled
 from streamcore.sources.schema import Kind
 
@@ -30,8 +30,13 @@ def columns_of(rows: Sequence[list[str]], width: int) -> list[list[str]]:
     return [[cells[j] if j < len(cells) else "" for cells in rows] for j in range(width)]
 
 
-def count_titles(rows: list[Record], width: int, kinds: Kinds, missing: Sequence[str]) -> int:
-    """Count the rows above the table: those with few cells, or with a row of names under them."""
+def count_titles(
+    rows: list[Record], width: int, kinds: Kinds, missing: Sequence[str], units: bool
+) -> int:
+    """Count the rows above the table: those with few cells, or with a row of names under them.
+
+    With `units`, a row of units under a row is not taken for those names.
+    """
     known: dict[int, bool] = {}
 
     def names_all(place: int) -> bool:
@@ -49,7 +54,7 @@ def count_titles(rows: list[Record], width: int, kinds: Kinds, missing: Sequence
         apart = count < width or following > line + 1 + "".join(cells).count("\n") or width == 1
         above = count < width - 1 and headed
         lone_word = width == 1 and " " not in cells[0]
-        over_units = named and count > 1 and names_all(place) and _has_only_units(under, kinds)
+        over_units = units and count > 1 and names_all(place) and _has_only_units(under, kinds)
         titled = named and (apart or cells[0].startswith("#"))
         if lone_word or over_units or not (sparse or above or titled):
             return place
@@ -65,6 +70,9 @@ def is_header(
     if not under:
         return any(kind_of_cell(cell) == "text" for cell in cells if cell)
     if not any(found):
+        # pandas and R leave the name of their row numbers empty.
+        if not cells[0] and all(cells[1:]) and _counts_up([row[0] for row in under]):
+            return True
         # Gaps above every column of numbers are no names.
         return bool(found) or all(kind in (None, "text") for kind in kinds)
     named = cells[not cells[0] :]
@@ -74,12 +82,25 @@ def is_header(
         return True
     years = [int(cell) for cell in cells if re.fullmatch(r"\d{1,4}", cell)]
     counted = len(years) == len(found) > 1 and all(b - a == 1 for a, b in pairwise(years))
-    if all(found) and not (counted and (years[0] > 1000 or "." in "".join(under[0]))):
+    counted = counted and (years[0] > 1000 or "." in "".join(under[0]))
+    dated = _are_years(cells, len(found)) and not _are_years(under[0], len(found))
+    if all(found) and not (counted or dated):
         return False
     raise InputError(
         f"Line {line} of {name}, which starts {', '.join(cells[:4])[:60]!r}, may be names or data. "
         f"Say which with --header yes or --header no, or pass over it with --skip-rows {line}."
     )
+
+
+def _counts_up(cells: list[str]) -> bool:
+    start = cells[0] == "1"
+    return cells == [str(number) for number in range(start, start + len(cells))]
+
+
+def _are_years(cells: list[str], values: int) -> bool:
+    """Tell whether all of a row's values are years, in order."""
+    years = [cell for cell in cells if re.fullmatch(r"(?:1[6-9]|20)\d\d", cell)]
+    return len(years) == values > 2 and all(a < b for a, b in pairwise(years))
 
 
 def count_units(data: list[list[str]], kinds: Kinds, missing: Sequence[str]) -> int:
@@ -100,9 +121,10 @@ def count_units(data: list[list[str]], kinds: Kinds, missing: Sequence[str]) -> 
 
 
 def _has_only_units(cells: list[str], kinds: Kinds) -> bool:
-    words = [cell for cell, kind in zip(cells, kinds, strict=False) if kind == "number" and cell]
+    words = [cell for cell, kind in zip(cells, kinds, strict=False) if kind == "number"]
+    words = [word for word in words if word not in MISSING]
     # A lone letter is as often a name.
-    return any(len(word) > 1 or not word.isalpha() for word in words or ()) and all(
+    return any(len(word) > 1 or not word.isalpha() for word in words) and all(
         len(word) < 60 and _UNIT.fullmatch(word) for word in words
     )
 

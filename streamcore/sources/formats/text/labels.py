@@ -23,8 +23,8 @@ _CERTAIN = (
     "|\u5c0f\u8a08|\u5c0f\u8ba1|\u7dcf\u8a08|\u603b\u8ba1"
 )
 _TOTAL = (
-    "total(?:s|e|es|t|i)?|totaux|totaal|sums?|summ[ae]|somm[ae]|s[uo]ma|som|gesamt|insgesamt"
-    "|ergebnis|razem|celkem|toplam|yhteens\u00e4|i alt|all|overall|\u0438\u0442\u043e\u0433\u043e"
+    "total(?:s|e|es|t|i)?|totaux|totaal|sums?|summ[ae]|somm[ae]|s[uo]ma|gesamt|insgesamt"
+    "|ergebnis|razem|celkem|toplam|yhteens\u00e4|i alt|overall|\u0438\u0442\u043e\u0433\u043e"
     "|\u0432\u0441\u0435\u0433\u043e|\u5408\u8a08|\u5408\u8ba1|\ud569\uacc4"
 )
 _STATISTIC = (
@@ -33,20 +33,27 @@ _STATISTIC = (
 )
 _PATTERNS = {
     Label.CERTAIN: rf"(?:.*\W)?(?:{_CERTAIN})(?:\W.*)?",
-    Label.TOTAL: rf"\W*(?:{_TOTAL})\W*",
+    Label.TOTAL: rf"\W*(?:{_TOTAL}|all)\W*",
     Label.STATISTIC: rf"\W*(?:{_STATISTIC})\W*",
-    Label.COMPOUND: rf"\W*(?:{_TOTAL})\W.*|.*\W(?:{_TOTAL})\W*",
+    Label.COMPOUND: rf"\W*(?:{_TOTAL}|all)\W.*|.*\W(?:{_TOTAL})\W*",
 }
 _COMPILED = {label: re.compile(pattern, re.IGNORECASE) for label, pattern in _PATTERNS.items()}
 #: Any of the words of a total, in a syntax that Arrow reads too.
-TOTAL_WORDS = f"(?i:{_CERTAIN}|{_TOTAL})"
+TOTAL_WORDS = f"(?i:{_CERTAIN}|{_TOTAL}|all)"
+_ANY = re.compile(f"{TOTAL_WORDS}|(?i:{_STATISTIC})")
 _LONGEST_LABEL = 80
+_NOTE_WORDS = (
+    r"(?:data )?(?:sources?|notes?|footnotes?|quelle|fuente|fonte|bron|copyright|generated|exported"
+    r"|downloaded|printed|last updated)\b"
+)
+_CAPTION = re.compile(
+    rf"{_NOTE_WORDS}[\w ]{{0,12}}:|\u00a9|[-=_]{{3,}}$|end of (?:file|report|data|table)"
+    r"|\(?\d[\d,.]* (?:rows?|records?)\b",
+    re.IGNORECASE,
+)
 _NOTE = re.compile(
-    r"[*\u00a9\u2020\u2021]|[-=_]{3,}$|\(.*\)\.?$|[(\[]\w{1,2}[)\]] "
-    r"|[^\W\d][\w .()/-]{0,40}:(?: |$)"
-    r"|\d[\d,.]* (?:rows?|records?|row\(s\))(?!\w)|end of (?:file|report|data|table)"
-    r"|(?:sources?|notes?|footnotes?|quelle|fuente|fonte|bron|copyright|generated|exported"
-    r"|downloaded|printed|last updated)\b",
+    rf"{_CAPTION.pattern}|{_NOTE_WORDS}|[*\u2020\u2021]|\(.*\)\.?$|[(\[]\w{{1,2}}[)\]] "
+    r"|[^\W\d][\w .()/-]{0,40}:(?: |$)",
     re.IGNORECASE,
 )
 
@@ -57,7 +64,7 @@ def label_of(cell: str) -> Label | None:
     >>> [label and label.name for label in map(label_of, ["TOTAL:", "East Total", "Totally"])]
     ['TOTAL', 'COMPOUND', None]
     """
-    if len(cell) > _LONGEST_LABEL:
+    if len(cell) > _LONGEST_LABEL or not _ANY.search(cell):
         return None
     return next((label for label, words in _COMPILED.items() if words.fullmatch(cell)), None)
 
@@ -74,3 +81,8 @@ def is_note(cell: str) -> bool:
     [True, True, True, False]
     """
     return bool(_NOTE.match(cell[:1000]))
+
+
+def is_caption(cell: str) -> bool:
+    """Tell whether a cell starts as only a note does, and not as a film's title may."""
+    return bool(_CAPTION.match(cell[:1000]))

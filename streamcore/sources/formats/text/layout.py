@@ -1,5 +1,6 @@
 """Work out from the top of a file how its table is laid out."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -79,7 +80,10 @@ def detect(text: str, first: int, options: ReadOptions, name: str, notices: Noti
     width = Counter(map(len, body)).most_common(1)[0][0]
     filled = max(count_filled(cells) for cells in body if len(cells) == width)
     kinds = _kinds(header.columns_of(body[:_JUDGED_ROWS], filled), options)
-    titles = header.count_titles(rows, filled, kinds, missing) if options.skip_rows is None else 0
+    titles = 0
+    # R's one name over row labels and numbers is no title.
+    if options.skip_rows is None and not re.match(r'"[^"\n]*"\n"[^"\n]*" [^" \n]+\n', text):
+        titles = header.count_titles(rows, filled, kinds, missing, options.skip_footer != 0)
     (start, top), data = rows[titles], [cells for _, cells in rows[titles + 1 :]]
     labelled = len(top) == width - 1 == filled - 1 and _has_row_labels(text, data, delimiter)
     has_header = options.header

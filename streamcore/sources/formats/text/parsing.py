@@ -78,6 +78,9 @@ class Parser:
             self._totals = Totals(layout, len(self._numeric), keeps_last, name, notices)
             self._labelled = sorted({*label_places(layout), *self._places.values()} - typed)
         wanted = list(dict.fromkeys([*self._places.values(), *self._labelled]))
+        if len(wanted) == 1 < layout.needed and not typed:
+            # It takes two cells to tell a repeated header from a row of text.
+            wanted.append(int(not wanted[0]))
         self._splitter = Splitter(layout, options, wanted, typed, name, notices)
 
     def tables(self, chunks: Iterator[Lines]) -> Iterator[pa.Table]:

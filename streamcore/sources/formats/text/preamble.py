@@ -54,11 +54,11 @@ def count_preamble(text: str, delimiter: str | None, is_whole: bool) -> int | No
         above = shapes[-1] if shapes else None
         shapes.append(shape)
         if above and _starts_table(above, shape):
-            return _start(lines, shapes, above, delimiter)
+            return _start(lines, shapes, above)
         # A cell that runs over several lines hides their shapes.
         if re.search(rf'(?:^|[{DELIMITERS}]) *"(?:[^"]|"")*+$', masked.replace(QUOTED, "")):
             first = next((one for one in shapes if one.filled > 1), shape)
-            return _start(lines, shapes, first, delimiter)
+            return _start(lines, shapes, first)
         pairs += shape.is_pair
         follows = above and above.is_pair and shape.is_pair and (run or not above.values)
         run = run + 1 if follows and shape.values else 0
@@ -67,8 +67,9 @@ def count_preamble(text: str, delimiter: str | None, is_whole: bool) -> int | No
     else:
         if not is_whole:
             return None
-    first = next((one for one in shapes if not one.is_prose), shapes[0] if shapes else None)
-    return _start(lines, shapes, first, delimiter) if first else 0
+    if not shapes:
+        return 0
+    return _start(lines, shapes, next((s for s in shapes if not s.is_prose), shapes[0]))
 
 
 def _shape(place: int, masked: str, delimiter: str | None) -> _Shape:
@@ -98,7 +99,7 @@ def _starts_table(line: _Shape, under: _Shape) -> bool:
     return abs(under.width - line.width) <= 1 and (line.width > 1 or not under.is_prose)
 
 
-def _start(lines: list[str], shapes: list[_Shape], found: _Shape, delimiter: str | None) -> int:
+def _start(lines: list[str], shapes: list[_Shape], found: _Shape) -> int:
     """Go up from a line of the table to its first, and keep a line above that may be the header."""
     first = found
     for shape in shapes[: shapes.index(found)]:
@@ -115,6 +116,6 @@ def _start(lines: list[str], shapes: list[_Shape], found: _Shape, delimiter: str
     if not above or (first.filled > 1 and not first.values and under.values):
         return first.place if above else 0
     # Rows may start with a hash sign too, as colours and ranks do.
-    last = _shape(0, mask_quotes(lines[above[-1]]), delimiter)
+    last = _shape(0, mask_quotes(lines[above[-1]]), first.delimiter or None)
     is_row = last.values and last.is_like(first) and re.match(r'"?#[^\s#]', lines[above[-1]])
     return 0 if is_row else above[-1]

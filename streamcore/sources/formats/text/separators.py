@@ -35,8 +35,9 @@ def find_delimiter(masked: str) -> str:
         masked = _LONG_CELL.sub(r"\1", masked)
     lines = [line for line in masked[:_JUDGED_CHARACTERS].split("\n") if line.strip()]
     rows = [line for line in lines if not line.startswith("#")]
-    lines = (rows if len(rows) > 1 else lines)[: _JUDGED_ROWS + 1]
-    if lines and re.fullmatch(f'(?:{QUOTED}|"")(?: +{QUOTED})+ *', lines[0]):
+    if not (lines := (rows if len(rows) > 1 else lines)[: _JUDGED_ROWS + 1]):
+        return ","
+    if re.fullmatch(f'(?:{QUOTED}|"")(?: +{QUOTED})+ *', lines[0]):
         return " "
     scores = {}
     for delimiter in DELIMITERS:
@@ -44,13 +45,23 @@ def find_delimiter(masked: str) -> str:
         widths = Counter(map(count_filled, cut)) | Counter(map(len, cut))
         scores[delimiter] = max((n for width, n in widths.items() if width > 1), default=0)
     best = max(scores, key=lambda delimiter: scores[delimiter])
-    if 2 * scores[best] < len(lines) and _is_spaced_table(lines):
+    is_rare = 2 * scores[best] < len(lines) and (scores[best] < 2 or best not in lines[0])
+    if is_rare and _is_spaced_table(lines):
         return " "
     if scores[best]:
         return best
     rows = [line.strip() for line in lines[1:]]
-    spaced = (kind_of_cell(row) == "text" and numbers.is_number(row.split()[-1]) for row in rows)
+    spaced = (
+        not _is_one_value(row, lines[0]) and numbers.is_number(row.split()[-1]) for row in rows
+    )
     return " " if rows and all(spaced) else ","
+
+
+def _is_one_value(line: str, top: str) -> bool:
+    """Tell whether a line is one number or date. 1 2 2024 is three, under three words."""
+    kind = kind_of_cell(line)
+    is_three = kind == "time" and line.replace(" ", "").isdigit() and len(top.split()) == 3
+    return kind != "text" and not is_three
 
 
 def _is_spaced_table(lines: list[str]) -> bool:
@@ -60,7 +71,7 @@ def _is_spaced_table(lines: list[str]) -> bool:
     rows = [words for words in cut[1:] if len(words) == width]
     if width < 2 or 4 * len(rows) < 3 * (len(cut) - 1) or not rows:
         return False
-    if any(kind_of_cell(" ".join(words)) != "text" for words in rows):
+    if (all if len(cut[0]) == width else any)(_is_one_value(" ".join(w), lines[0]) for w in rows):
         return False
     columns = [set(column).difference(MISSING) for column in zip(*rows, strict=True)]
     if {QUOTED} in columns:

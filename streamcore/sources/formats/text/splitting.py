@@ -15,13 +15,14 @@ from streamcore.errors import InputError
 from streamcore.linalg.rows import Index
 from streamcore.sources import arrow
 from streamcore.sources.formats.text.cells import missing_words
-from streamcore.sources.formats.text.labels import is_total
+from streamcore.sources.formats.text.labels import Label, is_total, label_of
 from streamcore.sources.formats.text.layout import Layout
 from streamcore.sources.formats.text.lines import Lines, Record, records
 from streamcore.sources.formats.text.notices import Notices, excerpt
 from streamcore.sources.reader import ReadOptions
 
 _PADDING = ' \t\ufeff"'
+_HEADER, _UNITS = "repeats the header", "holds units or labels, and no value"
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,9 +116,17 @@ class Splitter:
             if len(cells) >= layout.needed and not any(cells[layout.needed :]):
                 yield line, cells[: layout.needed]
             elif cells in layout.headings:
-                self._report_heading(line, cells, cells == layout.headings[0])
+                self._report(line, cells, _HEADER if cells == layout.headings[0] else _UNITS)
+            elif self._is_short_total(line, cells, chunk):
+                self._report(line, cells, "is a total of other rows")
             elif not cells[0].startswith("#"):
                 raise self._width_error(line, cells, chunk)
+
+    def _is_short_total(self, line: int, cells: list[str], chunk: Lines) -> bool:
+        """Tell whether a record is a subtotal with few cells. `footer` judges the last line."""
+        is_last = chunk.last_line is not None and line == chunk.line + chunk.count - 1
+        is_short = len(cells) < self._layout.needed and self._options.skip_footer != 0
+        return is_short and not is_last and label_of(cells[0]) in (Label.CERTAIN, Label.TOTAL)
 
     def _width_error(self, line: int, cells: list[str], chunk: Lines) -> InputError:
         if chunk.last_line is None:
@@ -172,7 +181,7 @@ class Splitter:
         for heading in self._headings:
             if rows := self._rows_like(heading, cells):
                 is_header = heading[: len(self._layout.headings[0])] == self._layout.headings[0]
-                self._report_heading(cells.line(rows[0]), heading, is_header)
+                self._report(cells.line(rows[0]), heading, _HEADER if is_header else _UNITS)
                 cells = cells.without(rows)
         return cells
 
@@ -190,8 +199,7 @@ class Splitter:
                 break
         return [] if rows is None else rows.to_pylist()
 
-    def _report_heading(self, line: int, cells: list[str], is_header: bool) -> None:
-        what = "repeats the header" if is_header else "holds units or labels, and no value"
+    def _report(self, line: int, cells: list[str], what: str) -> None:
         self._notices.warn(
             what,
             f"Passed over line {line:,} of {self._name}, and any like it, which {what}: "

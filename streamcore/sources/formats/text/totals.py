@@ -1,7 +1,7 @@
 """Find the rows that sum up others, by their labels and by the running sums of the columns."""
 
 from collections import Counter, deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,16 +18,19 @@ from streamcore.sources.formats.text.splitting import Cells
 
 # A total of unrounded values differs a little from the sum of the rounded ones.
 _ROUNDING = 2e-3
+_SMALL_COUNT = 20
+_ZERO = arrow.from_numpy(np.zeros(1))[0]
 # A label that has failed to sum so often, on balance, is a category and is no longer looked at.
 _MISSES, _MOST_LABELS = 4, 1000
 # A subtotal may start after any of so many earlier totals.
 _MOST_STARTS = 200
 _MOST_LABEL_COLUMNS, _LONGEST_CATEGORY, _MOST_SUMMARIES, _NAMED_LINES = 6, 40, 10, 5
+_WHOLE_LABEL, _IN_LABEL = rf"^\PL*{TOTAL_WORDS}\PL*$", rf"(?:^|\PL){TOTAL_WORDS}(?:\PL|$)"
 
 
 def label_places(layout: Layout) -> list[int]:
     """Return the columns in which to look for labels, whether or not they are asked for."""
-    places = []
+    places: list[int] = []
     for place, (name, kind) in enumerate(zip(layout.names, layout.kinds, strict=True)):
         sample = layout.samples.get(name, [])
         if kind == "text" or (kind is None and place < _MOST_LABEL_COLUMNS):
@@ -56,6 +59,16 @@ class _Sums:
         return _Sums(self.rows + values.shape[1], self.sums + values.sum(axis=1), largest)
 
 
+@dataclass(frozen=True)
+class _Doubt:
+    """A row that is kept and may be a total. It `needs_size` if only its label says so."""
+
+    line: int
+    values: Floats
+    closing: bool
+    needs_size: bool
+
+
 class Totals:
     """One scan's search for totals. If `keeps_last`, the user has said where the table ends."""
 
@@ -69,7 +82,7 @@ class Totals:
         self._misses: Counter[str] = Counter()
         self._count = 0
         self._passed: list[tuple[int, str]] = []
-        self._doubted: dict[str, int] = {}
+        self._doubted: dict[str, _Doubt] = {}
 
     def find(self, cells: Cells, texts: Mapping[int, pa.ChunkedArray], values: Floats) -> list[int]:
         """Return the rows of a chunk that are totals.
@@ -84,7 +97,7 @@ class Totals:
         done = 0
         with np.errstate(all="ignore"):
             for row, (place, label) in sorted(labels.items()):
-                if self._misses[label] >= _MISSES and row < closing:
+                if row < closing and self._is_category(label):
                     continue
                 self._above, done = self._above.plus(values[:, done:row]), row
                 follows = row > closing and found[-1:] == [row - 1]
@@ -94,7 +107,7 @@ class Totals:
                     done += 1
                     self._pass_over(cells, row, label)
                 else:
-                    self._keep(cells, row, label, is_sum, row >= closing)
+                    self._keep(cells, row, values[:, row], label, is_sum, row >= closing)
             self._above = self._above.plus(values[:, done:])
         return found
 
@@ -112,29 +125,44 @@ class Totals:
                 f"{f': {labels}' * bool(labels)}. To read every line as a row, give "
                 "--skip-footer 0.",
             )
-        for label, line in list(self._doubted.items())[:1]:
-            lines_under = last_line - line + 1
-            cure = f"give --skip-footer {lines_under}" if line > 0 else "delete it"
+        for label, doubt in self._doubted.items():
+            # A total above its rows is the largest value in its columns.
+            filled = doubt.values != 0
+            largest = np.count_nonzero(filled & (np.abs(doubt.values) >= self._above.largest))
+            if doubt.needs_size and 2 * largest <= np.count_nonzero(filled) - (largest > 0):
+                continue
+            footer = last_line - doubt.line + 1
+            cure = f"give --skip-footer {footer}" if doubt.closing else "delete it"
             self._notices.warn(
                 "doubted total",
-                f"Line {abs(line):,} of {self._name}{f', {label!r},' * bool(label)} may be a total "
-                f"of other rows, and is read as a row. If it is a total, {cure}; if not, "
-                "--skip-footer 0 says so.",
+                f"Line {doubt.line:,} of {self._name}{f', {label!r},' * bool(label)} may be a "
+                f"total of other rows, and is read as a row. If it is a total, {cure}; if not, "
+                "give --skip-footer 0.",
             )
+
+    def _is_category(self, word: str) -> bool:
+        """Tell whether a label has failed to sum too often, or too many others like it have."""
+        is_crowded = len(self._misses) >= _MOST_LABELS and label_of(word) is Label.COMPOUND
+        return is_crowded or self._misses[word] >= _MISSES
 
     def _labels(
         self, texts: Mapping[int, pa.ChunkedArray], rows: int
     ) -> dict[int, tuple[int, str]]:
         """Return the column and the label of each row that has one. A gap may stand for one."""
         labels: dict[int, tuple[int, str]] = {}
-        for place, column in texts.items() if rows else ():
+        if not rows or not texts:
+            return labels
+        searched = _with_total_words(texts)
+        pattern = _WHOLE_LABEL if len(self._misses) >= _MOST_LABELS else _IN_LABEL
+        for place, column in texts.items():
             words = []
-            if len(self._misses) < _MOST_LABELS and _may_have_label(column):
+            if place in searched:
                 distinct = pc.unique(column)
-                distinct = distinct.filter(pc.match_substring_regex(distinct, TOTAL_WORDS))
-                words = [word for word in distinct.to_pylist() if is_total(word.strip())]
-                words = [word for word in words if self._misses[word.strip()] < _MISSES]
-            is_key = place == min(texts) and self._misses[""] < _MISSES
+                words = distinct.filter(pc.match_substring_regex(distinct, pattern)).to_pylist()
+                words = [
+                    w for w in words if is_total(w.strip()) and not self._is_category(w.strip())
+                ]
+            is_key = place == min(texts) and not self._is_category("")
             if is_key and not pc.min(pc.binary_length(column)).as_py():
                 words.append("")
             if words:
@@ -178,23 +206,36 @@ class Totals:
             stands_out = label is Label.TOTAL and (np.abs(row) > 3 * above.largest).any()
             if is_mean or stands_out:
                 return True
-        return any(
-            self._is_sum(row, start, label is not None, place >= 0)
-            for start in (*reversed(self._starts), self._nothing)
-        )
+        starts = self._likely_starts(row)
+        return any(self._is_sum(row, start, label is not None, place >= 0) for start in starts)
+
+    def _likely_starts(self, row: Floats) -> Iterator[_Sums]:
+        """Yield the places from which a row may sum: the last total, the top, and other totals."""
+        starts = list(self._starts)
+        yield from (*starts[-1:], self._nothing)
+        if len(starts) > 1:
+            equal = _is_close(row, self._above.sums - np.array([one.sums for one in starts]))
+            yield from (starts[at] for at in np.flatnonzero((equal & (row != 0)).any(axis=1)))
 
     def _is_sum(self, row: Floats, start: _Sums, labelled: bool, marked: bool) -> bool:
         """Tell whether a row is the sum of those since `start`. `marked` by a label or a gap."""
         rows, filled = self._above.rows - start.rows, row != 0
         sums = self._above.sums - start.sums
         equal = _is_close(row, sums) & filled
-        matches, columns = np.count_nonzero(equal), np.count_nonzero(filled)
+        matches, columns = int(equal.sum()), int(filled.sum())
         if not matches or not rows:
             return False
+        if labelled and rows == 1:
+            return matches == columns and bool(self._count or columns > 1)
         if labelled:
-            # Other columns may hold a year or a mean, and a sum of many rows is no accident.
-            enough = 2 * matches >= columns or rows >= 5
-            return enough if rows > 1 else matches == columns and bool(self._count or columns > 1)
+            # Other columns may hold a year or a mean, but small counts add up by chance.
+            is_rare = (equal & ((np.abs(row) > _SMALL_COUNT) | (row != np.round(row)))).any()
+            is_most = 2 * matches >= columns
+            return (
+                matches == columns
+                or bool(is_most and self._count)
+                or (bool(is_rare) and (is_most or rows >= 5))
+            )
         if start is not self._nothing and not marked:
             return False
         # One earlier value among zeros, or a small count, is equal by chance.
@@ -214,7 +255,9 @@ class Totals:
         if len(self._passed) < _NAMED_LINES and not self._notices.has_sent("totals"):
             self._passed.append((cells.line(row), label))
 
-    def _keep(self, cells: Cells, row: int, word: str, is_sum: bool, closing: bool) -> None:
+    def _keep(
+        self, cells: Cells, row: int, values: Floats, word: str, is_sum: bool, closing: bool
+    ) -> None:
         """Note a labelled row that stays. A label that comes again and again is a category."""
         label, balance = label_of(word), self._misses[word]
         self._misses[word] += 1
@@ -223,7 +266,8 @@ class Totals:
         alone = label is Label.TOTAL or (closing and label is Label.STATISTIC)
         if is_sum or (alone and balance == 0) or (label and balance < 0):
             if not self._notices.has_sent("doubted total"):
-                self._doubted.setdefault(word, cells.line(row) * (1 if closing else -1))
+                needs_size = not (is_sum or closing or balance < 0)
+                self._doubted[word] = _Doubt(cells.line(row), values.copy(), closing, needs_size)
         elif balance > 0 and not self._count:
             self._doubted.pop(word, None)
 
@@ -232,24 +276,26 @@ def _is_close(row: Floats, expected: Floats) -> np.ndarray:
     return np.abs(row - expected) <= _ROUNDING * np.abs(row)
 
 
-def _may_have_label(column: pa.ChunkedArray) -> bool:
-    """Search all of a column's characters in one go, which is far quicker than cell by cell."""
-    for part in column.chunks:
-        if len(part) and (characters := part.buffers()[2]) is not None:
-            ends = np.frombuffer(part.buffers()[1], np.int32)[
-                [part.offset, part.offset + len(part)]
-            ]
-            whole = pa.Array.from_buffers(pa.string(), 1, [None, pa.py_buffer(ends), characters])
-            if pc.match_substring_regex(whole, TOTAL_WORDS)[0].as_py():
-                return True
-    return False
+def _with_total_words(texts: Mapping[int, pa.ChunkedArray]) -> set[int]:
+    """Search each column's characters in one go, which is far quicker than cell by cell."""
+    places, joined = [], []
+    for place, column in texts.items():
+        for part in column.chunks:
+            _, offsets, characters = part.buffers()
+            if len(part) and characters is not None:
+                ends = np.frombuffer(offsets, np.int32)[[part.offset, part.offset + len(part)]]
+                buffers = [None, pa.py_buffer(ends), characters]
+                joined.append(pa.Array.from_buffers(pa.string(), 1, buffers))
+                places.append(place)
+    found = pc.match_substring_regex(pa.chunked_array(joined, pa.string()), TOTAL_WORDS)
+    return {place for place, has in zip(places, found.to_pylist(), strict=True) if has}
 
 
 def as_matrix(columns: Sequence[pa.Array | pa.ChunkedArray], rows: int) -> Floats:
     """Return columns of floats with shape (d, rows), and 0 for gaps."""
-    parts = []
+    parts: list[pa.Array] = []
     for column in columns:
-        column = pc.fill_null(column, 0.0) if column.null_count else column
+        column = pc.fill_null(column, _ZERO) if column.null_count else column
         parts += column.chunks if isinstance(column, pa.ChunkedArray) else [column]
     if not parts:
         return np.zeros((len(columns), rows))
