@@ -47,7 +47,7 @@ _NOTE_WORDS = (
     r"|downloaded|printed|last updated)\b"
 )
 _CAPTION = re.compile(
-    rf"{_NOTE_WORDS}[\w ]{{0,12}}:|\u00a9|[-=_]{{3,}}$|end of (?:file|report|data|table)"
+    rf"{_NOTE_WORDS}[\w ]{{0,12}}:|\u00a9|[-=_`~*]{{3,}}$|end of (?:file|report|data|table)"
     r"|\(?\d[\d,.]* (?:rows?|records?)\b",
     re.IGNORECASE,
 )

@@ -75,7 +75,9 @@ class Parser:
         self._totals, self._labelled = None, []
         if options.skip_footer != 0:
             keeps_last = options.skip_footer is not None
-            self._totals = Totals(layout, len(self._numeric), keeps_last, name, notices)
+            plain = {j for j, kind in enumerate(layout.kinds) if kind not in (None, "text")}
+            plain = plain.difference(self._places.values()) | typed
+            self._totals = Totals(len(self._numeric), plain, keeps_last, name, notices)
             self._labelled = sorted({*label_places(layout), *self._places.values()} - typed)
         wanted = list(dict.fromkeys([*self._places.values(), *self._labelled]))
         if len(wanted) == 1 < layout.needed and not typed:

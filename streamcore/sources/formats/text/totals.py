@@ -1,8 +1,8 @@
 """Find the rows that sum up others, by their labels and by the running sums of the columns."""
 
 from collections import Counter, deque
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -70,12 +70,16 @@ class _Doubt:
 
 
 class Totals:
-    """One scan's search for totals. If `keeps_last`, the user has said where the table ends."""
+    """One scan's search for totals.
+
+    `columns` counts those of numbers. `typed` are the places in a row where no word belongs. If
+    `keeps_last`, the user has said where the table ends.
+    """
 
     def __init__(
-        self, layout: Layout, columns: int, keeps_last: bool, name: str, notices: Notices
+        self, columns: int, typed: Collection[int], keeps_last: bool, name: str, notices: Notices
     ) -> None:
-        self._layout, self._keeps_last = layout, keeps_last
+        self._typed, self._keeps_last = typed, keeps_last
         self._name, self._notices = name, notices
         self._above = self._nothing = _Sums(0, np.zeros(columns), np.zeros(columns))
         self._starts: deque[_Sums] = deque(maxlen=_MOST_STARTS)
@@ -83,6 +87,8 @@ class Totals:
         self._count = 0
         self._passed: list[tuple[int, str]] = []
         self._doubted: dict[str, _Doubt] = {}
+        # The last labelled row that was kept, which may sum the rows under it, and their start.
+        self._heading: tuple[str, _Doubt, _Sums] | None = None
 
     def find(self, cells: Cells, texts: Mapping[int, pa.ChunkedArray], values: Floats) -> list[int]:
         """Return the rows of a chunk that are totals.
@@ -100,6 +106,8 @@ class Totals:
                 if row < closing and self._is_category(label):
                     continue
                 self._above, done = self._above.plus(values[:, done:row]), row
+                if label:
+                    self._check_heading()
                 follows = row > closing and found[-1:] == [row - 1]
                 is_sum = self._is_total(values[:, row], place, label, row >= closing, follows)
                 if is_sum and not (self._keeps_last and row >= closing):
@@ -113,6 +121,7 @@ class Totals:
 
     def finish(self, last_line: int) -> None:
         """Say which rows were passed over, and which were kept in doubt."""
+        self._check_heading()
         if self._passed:
             lines = ", ".join(f"{line:,}" for line, _ in self._passed)
             more = self._count - len(self._passed)
@@ -139,6 +148,13 @@ class Totals:
                 f"total of other rows, and is read as a row. If it is a total, {cure}; if not, "
                 "give --skip-footer 0.",
             )
+
+    def _check_heading(self) -> None:
+        """Doubt a kept row that is the sum of those under it, which come too late to drop it."""
+        if self._heading:
+            (word, doubt, start), self._heading = self._heading, None
+            if self._above.rows > start.rows + 1 and self._is_sum(doubt.values, start, True, True):
+                self._doubted[word] = doubt
 
     def _is_category(self, word: str) -> bool:
         """Tell whether a label has failed to sum too often, or too many others like it have."""
@@ -192,12 +208,14 @@ class Totals:
 
     def _is_total(self, row: Floats, place: int, word: str, closing: bool, follows: bool) -> bool:
         label, above = label_of(word), self._above
-        if label and (label is Label.CERTAIN or self._layout.kinds[place] not in (None, "text")):
+        is_new = closing and self._misses[word] <= 0
+        # Among ages or sizes, All is as often a category.
+        is_plain = is_new or (label is Label.TOTAL and word.lower() != "all")
+        if label is Label.CERTAIN or (label and place in self._typed and is_plain):
             return True
         filled = row != 0
         if not filled.any() or self._misses[word] > 1:
             return False
-        is_new = closing and self._misses[word] <= 0
         if label and is_new and follows:
             return True
         if label in (Label.TOTAL, Label.STATISTIC) and is_new and above.rows > 2:
@@ -261,15 +279,17 @@ class Totals:
         """Note a labelled row that stays. A label that comes again and again is a category."""
         label, balance = label_of(word), self._misses[word]
         self._misses[word] += 1
+        doubt = _Doubt(cells.line(row) if label or is_sum else 0, values.copy(), closing, False)
         if label:
             self._starts.append(self._above)
+            self._heading = word, doubt, self._above.plus(values[:, None])
         alone = label is Label.TOTAL or (closing and label is Label.STATISTIC)
-        if is_sum or (alone and balance == 0) or (label and balance < 0):
-            if not self._notices.has_sent("doubted total"):
-                needs_size = not (is_sum or closing or balance < 0)
-                self._doubted[word] = _Doubt(cells.line(row), values.copy(), closing, needs_size)
-        elif balance > 0 and not self._count:
-            self._doubted.pop(word, None)
+        if is_sum or (label and balance < 0):
+            self._doubted.setdefault(word, doubt)
+        elif alone and balance == 0:
+            self._doubted[word] = replace(doubt, needs_size=not closing)
+        elif word in self._doubted and self._doubted[word].needs_size:
+            del self._doubted[word]
 
 
 def _is_close(row: Floats, expected: Floats) -> np.ndarray:

@@ -96,6 +96,23 @@ def test_a_total_above_its_rows_is_warned_of_and_a_firm_of_that_name_is_not(read
     assert not read(f"{sales.header}Total,7,33.5\n{sales.body}").warnings
 
 
+@pytest.mark.parametrize("label", ["Total", "{} Total"])
+def test_subtotals_above_their_rows_are_warned_of(read, sales, label):
+    groups = [sales.rows[at : at + 20] for at in range(0, 80, 20)]
+    body = "".join(
+        f"{label.format(rows[0][0])},{sales.sums(rows)}\n{sales.lines(rows)}" for rows in groups
+    )
+    assert read(sales.header + body).warns("may be a total")
+
+
+def test_all_among_numbers_may_be_a_category():
+    sizes = ["1", "2", "All", "3"] * 10
+    Path("a.csv").write_text("size,y\n" + "".join(f"{s},{n}.5\n" for n, s in enumerate(sizes, 99)))
+    with pytest.raises(InputError, match="'All'.* --categorical size"):
+        streamcore.coreset("a.csv")
+    assert streamcore.coreset("a.csv", categorical="size").rows["size"].to_pylist() == sizes
+
+
 def test_small_counts_that_add_up_by_chance_are_rows(read):
     assert not read("a,b\n" + "0,0\n" * 30 + "1,1\n" + "0,0\n" * 30 + "1,1\n").warnings
     assert not read("song,n,a\nx,1,7\ny,2,9\nAll of Me,3,4\nz,4,1\n").warnings
