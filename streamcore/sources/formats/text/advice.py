@@ -154,13 +154,17 @@ class Advice:
         """Offer another start or end of the table, if a line with `bad` cells is near one."""
         layout, sentences = self._layout, []
         if line <= layout.line + 2 and 2 * bad >= len(self._columns):
-            names = as_argument(layout.names) if layout.needed <= _NAMED_HEADER else "NAMES"
-            sentences.append(
-                f"If the line holds units, give --skip-rows {line} --header no --names {names} to "
-                f"start under it. If it is the header, give --skip-rows {line - 1}."
-            )
+            header = f"If it is the header, give --skip-rows {line - 1}."
+            sentences += [start_under(line, layout), header]
         if last_line is not None and last_line - line < _NEAR_LINES and line > layout.line:
             sentences.append(
                 f"If the table ends above it, give --skip-footer {last_line - line + 1}."
             )
         return sentences
+
+
+def start_under(line: int, layout: Layout) -> str:
+    """Say how to pass over a line between the header and the rows, and keep the names."""
+    names = as_argument(layout.names) if layout.needed <= _NAMED_HEADER else "NAMES"
+    options = f"--skip-rows {line} --header no --names {names}"
+    return f"If the line holds units, give {options} to start under it."

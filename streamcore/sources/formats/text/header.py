@@ -18,7 +18,7 @@ Kinds = Sequence[Kind | None]
 _NEAR_LINES = 20
 _MOST_UNIT_ROWS = 3
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|.*[%\u00b0$\u20ac\u00a3].*|[a-z\u00b5]{1,4}\d?/[a-z]{1,4}\^?\d?|in \w+"
+    r"[-=]{3,}|[(\[].*[)\]]|.*[%\u00b0$\u20ac\u00a3].*|[a-z\u00b5]{1,4}\d?/[a-z]{1,4}\^?\d?|in \w+"
     r"|[kcm\u00b5n]?(?:m[23\u00b2\u00b3]?|g|s|l|w|wh|pa|v|hz)|h|min|hpa|ft|lbs?|mph|ppm|deg ?[cf]?"
     r"|usd|eur|gbp|chf|(?:year|month|day|hour|minute|second|unit|met(?:er|re)|dollar|euro)s?",
     re.IGNORECASE,
@@ -115,7 +115,8 @@ def count_units(data: list[list[str]], kinds: Kinds, missing: Sequence[str]) -> 
         if any(row[j : j + 1] == [cell] for row in under[:200] for j, cell in filled):
             return place
         distinct = {cell for j, cell in filled if j < len(kinds) and kinds[j] != "text"}
-        if len(distinct) < 2 and not _has_only_units(cells, kinds):
+        is_bare = all(_UNIT.fullmatch(cell[:60]) for _, cell in filled) and "" in cells
+        if len(distinct) < 2 and not is_bare and not _has_only_units(cells, kinds):
             return place
     return min(len(data), _MOST_UNIT_ROWS)
 

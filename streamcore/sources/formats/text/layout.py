@@ -45,6 +45,8 @@ class Layout:
         The cells of the header, and of any rows of units under it.
     backslashes
         True if a quote inside a cell may follow a backslash, as in R's tables.
+    titles
+        The cells of the few lines just above the header, which joined files repeat.
     """
 
     delimiter: str
@@ -58,6 +60,7 @@ class Layout:
     first_line: int = 1
     headings: tuple[list[str], ...] = ()
     backslashes: bool = False
+    titles: tuple[list[str], ...] = ()
 
 
 def detect(text: str, first: int, options: ReadOptions, name: str, notices: Notices) -> Layout:
@@ -66,7 +69,7 @@ def detect(text: str, first: int, options: ReadOptions, name: str, notices: Noti
     if (widest := max(map(masked[: masked.find("\n")].count, DELIMITERS))) > MAX_WIDE_WIDTH:
         raise InputError(f"{name} has {widest:,} columns, and the limit is {MAX_WIDE_WIDTH:,}.")
     delimiter = options.delimiter or find_delimiter(masked)
-    if backslashes := delimiter in " \t" and text.startswith('"'):
+    if backslashes := delimiter in " \t" and bool(re.match(r'(?:#.*\n)*+"', text)):
         text = b"".join(with_doubled_quotes(iter([text.encode()]), delimiter)).decode()
     most = min(max(_SAMPLE_CELLS // (widest + 1), _FEWEST_ROWS), _MOST_ROWS)
     rows = list(islice(records(text, delimiter, first), most))
@@ -123,6 +126,7 @@ def detect(text: str, first: int, options: ReadOptions, name: str, notices: Noti
         start,
         tuple(headings),
         backslashes,
+        tuple(cells for _, cells in rows[:titles] if not cells[0].startswith("#")),
     )
 
 

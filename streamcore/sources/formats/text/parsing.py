@@ -16,12 +16,14 @@ from streamcore.sources.formats.text import numbers
 from streamcore.sources.formats.text.advice import Advice, BadCell
 from streamcore.sources.formats.text.cells import booleans, clean_cells, missing_words
 from streamcore.sources.formats.text.dates import DateColumn
+from streamcore.sources.formats.text.label_search import label_places
 from streamcore.sources.formats.text.labels import label_of
 from streamcore.sources.formats.text.layout import Layout
 from streamcore.sources.formats.text.lines import Lines
 from streamcore.sources.formats.text.notices import Notices
 from streamcore.sources.formats.text.splitting import Cells, Splitter
-from streamcore.sources.formats.text.totals import Totals, as_matrix, label_places
+from streamcore.sources.formats.text.sums import as_matrix
+from streamcore.sources.formats.text.totals import Totals
 from streamcore.sources.levels import LARGEST_EXACT
 from streamcore.sources.reader import ReadOptions
 from streamcore.sources.schema import Kind

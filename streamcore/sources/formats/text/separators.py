@@ -73,7 +73,9 @@ def _is_spaced_table(lines: list[str]) -> bool:
         return False
     if (all if len(cut[0]) == width else any)(_is_one_value(" ".join(w), lines[0]) for w in rows):
         return False
-    columns = [set(column).difference(MISSING) for column in zip(*rows, strict=True)]
+    columns = [
+        set(column).difference(MISSING) for column in zip(*rows[len(rows) // 2 :], strict=True)
+    ]
     if {QUOTED} in columns:
         return True
     # One word over phrases such as "12 USD" is a single column.

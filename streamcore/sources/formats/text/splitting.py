@@ -14,6 +14,7 @@ from pyarrow import csv as arrow_csv
 from streamcore.errors import InputError
 from streamcore.linalg.rows import Index
 from streamcore.sources import arrow
+from streamcore.sources.formats.text.advice import start_under
 from streamcore.sources.formats.text.cells import missing_words
 from streamcore.sources.formats.text.labels import Label, is_total, label_of
 from streamcore.sources.formats.text.layout import Layout
@@ -22,6 +23,7 @@ from streamcore.sources.formats.text.notices import Notices, excerpt
 from streamcore.sources.reader import ReadOptions
 
 _PADDING = ' \t\ufeff"'
+_RULE = re.compile(r"[-=+]{3,}")
 _HEADER, _UNITS = "repeats the header", "holds units or labels, and no value"
 
 
@@ -117,6 +119,8 @@ class Splitter:
                 yield line, cells[: layout.needed]
             elif cells in layout.headings:
                 self._report(line, cells, _HEADER if cells == layout.headings[0] else _UNITS)
+            elif cells in layout.titles or _RULE.fullmatch("".join(cells)):
+                self._report(line, cells, "is a title or a rule")
             elif self._is_short_total(line, cells, chunk):
                 self._report(line, cells, "is a total of other rows")
             elif not cells[0].startswith("#"):
@@ -129,17 +133,18 @@ class Splitter:
         return is_short and not is_last and label_of(cells[0]) in (Label.CERTAIN, Label.TOTAL)
 
     def _width_error(self, line: int, cells: list[str], chunk: Lines) -> InputError:
+        layout = self._layout
+        start = f" {start_under(line, layout)}" if line == layout.line else ""
+        if start or (len(cells) > layout.needed and not is_total(cells[0])):
+            start += f" If it is the header, give --skip-rows {line - 1}."
         if chunk.last_line is None:
-            footer = "count the lines from it to the end in --skip-footer"
+            end = " If the table ends above it, count the lines from it on in --skip-footer."
         else:
-            footer = f"give --skip-footer {chunk.last_line - line + 1}"
+            end = f" If the table ends above it, give --skip-footer {chunk.last_line - line + 1}."
         return InputError(
             f"Line {line:,} of {self._name} has {len(cells)} cell{'s' * (len(cells) > 1)}, and the "
-            f"table has {self._layout.needed} columns: {excerpt(cells)}. It may be cut off, lack "
-            f"quotes, or be no row. Correct it, or check --delimiter. If the table ends above it, "
-            f"{footer}."
-            + f" If the table starts there, give --skip-rows {line - 1}."
-            * (len(cells) > self._layout.needed and not is_total(cells[0]))
+            f"table has {layout.needed} columns: {excerpt(cells)}. It may be cut off, lack quotes, "
+            f"or be no row. Correct it, or check --delimiter.{start}{end * (line > layout.line)}"
         )
 
     def _by_arrow(self, text: bytes, floats: Collection[int], mark: str) -> pa.Table:

@@ -1,7 +1,7 @@
 """Find the rows that sum up others, by their labels and by the running sums of the columns."""
 
 from collections import Counter, deque
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,52 +11,18 @@ import pyarrow.compute as pc
 from streamcore.errors import listing
 from streamcore.linalg.rows import Floats
 from streamcore.sources import arrow
-from streamcore.sources.formats.text.labels import TOTAL_WORDS, Label, is_total, label_of
-from streamcore.sources.formats.text.layout import Layout
+from streamcore.sources.formats.text.label_search import find_labels
+from streamcore.sources.formats.text.labels import Label, label_of
 from streamcore.sources.formats.text.notices import Notices
 from streamcore.sources.formats.text.splitting import Cells
+from streamcore.sources.formats.text.sums import Sums, is_close, is_rare
 
-# A total of unrounded values differs a little from the sum of the rounded ones.
-_ROUNDING = 2e-3
-_SMALL_COUNT = 20
-_ZERO = arrow.from_numpy(np.zeros(1))[0]
 # A label that has failed to sum so often, on balance, is a category and is no longer looked at.
-_MISSES, _MOST_LABELS = 4, 1000
+# Once so many labels have failed, phrases with a word for a total are free text.
+_MISSES, _MOST_LABELS = 4, 30
 # A subtotal may start after any of so many earlier totals.
 _MOST_STARTS = 200
-_MOST_LABEL_COLUMNS, _LONGEST_CATEGORY, _MOST_SUMMARIES, _NAMED_LINES = 6, 40, 10, 5
-_WHOLE_LABEL, _IN_LABEL = rf"^\PL*{TOTAL_WORDS}\PL*$", rf"(?:^|\PL){TOTAL_WORDS}(?:\PL|$)"
-
-
-def label_places(layout: Layout) -> list[int]:
-    """Return the columns in which to look for labels, whether or not they are asked for."""
-    places: list[int] = []
-    for place, (name, kind) in enumerate(zip(layout.names, layout.kinds, strict=True)):
-        sample = layout.samples.get(name, [])
-        if kind == "text" or (kind is None and place < _MOST_LABEL_COLUMNS):
-            is_short = sum(map(len, sample)) <= _LONGEST_CATEGORY * len(sample)
-            wanted = place == 0 or (is_short and len(places) < _MOST_LABEL_COLUMNS)
-        else:
-            wanted = place == 0
-        if wanted or any(is_total(cell) for cell in set(sample) if cell[:1].isalpha()):
-            places.append(place)
-    return places
-
-
-@dataclass(frozen=True)
-class _Sums:
-    """The number of some rows, and each column's sum and largest size. Both have shape (d,)."""
-
-    rows: int
-    sums: Floats
-    largest: Floats
-
-    def plus(self, values: Floats) -> "_Sums":
-        """Add rows, which are the columns of `values`."""
-        if not values.size:
-            return _Sums(self.rows + values.shape[1], self.sums, self.largest)
-        largest = np.fmax(np.fmax(values.max(axis=1), -values.min(axis=1)), self.largest)
-        return _Sums(self.rows + values.shape[1], self.sums + values.sum(axis=1), largest)
+_MOST_SUMMARIES, _NAMED_LINES = 10, 5
 
 
 @dataclass(frozen=True)
@@ -81,14 +47,14 @@ class Totals:
     ) -> None:
         self._typed, self._keeps_last = typed, keeps_last
         self._name, self._notices = name, notices
-        self._above = self._nothing = _Sums(0, np.zeros(columns), np.zeros(columns))
-        self._starts: deque[_Sums] = deque(maxlen=_MOST_STARTS)
+        self._above = self._nothing = Sums(0, np.zeros(columns), np.zeros(columns))
+        self._starts: deque[Sums] = deque(maxlen=_MOST_STARTS)
         self._misses: Counter[str] = Counter()
         self._count = 0
         self._passed: list[tuple[int, str]] = []
         self._doubted: dict[str, _Doubt] = {}
         # The last labelled row that was kept, which may sum the rows under it, and their start.
-        self._heading: tuple[str, _Doubt, _Sums] | None = None
+        self._heading: tuple[str, _Doubt, Sums] | None = None
 
     def find(self, cells: Cells, texts: Mapping[int, pa.ChunkedArray], values: Floats) -> list[int]:
         """Return the rows of a chunk that are totals.
@@ -168,16 +134,9 @@ class Totals:
         labels: dict[int, tuple[int, str]] = {}
         if not rows or not texts:
             return labels
-        searched = _with_total_words(texts)
-        pattern = _WHOLE_LABEL if len(self._misses) >= _MOST_LABELS else _IN_LABEL
+        found = find_labels(texts, phrases=len(self._misses) < _MOST_LABELS)
         for place, column in texts.items():
-            words = []
-            if place in searched:
-                distinct = pc.unique(column)
-                words = distinct.filter(pc.match_substring_regex(distinct, pattern)).to_pylist()
-                words = [
-                    w for w in words if is_total(w.strip()) and not self._is_category(w.strip())
-                ]
+            words = [word for word in found.get(place, ()) if not self._is_category(word.strip())]
             is_key = place == min(texts) and not self._is_category("")
             if is_key and not pc.min(pc.binary_length(column)).as_py():
                 words.append("")
@@ -219,27 +178,34 @@ class Totals:
         if label and is_new and follows:
             return True
         if label in (Label.TOTAL, Label.STATISTIC) and is_new and above.rows > 2:
-            is_mean = _is_close(row, above.sums / above.rows)[filled].all()
+            is_mean = is_close(row, above.sums / above.rows)[filled].all()
             # A sum of other rows than these, as of a table that was filtered, still stands out.
             stands_out = label is Label.TOTAL and (np.abs(row) > 3 * above.largest).any()
             if is_mean or stands_out:
                 return True
         starts = self._likely_starts(row)
+        if (
+            label is Label.COMPOUND
+            and not self._count
+            and filled.sum() == 1
+            and not is_rare(row).any()
+        ):
+            return False
         return any(self._is_sum(row, start, label is not None, place >= 0) for start in starts)
 
-    def _likely_starts(self, row: Floats) -> Iterator[_Sums]:
+    def _likely_starts(self, row: Floats) -> Iterator[Sums]:
         """Yield the places from which a row may sum: the last total, the top, and other totals."""
         starts = list(self._starts)
         yield from (*starts[-1:], self._nothing)
         if len(starts) > 1:
-            equal = _is_close(row, self._above.sums - np.array([one.sums for one in starts]))
+            equal = is_close(row, self._above.sums - np.array([one.sums for one in starts]))
             yield from (starts[at] for at in np.flatnonzero((equal & (row != 0)).any(axis=1)))
 
-    def _is_sum(self, row: Floats, start: _Sums, labelled: bool, marked: bool) -> bool:
+    def _is_sum(self, row: Floats, start: Sums, labelled: bool, marked: bool) -> bool:
         """Tell whether a row is the sum of those since `start`. `marked` by a label or a gap."""
         rows, filled = self._above.rows - start.rows, row != 0
         sums = self._above.sums - start.sums
-        equal = _is_close(row, sums) & filled
+        equal = is_close(row, sums) & filled
         matches, columns = int(equal.sum()), int(filled.sum())
         if not matches or not rows:
             return False
@@ -247,12 +213,12 @@ class Totals:
             return matches == columns and bool(self._count or columns > 1)
         if labelled:
             # Other columns may hold a year or a mean, but small counts add up by chance.
-            is_rare = (equal & ((np.abs(row) > _SMALL_COUNT) | (row != np.round(row)))).any()
+            has_rare = (equal & is_rare(row)).any()
             is_most = 2 * matches >= columns
             return (
                 matches == columns
                 or bool(is_most and self._count)
-                or (bool(is_rare) and (is_most or rows >= 5))
+                or (bool(has_rare) and (is_most or rows >= 5))
             )
         if start is not self._nothing and not marked:
             return False
@@ -290,33 +256,3 @@ class Totals:
             self._doubted[word] = replace(doubt, needs_size=not closing)
         elif word in self._doubted and self._doubted[word].needs_size:
             del self._doubted[word]
-
-
-def _is_close(row: Floats, expected: Floats) -> np.ndarray:
-    return np.abs(row - expected) <= _ROUNDING * np.abs(row)
-
-
-def _with_total_words(texts: Mapping[int, pa.ChunkedArray]) -> set[int]:
-    """Search each column's characters in one go, which is far quicker than cell by cell."""
-    places, joined = [], []
-    for place, column in texts.items():
-        for part in column.chunks:
-            _, offsets, characters = part.buffers()
-            if len(part) and characters is not None:
-                ends = np.frombuffer(offsets, np.int32)[[part.offset, part.offset + len(part)]]
-                buffers = [None, pa.py_buffer(ends), characters]
-                joined.append(pa.Array.from_buffers(pa.string(), 1, buffers))
-                places.append(place)
-    found = pc.match_substring_regex(pa.chunked_array(joined, pa.string()), TOTAL_WORDS)
-    return {place for place, has in zip(places, found.to_pylist(), strict=True) if has}
-
-
-def as_matrix(columns: Sequence[pa.Array | pa.ChunkedArray], rows: int) -> Floats:
-    """Return columns of floats with shape (d, rows), and 0 for gaps."""
-    parts: list[pa.Array] = []
-    for column in columns:
-        column = pc.fill_null(column, _ZERO) if column.null_count else column
-        parts += column.chunks if isinstance(column, pa.ChunkedArray) else [column]
-    if not parts:
-        return np.zeros((len(columns), rows))
-    return arrow.to_numpy(pa.concat_arrays(parts), np.float64).reshape(len(columns), rows)

@@ -71,7 +71,9 @@ def test_a_line_keeps_its_number_under_a_long_preamble(read, sales):
         read("# remark\n" * 500 + sales.text + "York,oops,1\n" + sales.body)
 
 
-@pytest.mark.parametrize("units", [",pieces,GBP", ",,[GBP]", "name,-,\u00a3", ",n,GBP\n,Smp,Avg"])
+@pytest.mark.parametrize(
+    "units", [",pieces,GBP", ",,[GBP]", ",m,", "---,---,---", "name,-,\u00a3", ",n,GBP\n,Smp,Avg"]
+)
 def test_a_row_of_units_is_passed_over(read, sales, units):
     found = read(f"{sales.header}{units}\n{sales.body}")
     assert (found.names, found.rows) == (["town", "units", "price"], sales.rows)
@@ -93,6 +95,19 @@ def test_a_first_row_with_a_stray_word_is_no_row_of_units(read, sales):
 def test_the_headers_of_joined_files_are_passed_over(read, sales, mark, columns):
     found = read(3 * (mark + sales.text), columns)
     assert len(found.rows) == 240 and found.warns("line 82", "repeats the header")
+
+
+def test_the_titles_of_joined_files_are_passed_over(read, sales):
+    assert read(2 * ("Sales by town\n" + sales.text)).rows == 2 * sales.rows
+
+
+def test_a_table_that_psql_printed_is_read(read):
+    assert read(" a | b\n---+---\n 1 | 2\n 3 | 4\n 5 | 9\n(3 rows)\n").column("b") == [2, 4, 9]
+
+
+def test_a_table_with_spaces_may_have_a_title_or_a_comment(read):
+    assert read("Yields\nx g\n1 a\n2 b\n3 c\n4 a\n").column("x") == [1, 2, 3, 4]
+    assert read('# R\n"x" "g"\n1 "a \\"b\\" c"\n2 "d"\n').column("g") == ['a "b" c', "d"]
 
 
 def test_a_repeated_header_leaves_booleans_as_they_are(read):

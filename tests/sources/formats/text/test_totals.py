@@ -115,6 +115,7 @@ def test_all_among_numbers_may_be_a_category():
 
 def test_small_counts_that_add_up_by_chance_are_rows(read):
     assert not read("a,b\n" + "0,0\n" * 30 + "1,1\n" + "0,0\n" * 30 + "1,1\n").warnings
+    assert not read("t,n\n" + "".join(f"all of {n} in total,{n % 9}\n" for n in range(99))).warnings
     assert not read("song,n,a\nx,1,7\ny,2,9\nAll of Me,3,4\nz,4,1\n").warnings
 
 

@@ -188,9 +188,10 @@ def test_a_column_with_many_bad_cells_is_left_out_in_the_same_advice(cli):
     assert all(cli("fit a.csv --target y --p 2", *options).status == 0 for options in advice)
 
 
-def test_the_advice_for_units_that_look_like_values_reads_every_row(cli):
+@pytest.mark.parametrize("units", [",1,Pa", "SI units"])
+def test_the_advice_for_units_that_are_not_found_reads_every_row(cli, units):
     body = "".join(f"{n},{n % 7},{2 * (n % 7) + 1}\n" for n in range(40))
-    Path("a.csv").write_text(",my x,y\n,1,Pa\n" + body)
+    Path("a.csv").write_text(f",my x,y\n{units}\n{body}")
     [options] = [one for one in cures(cli)[1] if "--names" in one]
     fit = cli.json("fit a.csv --target y --p 2", *options)["fits"][0]
     assert fit["coefficients"]["my x"] == pytest.approx(2)
