@@ -101,6 +101,10 @@ def test_the_titles_of_joined_files_are_passed_over(read, sales):
     assert read(2 * ("Sales by town\n" + sales.text)).rows == 2 * sales.rows
 
 
+def test_a_comment_with_a_cell_for_each_column_is_no_row(read, sales):
+    assert read(f"{sales.text}# checked, by hand, today\n{sales.body}").rows == 2 * sales.rows
+
+
 def test_a_table_that_psql_printed_is_read(read):
     assert read(" a | b\n---+---\n 1 | 2\n 3 | 4\n 5 | 9\n(3 rows)\n").column("b") == [2, 4, 9]
 

@@ -40,7 +40,7 @@ def test_summaries_under_a_total_go_with_it(read, sales):
 
 
 def test_empty_rows_under_a_total_do_not_hide_it(read, sales):
-    found = read(f"{sales.text},{sales.sums(sales.rows)}\n" + ",,\n" * 900)
+    found = read(f"{sales.text}Jumlah,{sales.sums(sales.rows)}\n" + ",,\n" * 900)
     assert found.rows == sales.rows and found.warns("line 82")
 
 
