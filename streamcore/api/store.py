@@ -10,6 +10,7 @@ from typing import Any
 
 from streamcore import options
 from streamcore.api.coreset import warn_of_gaps, warn_of_missed_eps
+from streamcore.design.suspects import warn_of_levels, warn_of_look_alikes
 from streamcore.errors import DamagedStoreError, InputError, unknown
 from streamcore.execution.runtime import RUNNING, Progress, Runtime
 from streamcore.models.coreset import Coreset
@@ -20,7 +21,7 @@ from streamcore.sources.reader import ReadOptions
 from streamcore.store.append import creation
 from streamcore.store.append.append import Append
 from streamcore.store.append.deduplication import Policy
-from streamcore.store.append.empty import open_any
+from streamcore.store.append.empty import open_any, with_rows
 from streamcore.store.backends.base import Backend
 from streamcore.store.backends.opening import open_backend
 from streamcore.store.format import manifest as manifests
@@ -257,10 +258,22 @@ def report_append(work: Append, head: Snapshot) -> Info:
         warn_of_gaps(batch.name, batch.rows, batch.skipped_rows, batch.missing)
     if info.certificate and outcome.added:
         warn_of_missed_eps(head.manifest.settings, info.certificate)
+        _warn_of_levels(work, head)
     appended = [batch.name for batch in outcome.added]
     return dataclasses.replace(
         info, appended=appended, dropped=outcome.dropped, unchanged=outcome.left
     )
+
+
+def _warn_of_levels(work: Append, head: Snapshot) -> None:
+    """A column's kind can be questioned only at the first rows, and a spelling at any."""
+    # Another writer may already have freed this version.
+    with suppress(DamagedStoreError):
+        if len(work.outcome.added) < len(head.history):
+            warn_of_look_alikes(head.levels)
+        else:
+            readers = [reader for opened in work.sources for reader in with_rows(opened).readers]
+            warn_of_levels(head.levels, head.manifest.settings.categorical, readers)
 
 
 def _describe(head: Snapshot) -> Info:

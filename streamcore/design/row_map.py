@@ -10,7 +10,7 @@ from streamcore.errors import InputError
 from streamcore.linalg.aggregation import LeafRows
 from streamcore.sources import arrow
 from streamcore.sources.blocks import as_table
-from streamcore.sources.conversion import as_kind
+from streamcore.sources.conversion import as_text
 from streamcore.sources.leaf import Leaf
 from streamcore.sources.levels import aliases_for, check_digits
 from streamcore.sources.values import Coded
@@ -40,7 +40,7 @@ class RowMap:
 def _groups(leaf: Leaf, name: str) -> np.ndarray:
     """Hash the name of each row's cluster, which is the same in every format."""
     column = as_table(leaf.block, leaf.positions)[name]
-    spelled = Coded(*arrow.to_codes(as_kind(column, name, "text")))
+    spelled = Coded(*arrow.to_codes(as_text(column, name)))
     coded = spelled.by_value(_DIGITS)
     if coded is not spelled:
         check_digits(name, spelled.levels)

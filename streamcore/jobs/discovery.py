@@ -4,7 +4,6 @@ import os
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 
@@ -12,7 +11,7 @@ from streamcore.errors import InputError, MissingExtraError
 from streamcore.filesystem import files, listing
 from streamcore.jobs.definition import Job
 from streamcore.sources.opening import OpenedSource
-from streamcore.sources.partitions import key_types
+from streamcore.sources.partitions import KeyTypes, key_types
 from streamcore.sources.reader import Reader
 from streamcore.store.append.empty import open_file
 from streamcore.store.format.snapshot import Snapshot
@@ -80,7 +79,7 @@ def _age(location: str) -> float:
     return abs(time.time() - files.modified_time(location))
 
 
-def _open(job: Job, head: Snapshot, location: str, pattern: str, keys: Any) -> Reader:
+def _open(job: Job, head: Snapshot, location: str, pattern: str, keys: KeyTypes) -> Reader:
     """Keys take their types from all files, unless the store already has them as numbers."""
     reader, plan = open_file(location, job.options, pattern, keys), head.manifest.plan
     for key in reader.spelled if plan else ():

@@ -116,20 +116,20 @@ def dense(block: Block) -> Block:
     )
 
 
-def conform(block: Block, kinds: Mapping[str, Kind], sparse: bool = False) -> Block:
+def conform(block: Block, kinds: Mapping[str, Kind], where: str, sparse: bool = False) -> Block:
     """Give the columns the table's names and form, and make plain strings of any text."""
     if sparse and isinstance(block, Sparse):
         return Sparse(block.values, list(kinds))
     if sparse and isinstance(block, Matrix):
         return Sparse.of(block.values.astype(float), list(kinds))
     if sparse:
-        columns = list(map(arrow.to_floats, as_table(conform(block, kinds)).columns))
+        columns = list(map(arrow.to_floats, as_table(conform(block, kinds, where)).columns))
         return Sparse.of(np.column_stack(columns), list(kinds))
     block = dense(block)
     if isinstance(block, Matrix) and "text" not in kinds.values():
         return Matrix(block.values, list(kinds))
     columns = [
-        as_kind(column, name, kind)
+        as_kind(column, name, kind, where)
         for column, (name, kind) in zip(as_table(block).columns, kinds.items(), strict=True)
     ]
     return pa.Table.from_arrays(columns, names=list(kinds))

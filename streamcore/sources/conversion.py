@@ -5,6 +5,7 @@ from contextlib import suppress
 import numpy as np
 import pyarrow as pa
 
+from streamcore.display import as_list, shell_word
 from streamcore.errors import InputError
 from streamcore.sources import arrow
 from streamcore.sources.levels import warn_of_rounding
@@ -15,16 +16,16 @@ _TIMES = (pa.timestamp(unit, zone) for unit in ("us", "ns") for zone in (None, "
 ISO_TYPES = (pa.date32(), *_TIMES)
 
 
-def as_kind(column: pa.ChunkedArray, name: str, kind: Kind) -> pa.ChunkedArray:
+def as_kind(column: pa.ChunkedArray, name: str, kind: Kind, where: str) -> pa.ChunkedArray:
     """Return plain strings for text, and for the other kinds anything that `to_floats` takes."""
     own = kind_of(column.type)
     if own != kind and arrow.is_blank(column):
         return pa.chunked_array([pa.nulls(len(column), pa.string() if kind == "text" else None)])
     if own is None and kind != "text":
-        raise InputError(f"Column {name!r} has {column.type} values, and not {HOLDS[kind]}.")
+        raise InputError(f"Column {name!r} of {where} has {column.type} values, not {HOLDS[kind]}.")
     if kind == "text":
-        return _as_text(column, name)
-    return _parse(_as_text(column, name), name, kind) if own == "text" else column
+        return as_text(column, name)
+    return _parse(as_text(column, name), name, kind, where) if own == "text" else column
 
 
 def iso_times(texts: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray | None:
@@ -37,7 +38,8 @@ def iso_times(texts: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray |
     return None
 
 
-def _as_text(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
+def as_text(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
+    """Return plain strings for codes of any type."""
     import pyarrow.compute as pc
 
     if pa.types.is_dictionary(column.type) and pa.types.is_string_view(column.type.value_type):
@@ -52,7 +54,7 @@ def _as_text(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
         raise InputError(f"Column {name!r} cannot be read as categories: {error}") from error
 
 
-def _parse(column: pa.ChunkedArray, name: str, kind: Kind) -> pa.ChunkedArray:
+def _parse(column: pa.ChunkedArray, name: str, kind: Kind, where: str) -> pa.ChunkedArray:
     """Read text as a CSV file's cells, but only where no option is needed to settle them."""
     import pyarrow.compute as pc
 
@@ -62,8 +64,9 @@ def _parse(column: pa.ChunkedArray, name: str, kind: Kind) -> pa.ChunkedArray:
     values = {"boolean": cells.booleans, "number": _numbers, "time": _times}[kind](words)
     if len(others := words.filter(pc.is_null(values)).drop_null()):
         raise InputError(
-            f"Column {name!r} has {others[0].as_py()[:60]!r}, where the store or the model has "
-            f"{HOLDS[kind]}. Correct it; or to take any word, build or fit with --categorical."
+            f"Column {name!r} of {where} has {others[0].as_py()[:60]!r}, where earlier rows have "
+            f"{HOLDS[kind]}. Correct it; or to take any word, build or fit with --categorical "
+            + shell_word(as_list([name]))
         )
     return pa.chunked_array([values])
 

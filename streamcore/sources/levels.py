@@ -103,10 +103,14 @@ def warn_of_rounding(name: str) -> None:
 
 
 def look_alikes(levels: Iterable[str]) -> list[list[str]]:
-    """Return the groups of levels that have one value, or that print alike."""
+    """Return the groups of levels that have one value, or that read alike."""
     groups: dict[object, list[str]] = defaultdict(list)
     for level in levels:
-        name = " ".join(_SHAPING.sub("", level_name(level)).split())
+        name = unicodedata.normalize("NFKC", _SHAPING.sub("", level_name(level)))
+        name = " ".join(name.split())
+        # Short codes, such as m and M, often differ by case alone.
+        if len(word := name.removesuffix(".")) > 2:
+            name = word.casefold()
         name = _BOOLEANS.get(name, name)
         groups[Decimal(name.replace(",", ".")) if _NUMBER.fullmatch(name) else name].append(level)
     return [group for group in groups.values() if len(group) > 1]

@@ -5,11 +5,11 @@ import os
 import sys
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import PurePath
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -23,8 +23,16 @@ from streamcore.sources.formats.detection import open_by_format
 from streamcore.sources.formats.frames import from_xarray, is_record, to_table
 from streamcore.sources.formats.tables import IteratorReader, TableReader, WeightedReader
 from streamcore.sources.levels import LARGEST_EXACT
-from streamcore.sources.partitions import PartitionedReader, folder_of, key_types, partition_of
+from streamcore.sources.partitions import (
+    KeyTypes,
+    PartitionedReader,
+    folder_of,
+    key_types,
+    partition_of,
+)
 from streamcore.sources.reader import NoRowsError, Reader, ReadOptions, Recipe
+
+T = TypeVar("T")
 
 STDIN = "-"
 
@@ -58,10 +66,7 @@ def open_source(data: Any, options: ReadOptions, weights: Any = None) -> OpenedS
 
 
 def open_location(
-    location: str,
-    options: ReadOptions,
-    asked: str = "",
-    types: Mapping[str, pa.DataType] | None = None,
+    location: str, options: ReadOptions, asked: str = "", types: KeyTypes | None = None
 ) -> Reader:
     """Open one table, which was found by asking for a path, a folder or a glob.
 
@@ -100,25 +105,36 @@ def advising_a_glob(name: str, locations: Sequence[str | None]) -> Iterator[None
         others = [path.name for path in paths if path.suffix != suffix[0][0]]
         if not others or not suffix[0][0] or listing.fixed_steps(name) != name.split("/"):
             raise
-        raise InputError(
+        error.args = (
             f"{error} If {errors.listing(others, 3)} is not part of the table, give a glob: "
-            + shell_word(f"{name}/**/*{suffix[0][0]}")
-        ) from error
+            + shell_word(f"{name}/**/*{suffix[0][0]}"),
+        )
+        raise
 
 
-def _open_all(location: str, options: ReadOptions) -> list[Reader]:
+def open_each(location: str, open_one: Callable[[str, KeyTypes], T]) -> list[T]:
+    """Call `open_one` on each table of a path, a folder or a glob, with the keys' types."""
     if not files.is_file(location) and files.is_store(location):
         raise InputError(f"{files.display(location)} is a store. Give the rows themselves here.")
     found = listing.expand(location)
     if not found:
         raise listing.not_found(location)
-    types, readers, empty = key_types(found), [], {}
+    types = key_types(found)
     with advising_a_glob(files.display(location), found):
-        for one in found:
-            try:
-                readers.append(open_location(one, options, location, types))
-            except NoRowsError as error:
-                empty[files.display(one)] = error
+        return [open_one(one, types) for one in found]
+
+
+def _open_all(location: str, options: ReadOptions) -> list[Reader]:
+    empty: dict[str, NoRowsError] = {}
+
+    def open_one(one: str, types: KeyTypes) -> Reader | None:
+        try:
+            return open_location(one, options, location, types)
+        except NoRowsError as error:
+            empty[files.display(one)] = error
+            return None
+
+    readers = [reader for reader in open_each(location, open_one) if reader]
     if not readers:
         raise next(iter(empty.values()))
     if empty:
@@ -152,6 +168,8 @@ def _wrap(data: Any, options: ReadOptions) -> Reader:
             return TableReader(to_table(data), "the records")
         if not any(hasattr(item, "shape") or isinstance(item, Mapping) for item in data[:1]):
             data = _from_lists(data)
+        else:
+            _warn_of_vectors(data)
     if isinstance(data, np.ndarray):
         if data.dtype.kind == "O" and data.ndim == 2:
             return TableReader(to_table({f"x{j}": row.tolist() for j, row in enumerate(data.T)}))
@@ -196,6 +214,18 @@ def _from_library(data: Any, library: str) -> Reader | None:
     if hasattr(data, "__arrow_c_stream__"):
         return streams.arrow_stream(data, "the Arrow stream")
     return None
+
+
+def _warn_of_vectors(batches: Sequence[Any]) -> None:
+    shapes = {getattr(batch, "shape", ()) for batch in batches}
+    are_vectors = len(batches) > 1 and len(shapes) == 1 and len(shapes.pop()) == 1
+    if are_vectors and not getattr(getattr(batches[0], "dtype", None), "names", None):
+        warnings.warn(
+            "A list of vectors is read as batches of one column. If each is a row, give "
+            "np.stack(data); if not, give iter(data).",
+            StreamcoreWarning,
+            stacklevel=5,
+        )
 
 
 def _from_lists(rows: Any) -> Any:

@@ -15,6 +15,9 @@ from streamcore.sources.conversion import ISO_TYPES
 from streamcore.sources.reader import Reader, Recipe
 from streamcore.sources.schema import HOLDS, Kind
 
+#: The type of each key.
+KeyTypes = Mapping[str, pa.DataType]
+
 _NULLS = ("__HIVE_DEFAULT_PARTITION__", "NULL")
 # These are levels among words, and gaps among anything else.
 _GAPS = (*_NULLS, "", "nan", "NaN", "NaT", "None", "null", "<NA>")
@@ -27,7 +30,7 @@ def partition_of(folder: str) -> dict[str, str]:
     return {unquote(key): unquote(value) for key, equals, value in pairs if key and equals}
 
 
-def key_types(locations: Iterable[str]) -> dict[str, pa.DataType]:
+def key_types(locations: Iterable[str]) -> KeyTypes:
     """Return the type of each key, from its values in all these files' folders."""
     values = defaultdict(set)
     for folder in set(map(folder_of, locations)):
@@ -44,9 +47,7 @@ def folder_of(location: str) -> str:
 class PartitionedReader(Reader):
     """A file's rows, with a constant column for each key that the file itself lacks."""
 
-    def __init__(
-        self, reader: Reader, partition: Mapping[str, str], types: Mapping[str, pa.DataType]
-    ) -> None:
+    def __init__(self, reader: Reader, partition: Mapping[str, str], types: KeyTypes) -> None:
         self._reader, self.fields = reader, reader.fields
         self._texts = {k: v for k, v in partition.items() if k not in reader.fields.names}
         self.spelled = list(self._texts)

@@ -57,7 +57,9 @@ class Schema:
 
     def with_levels(self, levels: Mapping[str, Collection[str]]) -> "Schema":
         """Keep the names of levels that are already known, however they come to be spelled."""
-        aliases = {name: aliases_for(known) for name, known in levels.items()}
+        aliases = dict(self.aliases or {})
+        for name, known in levels.items():
+            aliases[name] = {**aliases_for(known), **aliases.get(name, {})}
         return replace(self, aliases={name: found for name, found in aliases.items() if found})
 
 

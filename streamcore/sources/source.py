@@ -46,10 +46,12 @@ class Part:
         also = {own: self._own_kind(own) for own in extra.values()}
         for block in self.reader.scan(also | columns, self.start, self.stop, step):
             if not extra:
-                yield conform(block, kinds, schema.sparse)
+                yield conform(block, kinds, self.reader.name, schema.sparse)
                 continue
             table = as_table(dense(block))
-            named = conform(table.select(range(len(also), table.num_columns)), kinds)
+            named = conform(
+                table.select(range(len(also), table.num_columns)), kinds, self.reader.name
+            )
             for name, column in zip(extra, table.columns, strict=False):
                 named = as_table(named).append_column(name, column)
             yield named

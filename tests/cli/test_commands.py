@@ -66,7 +66,7 @@ def test_json_has_the_documented_keys(cli, store):
         ("build a.parquet --store s", ["already exists"]),
         ("build a.parquet --store .", ["not a store"]),
         ("append s fewer.parquet", ["lacks the column 'rooms'"]),
-        ("append s retyped.parquet", ["'area'", "holds text"]),
+        ("append s retyped.parquet", ["'area' of retyped.parquet has 'south'"]),
         ("append s good.parquet infinite.parquet", ["Row 3 ", "'area'"]),
         ("append new a.parquet", ["no store"]),
         ("export s out.xlsx", [".parquet, .csv or .zarr"]),

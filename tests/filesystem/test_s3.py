@@ -12,6 +12,8 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import cloudpickle
+import dask.array as da
+import fsspec
 import numpy as np
 import obstore.store
 import pyarrow.feather
@@ -23,6 +25,7 @@ from werkzeug.serving import make_server
 import streamcore
 from streamcore import InputError, Store, StreamcoreError
 from streamcore.filesystem import s3, s3_errors
+from streamcore.sources.formats.arrays import DaskArrayReader
 from streamcore.sources.opening import open_location
 from streamcore.sources.reader import ReadOptions
 from tests.s3_server import SECRET
@@ -298,3 +301,19 @@ def test_the_keys_of_a_users_own_store_stay_out_of_a_pickle(
     else:
         with pytest.raises(InputError, match="needs the rows again"):
             streamcore.fit(pickle.loads(pickled), "x3", exact=True)
+
+
+def test_a_dask_array_with_keys_in_its_graph_is_not_sent(server, bucket):
+    bucket.upload(zarr_array("a.zarr", VALUES))
+    client = obstore.store.S3Store(
+        bucket.name, prefix="a.zarr", endpoint=server.endpoint, client_options={"allow_http": True}
+    )
+    given = fsspec.filesystem("memory", secret=SECRET)
+    arrays = [
+        da.from_zarr(zarr.open(zarr.storage.ObjectStore(client), mode="r")),
+        da.from_zarr("a.zarr").map_blocks(lambda block, system: block, given, dtype=float),
+    ]
+    pytest.importorskip("distributed")
+    assert DaskArrayReader(da.from_zarr("a.zarr")).portable
+    for array in arrays:
+        assert not DaskArrayReader(array).portable and digest(array) == digest(VALUES)

@@ -1,5 +1,6 @@
 """Arrays that can be sliced by row: NumPy's and Dask's."""
 
+import re
 import sys
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
@@ -14,6 +15,9 @@ from streamcore.sources import arrow
 from streamcore.sources.blocks import Block, Matrix
 from streamcore.sources.reader import Reader
 from streamcore.sources.schema import Kind
+
+# obstore pickles even the keys of the environment, and fsspec the options that it was given.
+_SIGNS_OF_KEYS = re.compile(rb"(?i)obstore|secret|password|credential|account_key|sas_token")
 
 
 def arrow_type(dtype: np.dtype[Any], where: str) -> pa.DataType:
@@ -126,7 +130,8 @@ def placement(collection: Any) -> tuple[str | None, bool]:
     """Return the scheduler for parts of a Dask collection, and whether a worker can be sent it.
 
     Parts are computed in the calling thread, which is already a worker, unless a cluster holds
-    them. A graph that holds its rows is too large to send with every task.
+    them. A graph that holds its rows is too large to send with every task, and one that may hold
+    keys is never sent.
     """
     distributed = sys.modules.get("distributed")
     if distributed is None:
@@ -137,7 +142,8 @@ def placement(collection: Any) -> tuple[str | None, bool]:
 
     buffers: list[Any] = []
     graph = cloudpickle.dumps(collection, 5, buffers.append)
-    return "synchronous", len(graph) + sum(memoryview(b).nbytes for b in buffers) < 1 << 20
+    size = len(graph) + sum(memoryview(buffer).nbytes for buffer in buffers)
+    return "synchronous", size < 1 << 20 and not _SIGNS_OF_KEYS.search(graph)
 
 
 class DaskArrayReader(ArrayReader):

@@ -46,7 +46,8 @@ class DeltaReader(Reader):
         self.name, self.location = files.display(location), location
         deltalake = reader_extra("deltalake", f"{self.name}, a Delta table,", "deltalake", "delta")
         try:
-            table = deltalake.DeltaTable(location, storage_options=None)
+            access = s3.storage_options() if files.is_remote(location) else None
+            table = deltalake.DeltaTable(location, storage_options=access)
             features = {f.removesuffix("-preview") for f in table.protocol().reader_features or ()}
             if features - _FEATURES:
                 raise ValueError(f"it needs the feature {listing(sorted(features - _FEATURES))}")

@@ -38,7 +38,7 @@ _FORMATS = (
         "sqlite3 -header -csv FILE 'SELECT * FROM name' > table.csv",
     ),
     (
-        rb".{8}DUCK.\0\0\0",
+        rb".{8}DUCK..\0\0",
         "a DuckDB database",
         "In Python, give duckdb.connect(FILE).table('name'); or export one table with: "
         "duckdb FILE \"COPY name TO 'table.parquet'\"",

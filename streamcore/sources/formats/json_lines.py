@@ -23,7 +23,7 @@ from streamcore.sources.conversion import iso_times
 from streamcore.sources.formats.frames import to_table
 from streamcore.sources.formats.text.decoding import as_utf8, decompress
 from streamcore.sources.levels import LARGEST_EXACT
-from streamcore.sources.limits import MAX_LINE
+from streamcore.sources.limits import MAX_LINE, SEARCHED_BYTES
 from streamcore.sources.reader import FileReader, NoRowsError, Reader, ReadOptions, clip
 from streamcore.sources.schema import Kind, kind_of
 
@@ -116,6 +116,21 @@ class JsonFileReader(FileReader, _JsonReader):
         self._magic, self._options = magic, options
         with closing(self._chunks()) as chunks:
             self._detect(chunks)
+            self._follow_empty_columns(chunks)
+
+    def _follow_empty_columns(self, chunks: Iterator[_Chunk]) -> None:
+        """Give each column that is null at the top the type of its first values."""
+        searched = 0
+        while searched < SEARCHED_BYTES and any(map(pa.types.is_null, self.fields.types)):
+            if not (chunk := next(chunks, None)):
+                return
+            searched += len(chunk[0])
+            table = self._parse(*chunk)
+            found = {f.name: _with_times(f, table[f.name]) for f in table.schema}
+            self.fields = pa.schema(
+                found.get(field.name, field) if pa.types.is_null(field.type) else field
+                for field in self.fields
+            )
 
     def _chunks(self) -> Any:
         with files.open_file(self.path) as file:

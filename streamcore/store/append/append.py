@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 
 from streamcore.errors import InputError, StreamcoreWarning
@@ -23,6 +24,7 @@ from streamcore.store.format.records import Batch
 from streamcore.store.format.snapshot import Snapshot, latest
 from streamcore.tree.batch import no_usable_rows
 from streamcore.tree.planning import plan_for, source_for
+from streamcore.tree.screening import screening
 from streamcore.tree.settings import Plan, Settings
 
 
@@ -92,10 +94,11 @@ class Append:
 
     def plan_of(self, head: Snapshot) -> Plan | None:
         """Return a store's plan, or the one that these sources would give it if they have rows."""
-        plan = head.manifest.plan or self._plan
-        if plan and plan.schema.aliases is None:
-            plan = replace(plan, schema=plan.schema.with_levels(head.levels))
-        if self._plan and plan != self._plan:
+        plan, own = (
+            one and replace(one, schema=one.schema.with_levels(head.levels))
+            for one in (head.manifest.plan or self._plan, self._plan)
+        )
+        if own and plan != own:
             raise InputError(
                 f"Another writer gave {head.name} its first rows meanwhile, and their columns "
                 "differ. Nothing was appended. Try again."
@@ -109,7 +112,8 @@ class Append:
         errors = []
         for first in range(len(sources) if self.lenient else min(1, len(sources))):
             try:
-                return plan_for(settings, sources[first:], self.runtime.memory)
+                with screening(settings, sources[first:]):
+                    return plan_for(settings, sources[first:], self.runtime.memory)
             except InputError as error:
                 errors.append(error)
         if errors:
@@ -136,7 +140,8 @@ class Append:
                 decision = self._decide(opened, deduplicator)
                 if not decision.parts:
                     continue
-                batch = self._batch(opened, decision, head, work)
+                with self._screening(head, opened):
+                    batch = self._batch(opened, decision, head, work)
             except InputError as error:
                 self._refuse(opened, error)
                 continue
@@ -151,10 +156,17 @@ class Append:
             action = "replace" if revision.dropped else action
             proposed = revision.manifest(plan, work, action, cluster)
         if proposed.root is None and head.manifest.plan is None:
-            self._leave_unusable(revision.added, fail=action == "build")
+            with self._screening(head, self.sources[0]):
+                self._leave_unusable(revision.added, fail=action == "build")
             return None
         self.outcome.dropped = list(proposed.dropped)
         return proposed
+
+    def _screening(self, head: Snapshot, opened: OpenedSource) -> AbstractContextManager[None]:
+        """Columns can be left out only until a store has its first rows."""
+        filled = with_rows(opened)
+        is_open = filled.readers and not head.manifest.plan
+        return screening(head.manifest.settings, [filled]) if is_open else nullcontext()
 
     def _leave_unusable(self, batches: list[Batch], fail: bool) -> None:
         """Rows that all have gaps may not show what their columns hold, so they fix no plan."""

@@ -7,10 +7,10 @@ from typing import Any
 import pyarrow as pa
 
 from streamcore.errors import InputError
-from streamcore.filesystem import files, listing
+from streamcore.filesystem import files
 from streamcore.sources.blocks import Block
-from streamcore.sources.opening import OpenedSource, is_path, open_location, open_source
-from streamcore.sources.partitions import key_types
+from streamcore.sources.opening import OpenedSource, is_path, open_each, open_location, open_source
+from streamcore.sources.partitions import KeyTypes
 from streamcore.sources.reader import NoRowsError, Reader, ReadOptions
 from streamcore.sources.schema import Kind
 
@@ -35,7 +35,7 @@ class EmptyReader(Reader):
         return "empty"
 
 
-def open_file(location: str, options: ReadOptions, asked: str, keys: Any) -> Reader:
+def open_file(location: str, options: ReadOptions, asked: str, keys: KeyTypes) -> Reader:
     """Do as `open_location`, and return an `EmptyReader` if there are no rows."""
     try:
         return _or_empty(open_location(location, options, asked, keys))
@@ -45,7 +45,9 @@ def open_file(location: str, options: ReadOptions, asked: str, keys: Any) -> Rea
 
 def open_any(data: Any, options: ReadOptions) -> OpenedSource:
     """Do as `open_source`, with an `EmptyReader` for each file that has no rows."""
-    if is_path(data) and (readers := _open_files(location := files.resolve(data), options)):
+    if is_path(data):
+        location = files.resolve(data)
+        readers = open_each(location, lambda one, keys: open_file(one, options, location, keys))
         return OpenedSource(files.display(location), readers)
     try:
         opened = open_source(data, options)
@@ -57,16 +59,6 @@ def open_any(data: Any, options: ReadOptions) -> OpenedSource:
 def with_rows(opened: OpenedSource) -> OpenedSource:
     """Leave out a source's empty files."""
     return OpenedSource(opened.name, [r for r in opened.readers if not isinstance(r, EmptyReader)])
-
-
-def _open_files(location: str, options: ReadOptions) -> list[Reader]:
-    """Open every file, or none if anything is wrong, so that `open_source` can say what."""
-    with suppress(InputError):
-        if files.is_file(location) or not files.is_store(location):
-            found = listing.expand(location)
-            keys = key_types(found)
-            return [open_file(one, options, location, keys) for one in found]
-    return []
 
 
 def _or_empty(reader: Reader) -> Reader:

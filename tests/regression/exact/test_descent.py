@@ -329,7 +329,7 @@ def test_levels_that_the_starting_sample_lacks_get_their_own_quantile(seed, shar
     rng = np.random.default_rng(seed)
     level = rng.geometric(0.2, 60_000)
     y = np.exp(8 + 3 * rng.standard_normal(60_000)) * (rng.random(60_000) < share)
-    fit = streamcore.fit({"g": level.astype(str), "y": y}, "y", quantile=0.999, exact=True)
+    fit = streamcore.fit({"g": level, "y": y}, "y", categorical="g", quantile=0.999, exact=True)
     cells = (y[level == value] for value in np.unique(level))
     best = sum(pinball(c - np.quantile(c, 0.999, method="inverted_cdf"), 0.999) for c in cells)
     assert fit.exact and fit.loss == pytest.approx(best, rel=1e-9)

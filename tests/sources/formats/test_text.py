@@ -219,7 +219,6 @@ def test_a_stray_word_is_named_with_its_line(row):
         (text().replace("2024-02-03", "2024-02-30"), "'sold', has '2024-02-30"),
         (gzip.compress(text().encode())[:-20], "cut off"),
         (bytes(range(256)) * 9, "not text"),
-        ('{"a": 1, "b": 2}\n', "JSON"),
         ("a,b\n1,2,5\n2,3,5\n", "Line 2 of a.csv has 3 cells"),
         ('x,n\n1,a\n2,"b\n3,c\n5,"e\n6,f\n', "Line 3 .* never closed"),
         ("a\nn.d.\nn.d.\nn.d.\n1.5\n2.5\n", "has 'n.d.'"),

@@ -76,7 +76,7 @@ def as_utf8(pieces: Iterator[bytes], encoding: str | None, name: str) -> Iterato
         recoded = _recode(recoded, encoding, name)
     first = next(recoded, b"").removeprefix(codecs.BOM_UTF8)
     if b"\0" in first[:4096]:
-        raise InputError(f"{name} is not text, Parquet, Arrow, Zarr, .npy or a sparse .npz.")
+        raise InputError(f"{name} is not text, nor in any binary format that streamcore knows.")
     yield first
     yield from recoded
 

@@ -20,6 +20,7 @@ from streamcore.sources.formats.text.notices import Notices
 from streamcore.sources.formats.text.parsing import Parser
 from streamcore.sources.formats.text.splitting import Splitter
 from streamcore.sources.formats.text.top import Top
+from streamcore.sources.limits import SEARCHED_BYTES
 from streamcore.sources.reader import FileReader, Reader, ReadOptions, clip
 from streamcore.sources.schema import Kind
 
@@ -31,7 +32,7 @@ _TYPES = {
     None: pa.null(),
 }
 # How far a column is followed while it is empty, and how many of its cells then decide its kind.
-_SEARCHED_BYTES, _JUDGED_CELLS = 256 << 20, 1000
+_JUDGED_CELLS = 1000
 
 
 class _TextReader(Reader):
@@ -126,7 +127,7 @@ class TextFileReader(FileReader, _TextReader):
                 for place, column in splitter.split(chunk).columns.items():
                     cells = clean_cells(column, missing).drop_null()[:_JUDGED_CELLS].to_pylist()
                     found[place] += cells[: _JUDGED_CELLS - len(found[place])]
-                if all(found.values()) or (size := size + len(chunk.text)) > _SEARCHED_BYTES:
+                if all(found.values()) or (size := size + len(chunk.text)) > SEARCHED_BYTES:
                     break
         names = {j: layout.headings[0][j : j + 1] if layout.headings else [] for j in empty}
         return {
