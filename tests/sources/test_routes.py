@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 import pytest
 import xarray as xr
 from deltalake import write_deltalake
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from pyarrow import csv, feather, orc
 
@@ -52,10 +52,13 @@ def tables(draw):
     }
     columns["y"] = pa.array(rng.standard_t(3, ROWS).round(3))
     gaps = st.sampled_from([[], [5, 130, 239], [200], list(range(ROWS // 3))])
+    chosen = {name: draw(gaps) for name in columns}
+    # In text, a line with no value at all is not a row.
+    assume(not set.intersection(*map(set, chosen.values())))
     places = np.arange(ROWS)
     return pa.table(
         {
-            name: column.take(pa.array(places, mask=np.isin(places, draw(gaps))))
+            name: column.take(pa.array(places, mask=np.isin(places, chosen[name])))
             for name, column in columns.items()
         }
     )
@@ -257,6 +260,14 @@ def test_the_type_of_an_empty_column_means_nothing(name, empty):
         for data in (folder, one_by_one, iter(tables)):
             found = streamcore.fit(data, "price", p=2).coefficients
             assert found == pytest.approx(streamcore.fit(full, "price", p=2).coefficients)
+
+
+def test_a_line_of_separators_among_the_rows_is_reported_and_those_under_them_are_not():
+    Path("a.csv").write_text("x,y\n1,2\n3,5\n,\n,\n")
+    model = streamcore.fit("a.csv", "y")
+    Path("a.csv").write_text("x,y\n1,2\n,\n3,5\n")
+    with pytest.warns(StreamcoreWarning, match="line 3 of a.csv.*gets no prediction"):
+        assert model.predict("a.csv") == pytest.approx([2, 5])
 
 
 def test_a_list_of_vectors_is_not_silently_one_column():

@@ -264,5 +264,5 @@ def test_yes_and_no_in_a_typed_table_join_the_booleans_of_a_text_file():
     store.append("a.csv")
     store.append({"member": ["No", "yes"], "y": [3, 4]})
     assert store.coreset().rows["member"].to_pylist() == [True, False, False, True]
-    with pytest.raises(streamcore.InputError, match="'member' has 'maybe'"):
+    with pytest.raises(streamcore.InputError, match="'member' of the table has 'maybe'"):
         store.append({"member": ["maybe"], "y": [5]})

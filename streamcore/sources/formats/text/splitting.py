@@ -103,6 +103,7 @@ class Splitter:
                 table = self._by_arrow(chunk.text, numeric, mark)
                 break
         if table is None or self._is_untidy(table, chunk):
+            self._report_empty_row(chunk)
             rows = [[cells[j] for j in self._places] for _, cells in self.rows(chunk)]
             texts = zip(*rows, strict=True) if rows else [()] * len(self._places)
             columns = [pa.chunked_array([arrow.from_texts(column)]) for column in texts]
@@ -181,6 +182,19 @@ class Splitter:
             blank = first.null_count
         empty = rb'\n[ \t"%s]++\n' % re.escape(self._layout.delimiter.encode())
         return bool(blank and re.search(empty, b"\n" + chunk.text))
+
+    def _report_empty_row(self, chunk: Lines) -> None:
+        """Other readers count such a row, so predictions would not line up with theirs."""
+        sep = self._layout.delimiter.encode()
+        text = chunk.text if chunk.last_line is None else chunk.text.rstrip(b' \t\n"' + sep)
+        empty = re.search(rb'(?m)^[ "]*+%s[ "%s]*+\n' % (re.escape(sep), re.escape(sep)), text)
+        if empty and sep != b" ":
+            line = chunk.line + text.count(b"\n", 0, empty.start())
+            self._notices.warn(
+                "empty",
+                f"Passed over line {line:,} of {self._name}, and any like it, which has only "
+                "separators. It is not counted as a row, and gets no prediction.",
+            )
 
     def _without_headings(self, cells: Cells) -> Cells:
         for heading in self._headings:
