@@ -119,10 +119,17 @@ def test_a_terminal_gets_a_progress_bar_with_rate_and_time_left():
     assert re.search(r"2,000 rows .* rows/s .* left", os.read(ours, 65536).decode(errors="ignore"))
 
 
-def test_a_fit_on_a_store_loads_no_heavy_library(store):
+@pytest.mark.parametrize(
+    ("line", "heavy"),
+    [
+        ("fit s --target price", {"pandas", "dask", "zarr", "scipy", "rich"}),
+        ("build a.parquet --store new", {"pandas", "zarr"}),
+    ],
+)
+def test_a_command_loads_no_heavy_library_that_it_does_not_need(store, line, heavy):
     code = (
-        "import sys; from streamcore.cli.main import run; run('fit s --target price'.split());"
-        "print({'pandas', 'dask', 'zarr', 'scipy', 'rich'} & sys.modules.keys())"
+        f"import sys; from streamcore.cli.main import run; assert not run({line.split()});"
+        f"print({heavy} & sys.modules.keys())"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).endswith("set()\n")
 

@@ -53,7 +53,8 @@ class ParquetReader(FileReader):
         stored = [name for name in names if not self._index or name != self._index[0]]
         with self._open() as file:
             batches = file.iter_batches(size, list(groups), stored, use_threads=False)
-            blocks = clip(map(pa.table, batches), self._edges[groups[0]], start, stop)
+            tables = (pa.Table.from_batches([batch]) for batch in batches)
+            blocks = clip(tables, self._edges[groups[0]], start, stop)
             for table in map(as_table, blocks):
                 if self._index and stored != names:
                     run = self._index[1][start : start + len(table)]
