@@ -20,7 +20,7 @@ from streamcore.pickling import Picklable
 from streamcore.sources.reader import ReadOptions
 from streamcore.store.append import creation
 from streamcore.store.append.append import Append
-from streamcore.store.append.deduplication import Policy
+from streamcore.store.append.decision import Policy
 from streamcore.store.append.empty import open_any, with_rows
 from streamcore.store.backends.base import Backend
 from streamcore.store.backends.opening import open_backend

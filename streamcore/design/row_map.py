@@ -12,7 +12,7 @@ from streamcore.sources import arrow
 from streamcore.sources.blocks import as_table
 from streamcore.sources.conversion import as_text
 from streamcore.sources.leaf import Leaf
-from streamcore.sources.levels import aliases_for, check_digits
+from streamcore.sources.levels import aliases_for, check_spellings
 from streamcore.sources.values import Coded
 
 _DIGITS = aliases_for(["0", "1"])
@@ -43,7 +43,7 @@ def _groups(leaf: Leaf, name: str) -> np.ndarray:
     spelled = Coded(*arrow.to_codes(as_text(column, name)))
     coded = spelled.by_value(_DIGITS)
     if coded is not spelled:
-        check_digits(name, spelled.levels)
+        check_spellings(name, spelled.levels)
     if missing := int(np.count_nonzero(coded.codes < 0)):
         raise InputError(
             f"The cluster column {name!r} is missing in at least {missing:,} rows that the fit "

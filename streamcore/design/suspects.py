@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from streamcore.display import as_list, shell_word
 from streamcore.errors import StreamcoreWarning, listing
+from streamcore.sources.conversion import non_numbers
 from streamcore.sources.levels import look_alikes
 from streamcore.sources.reader import Reader
 
@@ -32,9 +33,16 @@ def warn_of_levels(
     for name in levels:
         if name in (*categorical, *coded, *readers[0].spelled):
             continue
+        word = shell_word(as_list([name]))
+        if "" in levels[name]:
+            _warn(
+                f"Column {name!r} has empty text, which is a level here, though in CSV it is "
+                f"missing. Make it null to skip those rows, or keep it with --categorical {word}"
+            )
         if (unit := _unit_of(levels[name])) is not None:
-            word = shell_word(as_list([name]))
             cure = f"take {unit!r} out of them" if unit else f"give --numeric {word}"
+            if not unit and (others := non_numbers(levels[name])):
+                cure = f"rewrite or empty those such as {listing(others[:2])}, and {cure}"
             _warn(
                 f"Column {name!r} holds numbers as text, such as {listing(levels[name][:2])}, so "
                 f"each of its {len(levels[name]):,} values is a category. To use them as numbers, "

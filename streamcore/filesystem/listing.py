@@ -16,10 +16,10 @@ from streamcore.filesystem.files import ZARR_MARKS, display, is_file, is_remote,
 
 DELTA_LOG = "_delta_log"
 
-_NOTE = re.compile(r"((?i:read_?me)|LICEN[CS]E|COPYING|NOTICE|CHANGELOG)(\.txt)?|~\$.*")
+_NOTE = re.compile(r"(?i:read_?me(\.\w+)?)|(LICEN[CS]E|COPYING|NOTICE|CHANGELOG)(\.txt)?|~\$.*")
 _DOCUMENT = re.compile(
-    r"thumbs\.db|desktop\.ini"
-    r"|.*\.(md|rst|pdf|html?|docx?|png|jpe?g|svg|py|ipynb|sh|sql|toml|ya?ml|crc|md5|sha\d+)",
+    r"thumbs\.db|desktop\.ini|.*(~|\.bak|\.orig)"
+    r"|.*\.(md|rst|pdf|html?|docx?|png|jpe?g|svg|py|r|ipynb|sh|sql|toml|ya?ml|crc|md5|sha\d+)",
     re.IGNORECASE,
 )
 _EXPORTS = {

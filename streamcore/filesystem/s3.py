@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 from streamcore.errors import InputError, optional
 from streamcore.filesystem import aws
-from streamcore.filesystem.s3_errors import AccessDeniedError, Retries
+from streamcore.filesystem.s3_errors import BUSY_SECONDS, AccessDeniedError, Retries
 from streamcore.filesystem.s3_errors import redact as redact
 from streamcore.filesystem.s3_errors import translate_errors as translate_errors
 
@@ -71,6 +71,8 @@ def storage_options() -> dict[str, str]:
         "AWS_ACCESS_KEY_ID": keys.get("access_key_id"),
         "AWS_SECRET_ACCESS_KEY": keys.get("secret_access_key"),
         "AWS_SESSION_TOKEN": keys.get("token"),
+        "max_retries": "1000",
+        "retry_timeout": f"{BUSY_SECONDS:.0f}s",
     }
     return {name: value for name, value in options.items() if value}
 

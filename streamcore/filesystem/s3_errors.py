@@ -14,7 +14,7 @@ from streamcore.errors import StreamcoreError
 from streamcore.filesystem import aws
 
 # How long to go on after the first failure: when S3 is busy, and when nothing answers at all.
-_BUSY_SECONDS = 120.0
+BUSY_SECONDS = 120.0
 _UNREACHABLE_SECONDS = 10.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 5.0
 
@@ -80,12 +80,12 @@ class Retries:
 def _patience(text: str) -> float:
     status = _status(text)
     if status in (408, 429) or (status >= 500 and status != 501):
-        return _BUSY_SECONDS
+        return BUSY_SECONDS
     if _code(text) in ("RequestTimeout", "SlowDown", "InternalError"):
-        return _BUSY_SECONDS
+        return BUSY_SECONDS
     if status or "HTTP error" not in text:
         return 0.0
-    return _BUSY_SECONDS if "kind: Timeout" in text and _connected(text) else _UNREACHABLE_SECONDS
+    return BUSY_SECONDS if "kind: Timeout" in text and _connected(text) else _UNREACHABLE_SECONDS
 
 
 def _translate(location: str, error: Exception) -> StreamcoreError:

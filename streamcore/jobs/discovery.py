@@ -2,7 +2,7 @@
 
 import os
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import pyarrow as pa
@@ -32,6 +32,8 @@ def find_sources(job: Job, head: Snapshot) -> Found:
     """Open every source but the job's own files, and those untouched since the store read them."""
     origins = (origin for batch in head.history for origin in head.relocate(batch).origins)
     known = {(one.location, one.stamp) for one in origins if one.stamp and one.checked}
+    if job.replace and _has_other_options(job, head):
+        known = set()
     found, seen = Found(), set[str]()
     for pattern in job.sources:
         try:
@@ -59,11 +61,24 @@ def find_sources(job: Job, head: Snapshot) -> Found:
     return found
 
 
+def _has_other_options(job: Job, head: Snapshot) -> bool:
+    """Tell whether [read] has changed since the last batch. Release 0.1.0 skipped no footer."""
+    last = [head.detail(batch).options for batch in head.batches[-1:]]
+    return any(
+        job.options not in (one, replace(one, skip_footer=one.skip_footer or None)) for one in last
+    )
+
+
 def _expand(job: Job, pattern: str) -> list[str]:
     locations = listing.expand(pattern)
     # A folder that is absent, unlike one that is empty, is a mistake or an unmounted disk.
     folder = "/".join(listing.fixed_steps(pattern))
-    if not locations and not files.is_remote(pattern) and not Path(folder or "/").is_dir():
+    if files.is_remote(pattern):
+        # S3 has no empty folders, so only an address with a suffix is surely meant as a file.
+        may_be_empty = folder != pattern or not Path(*pattern.split("/")[3:]).suffix
+    else:
+        may_be_empty = Path(folder or "/").is_dir()
+    if not locations and not may_be_empty:
         raise listing.not_found(folder)
     paths = [job.store, str(job.path), job.log, job.prometheus, *(o.path for o in job.outputs)]
     own = tuple(f"{_real(path)}/" for path in paths if path)

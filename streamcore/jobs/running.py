@@ -18,7 +18,7 @@ from streamcore.pickling import Picklable
 from streamcore.store.append import creation
 from streamcore.store.append.append import Append
 from streamcore.store.append.creation import StoreExistsError
-from streamcore.store.append.deduplication import Policy
+from streamcore.store.append.decision import Policy
 from streamcore.store.append.revision import has_moved
 from streamcore.store.backends.base import Backend
 from streamcore.store.backends.opening import open_backend

@@ -1,5 +1,6 @@
 """Give a column the kind that the table has for it, whatever type its source gave it."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -26,6 +27,11 @@ def as_kind(column: pa.ChunkedArray, name: str, kind: Kind, where: str) -> pa.Ch
     if kind == "text":
         return as_text(column, name)
     return _parse(as_text(column, name), name, kind, where) if own == "text" else column
+
+
+def non_numbers(texts: Sequence[str]) -> list[str]:
+    """Return the texts that `as_kind` would refuse as numbers."""
+    return _read_words(pa.chunked_array([arrow.from_texts(texts)]), "number")[1].to_pylist()
 
 
 def iso_times(texts: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray | None:
@@ -56,19 +62,25 @@ def as_text(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
 
 def _parse(column: pa.ChunkedArray, name: str, kind: Kind, where: str) -> pa.ChunkedArray:
     """Read text as a CSV file's cells, but only where no option is needed to settle them."""
+    values, others = _read_words(column, kind)
+    if len(others):
+        raise InputError(
+            f"Column {name!r} of {where} has {others[0].as_py()[:60]!r}, and must hold "
+            f"{HOLDS[kind]}. Correct it; or to take any word, build or fit with --categorical "
+            + shell_word(as_list([name]))
+        )
+    return pa.chunked_array([values])
+
+
+def _read_words(column: pa.ChunkedArray, kind: Kind) -> tuple[pa.Array, pa.Array]:
+    """Return the values, and the words that gave none though they are not missing."""
     import pyarrow.compute as pc
 
     from streamcore.sources.formats.text import cells
 
     words = cells.clean_cells(column, cells.MISSING)
     values = {"boolean": cells.booleans, "number": _numbers, "time": _times}[kind](words)
-    if len(others := words.filter(pc.is_null(values)).drop_null()):
-        raise InputError(
-            f"Column {name!r} of {where} has {others[0].as_py()[:60]!r}, where earlier rows have "
-            f"{HOLDS[kind]}. Correct it; or to take any word, build or fit with --categorical "
-            + shell_word(as_list([name]))
-        )
-    return pa.chunked_array([values])
+    return values, words.filter(pc.is_null(values)).drop_null()
 
 
 def _numbers(words: pa.Array) -> pa.Array:

@@ -11,7 +11,7 @@ from streamcore.errors import InputError
 from streamcore.linalg.rows import Floats, Index
 from streamcore.sources import arrow
 from streamcore.sources.blocks import Block, Sparse, as_table, stack
-from streamcore.sources.levels import check_digits
+from streamcore.sources.levels import check_spellings
 from streamcore.sources.schema import WEIGHT, Schema
 from streamcore.sources.values import Values
 
@@ -97,7 +97,7 @@ class RawLeaf:
         pieces = self._pieces(values, spelled)
         for name, text in spelled.texts.items():
             if text is not values.texts[name]:
-                check_digits(name, text.levels)
+                check_spellings(name, text.levels)
         gaps = self._gaps(values)
         usable = np.ones(len(values), dtype=bool)
         for gap in gaps.values():

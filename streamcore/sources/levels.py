@@ -22,7 +22,7 @@ _WHOLE = re.compile(r"(-?(?:0|[1-9]\d*))\.0+", re.ASCII)
 _EXPONENT = re.compile(r"-?[1-9](?:\.\d+[eE][+-]?|[eE][+-])\d{1,2}", re.ASCII)
 _NUMBER = re.compile(r"[+-]?(?:\d+[.,]?\d*|\.\d+)", re.ASCII)
 _TIME = re.compile(
-    r"(?:(\d{4}-\d\d-\d\d)[ T])?(\d\d:\d\d:\d\d)(\.\d+)?(?:Z|\+00(?::?00)?)?", re.ASCII
+    r"(?:(\d{4}-\d\d-\d\d)[ T])?(\d\d:\d\d:\d\d)(\.\d+)?(?:Z|([+-]\d\d):?(\d\d)?)?", re.ASCII
 )
 _BOOLEANS = {"true": "1", "false": "0"}
 # Joiners and variation selectors shape the letters of some scripts, and emoji.
@@ -52,6 +52,8 @@ def level_name(text: str) -> str:
         text = f"{Decimal(text).normalize():f}"
     elif time := _TIME.fullmatch(text):
         day, clock = time[1], time[2] + (time[3] or "").rstrip("0").rstrip(".")
+        if time[4] and (zone := f"{time[4]}:{time[5] or '00'}") != "+00:00":
+            clock += zone
         return clock if not day else day if clock == "00:00:00" else f"{day} {clock}"
     return "0" if text == "-0" else text
 
@@ -87,8 +89,18 @@ def are_codes(levels: Collection[str]) -> bool:
     return any(name in _BOOLEANS or _NUMBER.fullmatch(name) for name in map(level_name, levels))
 
 
-def check_digits(name: str, spellings: Iterable[str]) -> None:
-    """Warn of codes that are floats too large to have kept all their digits."""
+def check_spellings(name: str, spellings: Collection[str]) -> None:
+    """Warn where different codes may have become one: long floats, and 250.0 among V45 and 250."""
+    wholes = [whole[1] for text in spellings if (whole := _WHOLE.fullmatch(text))]
+    joined = sorted(set(wholes).intersection(spellings))
+    if joined and not all(
+        _NUMBER.fullmatch(text) or _EXPONENT.fullmatch(text) for text in spellings
+    ):
+        message = (
+            f"Column {name!r} has both {joined[0]} and {joined[0]}.0, which are read as one level. "
+            "If they are different codes, put a letter in front of each."
+        )
+        call_on_client(warnings.warn, message, StreamcoreWarning)
     if any(_EXPONENT.fullmatch(text) and abs(float(text)) > LARGEST_EXACT for text in spellings):
         warn_of_rounding(name)
 

@@ -21,6 +21,7 @@ KeyTypes = Mapping[str, pa.DataType]
 _NULLS = ("__HIVE_DEFAULT_PARTITION__", "NULL")
 # These are levels among words, and gaps among anything else.
 _GAPS = (*_NULLS, "", "nan", "NaN", "NaT", "None", "null", "<NA>")
+_SHARED = ("name", "location", "rows", "unit", "typed", "optional", "fills_gaps", "reorders")
 _TYPES = (pa.int64(), pa.uint64(), pa.float64(), pa.bool_(), *ISO_TYPES)
 
 
@@ -51,7 +52,7 @@ class PartitionedReader(Reader):
         self._reader, self.fields = reader, reader.fields
         self._texts = {k: v for k, v in partition.items() if k not in reader.fields.names}
         self.spelled = list(self._texts)
-        for name in ("name", "location", "rows", "unit", "typed", "optional", "fills_gaps"):
+        for name in _SHARED:
             setattr(self, name, getattr(reader, name))
         for key, text in self._texts.items():
             self.fields = self.fields.append(pa.field(key, types.get(key) or _type_of([text])))

@@ -9,6 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from streamcore import options
+from streamcore.display import as_list, shell_word
 from streamcore.errors import InputError, unknown
 from streamcore.filesystem import files
 from streamcore.sources import arrow
@@ -123,6 +124,8 @@ class Reader(ABC):
         True if, though it has no location, it is small and another process could scan it.
     fills_gaps
         True if a unit that was never written is read as a fill value.
+    reorders
+        True if it is a folder whose rows change places when some of them are rewritten.
     repeatable
         False if it can be scanned only once.
     """
@@ -139,6 +142,7 @@ class Reader(ABC):
     entries: float | None = None
     portable = False
     fills_gaps = False
+    reorders = False
     repeatable = True
     _options = ReadOptions()
 
@@ -158,6 +162,8 @@ class Reader(ABC):
         wrong = [
             f"Column {own!r} of {where} holds {HOLDS.get(kind_of(types[own]) or '', types[own])}, "
             f"where the store or the model has {HOLDS[kind]}."
+            + f" If both are codes, build or fit with --categorical {shell_word(as_list([name]))}"
+            * (kind == "text")
             for name, kind in (schema.read.items() if self.typed else ())
             if (own := names[name]) not in self.spelled
             if not can_convert(types[own], kind, name in codes) and not self.is_empty(own)

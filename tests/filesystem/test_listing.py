@@ -15,6 +15,7 @@ DATA = ["_k=1/e.csv", "a2.csv", "a10.csv", "sub/b.csv", "sub/deep/c.csv"]
 OTHERS = [
     *(".a.csv", "_a.csv", "._a2.csv", "_temporary/0/a.csv", "sub/.ipynb_checkpoints/b.csv"),
     *("README", "readme.txt", "notes.md", "load.py", "a2.csv.crc", "~$a.csv", "Thumbs.db"),
+    *("README.csv", "a2.csv~", "a2.csv.bak", "analysis.R"),
 ]
 
 

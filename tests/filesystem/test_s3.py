@@ -155,7 +155,7 @@ def test_a_transfer_may_be_slow_but_not_silent(server, bucket, monkeypatch):
         assert s3.read_range(f"{bucket.url}/a", 0, 8) == b"12345678"
         monkeypatch.setitem(s3._QUICK_RETRIES, "max_retries", 0)
         monkeypatch.setattr(s3, "_SILENT_SECONDS", 0.05)
-        monkeypatch.setattr(s3_errors, "_BUSY_SECONDS", 0)
+        monkeypatch.setattr(s3_errors, "BUSY_SECONDS", 0)
         pauses[0] = 1.0
         with pytest.raises(StreamcoreError, match="timed out"):
             s3.read_range(f"{bucket.url}/a", 0, 8)

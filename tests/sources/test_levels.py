@@ -40,6 +40,7 @@ def levels(data, **options):
         ["caf\u00e9", "cafe\u0301", "\ufeffcaf\u00e9", "caf\u00e9\u200b", "caf\u00ad\u00e9\u200d"],
         ["New York", "New\u00a0York", "New York\r"],
         ["2024-01-31", "2024-01-31 00:00:00", "2024-01-31T00:00:00.000Z"],
+        ["2024-01-31 00:00:00+01:00", "2024-01-31 00:00:00.000+0100", "2024-01-31T00:00:00+01"],
     ],
 )
 def test_spellings_of_one_value_have_one_name(spellings):
@@ -161,3 +162,16 @@ def test_numbers_as_text_get_a_warning_whose_advice_works(stored):
 def test_names_with_digits_get_no_warning(codes):
     with warnings.catch_warnings(action="error"):
         assert levels(frame(codes)) == sorted(codes)
+
+
+@pytest.mark.parametrize(
+    ("codes", "message"),
+    [
+        (["250", "250.0", "V45"], "both 250 and 250.0"),
+        (["", "a", "b"], "empty text, which is a level"),
+        (["1.5", "2.5", "3", "4", "unknown"], "those such as 'unknown', and give --numeric"),
+    ],
+)
+def test_doubtful_text_is_warned_of(codes, message):
+    with pytest.warns(StreamcoreWarning, match=message):
+        levels(frame(codes))

@@ -281,3 +281,29 @@ def test_a_word_where_a_store_has_numbers_is_refused_with_its_file():
     later = sales(50, 1).set_column(0, "area", pa.array(["1.5"] * 49 + ["large"]))
     with pytest.raises(InputError, match="'area' of later.parquet has 'large'"):
         store.append(parquet("later.parquet", later))
+
+
+def test_an_index_of_consecutive_years_is_a_column():
+    frame = as_table(matrix(120)).to_pandas().assign(year=np.arange(1900, 2020))
+    indexed = frame.set_index(pd.RangeIndex(1900, 2020, name="year")).drop(columns="year")
+    indexed.to_parquet("a.parquet")
+    with pytest.warns(StreamcoreWarning, match="index 'year'"):
+        assert digest(indexed) == digest("a.parquet") == digest(frame)
+
+
+@pytest.mark.parametrize("calendar", [None, "noleap", "360_day", "julian"])
+def test_xarrays_coordinate_is_the_same_column_in_memory_and_in_zarr(calendar):
+    steps = pd.to_timedelta(np.arange(120), "D")
+    if calendar:
+        steps = xr.date_range("2000-01-01", periods=120, calendar=calendar, use_cftime=True)
+    dataset = xr.Dataset({"y": ("t", matrix(120)[:, 0])}, {"t": steps})
+    dataset.to_zarr("a.zarr", zarr_format=2)
+    assert digest(dataset) == digest("a.zarr", columns=["y", "t"])
+
+
+def test_a_gap_in_a_file_of_one_column_is_reported():
+    model = streamcore.fit({"x": [1, 3], "y": [2, 5]}, "y")
+    for gap in ('""', ""):
+        Path("a.csv").write_text(f"x\n1\n{gap}\n3\n")
+        with pytest.warns(StreamcoreWarning, match="line 3 of a.csv.*gets no prediction"):
+            model.predict("a.csv")

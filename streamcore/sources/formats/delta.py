@@ -18,7 +18,7 @@ from streamcore.sources import arrow
 from streamcore.sources.blocks import Block, as_table
 from streamcore.sources.formats.parquet import ParquetReader
 from streamcore.sources.reader import Reader, clip
-from streamcore.sources.schema import Kind
+from streamcore.sources.schema import Kind, without_pandas_index
 
 # Any other feature might change which rows a file stands for.
 _FEATURES = {
@@ -41,6 +41,7 @@ class DeltaReader(Reader):
     """The newest version of a table. Files are in the order of writing, so appends come last."""
 
     location: str
+    reorders = True
 
     def __init__(self, location: str) -> None:
         self.name, self.location = files.display(location), location
@@ -51,7 +52,7 @@ class DeltaReader(Reader):
             features = {f.removesuffix("-preview") for f in table.protocol().reader_features or ()}
             if features - _FEATURES:
                 raise ValueError(f"it needs the feature {listing(sorted(features - _FEATURES))}")
-            self.fields = pa.schema(table.schema().to_arrow())
+            self.fields = without_pandas_index(pa.schema(table.schema().to_arrow()))
             self._mapping = table.metadata().configuration.get("delta.columnMapping.mode")
             self._files = self._live_files(table, "deletionVectors" in features)
         except (deltalake.exceptions.DeltaError, OSError, ValueError) as error:

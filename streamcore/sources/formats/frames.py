@@ -34,13 +34,18 @@ def from_xarray(data: Any) -> pa.Table:
     is_dataset = hasattr(data, "data_vars")
     frame = data.to_dataframe() if is_dataset else data.to_pandas()
     frame = frame.to_frame() if frame.ndim == 1 else frame
-    is_data = is_dataset and frame.index.dtype.kind in "Mf"
+    is_data = is_dataset and (frame.index.dtype.kind in "Mmf" or hasattr(frame.index, "calendar"))
     labels = [
         (field if is_data else marked(field, OPTIONAL), values)
         for field, values in _named_levels(frame)
         if field.name in data.coords
     ]
     return _table([*_columns(frame), *labels])
+
+
+def are_row_numbers(index: Any) -> bool:
+    """Tell whether a range counts from 0 or 1. pandas makes a range of consecutive years too."""
+    return index.start in (0, 1) and index.step == 1
 
 
 def is_record(data: object) -> bool:
@@ -109,7 +114,8 @@ def _from_pandas(frame: Any) -> pa.Table:
     labels, index = list(_named_levels(frame)), frame.index
     if labels and index.nlevels == 1 and index.is_unique:
         field, values = labels[0]
-        only_labels = type(index).__name__ == "RangeIndex" or index.inferred_type == "string"
+        counts = type(index).__name__ == "RangeIndex" and are_row_numbers(index)
+        only_labels = counts or index.inferred_type == "string"
         labels = [(marked(field, OPTIONAL if only_labels else INDEX), values)]
     return _table([*_columns(frame), *labels])
 
@@ -132,6 +138,20 @@ def _plain(series: Any) -> Any:
     levels = str(series.dtype.categories.dtype) if dtype == "category" else ""
     if levels.startswith(("interval", "period")) or dtype.startswith("interval"):
         return series.astype("string")
+    if dtype == "object" and len(series) and hasattr(series.iloc[0], "calendar"):
+        return _from_cftime(series)
     if dtype.startswith("period"):
         return series.dt.to_timestamp()
     return series.sparse.to_dense() if dtype.startswith("Sparse") else series
+
+
+def _from_cftime(series: Any) -> Any:
+    """As in Zarr, return real moments, or the days since a model calendar's own 1970."""
+    import cftime
+
+    calendar = series.iloc[0].calendar
+    if is_real := calendar in ("standard", "julian", "proleptic_gregorian"):
+        calendar = "proleptic_gregorian"
+        series = series.map(lambda time: time.change_calendar(calendar))
+    micros = cftime.date2num(series.to_numpy(), "microseconds since 1970-01-01", calendar)
+    return micros.astype("M8[us]") if is_real else micros / 86_400e6

@@ -1,7 +1,8 @@
 """Parquet files, a few pages at a time."""
 
+import warnings
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import accumulate
 
@@ -9,10 +10,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from streamcore.errors import InputError
+from streamcore.errors import InputError, StreamcoreWarning
 from streamcore.filesystem import files
+from streamcore.relay import call_on_client
 from streamcore.sources import arrow
 from streamcore.sources.blocks import Block, as_table
+from streamcore.sources.formats.frames import are_row_numbers
 from streamcore.sources.reader import FileReader, clip
 from streamcore.sources.schema import Kind, without_pandas_index
 
@@ -36,7 +39,7 @@ class ParquetReader(FileReader):
             self._index = _range_index(file.schema_arrow, sum(sizes))
         if self._index:
             self.fields = self.fields.append(pa.field(self._index[0], pa.int64()))
-            self.optional = frozenset(self._index[:1])
+            self.optional = frozenset(self._index[:1] if are_row_numbers(self._index[1]) else ())
         self._edges = [0, *accumulate(sizes)]
         self.rows, self.unit = self._edges[-1], max([1, *sizes])
 
@@ -51,6 +54,7 @@ class ParquetReader(FileReader):
         # Arrow rounds each batch's memory up to a power of two.
         names, size = list(columns), 1 << max(10, (_BATCH_CELLS // len(columns)).bit_length() - 1)
         stored = [name for name in names if not self._index or name != self._index[0]]
+        self._warn_of_periods(names)
         with self._open() as file:
             batches = file.iter_batches(size, list(groups), stored, use_threads=False)
             tables = (pa.Table.from_batches([batch]) for batch in batches)
@@ -66,6 +70,16 @@ class ParquetReader(FileReader):
     def held_bytes(self) -> int:
         """A buffer, a page and a dictionary for each column."""
         return len(self.fields) * min(3 << 20, 24 * self.unit)
+
+    def _warn_of_periods(self, names: Collection[str]) -> None:
+        for field in self.fields:
+            is_period = (field.metadata or {}).get(b"ARROW:extension:name") == b"pandas.period"
+            if is_period and field.name in names:
+                message = (
+                    f"Column {field.name!r} has pandas's periods, which are read as counts of "
+                    "periods since 1970. For days, save it with .dt.to_timestamp()."
+                )
+                call_on_client(warnings.warn, message, StreamcoreWarning)
 
     @contextmanager
     def _open(self) -> Iterator[pq.ParquetFile]:

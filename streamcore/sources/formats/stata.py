@@ -42,7 +42,8 @@ class StataReader(FileReader):
             for field in to_table(top).schema
         )
         # By default pandas saves its row numbers as a first column.
-        if names[:1] == ["index"] and top["index"].dtype.kind == "i" and top["index"].is_unique:
+        first = top["index"] if names[:1] == ["index"] else None
+        if first is not None and first.dtype.kind == "i" and (first.is_unique or first[0] == 0):
             self.optional = frozenset(names[:1])
 
     def scan(

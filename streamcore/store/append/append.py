@@ -13,7 +13,8 @@ from streamcore.sources.reader import NoRowsError, ReadOptions
 from streamcore.sources.source import Part, Source
 from streamcore.store.append.copies import without_copies
 from streamcore.store.append.creation import commit_first
-from streamcore.store.append.deduplication import NO_ROWS, Decision, Deduplicator, Policy
+from streamcore.store.append.decision import NO_ROWS, Decision, Policy
+from streamcore.store.append.deduplication import Deduplicator
 from streamcore.store.append.empty import EmptyReader, with_rows
 from streamcore.store.append.fingerprints import FingerprintMatcher
 from streamcore.store.append.ingest import ingest

@@ -16,7 +16,15 @@ from streamcore.errors import InputError, StreamcoreWarning
 from streamcore.filesystem import files
 from streamcore.sources.source import Part
 from streamcore.store.append.fingerprints import FingerprintMatcher, IngestedRange
-from streamcore.store.append.similarity import Hashes, Sample, compare, first_rows, leaf_samples
+from streamcore.store.append.similarity import (
+    Hashes,
+    Sample,
+    compare,
+    first_rows,
+    is_varied,
+    leaf_samples,
+    mostly_among,
+)
 from streamcore.store.format.records import Batch
 from streamcore.store.format.relocation import exists
 from streamcore.tree.settings import Plan
@@ -74,6 +82,25 @@ class CopyFinder:
             _warn(f"{part.reader.name} starts with many rows of batch {one.batch.name!r}")
         return None
 
+    def start_of(
+        self, part: Part, candidates: Sequence[Sequence[IngestedRange]]
+    ) -> IngestedRange | None:
+        """Return the file, live or dropped, whose first piece a part starts with."""
+        for taken in candidates:
+            if (rows := self._matcher.starts_with(part, taken)) and is_varied(
+                first_rows(part, self._plan, min(rows, 4 * _GLANCE))
+            ):
+                return taken[0]
+        return None
+
+    def held_by(
+        self, part: Part, candidates: Sequence[Sequence[IngestedRange]]
+    ) -> list[Sequence[IngestedRange]]:
+        """Return those of some live files most of whose sampled rows are somewhere in a part."""
+        samples = [np.unique(self._sample(taken).hashes) for taken in candidates]
+        found = mostly_among(samples, part, self._plan)
+        return [taken for taken, is_held in zip(candidates, found, strict=True) if is_held]
+
     def _sample(self, live: Sequence[IngestedRange]) -> Sample:
         """Sample a file's first leaf, and the next few if that has little of it."""
         key, matcher = (live[0].batch.detail, live[0].number, len(live)), self._matcher
@@ -105,6 +132,16 @@ def copy_error(part: Part, repeated: IngestedRange, how_to_replace: str) -> Inpu
         f"{part.reader.name} repeats rows that batch {repeated.batch.name!r} took from {other}, "
         f"and has others. The store would get those rows twice. If it corrects that file, {cure}. "
         f"{_MEANT}"
+    )
+
+
+def joined_error(part: Part, joined: Sequence[IngestedRange], how_to_replace: str) -> InputError:
+    """Refuse a file that joins others. There is no `how_to_replace` if some were dropped."""
+    names = " and ".join(files.display(one.origin.location or "") for one in joined[:2])
+    cure = f"If it stands for the files that it joins, delete them and {how_to_replace}."
+    return InputError(
+        f"{part.reader.name} repeats rows that the store took from {names}. The store would get "
+        f"those rows twice. {cure if how_to_replace else 'Keep it out of the sources.'} {_MEANT}"
     )
 
 

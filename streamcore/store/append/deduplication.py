@@ -7,61 +7,27 @@ still counts as taken, and only the ranges that are live must stay as they were.
 import warnings
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from streamcore.errors import InputError, StreamcoreWarning
 from streamcore.filesystem import files
 from streamcore.sources.leaf import SourceChangedError, changed_error
 from streamcore.sources.source import Part, Source
-from streamcore.store.append.copies import CopyFinder, copy_error
+from streamcore.store.append.copies import CopyFinder, copy_error, joined_error
+from streamcore.store.append.decision import NO_ROWS, Decision, Policy
 from streamcore.store.append.fingerprints import FingerprintMatcher, IngestedRange
 from streamcore.store.append.revision import Revision
 from streamcore.store.append.similarity import compare
 from streamcore.store.append.taken import TakenRows
+from streamcore.store.append.unwritten import check_written
 from streamcore.store.format.records import Batch
 from streamcore.store.format.relocation import exists
 from streamcore.store.format.rereading import reopen_origin
 
-NO_ROWS = "it has no rows"
 # Of the files that start with the same row as a new one, this many are sampled.
 _MOST_ALIKE = 8
-
-
-@dataclass(frozen=True, kw_only=True)
-class Policy:
-    """How to treat a source.
-
-    Attributes
-    ----------
-    name
-        The name that the user gave its batch.
-    replace
-        Swap the batch of that name, and any whose rows have changed.
-    revive
-        Take a file that is named on its own in again, if all its rows were dropped by name.
-    """
-
-    name: str | None = None
-    replace: bool = False
-    revive: bool = True
-
-    @property
-    def how_to_replace(self) -> str:
-        """The advice for a source that has changed. Only a job never revives."""
-        return "use --replace" if self.revive else "set replace = true in the job"
-
-
-@dataclass
-class Decision:
-    """The rows to read as one batch, the batches that it replaces, and why others are left.
-
-    `renewed` are the files whose dropped ranges no longer count.
-    """
-
-    parts: list[Part] = field(default_factory=list)
-    replaces: list[Batch] = field(default_factory=list)
-    renewed: set[str] = field(default_factory=set)
-    reason: str = ""
+# Of the files that have gone, the last so many are looked for in a large new one.
+_MOST_GONE = 1000
 
 
 class Deduplicator:
@@ -70,6 +36,7 @@ class Deduplicator:
     def __init__(self, revision: Revision, matcher: FingerprintMatcher, policy: Policy) -> None:
         self._revision, self._matcher, self._policy = revision, matcher, policy
         self._copies, self._given = CopyFinder(matcher), dict[str | None, Part]()
+        self._gone: list[str] | None = None
         self._index()
 
     def follow_moves(self, parts: Iterable[Part]) -> None:
@@ -92,9 +59,12 @@ class Deduplicator:
 
         # Known files go first, so that the new rows of one are not taken from a copy as well.
         for part in sorted(source.parts, key=lambda part: not self._taken.of(part.reader.location)):
-            location = part.reader.location
+            location, before = part.reader.location, (len(decision.parts), len(decision.replaces))
             with files.cached_listing(location if self._taken.of(location) else None):
                 self._sort(part, decision, asked=policy.revive and len(source.parts) == 1)
+            if len(decision.replaces) > before[1] or self._taken.is_large(part.reader):
+                for new in () if policy.name else decision.parts[before[0] :]:
+                    self._absorb(new, decision)
         if decision.parts and named:
             if not policy.replace:
                 raise InputError(
@@ -128,8 +98,13 @@ class Deduplicator:
         location, matcher = part.reader.location or "", self._matcher
         taken = self._taken.of(location)
         live = [one for one in taken if one.batch.node]
+        holes = [one for one in taken if not one.batch.node]
         if not live and part.reader.rows == 0:
             decision.reason = decision.reason or NO_ROWS
+        elif part.reader.reorders and not taken and (inner := self._taken.inside(location)):
+            self._take_whole(part, inner, decision, "was read as a folder of files")
+        elif part.reader.reorders and matcher.first_change(part, holes, reread=False):
+            self._take_whole(part, taken, decision, "has been rewritten")
         elif not taken:
             self._sort_unknown(part, decision, asked)
         elif live and (
@@ -142,15 +117,47 @@ class Deduplicator:
                     f"{live[0].batch.name!r} for what it holds now, {self._policy.how_to_replace}."
                 )
             decision.replaces += [one.batch for one in live]
-            holes = [one for one in taken if not one.batch.node]
             if holes and matcher.starts_alike(part, taken):
+                self._check_holes(part, holes, always=True)
                 decision.parts += self._between(part, holes)
             else:
                 self._renew(part, decision)
         elif not live and (self._revives(taken, asked) or not matcher.starts_alike(part, taken)):
             self._renew(part, decision)
         else:
+            self._check_holes(part, holes, always=False)
             self._sort_known(part, taken, decision)
+
+    def _take_whole(
+        self, part: Part, taken: list[IngestedRange], decision: Decision, why: str
+    ) -> None:
+        """Swap what was taken from a table whose rows are no longer known by their places."""
+        name, policy = part.reader.name, self._policy
+        has_holes = not all(one.batch.node for one in taken)
+        if has_holes and not (policy.replace and policy.revive):
+            raise SourceChangedError(
+                f"{name} {why}, so its dropped rows cannot be told from the others. To take all "
+                "that it holds now, give it to `streamcore append` with --replace."
+            )
+        returns = ", dropped ones too" * has_holes
+        message = f"{name} {why}. Its batches are swapped for one of all its rows{returns}."
+        warnings.warn(message, StreamcoreWarning, stacklevel=2)
+        decision.swap(taken, part)
+
+    def _check_holes(self, part: Part, holes: list[IngestedRange], always: bool) -> None:
+        """Dropped rows are left out by their places, which 0.1.0 may have counted otherwise."""
+        matcher = self._matcher
+        with suppress(InputError):
+            if matcher.first_misread(holes) or (
+                always and matcher.first_change(part, holes, False)
+            ):
+                warnings.warn(
+                    f"The dropped rows of {part.reader.name} are not as they were read. They are "
+                    f"left out by their places, up to row {holes[-1].origin.stop:,}, so if rows "
+                    "have moved, some may be lost or come back.",
+                    StreamcoreWarning,
+                    stacklevel=2,
+                )
 
     def _revives(self, taken: list[IngestedRange], asked: bool) -> bool:
         return asked and (self._policy.replace or not any(one.batch.expired for one in taken))
@@ -188,19 +195,39 @@ class Deduplicator:
         if (untouched and reader.rows is None) or not self._matcher.has_rows_from(part, last.stop):
             live = any(one.batch.node for one in taken)
             decision.reason = "it is already in the store" if live else "it has been dropped"
-        elif (
-            untouched
-            and reader.fills_gaps
-            and last.stop % reader.unit
-            and not self._matcher.options.allow_absent_chunks
-        ):
-            raise InputError(
-                f"{reader.name} has grown, but the chunk with its row {last.stop:,} has not been "
-                "written since, so the array may be half written. If those rows are meant to hold "
-                "the fill value, pass --allow-absent-chunks."
-            )
+        elif joined := self._joined(part, taken):
+            self._sort_joined(part, taken, joined, decision)
         else:
+            if reader.fills_gaps and not self._matcher.options.allow_absent_chunks:
+                check_written(part, last.stop, untouched, self._matcher.plan)
             decision.parts.append(replace(part, start=last.stop))
+
+    def _joined(self, part: Part, taken: list[IngestedRange]) -> IngestedRange | None:
+        """Return the other file whose rows follow these, as in files joined end to end."""
+        rest, own = replace(part, start=taken[-1].origin.stop), taken[0].origin.location
+        others = [one for one in self._alike(rest) if one[0].origin.location != own]
+        return self._copies.start_of(rest, others[-_MOST_ALIKE:])
+
+    def _sort_joined(
+        self, part: Part, taken: list[IngestedRange], second: IngestedRange, decision: Decision
+    ) -> None:
+        """A file may take the place of those that it joins, once they have gone."""
+        both = [*taken, *self._taken.of(second.origin.location)]
+        is_live = all(one.batch.node for one in both)
+        places = {one.origin.location or "" for one in both} - {part.reader.location}
+        if not (self._policy.replace and is_live) or any(map(exists, places)):
+            raise joined_error(part, [taken[0], second], self._policy.how_to_replace * is_live)
+        decision.swap(both, part)
+
+    def _absorb(self, part: Part, decision: Decision) -> None:
+        """Rows that are new to one file may be those of others that have gone, in any order."""
+        if self._gone is None:
+            self._gone = [place for place in self._taken.live() if not exists(place)][-_MOST_GONE:]
+        gone = [self._taken.of(place) for place in self._gone if place not in decision.renewed]
+        held = self._copies.held_by(part, list(filter(None, gone)))
+        if held and not self._policy.replace:
+            raise joined_error(part, [taken[0] for taken in held], self._policy.how_to_replace)
+        decision.swap([one for taken in held for one in taken])
 
     def _sort_unknown(self, part: Part, decision: Decision, asked: bool) -> None:
         """A new name for its batch says that a copy is meant."""
@@ -229,14 +256,24 @@ class Deduplicator:
             if shared and not repeated:
                 repeated = taken[0]
         candidates = [*alike[-_MOST_ALIKE:], *self._taken.resembling(part.reader)]
-        if not (repeated := repeated or self._copies.near_copy_of(part, candidates)):
+        rekeyed = self._rekeyed(part)
+        repeated = rekeyed or repeated or self._copies.near_copy_of(part, candidates)
+        if not repeated:
             decision.parts.append(part)
             return
         taken = self._taken.of(repeated.origin.location)
         if not self._policy.replace or exists(repeated.origin.location or ""):
             raise copy_error(part, repeated, self._policy.how_to_replace)
-        self._move([(taken, part.reader.location)])
-        self._sort(part, decision, asked)
+        if repeated is rekeyed:
+            decision.swap(taken, part)
+        else:
+            self._move([(taken, part.reader.location)])
+            self._sort(part, decision, asked)
+
+    def _rekeyed(self, part: Part) -> IngestedRange | None:
+        """Return live rows of this very file, from before its partition's folder was renamed."""
+        twins = self._taken.with_stamp(part.reader) if part.reader.spelled else []
+        return next((one for one in twins if not exists(one.origin.location or "")), None)
 
     def _follow_back(self, part: Part, taken: list[IngestedRange], shared: int) -> None:
         """A file that holds all the live rows of a longer one that has gone takes its place."""
@@ -253,8 +290,10 @@ class Deduplicator:
             raise copy_error(part, taken[0], self._policy.how_to_replace)
         rest = replace(part, start=stop)
         # Files that have been joined end to end start as the first of them does.
-        if joined := self._copies.near_copy_of(rest, self._alike(rest)[-_MOST_ALIKE:]):
-            raise copy_error(part, joined, self._policy.how_to_replace)
+        joined = self._joined(part, taken)
+        if joined := joined or self._copies.near_copy_of(rest, self._alike(rest)[-_MOST_ALIKE:]):
+            self._sort_joined(part, taken, joined, decision)
+            return
         if rival and matcher.has_rows_from(rival, stop) and not matcher.has_left(taken):
             found = compare(rest, replace(rival, start=stop), matcher.plan)
             if found.first_ends:
@@ -297,7 +336,7 @@ class Deduplicator:
         matcher, stop = self._matcher, taken[-1].origin.stop
         if not matcher.has_left(taken) or matcher.has_rows_from(part, stop) != grown:
             return False
-        return matcher.shared_rows(part, taken) == stop
+        return matcher.shared_rows(part, taken) == stop and not self._joined(part, taken)
 
     def _alike(self, part: Part) -> list[list[IngestedRange]]:
         """Return what was taken from each file that started with the same row."""

@@ -108,11 +108,18 @@ class FingerprintMatcher:
         stops = (one.origin.stop for one in taken)
         return max((stop for stop in stops if unlike is None or stop <= unlike.start), default=0)
 
+    def starts_with(self, part: Part, taken: Sequence[IngestedRange]) -> int:
+        """Count the rows of another file's first piece, if a part has them from its own start."""
+        for piece in self._pieces(taken[:1])[:1]:
+            moved = replace(piece, start=part.start, stop=part.start + piece.stop - piece.start)
+            return 0 if self._first_unlike(part, [moved]) else piece.stop - piece.start
+        return 0
+
     def has_rows_from(self, part: Part, start: int) -> bool:
         """Tell whether there are rows after the first `start`."""
         if part.reader.rows is not None:
             return part.reader.rows > start
-        return next(self._checksums(part, [Piece(0, start, start + 1)]), None) is not None
+        return bool(self.heads(replace(part, start=start)))
 
     def _has_other_options(self, part: Part, batch: Batch) -> bool:
         before = self.detail(batch).options

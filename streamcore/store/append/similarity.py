@@ -109,6 +109,27 @@ def first_rows(part: Part, plan: Plan, count: int) -> Hashes:
     return np.concatenate([np.empty(0, np.uint64), *blocks])
 
 
+def is_varied(rows: Hashes) -> bool:
+    """Tell whether there are too many different rows for another file to have them by chance."""
+    return len(np.unique(rows)) >= _MANY
+
+
+def mostly_among(samples: Sequence[Hashes], part: Part, plan: Plan) -> list[bool]:
+    """Tell for each set of rows whether a part has most of them, anywhere, and each just once.
+
+    A large table of a few codes has every row of a small one by chance, but many times over.
+    """
+    wanted = np.unique(np.concatenate([np.empty(0, np.uint64), *samples]))
+    counts = np.zeros(len(wanted), np.int64)
+    for rows in _scan(part, plan) if len(wanted) else ():
+        places = np.minimum(np.searchsorted(wanted, rows), len(wanted) - 1)
+        counts += np.bincount(places[wanted[places] == rows], minlength=len(wanted))
+    return [
+        is_varied(one) and (counts[np.searchsorted(wanted, one)] == 1).mean() >= _MOST
+        for one in samples
+    ]
+
+
 @dataclass(frozen=True)
 class Comparison:
     """How many first rows two parts share, whether those vary, and whether each ends there."""

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from streamcore.errors import StreamcoreError
-from streamcore.filesystem import files
+from streamcore.filesystem import files, listing
 from streamcore.store.backends.base import Backend
 from streamcore.store.backends.opening import open_backend
 from streamcore.store.format import manifest as manifests
@@ -67,7 +67,7 @@ def exists(location: str) -> bool:
     """Tell whether a file or a folder can be found there."""
     with suppress(OSError, StreamcoreError):
         if files.is_remote(location):
-            return files.is_file(location) or files.is_zarr(location)
+            return files.is_file(location) or files.is_zarr(location) or listing.is_delta(location)
         return Path(location).exists()
     return False
 

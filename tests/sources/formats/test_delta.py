@@ -13,7 +13,7 @@ import pytest
 from deltalake import DeltaTable, QueryBuilder, write_deltalake
 
 import streamcore
-from streamcore import InputError, Store
+from streamcore import InputError, Store, StreamcoreWarning
 from tests.tables import IGNORE_WARNINGS, parquet, sales
 
 pytest_plugins = ["tests.s3_server"]
@@ -158,3 +158,33 @@ def test_a_table_on_s3(bucket):
     write_deltalake("t", sales(300), partition_by=["shop"])
     DeltaTable("t").delete("area > 150")
     assert rows(bucket.upload("t")) == rows(live())
+
+
+def test_row_labels_from_pandas_are_left_out():
+    frame = sales(200).to_pandas().query("rooms > 2")
+    write_deltalake("t", pa.Table.from_pandas(frame))
+    assert rows("t") == rows(frame)
+
+
+@pytest.mark.parametrize("gone", ["x0 = 5", "x0 < 100", "x0 >= 100 AND x0 < 200"])
+def test_a_window_is_never_guessed_once_dropped_rows_have_moved(gone):
+    job = 'store = "s"\nsources = ["t"]\nreplace = true\n[retention]\nbatches = 2\n'
+    Path("job.toml").write_text(job)
+    for day in range(4):
+        write_deltalake("t", pa.table({"x0": np.arange(100.0) + 100 * day}), mode="append")
+        streamcore.run("job.toml")
+    DeltaTable("t").delete(gone)
+    assert "dropped rows cannot be told" in streamcore.run("job.toml").refused["t"]
+    assert sorted(Store.open("s").coreset().rows["x0"].to_pylist()) == list(range(200, 400))
+    with pytest.warns(StreamcoreWarning, match="dropped ones too"):
+        assert Store.open("s").append("t", replace=True).rows == len(live())
+
+
+def test_a_store_that_took_the_files_of_a_table_gets_its_live_rows():
+    write_deltalake("t", sales(300))
+    write_deltalake("t", sales(100, 1), mode="overwrite")
+    store = Store.create("s")
+    assert store.append(*Path("t").glob("*.parquet")).rows == 400
+    with pytest.warns(StreamcoreWarning, match="was read as a folder"):
+        assert store.append("t").rows == 100
+    assert store.append("t").appended == []

@@ -108,7 +108,7 @@ def test_a_near_copy_is_found_with_text_weights_or_sparse_rows():
 
 def test_files_joined_end_to_end_are_refused(store):
     store.append(csv_file("1.csv", VALUES[:700]), csv_file("2.csv", VALUES[700:]))
-    with pytest.raises(InputError, match="from 2.csv"):
+    with pytest.raises(InputError, match="from 1.csv and 2.csv"):
         store.append(csv_file("all.csv", VALUES))
 
 

@@ -206,7 +206,8 @@ def test_replace_leaves_dropped_rows_out_unless_the_file_is_a_new_one(store):
     store.drop("a.csv@10")
     edited = VALUES[:35].copy()
     edited[[5, 15], 0] += 1
-    assert rows_of(store.append(csv_file("a.csv", edited), replace=True)) == [25]
+    with pytest.warns(StreamcoreWarning, match="left out by their places"):
+        assert rows_of(store.append(csv_file("a.csv", edited), replace=True)) == [25]
     assert not store.append("a.csv").appended
     assert rows_of(store.append(csv_file("a.csv", VALUES[100:140]), replace=True)) == [40]
     assert not store.append("a.csv").appended

@@ -49,6 +49,8 @@ def kind_of_cells(
     counts = {cell: count for cell, count in Counter(cells).items() if cell not in missing}
     if not counts:
         return None
+    if date_order and times.are_compact(counts, date_order):
+        return "time"
     words = {cell.lower() for cell in counts}
     if words <= {*_TRUE, *_FALSE} and (len(words) > 1 or len(min(words)) > 1):
         # F alone is more often a sex or a grade, and so is a pair such as N and F.
@@ -72,7 +74,15 @@ def fits(cells: Sequence[str], kinds: Sequence[Kind | None], missing: Sequence[s
         (cell, kind) for cell, kind in zip(cells, kinds, strict=False) if kind not in (None, "text")
     ]
     # Any order will do, since the column is known to hold times.
-    return [kind_of_cell(cell, "dmy") == kind for cell, kind in typed if cell not in missing]
+    return [
+        kind_of_cell(cell, "dmy") == kind or (kind == "time" and _is_compact_date(cell))
+        for cell, kind in typed
+        if cell not in missing
+    ]
+
+
+def _is_compact_date(cell: str) -> bool:
+    return any(times.are_compact([cell], order) for order in ("ymd", "dmy", "mdy"))
 
 
 def clean_cells(column: pa.ChunkedArray, missing: Sequence[str]) -> pa.Array:

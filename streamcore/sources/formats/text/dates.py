@@ -31,7 +31,7 @@ class DateColumn:
         notices: Notices,
     ) -> None:
         self._where, self._ahead, self._notices = f"Column {column!r} of {name}", ahead, notices
-        self.order = order
+        self.order = self._given = order
         self._is_clock: bool | None = None
         # The dates such as 24/01/15 so far, until one of them shows that the year is last.
         self._short: set[tuple[int, int, int]] | None = None if order else set()
@@ -42,6 +42,7 @@ class DateColumn:
         if cells.null_count == len(cells):
             return pa.nulls(len(cells), pa.time64("us") if self._is_clock else pa.null())
         if (values := times.parse_iso(cells)) is None:
+            cells = times.with_separators(cells, self._given) if self._given else cells
             if self.order is None or self._short is not None:
                 self._study(_distinct_dates(cells))
             values = times.parse(cells, self.order or "dmy")

@@ -45,7 +45,8 @@ def without_footer(
         notices.warn(
             "footer",
             f"Passed over {line_range(line, notes[-1][0])} of {name}, under the table: "
-            f"{excerpt(cells)}. To say where the table ends, give --skip-footer {end - line}.",
+            f"{excerpt(cells)}. To say where the table ends, give --skip-footer {end - line}, "
+            "or 0 if they are rows.",
         )
         text = last.text.rsplit(b"\n", end - line + 1)[0] + b"\n" if line > last.line else b""
         last = replace(last, text=text, count=line - last.line, unterminated=False)
@@ -68,7 +69,7 @@ class _Footer:
 
     def __init__(self, layout: Layout, options: ReadOptions) -> None:
         self._layout, self._missing = layout, missing_words(options.missing)
-        self._is_typed = any(kind not in (None, "text") for kind in layout.kinds)
+        self._typed = sum(kind not in (None, "text") for kind in layout.kinds)
 
     def find(self, chunk: Lines) -> list[Record]:
         """Return the records of the footer."""
@@ -122,10 +123,12 @@ class _Footer:
         """Tell whether a record is surely a row. A total is not, as notes may stand above it."""
         if not self._is_whole(cells) or any(map(label_of, cells[:3])):
             return False
+        found = self._fits(cells)
         if self._is_marked(cells, surely=True):
-            return False
-        if self._is_typed:
-            return any(self._fits(cells))
+            # A category may look like a caption, as *** does, but its row has every value.
+            return 0 < sum(found) == self._typed and ":" not in self._column(cells)[0]
+        if self._typed:
+            return any(found)
         return sum(map(bool, cells)) > 1 or self._layout.needed == 1
 
     def _is_cut_off(self, cells: list[str]) -> bool:

@@ -7,7 +7,7 @@ from enum import Enum, auto
 class Label(Enum):
     """How surely a cell says that its row sums up others."""
 
-    #: Subtotal, Grand Total: never a category.
+    #: Subtotal, Grand Total: seldom a category.
     CERTAIN = auto()
     #: Total, Sum, All: sometimes a category.
     TOTAL = auto()
@@ -29,13 +29,14 @@ _TOTAL = (
 )
 _STATISTIC = (
     r"mean|average|avg|median|min(?:imum)?|max(?:imum)?|count|std|st\.? ?dev|mittelwert"
-    r"|durchschnitt|moyenne|gemiddelde|promedio"
+    r"|durchschnitt|moyenne|gemiddelde|promedio|standard (?:deviation|error)|variance"
+    r"|trailer|eof|(?:row|record) count"
 )
 _PATTERNS = {
-    Label.CERTAIN: rf"(?:.*\W)?(?:{_CERTAIN})(?:\W.*)?",
+    Label.CERTAIN: rf"\W*(?:{_CERTAIN})\W*",
     Label.TOTAL: rf"\W*(?:{_TOTAL}|all)\W*",
     Label.STATISTIC: rf"\W*(?:{_STATISTIC})\W*",
-    Label.COMPOUND: rf"\W*(?:{_TOTAL}|all)\W.*|.*\W(?:{_TOTAL})\W*",
+    Label.COMPOUND: rf"\W*(?:{_CERTAIN}|{_TOTAL}|all)\W.*|.*\W(?:{_CERTAIN}|{_TOTAL})\W*",
 }
 _COMPILED = {label: re.compile(pattern, re.IGNORECASE) for label, pattern in _PATTERNS.items()}
 #: Any of the words of a total, in a syntax that Arrow reads too.

@@ -54,7 +54,7 @@ def count_preamble(text: str, delimiter: str | None, is_whole: bool) -> int | No
         above = shapes[-1] if shapes else None
         shapes.append(shape)
         if above and _starts_table(above, shape):
-            return _start(lines, shapes, above)
+            return _under_settings(lines, above, delimiter) or _start(lines, shapes, above)
         # A cell that runs over several lines hides their shapes.
         if re.search(rf'(?:^|[{DELIMITERS}]) *"(?:[^"]|"")*+$', masked.replace(QUOTED, "")):
             first = next((one for one in shapes if one.filled > 1), shape)
@@ -79,7 +79,7 @@ def _shape(place: int, masked: str, delimiter: str | None) -> _Shape:
     cells = [cell for cell in line.split(delimiter)[:_JUDGED_CELLS] if cell.strip(' "')]
     width = masked.count(delimiter) + 1
     spaced = width > 1 and masked.count(f"{delimiter} ") == width - 1
-    kinds = [cell.strip() in MISSING or kind_of_cell(cell.strip()) != "text" for cell in cells]
+    kinds = [_is_value(cell.strip()) for cell in cells]
     if width == 1 and not any(kinds):
         words = line.split()[:_JUDGED_CELLS]
         values = sum(word == QUOTED or kind_of_cell(word) != "text" for word in words)
@@ -90,6 +90,25 @@ def _shape(place: int, masked: str, delimiter: str | None) -> _Shape:
     is_pair = len(cells) == 2 and not kinds[0] and not is_prose
     delimiter = delimiter if width > 1 else ""
     return _Shape(place, delimiter, width, spaced, len(cells), sum(kinds), is_prose, is_pair)
+
+
+def _is_value(cell: str) -> bool:
+    """A letter such as y or t is more often a column's name than a Boolean."""
+    is_letter = len(cell) == 1 and cell.isalpha()
+    return not is_letter and (cell in MISSING or kind_of_cell(cell) != "text")
+
+
+def _under_settings(lines: list[str], top: _Shape, delimiter: str | None) -> int | None:
+    """Return the header's place if `top` only names one row of settings, with a gap under it."""
+    names, values, gap, *rest = [*lines[top.place : top.place + 6], "", ""]
+    if top.values or gap.strip(f' "{DELIMITERS}') or len(rest) < 5 or rest[0] == names:
+        return None
+    settings, header, *rows = (
+        _shape(0, mask_quotes(one), delimiter) for one in (values, *rest[:3])
+    )
+    is_table = all(row.values and row.is_like(header) for row in rows)
+    is_header = header.filled > 1 and not header.values
+    return top.place + 3 if settings.values and is_header and is_table else None
 
 
 def _starts_table(line: _Shape, under: _Shape) -> bool:
@@ -104,16 +123,20 @@ def _start(lines: list[str], shapes: list[_Shape], found: _Shape) -> int:
     first = found
     for shape in shapes[: shapes.index(found)]:
         alike = shape.is_like(found) and shape.spaced == found.spaced
-        full = shape.filled > 1 and shape.filled >= found.filled - 1
+        is_setting = shape.is_pair and shape.values and not found.values
+        full = shape.filled > 1 and shape.filled >= found.filled - 1 and not is_setting
         # Only a header shows that pairs above it are settings, and not rows with gaps.
         if found.width == 1 or (alike and full) or (shape.is_pair and found.values):
             first = shape
             break
     above = [place for place in range(first.place) if lines[place].strip(f' "{DELIMITERS}')]
-    if len(above) <= _FEW_TITLES and len(above) + 2 < len(lines) - first.place:
-        return 0
     under = next((shape for shape in shapes if shape.place > first.place), first)
-    if not above or (first.filled > 1 and not first.values and under.values):
+    is_header = first.filled > 1 and not first.values and under.values
+    # Settings under one another would look to `layout` like a header and its rows.
+    has_settings = is_header and any(one.values for one in shapes if one.place < first.place)
+    if len(above) <= _FEW_TITLES and len(above) + 2 < len(lines) - first.place and not has_settings:
+        return 0
+    if not above or is_header:
         return first.place if above else 0
     # Rows may start with a hash sign too, as colours and ranks do.
     last = _shape(0, mask_quotes(lines[above[-1]]), first.delimiter or None)

@@ -102,8 +102,10 @@ class Splitter:
             with suppress(pa.ArrowInvalid):
                 table = self._by_arrow(chunk.text, numeric, mark)
                 break
-        if table is None or self._is_untidy(table, chunk):
+        is_untidy = table is None or self._is_untidy(table, chunk)
+        if is_untidy or self._layout.needed == 1:
             self._report_empty_row(chunk)
+        if table is None or is_untidy:
             rows = [[cells[j] for j in self._places] for _, cells in self.rows(chunk)]
             texts = zip(*rows, strict=True) if rows else [()] * len(self._places)
             columns = [pa.chunked_array([arrow.from_texts(column)]) for column in texts]
@@ -187,13 +189,15 @@ class Splitter:
         """Other readers count such a row, so predictions would not line up with theirs."""
         sep = self._layout.delimiter.encode()
         text = chunk.text if chunk.last_line is None else chunk.text.rstrip(b' \t\n"' + sep)
-        empty = re.search(rb'(?m)^[ "]*+%s[ "%s]*+\n' % (re.escape(sep), re.escape(sep)), text)
-        if empty and sep != b" ":
+        # With one column, a gap is a blank line.
+        mark = re.escape(sep) if self._layout.needed > 1 else b""
+        empty = re.search(rb'(?m)^[ "]*+%s[ "%s]*+\n' % (mark, re.escape(sep)), text)
+        if empty:
             line = chunk.line + text.count(b"\n", 0, empty.start())
             self._notices.warn(
                 "empty",
                 f"Passed over line {line:,} of {self._name}, and any like it, which has only "
-                "separators. It is not counted as a row, and gets no prediction.",
+                "empty cells. It is not counted as a row, and gets no prediction.",
             )
 
     def _without_headings(self, cells: Cells) -> Cells:

@@ -34,12 +34,30 @@ _DIGITS = re.compile(_EITHER + r"(?!\d)", re.ASCII)
 # Three numbers between spaces or mixed marks are as often a code or a telephone number.
 _LOOSE = re.compile(r"\d+(?: \d+[ ./-]|[./-]\d+ |\.\d+[/-]|[/-]\d+\.)\d+(?!\d*:)", re.ASCII)
 _SPACED = re.compile(r"(?:[0-3]?\d [0-3]?\d (?:19|20)\d\d|(?:19|20)\d\d [01]?\d [0-3]?\d)\b")
+# A spreadsheet drops a leading zero.
+_COMPACT = {
+    "ymd": r"((?:19|20)\d\d)_?(0[1-9]|1[0-2])_?([0-2]\d|3[01])",
+    "dmy": r"([0-2]?\d|3[01])_?(0[1-9]|1[0-2])_?((?:19|20)\d\d)",
+    "mdy": r"(0?[1-9]|1[0-2])_?([0-2]\d|3[01])_?((?:19|20)\d\d)",
+}
+# As pandas and Python write it.
+_DURATION = r"^(?P<days>-?\d{1,6}) days?,? \+?(?P<clock>\d\d?:\d\d:\d\d(?:\.\d{1,9})?)$"
+
+
+def are_compact(cells: Iterable[str], order: str) -> bool:
+    """Tell whether all cells are dates such as 20240131 or 31_01_2024, in a given order."""
+    return all(re.fullmatch(_COMPACT[order], cell, re.ASCII) for cell in cells)
+
+
+def with_separators(cells: pa.Array, order: str) -> pa.Array:
+    """Put dashes in the cells that are compact dates."""
+    return pc.replace_substring_regex(cells, f"^{_COMPACT[order]}$", r"\1-\2-\3")
 
 
 def is_time(cell: str, order: str | None = None) -> bool:
     """Tell whether a cell has the shape of a date or a time. A given order admits more shapes."""
     if not any(pattern.match(cell.lower()) for pattern in _ANY):
-        return False
+        return bool(re.match(_DURATION, cell, re.ASCII))
     return bool(order or not _LOOSE.match(cell) or _SPACED.match(cell))
 
 
@@ -83,9 +101,14 @@ def parse_iso(cells: pa.Array) -> pa.Array | None:
 
 
 def parse(cells: pa.Array, order: str) -> pa.Array:
-    """Return instants, in UTC if they have a zone, or times of day. Null marks any other cell."""
+    """Return instants, in UTC if they have a zone, times of day or durations. Others are null."""
     if (values := parse_iso(cells)) is not None:
         return values
+    if pc.any(pc.match_substring_regex(cells.drop_null()[:1], _DURATION)).as_py():
+        parts = pc.extract_regex(cells, _DURATION)
+        days = pc.multiply(pc.struct_field(parts, "days").cast(pa.int64()), 24 * _MICROS["hour"])
+        clock = parse(pc.struct_field(parts, "clock"), order).cast(pa.int64())
+        return pc.add(days, clock).cast(pa.duration("us"))
     lowered = pc.utf8_lower(cells)
     micros, known = np.zeros(len(cells), np.int64), np.zeros(len(cells), bool)
     for pattern in _PATTERNS:

@@ -15,7 +15,7 @@ from streamcore.sources.formats.text.label_search import find_labels
 from streamcore.sources.formats.text.labels import Label, label_of
 from streamcore.sources.formats.text.notices import Notices
 from streamcore.sources.formats.text.splitting import Cells
-from streamcore.sources.formats.text.sums import Sums, is_close, is_rare
+from streamcore.sources.formats.text.sums import Sums, hidden_total, is_close, is_rare
 
 # A label that has failed to sum so often, on balance, is a category and is no longer looked at.
 # Once so many labels have failed, phrases with a word for a total are free text.
@@ -114,6 +114,13 @@ class Totals:
                 f"total of other rows, and is read as a row. If it is a total, {cure}; if not, "
                 "give --skip-footer 0.",
             )
+        if (value := hidden_total(self._above)) is not None:
+            self._notices.warn(
+                "doubted total",
+                f"The row of {self._name} with the value {value:.12g} may be a total of other "
+                "rows, and is read as a row. If it is, delete it and any subtotals; if not, give "
+                "--skip-footer 0.",
+            )
 
     def _check_heading(self) -> None:
         """Doubt a kept row that is the sum of those under it, which come too late to drop it."""
@@ -137,8 +144,7 @@ class Totals:
         found = find_labels(texts, phrases=len(self._misses) < _MOST_LABELS)
         for place, column in texts.items():
             words = [word for word in found.get(place, ()) if not self._is_category(word.strip())]
-            is_key = place == min(texts) and not self._is_category("")
-            if is_key and not pc.min(pc.binary_length(column)).as_py():
+            if not self._is_category("") and self._has_gaps_for_labels(texts, place):
                 words.append("")
             if words:
                 at = pc.indices_nonzero(pc.is_in(column, arrow.from_texts(words)))
@@ -146,6 +152,15 @@ class Totals:
                     if not labels.get(row, (0, ""))[1]:
                         labels[row] = place, word.strip()
         return labels
+
+    def _has_gaps_for_labels(self, texts: Mapping[int, pa.ChunkedArray], place: int) -> bool:
+        """A total leaves the first key empty, and a subtotal, as in SQL's ROLLUP, a later one."""
+        first = min(texts)
+        if any(j not in texts or j in self._typed for j in range(first + 1, place + 1)):
+            return False
+        lengths = arrow.to_numpy(pc.binary_length(texts[place]), np.int32)
+        gaps = len(lengths) - int(np.count_nonzero(lengths))
+        return gaps > 0 and (place == first or 2 * gaps <= len(lengths))
 
     def _add_closing(
         self, labels: dict[int, tuple[int, str]], texts: Mapping[int, pa.ChunkedArray], rows: int
@@ -170,7 +185,9 @@ class Totals:
         is_new = closing and self._misses[word] <= 0
         # Among ages or sizes, All is as often a category.
         is_plain = is_new or (label is Label.TOTAL and word.lower() != "all")
-        if label is Label.CERTAIN or (label and place in self._typed and is_plain):
+        if place in self._typed and (label is Label.CERTAIN or (label and is_plain)):
+            return True
+        if label is Label.CERTAIN and self._misses[word] <= 0 and (closing or self._count):
             return True
         filled = row != 0
         if not filled.any() or self._misses[word] > 1:
@@ -250,7 +267,7 @@ class Totals:
             self._starts.append(self._above)
             self._heading = word, doubt, self._above.plus(values[:, None])
         alone = label is Label.TOTAL or (closing and label is Label.STATISTIC)
-        if is_sum or (label and balance < 0):
+        if is_sum or label is Label.CERTAIN or (label and balance < 0):
             self._doubted.setdefault(word, doubt)
         elif alone and balance == 0:
             self._doubted[word] = replace(doubt, needs_size=not closing)

@@ -203,3 +203,16 @@ def test_a_line_is_read_up_to_the_limit_and_refused_beyond(read_file, monkeypatc
     assert read_file(text(limit), ["y"]).rows == [(1,)] * 40
     with pytest.raises(InputError, match=f"Line {row + 1} .* longer than the limit"):
         read_file(text(limit + 3), ["y"])
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        "Station,Oslo\nLat,59.9\nLon,10.7\n",
+        "lat,lon,elevation,zone\n52.5,13.4,38,GMT\n\n",
+        "Report,,\nCreated,2024-01-01,\nRows,80,\n,,\n",
+    ],
+)
+def test_a_few_settings_are_not_the_table(read, sales, settings):
+    found = read(f"{settings}town,t,y\n{sales.body}")
+    assert found.rows == sales.rows and found.warns(f"--skip-rows {settings.count(chr(10))}")

@@ -4,7 +4,9 @@ import pickle
 import warnings
 from pathlib import Path
 
+import duckdb
 import numpy as np
+import pyarrow as pa
 import pytest
 
 import streamcore
@@ -158,3 +160,40 @@ def test_a_reader_that_the_release_pickled_keeps_its_total(sales):
     del reader._notices
     blocks = pickle.loads(pickle.dumps(reader)).scan({"price": "number"}, 0, None, 100)
     assert sum(block.num_rows for block in blocks) == 81
+
+
+@pytest.mark.parametrize(
+    "label", ["Subtotal gastrectomy", "a discount on the subtotal, see mail", "6 row", "***"]
+)
+def test_rows_that_only_read_like_totals_or_notes_are_rows(read, sales, label):
+    rows = [*sales.rows[:50], *((label, *row[1:]) for row in sales.rows[50:])]
+    found = read(sales.header + sales.lines((f'"{row[0]}"', *row[1:]) for row in rows))
+    assert found.rows == rows and not found.warnings
+
+
+def test_a_category_named_subtotal_is_kept_with_a_warning(read, sales):
+    rows = [("Subtotal" if n % 4 == 3 else row[0], *row[1:]) for n, row in enumerate(sales.rows)]
+    found = read(sales.header + sales.lines(rows))
+    assert found.rows == rows and found.warns("Line 5", "read as a row")
+
+
+@pytest.mark.parametrize("grouping", ["ROLLUP", "CUBE"])
+@pytest.mark.parametrize("order", ["ALL", "ALL NULLS FIRST", "hash(town, half)"])
+def test_the_totals_of_sql_are_never_silent(read_file, sales, grouping, order):
+    table = pa.table(
+        dict(zip(["town", "units", "price"], zip(*sales.rows, strict=True), strict=True))
+    )
+    query = "SELECT town, half, sum(units)::int AS units, sum(price) AS price FROM t GROUP BY"
+    keyed = duckdb.from_arrow(table).project("*, 'h' || units % 5 AS half")
+    keyed.query("t", f"{query} {grouping}(town, half) ORDER BY {order}").write_csv("sql.csv")
+    found = read_file(Path("sql.csv").read_text())
+    if (grouping, order) == ("ROLLUP", "ALL"):
+        assert sum(found.column("units")) == sum(row[1] for row in sales.rows)
+    assert "total" in found.warnings[0]
+
+
+@pytest.mark.parametrize("place", [0, 37])
+def test_a_grand_total_with_a_name_of_its_own_is_warned_of(read, sales, place):
+    above, under = sales.lines(sales.rows[:place]), sales.lines(sales.rows[place:])
+    found = read(f"{sales.header}{above}England,{sales.sums(sales.rows)}\n{under}")
+    assert found.warns(f"value {sum(row[1] for row in sales.rows)} may be a total")

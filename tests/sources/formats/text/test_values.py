@@ -214,3 +214,20 @@ def test_any_text_is_read_or_refused_without_a_traceback(read_file, rows, delimi
         read_file(top.replace(",", delimiter) + "\n".join(map(delimiter.join, rows)), **options)
     except InputError as error:
         assert "a.csv" in str(error)
+
+
+@pytest.mark.parametrize(
+    ("spelling", "order"), [("%Y%m%d", "ymd"), ("%-d%m%Y", "dmy"), ("%m_%d_%Y", "mdy")]
+)
+def test_a_given_order_reads_dates_without_separators(read, spelling, order):
+    days = [datetime.date(2023, 1, 1) + datetime.timedelta(7 * n) for n in range(40)]
+    lines = "".join(f"{day:{spelling}},{31_000_000 + n}\n" for n, day in enumerate(days))
+    found = read("day,id\n" + lines, date_order=order)
+    assert [str(day)[:10] for day in found.column("day")] == list(map(str, days))
+    assert found.column("id") == list(range(31_000_000, 31_000_040))
+
+
+def test_durations_are_read_as_pandas_and_python_write_them(read):
+    found = read('wait,n\n0 days 02:00:00,1\n-1 days +23:00:00.5,2\n,3\n"1 day, 6:00:00",4\n')
+    seconds = [wait and wait.total_seconds() for wait in found.column("wait")]
+    assert seconds == [7200, -3599.5, None, 108_000]
