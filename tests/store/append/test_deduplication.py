@@ -10,7 +10,7 @@ import pytest
 import zarr
 
 import streamcore
-from streamcore import InputError, Store
+from streamcore import InputError, Store, StreamcoreWarning
 from streamcore.sources.formats.parquet import ParquetReader
 from tests.store.files import csv_file
 from tests.tables import as_table, contents, matrix, parquet, zarr_array

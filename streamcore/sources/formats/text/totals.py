@@ -200,7 +200,9 @@ class Totals:
             stands_out = label is Label.TOTAL and (np.abs(row) > 3 * above.largest).any()
             if is_mean or stands_out:
                 return True
-        starts = self._likely_starts(row)
+        # A row that repeats the one above, label and all, is not its total.
+        fewest = 2 if self._misses[word] > 0 else 1
+        starts = (one for one in self._likely_starts(row) if above.rows - one.rows >= fewest)
         if (
             label is Label.COMPOUND
             and not self._count
@@ -227,7 +229,8 @@ class Totals:
         if not matches or not rows:
             return False
         if labelled and rows == 1:
-            return matches == columns and bool(self._count or columns > 1)
+            is_same = np.allclose(row[filled], sums[filled], rtol=1e-6, atol=0)
+            return is_same and bool(self._count or columns > 1)
         if labelled:
             # Other columns may hold a year or a mean, but small counts add up by chance.
             has_rare = (equal & is_rare(row)).any()

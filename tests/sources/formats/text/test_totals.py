@@ -197,3 +197,10 @@ def test_a_grand_total_with_a_name_of_its_own_is_warned_of(read, sales, place):
     above, under = sales.lines(sales.rows[:place]), sales.lines(sales.rows[place:])
     found = read(f"{sales.header}{above}England,{sales.sums(sales.rows)}\n{under}")
     assert found.warns(f"value {sum(row[1] for row in sales.rows)} may be a total")
+
+
+@pytest.mark.parametrize("titles", [["All Cats"] * 6, [f"All Cats {n}" for n in range(6)]])
+def test_a_run_of_like_rows_is_not_a_run_of_totals(read, titles):
+    rows = [(title, 121_000 + n, 2014) for n, title in enumerate(["Dog", "Hen", *titles, "Owl"])]
+    found = read("title,id,year\n" + "".join("{},{},{}\n".format(*row) for row in rows))
+    assert found.rows == rows and not found.warnings
