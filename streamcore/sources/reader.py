@@ -159,11 +159,18 @@ class Reader(ABC):
         """
         names = match_columns(schema, self.fields, where)
         types = dict(zip(self.fields.names, self.fields.types, strict=True))
+
+        def describe(name: str, own: str, kind: Kind) -> str:
+            holds = HOLDS.get(kind_of(types[own]) or "", types[own])
+            word = shell_word(as_list([name]))
+            cure = f" If both are codes, build or fit with --categorical {word}"
+            return (
+                f"Column {own!r} of {where} holds {holds}, where the store or the model has "
+                f"{HOLDS[kind]}.{cure if kind == 'text' else ''}"
+            )
+
         wrong = [
-            f"Column {own!r} of {where} holds {HOLDS.get(kind_of(types[own]) or '', types[own])}, "
-            f"where the store or the model has {HOLDS[kind]}."
-            + f" If both are codes, build or fit with --categorical {shell_word(as_list([name]))}"
-            * (kind == "text")
+            describe(name, own, kind)
             for name, kind in (schema.read.items() if self.typed else ())
             if (own := names[name]) not in self.spelled
             if not can_convert(types[own], kind, name in codes) and not self.is_empty(own)

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from streamcore.errors import InputError
+from streamcore.sources.formats.zarr.cf_time import DAY, REAL_CALENDARS
 from streamcore.sources.schema import INDEX, MIXED, OPTIONAL, marked
 
 _FAILURES = (pa.ArrowException, TypeError, ValueError, OverflowError)
@@ -150,8 +151,8 @@ def _from_cftime(series: Any) -> Any:
     import cftime
 
     calendar = series.iloc[0].calendar
-    if is_real := calendar in ("standard", "julian", "proleptic_gregorian"):
+    if is_real := calendar in REAL_CALENDARS:
         calendar = "proleptic_gregorian"
         series = series.map(lambda time: time.change_calendar(calendar))
     micros = cftime.date2num(series.to_numpy(), "microseconds since 1970-01-01", calendar)
-    return micros.astype("M8[us]") if is_real else micros / 86_400e6
+    return micros.astype("M8[us]") if is_real else micros / (DAY / 1000)

@@ -135,7 +135,9 @@ def copy_error(part: Part, repeated: IngestedRange, how_to_replace: str) -> Inpu
     )
 
 
-def joined_error(part: Part, joined: Sequence[IngestedRange], how_to_replace: str) -> InputError:
+def joined_error(
+    part: Part, joined: Sequence[IngestedRange], how_to_replace: str | None
+) -> InputError:
     """Refuse a file that joins others. There is no `how_to_replace` if some were dropped."""
     names = " and ".join(files.display(one.origin.location or "") for one in joined[:2])
     cure = f"If it stands for the files that it joins, delete them and {how_to_replace}."

@@ -59,11 +59,15 @@ class Deduplicator:
 
         # Known files go first, so that the new rows of one are not taken from a copy as well.
         for part in sorted(source.parts, key=lambda part: not self._taken.of(part.reader.location)):
-            location, before = part.reader.location, (len(decision.parts), len(decision.replaces))
+            location = part.reader.location
+            parts_before, replaced_before = len(decision.parts), len(decision.replaces)
             with files.cached_listing(location if self._taken.of(location) else None):
                 self._sort(part, decision, asked=policy.revive and len(source.parts) == 1)
-            if len(decision.replaces) > before[1] or self._taken.is_large(part.reader):
-                for new in () if policy.name else decision.parts[before[0] :]:
+            new_parts = decision.parts[parts_before:]
+            if policy.name or not new_parts:
+                continue
+            if len(decision.replaces) > replaced_before or self._taken.is_large(part.reader):
+                for new in new_parts:
                     self._absorb(new, decision)
         if decision.parts and named:
             if not policy.replace:
@@ -118,14 +122,14 @@ class Deduplicator:
                 )
             decision.replaces += [one.batch for one in live]
             if holes and matcher.starts_alike(part, taken):
-                self._check_holes(part, holes, always=True)
+                self._check_holes(part, holes, has_changed=True)
                 decision.parts += self._between(part, holes)
             else:
                 self._renew(part, decision)
         elif not live and (self._revives(taken, asked) or not matcher.starts_alike(part, taken)):
             self._renew(part, decision)
         else:
-            self._check_holes(part, holes, always=False)
+            self._check_holes(part, holes, has_changed=False)
             self._sort_known(part, taken, decision)
 
     def _take_whole(
@@ -144,12 +148,12 @@ class Deduplicator:
         warnings.warn(message, StreamcoreWarning, stacklevel=2)
         decision.swap(taken, part)
 
-    def _check_holes(self, part: Part, holes: list[IngestedRange], always: bool) -> None:
-        """Dropped rows are left out by their places, which 0.1.0 may have counted otherwise."""
+    def _check_holes(self, part: Part, holes: list[IngestedRange], has_changed: bool) -> None:
+        """Warn if dropped rows may have moved: the file has changed, or 0.1.0 misread it."""
         matcher = self._matcher
         with suppress(InputError):
             if matcher.first_misread(holes) or (
-                always and matcher.first_change(part, holes, False)
+                has_changed and matcher.first_change(part, holes, reread=False)
             ):
                 warnings.warn(
                     f"The dropped rows of {part.reader.name} are not as they were read. They are "
@@ -211,16 +215,17 @@ class Deduplicator:
     def _sort_joined(
         self, part: Part, taken: list[IngestedRange], second: IngestedRange, decision: Decision
     ) -> None:
-        """A file may take the place of those that it joins, once they have gone."""
+        """Swap in a file for those that it joins if they have gone, and otherwise refuse it."""
         both = [*taken, *self._taken.of(second.origin.location)]
         is_live = all(one.batch.node for one in both)
         places = {one.origin.location or "" for one in both} - {part.reader.location}
         if not (self._policy.replace and is_live) or any(map(exists, places)):
-            raise joined_error(part, [taken[0], second], self._policy.how_to_replace * is_live)
+            advice = self._policy.how_to_replace if is_live else None
+            raise joined_error(part, [taken[0], second], advice)
         decision.swap(both, part)
 
     def _absorb(self, part: Part, decision: Decision) -> None:
-        """Rows that are new to one file may be those of others that have gone, in any order."""
+        """Refuse a part that holds the rows of files that have gone, or swap it in for them."""
         if self._gone is None:
             self._gone = [place for place in self._taken.live() if not exists(place)][-_MOST_GONE:]
         gone = [self._taken.of(place) for place in self._gone if place not in decision.renewed]
@@ -290,8 +295,8 @@ class Deduplicator:
             raise copy_error(part, taken[0], self._policy.how_to_replace)
         rest = replace(part, start=stop)
         # Files that have been joined end to end start as the first of them does.
-        joined = self._joined(part, taken)
-        if joined := joined or self._copies.near_copy_of(rest, self._alike(rest)[-_MOST_ALIKE:]):
+        alike = self._alike(rest)[-_MOST_ALIKE:]
+        if joined := self._joined(part, taken) or self._copies.near_copy_of(rest, alike):
             self._sort_joined(part, taken, joined, decision)
             return
         if rival and matcher.has_rows_from(rival, stop) and not matcher.has_left(taken):

@@ -78,7 +78,7 @@ class Sample:
         """Tell whether many different rows agree from the top, over some share of the overlap."""
         hashes, same = self._compare(rows)
         run = len(same) if same.all() else int(same.argmin())
-        return run >= share * len(same) and len(np.unique(hashes[:run])) >= _MANY
+        return run >= share * len(same) and is_varied(hashes[:run])
 
     def _compare(self, rows: Hashes, shift: int = 0) -> tuple[Hashes, NDArray[np.bool_]]:
         """Return the hashes that some rows overlap, and which of them agree."""

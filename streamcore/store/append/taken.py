@@ -95,7 +95,7 @@ def _name(location: str) -> str:
 
 
 def _written(stamp: str | None) -> str:
-    """Leave out the time of change, which a rename sets."""
+    """Return a stamp without its time of change, which a rename sets."""
     return ":".join((stamp or "").split(":")[:2])
 
 

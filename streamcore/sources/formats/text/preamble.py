@@ -93,7 +93,7 @@ def _shape(place: int, masked: str, delimiter: str | None) -> _Shape:
 
 
 def _is_value(cell: str) -> bool:
-    """A letter such as y or t is more often a column's name than a Boolean."""
+    """Tell whether a cell is a gap or a typed value. A lone y or t is more often a name."""
     is_letter = len(cell) == 1 and cell.isalpha()
     return not is_letter and (cell in MISSING or kind_of_cell(cell) != "text")
 

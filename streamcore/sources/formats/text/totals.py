@@ -154,7 +154,10 @@ class Totals:
         return labels
 
     def _has_gaps_for_labels(self, texts: Mapping[int, pa.ChunkedArray], place: int) -> bool:
-        """A total leaves the first key empty, and a subtotal, as in SQL's ROLLUP, a later one."""
+        """Tell whether the empty cells of a column may mark totals.
+
+        A total leaves the first key empty, and a subtotal, as in SQL's ROLLUP, a later one.
+        """
         first = min(texts)
         if any(j not in texts or j in self._typed for j in range(first + 1, place + 1)):
             return False

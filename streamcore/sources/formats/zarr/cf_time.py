@@ -21,7 +21,7 @@ _MONTHS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 _LEAP_MONTHS = (31, 29, *_MONTHS[2:])
 # The months of the calendars whose years are all alike. Their dates are not real ones.
 _IDEALISED = {"noleap": _MONTHS, "all_leap": _LEAP_MONTHS, "360_day": (30,) * 12}
-_REAL = ("standard", "proleptic_gregorian", "julian")
+REAL_CALENDARS = ("standard", "proleptic_gregorian", "julian")
 _ALIASES = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap", "tai": "standard"}
 _ORIGIN = re.compile(
     r"""(?: (?P<year>[+-]?\d{1,7}) (?: [-/](?P<month>\d\d?) (?: [-/](?P<day>\d\d?) )? )?
@@ -74,7 +74,7 @@ def time_axis(units: str, calendar: str) -> TimeAxis | None:
         raise ValueError(f"in {units!r}, a {word} of the calendar {calendar!r} has no fixed length")
     if unit is None:
         return None
-    if not months and calendar not in _REAL:
+    if not months and calendar not in REAL_CALENDARS:
         raise ValueError(f"the calendar {calendar!r} is not known")
     return TimeAxis(unit, _origin(parts[2], calendar), not months)
 
