@@ -8,15 +8,29 @@ from typing import Any
 
 import psutil
 
-from bench import accuracy, building, cluster, growth, quantiles, service, shapes, squares
+from bench import (
+    accuracy,
+    building,
+    categories,
+    cluster,
+    growth,
+    memory,
+    quantiles,
+    service,
+    shapes,
+    squares,
+)
 from bench.harness import Bench
 from bench.page import update
 
 SECTIONS = {
     "quantiles": ("Exact quantile regression", quantiles.run),
+    "categories": ("Text columns and fixed effects", categories.run),
     "squares": ("Least squares and PCA out of core", squares.run),
     "building": ("Building beside a bare read", building.run),
     "growth": ("Growth", growth.run),
+    "wide": ("A wide table", memory.wide),
+    "memory": ("Limits on memory", memory.grid),
     "huge": ("More rows than memory", growth.beyond_memory),
     "cluster": ("A cluster", cluster.run),
     "distortion": ("Distortion and excess loss", accuracy.distortion),

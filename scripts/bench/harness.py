@@ -58,9 +58,16 @@ class Bench:
         return quick if self.quick else full
 
     def time(
-        self, *commands: Sequence[str], repeats: int = 3, before: Callable[[], Any] = tuple
+        self,
+        *commands: Sequence[str],
+        repeats: int = 3,
+        before: Callable[[], Any] = tuple,
+        refusal: str | None = None,
     ) -> list[Timing]:
-        """Run the commands in turn, and then again, so that any drift falls on all alike."""
+        """Run the commands in turn, and then again, so that any drift falls on all alike.
+
+        A command may fail with a message that has the words `refusal`, which is then its output.
+        """
         timings = [Timing() for _ in commands]
         os.sync()
         for _ in range(1 if self.quick else repeats):
@@ -68,9 +75,11 @@ class Bench:
                 before()
                 launch = [sys.executable, "-c", _LAUNCHER, *command]
                 done = subprocess.run(launch, cwd=self.scratch, capture_output=True, text=True)
-                if done.returncode:
+                is_refused = bool(done.returncode and refusal and refusal in done.stderr)
+                if done.returncode and not is_refused:
                     raise RuntimeError(f"{command} failed:\n{done.stderr}")
                 timing.output, _, last = done.stdout.rstrip().rpartition("\n")
+                timing.output = done.stderr if is_refused else timing.output
                 seconds, peak = map(float, last.split())
                 timing.runs.append(seconds)
                 timing.peak = max(timing.peak, peak)

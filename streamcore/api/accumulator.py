@@ -21,10 +21,18 @@ from streamcore.store.format.serialisers import (
 from streamcore.tree.batch import build_batch, no_usable_rows
 from streamcore.tree.carry import Frontier, Place
 from streamcore.tree.memory import estimate_memory
-from streamcore.tree.node import Node
+from streamcore.tree.node import Node, join
 from streamcore.tree.planning import plan_for, source_for
-from streamcore.tree.reduction import inner_node, root_of
+from streamcore.tree.reduction import reduce_to, root_of
 from streamcore.tree.settings import Plan, Settings
+
+# An estimator is pickled with its nodes, so few of them wait, and each is at most twice the root.
+_ARITY = 4
+
+
+def _small(nodes: list[Node], plan: Plan) -> Node:
+    merged = join(nodes, plan)
+    return reduce_to(merged, plan, 2 * plan.root_size(len(merged.labels)))
 
 
 @dataclass(eq=False)
@@ -43,7 +51,8 @@ class Accumulator(Picklable):
         Only the first batch's coreset can read its rows again.
         """
         opened = open_source(data, ReadOptions(), weights)
-        plan = self._plan or plan_for(replace(self.settings, weights=WEIGHT), [opened], None)
+        settings = replace(self.settings, weights=WEIGHT)
+        plan = self._plan or replace(plan_for(settings, [opened], None), arity=_ARITY)
         source = source_for(opened, plan)
         with Runtime().graph(opened.readers, estimate_memory(plan, opened.readers)) as graph:
             built = build_batch(opened.name, source, plan, graph, lambda top, _: top)
@@ -51,8 +60,10 @@ class Accumulator(Picklable):
             raise no_usable_rows(opened.name, built.skipped, built.missing)
         frontier, node = Frontier(plan.arity, dict(self._nodes)), built.result.renumber(self._rows)
         with single_threaded():
-            frontier.push((0, self.batches), node, lambda _, group: inner_node(group, plan))
-            root = root_of(frontier.values(), plan, measure=False)
+            root = root_of([*frontier.values(), node], plan, measure=False)
+            frontier.push(
+                (0, self.batches), _small([node], plan), lambda _, some: _small(some, plan)
+            )
         self._nodes = frontier.nodes
         self._plan, self._rows, self.batches = plan, self._rows + built.rows, self.batches + 1
         return Coreset(

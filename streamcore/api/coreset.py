@@ -18,7 +18,7 @@ from streamcore.sources.leaf import Piece
 from streamcore.sources.opening import OpenedSource, open_source
 from streamcore.sources.reader import ReadOptions
 from streamcore.sources.schema import WEIGHT
-from streamcore.tree.batch import Subtree, build_batch, no_usable_rows
+from streamcore.tree.batch import BuiltBatch, Subtree, build_batch, no_usable_rows
 from streamcore.tree.memory import estimate_memory
 from streamcore.tree.node import Node
 from streamcore.tree.planning import plan_for, source_for
@@ -41,6 +41,7 @@ def coreset(
     exclude: Iterable[str] = (),
     categorical: Iterable[str] = (),
     numeric: Iterable[str] = (),
+    carry: Iterable[str] = (),
     weights: Any = None,
     seed: int = 0,
     workers: int | None = None,
@@ -74,6 +75,9 @@ def coreset(
         The columns to use, or to leave out.
     categorical, numeric
         Numeric columns to treat as categories, and text columns to read as numbers.
+    carry
+        Columns, such as identifiers, to leave out of the summary and keep for `fit` to absorb or
+        cluster by.
     weights
         The name of a column of row weights, or one weight for each row.
     seed
@@ -108,6 +112,7 @@ def coreset(
         exclude=names(exclude),
         categorical=names(categorical),
         numeric=names(numeric),
+        carry=names(carry),
         weights=name,
         leaf_rows=leaf_rows,
         seed=seed,
@@ -129,17 +134,24 @@ def build_coreset(
     runtime: Runtime,
     needed: Collection[str] = (),
     measure: bool = True,
+    factor_width: int | None = None,
 ) -> Coreset:
     """Run the tree on one source, keeping nothing but the root."""
     with screening(settings, [opened], needed):
-        plan = plan_for(settings, [opened], runtime.memory)
+        plan = replace(plan_for(settings, [opened], runtime.memory), factor_width=factor_width)
         for name in needed:
             if name not in plan.schema.kinds:
                 raise unknown("column", name, plan.schema.kinds, opened.name)
         source = source_for(opened, plan)
-        with runtime.graph(opened.readers, estimate_memory(plan, opened.readers)) as graph:
+
+        def run(runtime: Runtime) -> BuiltBatch[Any]:
             finish = partial(_root_and_pieces, plan, measure)
-            built = build_batch(opened.name, source, plan, graph, finish, progress=runtime.progress)
+            with runtime.graph(opened.readers, estimate_memory(plan, opened.readers)) as graph:
+                return build_batch(
+                    opened.name, source, plan, graph, finish, progress=runtime.progress
+                )
+
+        built = runtime.within_memory(opened.readers, run)
         root, pieces = built.result
         if root is None:
             raise no_usable_rows(opened.name, built.skipped, built.missing)

@@ -11,9 +11,10 @@ from streamcore.design.matrix import EncodedMatrix
 from streamcore.design.row_map import RowMap
 from streamcore.execution.passes import Passes
 from streamcore.execution.runtime import Runtime
-from streamcore.linalg.aggregation import Aggregation, LeafRows
-from streamcore.linalg.moments import Moments
+from streamcore.linalg.aggregation import Aggregation, AllMoments, LeafRows
+from streamcore.linalg.moments import Moments, moments
 from streamcore.linalg.rows import Floats
+from streamcore.memory import BASE, Allowance
 from streamcore.models.coreset import Coreset
 from streamcore.sources.values import Values
 from streamcore.tree.memory import estimate_memory
@@ -69,6 +70,22 @@ class Dataset:
             return self._summary.moments
         place = {label: position for position, label in enumerate(self._summary.labels)}
         return self._summary.moments.select([place[label] for label in self.labels])
+
+    @property
+    def has_factor(self) -> bool:
+        """Whether `moments` has the second moments."""
+        return self._summary.moments.has_factor
+
+    def measure_moments(self) -> Moments:
+        """Return `moments`, from the rows if the summary has no second moments."""
+        if self.has_factor:
+            return self.moments
+        return moments(self.pilot, self.weights) if self.is_whole else self.aggregate(AllMoments())
+
+    def allowance(self) -> Allowance:
+        """Return the limit on a solver's memory, beside the summary that it works from."""
+        held = 3 * (self._summary.table.nbytes + self._summary.moments.factor.nbytes)
+        return Allowance(self.passes.runtime.memory, BASE + held)
 
     @property
     def pilot(self) -> EncodedMatrix:

@@ -37,6 +37,9 @@ class FitOptions:
     non_crossing: bool
     solver: str
     seed: int
+    absorb: Any
+    effects: Any
+    reference: Any
 
     def __post_init__(self) -> None:
         targets, features = distinct("target", check.names(self.targets)), self.features
@@ -44,6 +47,10 @@ class FitOptions:
             features = distinct("feature", check.names(features), least=0)
         if both := set(targets).intersection(features or ()):
             raise InputError(f"{listing(sorted(both))} cannot be both a target and a feature.")
+        absorb = distinct("absorbed column", check.names(self.absorb), least=0)
+        for role, names in (("a target", targets), ("a feature", features or ())):
+            if both := set(absorb).intersection(names):
+                raise InputError(f"{listing(sorted(both))} cannot be both absorbed and {role}.")
         p = None if self.p is None else check.power(self.p)
         checked = {
             "targets": targets,
@@ -59,10 +66,23 @@ class FitOptions:
             "solver": check.choice("solver", self.solver, SOLVERS),
             "seed": check.count("seed", self.seed, 0),
             "standard_errors": bool(self.standard_errors or self.cluster),
+            "absorb": absorb,
+            "exact": bool(self.exact or absorb),
+            "reference": _references(self.reference, absorb),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         self._check_combination()
+
+    @property
+    def restrictions(self) -> list[str]:
+        """The options in use that penalise or constrain the coefficients."""
+        names = ("ridge", "lasso", "bounds", "constraints", "non_crossing")
+        return [name for name in names if getattr(self, name)]
+
+    def other_columns(self, names: Iterable[str]) -> list[str]:
+        """Return the default features: the columns that have no other part."""
+        return [name for name in names if name not in (*self.targets, *self.absorb, self.cluster)]
 
     def problems(self, p: float, names: Sequence[str]) -> list[Problem]:
         """Return the problem of each quantile, for coefficients with these names."""
@@ -78,6 +98,12 @@ class FitOptions:
     def _check_combination(self) -> None:
         if self.non_crossing and len(self.quantiles or ()) < 2:
             raise InputError("non_crossing needs two or more quantiles.")
+        if self.effects is not None and not self.absorb:
+            raise InputError("effects writes the effects of absorbed columns, so it needs absorb.")
+        if self.absorb and (
+            names := self.restrictions + ["two-stage"] * (self.solver != "coreset")
+        ):
+            raise InputError(f"absorb cannot go with {names[0]}. Leave one out.")
         if self.exact and self.solver == "two-stage":
             raise InputError("exact cannot go with the solver two-stage, which fits a sample.")
         if not self.standard_errors:
@@ -87,12 +113,21 @@ class FitOptions:
                 "Standard errors need --exact: they take a pass over all rows, and would leave out "
                 "any error that comes from the coreset."
             )
-        for name in ("ridge", "lasso", "bounds", "constraints", "non_crossing"):
-            if getattr(self, name):
-                raise InputError(
-                    f"Standard errors cannot go with {name}: the estimate is then biased or not "
-                    "normal, and the intervals would mislead."
-                )
+        if self.restrictions:
+            raise InputError(
+                f"Standard errors cannot go with {self.restrictions[0]}: the estimate is then "
+                "biased or not normal, and the intervals would mislead."
+            )
+
+
+def _references(given: Any, absorb: Sequence[str]) -> dict[str, str]:
+    if not isinstance(given, Mapping | None):
+        raise InputError(
+            f"reference must map columns to levels, as {{'shop': 'west'}}, not {given!r}."
+        )
+    for name in set(absorb).intersection(given or ()):
+        raise InputError(f"{name!r} is absorbed, so it has no reference level.")
+    return {str(name): str(level) for name, level in (given or {}).items()}
 
 
 def _quantiles(given: Any, p: float | None) -> tuple[float, ...]:

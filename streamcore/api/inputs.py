@@ -35,13 +35,14 @@ def open_dataset(
     options: dict[str, Any],
     needed: Sequence[str] = (),
     wanted: Callable[[Reader], dict[str, Any]] | None = None,
+    factor_width: int | None = None,
 ) -> Dataset:
     """Open a store or a coreset, or summarise a plain source with the settings `wanted` for it.
 
     `options` are the user's: limits on the run and, for a plain source, how to read and reduce it.
     A source that lacks one of the `needed` columns is refused before it is read.
     The `wanted` columns to `exclude` add to the user's; any other setting gives way to theirs.
-    If nothing is wanted, a plain source is refused.
+    If nothing is wanted, a plain source is refused. `factor_width` is that of its `Plan`.
     """
     for name in options.keys() - set(OPTIONS):
         raise unknown("option", name, OPTIONS)
@@ -77,7 +78,10 @@ def open_dataset(
     given["exclude"] = (*names(given.get("exclude")), *defaults.get("exclude", ()))
     if "eps" in given:
         defaults.pop("method", None)
-    core = build_coreset(opened, Settings(**defaults | given), runtime, needed, measure=False)
+    settings = Settings(**defaults | given)
+    if settings.method != "uniform" or not all(reader.repeatable for reader in opened.readers):
+        factor_width = None
+    core = build_coreset(opened, settings, runtime, needed, False, factor_width)
     return Dataset.of(core, runtime)
 
 

@@ -71,7 +71,7 @@ class Store(Picklable):
             A new or empty folder.
         p, size, **settings
             As for `streamcore.coreset`: also `eps`, `method`, `for_`, `k`, `columns`, `exclude`,
-            `categorical`, `weights` (a column's name), `leaf_rows` and `seed`.
+            `categorical`, `carry`, `weights` (a column's name), `leaf_rows` and `seed`.
         keep_rows
             Copy every batch into the store, so that full passes need no source.
         """

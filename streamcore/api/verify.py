@@ -7,6 +7,7 @@ from streamcore import options as check
 from streamcore.api.inputs import open_dataset
 from streamcore.api.point_set import PointSet
 from streamcore.linalg.blas import single_threaded
+from streamcore.linalg.model_matrix import ALL
 from streamcore.models.verification import Verification
 from streamcore.reducers.verification import extreme_ratios
 
@@ -52,7 +53,7 @@ def verify(
             )
         else:
             ratios = extreme_ratios(
-                dataset.pilot.toarray(),
+                dataset.pilot.take(ALL),
                 dataset.weights,
                 p,
                 dataset.moments,

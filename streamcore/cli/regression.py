@@ -1,5 +1,6 @@
 """The command that fits a regression."""
 
+import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +29,16 @@ Bounds = tuple[float | None, float | None]
 @click.option("--standard-errors", is_flag=True, help="With --exact: robust errors and intervals.")
 @flags.column("--cluster", "Cluster the standard errors by this column.")
 @click.option("--confidence", type=float, help="The level of the intervals. By default 0.95.")
+@flags.listed("--absorb", flags.NAMES, "Fit exactly, with a fixed effect for each of their levels.")
+@click.option(
+    "--effects", type=flags.PATH, metavar="FILE", help="Write those effects to this table."
+)
+@click.option(
+    "--reference",
+    multiple=True,
+    metavar="COLUMN=LEVEL",
+    help="Measure the other levels against it.",
+)
 @click.option("--intercept/--no-intercept", default=True, help="Fit an intercept (the default).")
 @click.option("--ridge", type=float, help="Add this times the sum of squared slopes.")
 @click.option("--lasso", type=float, help="Add this times the sum of absolute slopes.")
@@ -54,17 +65,31 @@ def fit(data: str, as_json: bool, intercept: bool, bounds: Any, **options: Any) 
     Example:
       streamcore fit sales.store --target price --quantile 0.1,0.5,0.9
       streamcore fit sales.store --target price --exact --standard-errors --out model.json
+      streamcore fit sales.parquet --target price --absorb shop,week --cluster shop
     """
     with progress_bar() as progress:
         chosen: dict[str, Any] = flags.given(options) | {
             "intercept": intercept,
             "bounds": _intersect(bounds or ()),
+            "reference": _references(options["reference"]),
         }
         result = streamcore.fit(data, progress=progress, **chosen)
     if as_json:
         say_json(result.to_dict())
     else:
         _show_fits(result)
+
+
+def _references(given: Iterable[str]) -> dict[str, str]:
+    """A comma starts another pair only before a name and an equals sign."""
+    found: dict[str, str] = {}
+    for pair in (pair for text in given for pair in re.split(r",\s*(?=[^,=]+=)", text)):
+        name, equals, level = pair.partition("=")
+        if not (name and equals):
+            raise click.BadParameter(f"{pair!r} is not like shop=west.", param_hint="--reference")
+        if found.setdefault(name, level) != level:
+            raise click.BadParameter(f"{name!r} is given two levels.", param_hint="--reference")
+    return found
 
 
 def _intersect(bounds: Iterable[tuple[str, Bounds]]) -> dict[str, Bounds]:
@@ -91,6 +116,8 @@ def _show_fits(result: "Regression") -> None:
             values = [getattr(one, key) for one in fits]
             if key == "exact" or any(values):
                 rows.append([key, *(f"{v:.1e}" if key == "gap" else v for v in values)])
+        for name, column in (fits[0].absorbed or {}).items():
+            rows.append([f"effects of {name}", *[column["levels"]] * len(fits)])
         say_table([*rows, []])
         for one, title in zip(fits, titles, strict=True):
             _show_errors(one, title)

@@ -29,6 +29,7 @@ batch_name = click.option("--batch", metavar="NAME", help="Name the batch. By de
 )
 @click.option("--k", type=int, help="With --for low-rank or k-median, the largest k to serve.")
 @flags.building
+@flags.listed("--carry", flags.NAMES, "Leave these out of the summary, for fit --absorb.")
 @flags.seed
 @click.option("--keep-rows", is_flag=True, help="Also copy every row into the store.")
 @batch_name

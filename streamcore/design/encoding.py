@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import Any, get_args
 
 from streamcore.design.labels import Label, levels_of
-from streamcore.errors import unknown
+from streamcore.display import as_list, shell_word
+from streamcore.errors import InputError, unknown
 from streamcore.options import choice
-from streamcore.sources.schema import Kind, Schema
+from streamcore.sources.levels import aliases_for, name_in
+from streamcore.sources.schema import HOLDS, Kind, Schema
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,23 @@ class Encoding:
         found = levels_of(labels)
         levels = {name: found.get(name, []) for name in columns if known[name] == "text"}
         return cls({name: known[name] for name in columns}, levels)
+
+    def with_references(self, references: Mapping[str, str]) -> "Encoding":
+        """Put a chosen level of some text columns first."""
+        levels = dict(self.levels)
+        for name, spelling in references.items():
+            if name not in self.kinds:
+                raise unknown("feature", name, self.levels or self.kinds, "reference")
+            if name not in levels:
+                raise InputError(
+                    f"{name!r} holds {HOLDS[self.kinds[name]]}, so it has no reference level. To "
+                    f"give it levels, build or fit with --categorical {shell_word(as_list([name]))}"
+                )
+            level = name_in(aliases_for(levels[name]), spelling)
+            if level not in levels[name]:
+                raise unknown("level", spelling, levels[name], f"the column {name!r}")
+            levels[name] = [level, *(other for other in levels[name] if other != level)]
+        return Encoding(self.kinds, levels)
 
     def labels(self, references: bool = True) -> list[Label]:
         """Return the encoded columns, with or without the first level of each text column."""

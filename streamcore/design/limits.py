@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from streamcore.design.labels import Label, levels_of
 from streamcore.design.suspects import are_decimals
+from streamcore.display import as_list, shell_word
 from streamcore.errors import InputError
 from streamcore.sources.limits import MAX_WIDE_WIDTH
 from streamcore.sources.unusable import UnusableColumnsError
@@ -30,6 +31,11 @@ def check_levels(levels: Mapping[str, Sequence[str]], rows: int | None = None) -
             numeric.append(name)
         seems = "holds numbers as text" if name in numeric else "looks like an identifier"
         reasons[name] = f"Column {name!r} {seems}: it has {reason}. Each would become a column."
+        if name not in numeric:
+            word = shell_word(as_list([name]))
+            reasons[name] += (
+                f" For an effect of each, fit with --absorb {word} (and build with --carry {word})."
+            )
     if reasons:
         raise UnusableColumnsError.of(reasons, numeric)
 

@@ -1,4 +1,4 @@
-"""The model matrix of some rows. Text stays a vector of codes until its dummies are asked for."""
+"""The model matrix of some rows. Text stays a vector of codes."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,12 +9,13 @@ import numpy as np
 
 from streamcore.design.labels import Label
 from streamcore.linalg.aggregation import LeafRows
-from streamcore.linalg.model_matrix import (
-    ALL,
-    ModelMatrix,
-)
+from streamcore.linalg.coded import CodedColumns, CodedMatrix
+from streamcore.linalg.model_matrix import ALL, DenseMatrix, ModelMatrix
 from streamcore.linalg.rows import Floats, Index, strips
 from streamcore.sources.values import Values
+
+# Up to this many dummies for each text column, BLAS on the rows written out is as fast as codes.
+_FEWEST_CODED = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,38 @@ class EncodedMatrix(ModelMatrix):
     def shape(self) -> tuple[int, int]:
         """The numbers of rows and encoded columns."""
         return len(self.values), len(self.labels)
+
+    @property
+    def is_coded(self) -> bool:
+        """Whether the text columns have enough levels to be worth holding as codes."""
+        numbers, _, dummies = self._layout
+        return len(self.labels) - len(numbers) > _FEWEST_CODED * len(dummies) + len(numbers)
+
+    @property
+    def cells(self) -> int:
+        """The numbers that a row takes in memory, once it is taken."""
+        return len(self._layout[0]) + len(self._layout[2]) if self.is_coded else len(self.labels)
+
+    def take(self, which: slice | Index) -> ModelMatrix:
+        """Return some rows, with codes that depend on the labels alone, or written out."""
+        return self.coded(which) if self.is_coded else DenseMatrix(self.toarray(which))
+
+    def coded(self, which: slice | Index = ALL) -> CodedColumns:
+        """Return some rows as codes. A factor's last level stands for any that has no label."""
+        source, target, dummies = self._layout
+        rows = self.values.take(which)
+        numbers = rows.numbers.toarray() if rows.is_sparse else rows.numbers
+        codes, sizes = np.empty((len(dummies), len(rows)), np.int32), list[int]()
+        columns = np.empty(len(self.labels), np.intp)
+        columns[target] = np.arange(len(target))
+        for line, (name, place) in zip(codes, dummies.items(), strict=True):
+            own = np.flatnonzero([label.column == name for label in self.labels])
+            columns[own] = len(target) + sum(sizes) + np.arange(len(own))
+            levels = np.where(place < 0, len(own), np.searchsorted(own, place))
+            line[:] = levels.astype(np.int32).take(rows.texts[name].codes)
+            sizes.append(len(own) + 1)
+        matrix = CodedMatrix(np.ascontiguousarray(numbers.T[source]), codes, tuple(sizes))
+        return CodedColumns(matrix, columns)
 
     def toarray(self, which: slice | Index = ALL) -> Floats:
         """Return some rows in C order, with their dummies filled in."""
@@ -56,9 +89,8 @@ class EncodedMatrix(ModelMatrix):
             return self.toarray(which)
         from scipy import sparse
 
-        part = EncodedMatrix(self.values.take(which), self.labels)
-        runs = [slice(0, 0), *strips(*part.shape)]
-        return sparse.vstack([sparse.csr_array(part.toarray(run)) for run in runs], "csr")
+        coded = self.coded(which)
+        return sparse.csr_array(coded.rows.tocsr()[:, coded.columns].sorted_indices())
 
     @cached_property
     def _is_plain(self) -> bool:

@@ -8,9 +8,6 @@ from streamcore.design.labels import Label
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.errors import InputError
 from streamcore.linalg.aggregation import LeafRows
-from streamcore.sources import arrow
-from streamcore.sources.blocks import as_table
-from streamcore.sources.conversion import as_text
 from streamcore.sources.leaf import Leaf
 from streamcore.sources.levels import aliases_for, check_spellings
 from streamcore.sources.values import Coded
@@ -39,14 +36,19 @@ class RowMap:
 
 def _groups(leaf: Leaf, name: str) -> np.ndarray:
     """Hash the name of each row's cluster, which is the same in every format."""
-    column = as_table(leaf.block, leaf.positions)[name]
-    spelled = Coded(*arrow.to_codes(as_text(column, name)))
+    spellings, codes = leaf.categories(name)
+    spelled = Coded(spellings.to_pylist(), codes)
     coded = spelled.by_value(_DIGITS)
     if coded is not spelled:
         check_spellings(name, spelled.levels)
-    if missing := int(np.count_nonzero(coded.codes < 0)):
+    check_clusters_are_known(name, coded.codes)
+    return coded.hashes()
+
+
+def check_clusters_are_known(name: str, codes: np.ndarray) -> None:
+    """Refuse rows that have no cluster."""
+    if missing := int(np.count_nonzero(codes < 0)):
         raise InputError(
             f"The cluster column {name!r} is missing in at least {missing:,} rows that the fit "
             "uses. Give every row a cluster."
         )
-    return coded.hashes()

@@ -3,11 +3,11 @@
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 from streamcore import options
 from streamcore.errors import InputError, StreamcoreWarning
@@ -16,8 +16,11 @@ from streamcore.execution.graph import Graph
 from streamcore.execution.memory import Estimate, cores, merges_within, workers_within
 from streamcore.execution.threads import ThreadGraph
 from streamcore.filesystem import files
+from streamcore.memory import Allowance, OverMemoryError, held_memory
 from streamcore.sources.partitions import folder_of
 from streamcore.sources.reader import Reader
+
+T = TypeVar("T")
 
 #: Called with what is being read, the rows done so far, and the rows in all if that is known.
 Progress: TypeAlias = Callable[[str, int, int | None], None]
@@ -66,6 +69,18 @@ class Runtime:
         """The scheduler that was given, or else any active client; None for threads."""
         return self.scheduler or (None if self.workers else active_client())
 
+    def within_memory(self, readers: list[Reader], work: Callable[["Runtime"], T]) -> T:
+        """Do some work. If its rows turn out to need more memory, do it again with one worker.
+
+        A stream cannot be read again, so under a limit it has one from the start.
+        """
+        if not self.memory or self.cluster is not None or self.workers == 1:
+            return work(self)
+        if all(reader.repeatable for reader in readers):
+            with suppress(OverMemoryError):
+                return work(self)
+        return work(replace(self, workers=1))
+
     @contextmanager
     def graph(
         self,
@@ -86,9 +101,13 @@ class Runtime:
                         return
             if self.scheduler:
                 warnings.warn(reason, StreamcoreWarning, stacklevel=2)
+        estimate = replace(estimate, fixed=estimate.fixed + held_memory())
         workers = workers_within(self.memory, self.workers, estimate)
         merges = merges_within(self.memory, workers, estimate)
-        with ThreadGraph(workers, merges=merges, merge_threads=self.threads) as local:
+        allowance = Allowance(self.memory, estimate.peak(workers, merges))
+        with ThreadGraph(
+            workers, merges=merges, merge_threads=self.threads, allowance=allowance
+        ) as local:
             yield local
 
 

@@ -11,6 +11,7 @@ from typing import Any
 from streamcore.execution.graph import MERGE, Advance, Graph, Key, LeafFunction
 from streamcore.linalg.blas import single_threaded
 from streamcore.linalg.threads import thread_budget
+from streamcore.memory import Allowance
 from streamcore.sources.leaf import RawLeaf
 from streamcore.sources.source import Source
 
@@ -41,8 +42,16 @@ class ThreadGraph(Graph):
     At most `merges` merges run at once, each on up to `merge_threads` threads of its own.
     """
 
-    def __init__(self, threads: int, *, merges: int = 1, merge_threads: int = 1) -> None:
+    def __init__(
+        self,
+        threads: int,
+        *,
+        merges: int = 1,
+        merge_threads: int = 1,
+        allowance: Allowance | None = None,
+    ) -> None:
         super().__init__()
+        self._allowance = allowance or Allowance(None)
         self._threads, self._merge_threads = threads, merge_threads
         self._merging = threading.Semaphore(merges)
         self._waiting: list[_Task] = []
@@ -134,7 +143,7 @@ class ThreadGraph(Graph):
         place = task.key[1]
         if not self._closed and place < min(self._errors.copy(), default=place + 1):
             try:
-                with single_threaded():
+                with single_threaded(), self._allowance.in_force():
                     return _Result(task.function(*(one.take() for one in inputs)))
             except Exception as error:
                 self._errors[place] = error

@@ -18,6 +18,7 @@ from streamcore.design.terms import Terms
 from streamcore.errors import InputError, listing, unknown
 from streamcore.filesystem.outputs import check_output
 from streamcore.jobs.definition import PURPOSES, Job, Output
+from streamcore.models.tables import table_suffix
 from streamcore.reducers.purposes import REGRESSION
 from streamcore.sources.opening import OpenedSource
 from streamcore.store.append.append import Append
@@ -73,7 +74,7 @@ def unservable_outputs(
 
 def _readable(head: Snapshot, plan: Plan, coming: Collection[OpenedSource]) -> list[str] | None:
     if head.manifest.keep_rows:
-        return list(plan.schema.read)
+        return [*plan.schema.read, *plan.settings.carry]
     readers = [reader for opened in coming for reader in opened.readers]
     if not readers and head.batches:
         with suppress(InputError):
@@ -95,6 +96,8 @@ def _check_file(output: Output) -> None:
     path = Path(output.path)
     if output.task == "export" and path.suffix.lower() not in (".parquet", ".csv", ".zarr"):
         raise InputError("An export must end in .parquet, .csv or .zarr.")
+    for effects in output.paths[1:]:
+        table_suffix(effects)
     # A run makes the folder.
     if "://" in output.path or path.parent.is_dir():
         check_output(output.path)
@@ -114,14 +117,16 @@ def _check_fit(arguments: dict[str, Any], columns: _Columns) -> None:
     asked = FitOptions(**{one.name: given[one.name] for one in fields(FitOptions)})
     plan, features = columns.plan, asked.features
     if features is None:
-        features = [n for n in plan.schema.names if n not in (*asked.targets, asked.cluster)]
+        features = asked.other_columns(plan.schema.names)
     if text := list(_encoding(asked.targets, columns).levels):
         raise InputError(f"The target {listing(text)} holds text. A target must be numeric.")
-    if asked.cluster is not None and columns.readable is not None:
-        names = {name.casefold() for name in columns.readable}
-        if str(asked.cluster).casefold() not in names:
-            raise unknown("column", asked.cluster, columns.readable)
+    readable = {name.casefold() for name in columns.readable or ()}
+    for name in filter(None, (*asked.absorb, asked.cluster)):
+        if columns.readable is not None and str(name).casefold() not in readable:
+            raise unknown("column", name, columns.readable)
     encoding = _encoding(features, columns)
+    if columns.is_complete:
+        encoding = encoding.with_references(asked.reference)
     # Rows that are still to come may bring any level.
     open_ended = () if columns.is_complete else tuple(f"{name}=" for name in encoding.levels)
     bounds = asked.bounds

@@ -63,6 +63,11 @@ class Output:
     arguments: dict[str, Any]
     path: str
 
+    @property
+    def paths(self) -> list[str]:
+        """Its file, and that of its effects if it has one."""
+        return [self.path, *filter(None, [self.arguments.get("effects")])]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
@@ -159,6 +164,8 @@ def _job(file: Path, body: dict[str, Any]) -> Job:
         tables = body.get(task, [])
         for table in tables if isinstance(tables, list) else [tables]:
             arguments = dict(_check_output(task, table))
+            if "effects" in arguments:
+                arguments["effects"] = locate(file, "effects", arguments["effects"])
             outputs.append(Output(task, arguments, locate(file, "out", arguments.pop("out"))))
     settings = settings_from({key: value for key, value in build.items() if key != "keep_rows"})
     watched = {key: locate(file, key, value) for key, value in monitoring.items()}
@@ -167,7 +174,11 @@ def _job(file: Path, body: dict[str, Any]) -> Job:
     if isinstance(body["sources"], dict):
         raise InputError('sources must be a list of paths, such as ["in/*.csv"].')
     sources = [locate(file, "sources", one, True) for one in check.several(body["sources"])]
-    distinct("path", [*set(sources), *(output.path for output in outputs), *watched.values()], 0)
+    distinct(
+        "path",
+        [*set(sources), *(p for output in outputs for p in output.paths), *watched.values()],
+        0,
+    )
     return Job(
         path=file,
         store=locate(file, "store", body["store"]),

@@ -80,7 +80,13 @@ def _expand(job: Job, pattern: str) -> list[str]:
         may_be_empty = Path(folder or "/").is_dir()
     if not locations and not may_be_empty:
         raise listing.not_found(folder)
-    paths = [job.store, str(job.path), job.log, job.prometheus, *(o.path for o in job.outputs)]
+    paths = [
+        job.store,
+        str(job.path),
+        job.log,
+        job.prometheus,
+        *(p for o in job.outputs for p in o.paths),
+    ]
     own = tuple(f"{_real(path)}/" for path in paths if path)
     return [location for location in locations if not f"{_real(location)}/".startswith(own)]
 

@@ -23,7 +23,8 @@ def is_current(output: Output, head: Snapshot) -> bool:
         noted = _note(output).read_bytes().decode(errors="replace")
         # Release 0.1.0 knew an output by its stamp, which a copy does not keep.
         marks = (mark(output.path) for mark in (_checksum, files.stamp))
-        return any(noted == _provenance(output, head, mark) for mark in marks)
+        is_whole = all(Path(path).exists() for path in output.paths)
+        return is_whole and any(noted == _provenance(output, head, mark) for mark in marks)
     return False
 
 
@@ -36,8 +37,8 @@ def has_rows(output: Output, head: Snapshot) -> bool:
 
 def clear_up(output: Output) -> None:
     """Remove what killed runs left of an output and its note."""
-    remove_leftovers(output.path)
-    remove_leftovers(_note(output))
+    for path in (*output.paths, str(_note(output))):
+        remove_leftovers(path)
 
 
 def make(job: Job, output: Output, head: Snapshot, progress: Progress | None) -> None:
@@ -45,8 +46,9 @@ def make(job: Job, output: Output, head: Snapshot, progress: Progress | None) ->
     arguments = dict(output.arguments)
     wanted, last = arguments.pop("batches", None), arguments.pop("last", None)
     core = coreset_of(head, wanted, last)
-    if not files.is_remote(output.path):
-        Path(output.path).parent.mkdir(parents=True, exist_ok=True)
+    for path in output.paths:
+        if not files.is_remote(path):
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
     if output.task == "export":
         core.export(output.path)
     else:

@@ -8,14 +8,15 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 
 from streamcore.linalg.model_matrix import ModelMatrix
-from streamcore.linalg.rows import Floats, strips
+from streamcore.linalg.moments import Moments, merge, moments
+from streamcore.linalg.rows import Floats
 
 Input = TypeVar("Input")
 State = TypeVar("State")
 Result = TypeVar("Result")
 Matrix = TypeVar("Matrix", bound=ModelMatrix, covariant=True)
 
-_Draws = list[tuple[Floats, Floats]]
+_Draws = list[tuple[ModelMatrix, Floats]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,31 +78,43 @@ class Sum(Aggregation[LeafRows[Any], Floats, Floats]):
         return first + second
 
 
+class AllMoments(Aggregation[LeafRows[Any], Moments, Moments]):
+    """The moments of all rows."""
+
+    def chunk(self, rows: LeafRows[Any]) -> Moments:
+        """Measure one leaf."""
+        return moments(rows.matrix, rows.weights)
+
+    def combine(self, first: Moments, second: Moments) -> Moments:
+        """Merge them."""
+        return merge([first, second])
+
+
 @dataclass(frozen=True, eq=False)
-class PoissonSample(Aggregation[LeafRows[Any], _Draws, tuple[Floats, Floats]]):
-    """Rows drawn independently, as an (m, d) array with (m,) Horvitz-Thompson weights.
+class PoissonSample(Aggregation[LeafRows[Any], _Draws, tuple[ModelMatrix, Floats]]):
+    """Rows drawn independently, as an (m, d) matrix with (m,) Horvitz-Thompson weights.
 
     `rates` takes (n, d) rows and their (n,) weights. A row's probability is its rate, up to 1.
     """
 
-    rates: Callable[[Floats, Floats], Floats]
+    rates: Callable[[ModelMatrix, Floats], Floats]
     seed: tuple[int, ...] = ()
 
     def chunk(self, leaf: LeafRows[Any]) -> _Draws:
         """Draw from one leaf."""
         generator, draws = np.random.default_rng([*self.seed, leaf.number]), []
-        for strip in strips(*leaf.matrix.shape):
-            rows, weights = leaf.matrix.toarray(strip), leaf.weights[strip]
+        for strip in leaf.matrix.strips():
+            rows, weights = leaf.matrix.take(strip), leaf.weights[strip]
             probability = np.minimum(self.rates(rows, weights), 1)
-            chosen = generator.random(len(probability)) < probability
-            draws.append((rows[chosen], weights[chosen] / probability[chosen]))
+            chosen = np.flatnonzero(generator.random(len(probability)) < probability)
+            draws.append((rows.take(chosen), weights[chosen] / probability[chosen]))
         return draws
 
     def combine(self, first: _Draws, second: _Draws) -> _Draws:
         """Put two samples end to end."""
         return first + second
 
-    def finalise(self, state: _Draws) -> tuple[Floats, Floats]:
+    def finalise(self, state: _Draws) -> tuple[ModelMatrix, Floats]:
         """Return the rows and their weights."""
         rows, weights = zip(*state, strict=True)
-        return np.concatenate(rows), np.concatenate(weights)
+        return rows[0].stack(rows[1:]), np.concatenate(weights)

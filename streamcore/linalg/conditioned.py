@@ -39,6 +39,5 @@ def well_conditioned_basis(form: LewisForm, weights: Floats, p: float) -> WellCo
 
 def row_powers(rows: ModelMatrix, basis: Basis, p: float) -> Floats:
     """Return the (n,) values ``|U_i|_p^p`` of (n, d) rows."""
-    return np.concatenate(
-        [(np.abs(basis(rows.toarray(s))) ** p).sum(axis=0) for s in strips(*rows.shape)]
-    )
+    parts = (rows.take(strip).transform(basis) for strip in strips(*rows.shape))
+    return np.concatenate([(np.abs(part.toarray().T) ** p).sum(axis=0) for part in parts])

@@ -7,15 +7,15 @@ distortion, never a proof. It works best when y are coordinates in a Lewis basis
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from streamcore.linalg.basis import Basis
-from streamcore.linalg.model_matrix import (
-    ModelMatrix,
-    as_matrix,
-)
+from streamcore.linalg.model_matrix import ALL, ModelMatrix, as_matrix
 from streamcore.linalg.rows import Floats, squared_norms, strips
+
+_CODED_STRIP = 16_000
 
 # Takes (r, k) directions, and returns their (k,) costs and (r, k) gradients over p.
 Cost = Callable[[Floats], tuple[Floats, Floats]]
@@ -42,6 +42,8 @@ def lp_cost_of_rows(rows: ModelMatrix | Floats, weights: Floats, basis: Basis, p
     """Return the cost of (n, d) rows, read a strip at a time. Results of disjoint rows add up."""
 
     matrix = as_matrix(rows)
+    if matrix.is_coded:
+        return _coded_cost(matrix.take(ALL).transform(basis), weights, p)
 
     def evaluate(directions: Floats) -> tuple[Floats, Floats]:
         across, shift = directions.T @ basis.matrix, (directions.T @ basis.offset)[:, None]
@@ -55,6 +57,24 @@ def lp_cost_of_rows(rows: ModelMatrix | Floats, weights: Floats, basis: Basis, p
             moment += scores @ centred
             total += scores.sum(axis=1)
         gradient = basis.matrix @ moment.T + np.outer(basis.offset, total)
+        return np.einsum("ij,ij->j", gradient, directions), gradient
+
+    return evaluate
+
+
+def _coded_cost(points: Any, weights: Floats, p: float) -> Cost:
+    """Return the cost of `CodedCoordinates`. For many directions, sparse products are fastest."""
+    runs = strips(len(weights), 1, _CODED_STRIP)
+    parts = [(points.rows.take(run).tocsr(), weights[run, None]) for run in runs]
+
+    def evaluate(directions: Floats) -> tuple[Floats, Floats]:
+        across = points.map.matrix.T @ directions
+        moment = np.zeros(across.shape)
+        for rows, own in parts:
+            scores = _signed_power(rows @ across, p - 1)
+            scores *= own
+            moment += rows.T @ scores
+        gradient = points.map.matrix @ moment
         return np.einsum("ij,ij->j", gradient, directions), gradient
 
     return evaluate

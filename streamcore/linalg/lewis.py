@@ -16,17 +16,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamcore.linalg.basis import Basis
-from streamcore.linalg.model_matrix import (
-    ModelMatrix,
-    as_matrix,
-)
-from streamcore.linalg.rows import LONG_STRIP, Floats, Index, gram, squared_norms, strips
+from streamcore.linalg.model_matrix import ALL, ModelMatrix, as_matrix
+from streamcore.linalg.rows import LONG_STRIP, Floats, Index
 from streamcore.linalg.systematic import subsample
 
 # Rows in the pool for each coordinate: the most where the cells allow, and never under the fewest.
 _FEWEST_PER_RANK, _MOST_PER_RANK = 60, 300
 _POOL_CELLS = 2_000_000
+# Past this many cells the fewest give way too, down to 10.
+_MOST_CELLS = 1_600_000
 _ROUNDS = 8
+# Beyond this rank a row's length is an average over so many directions that a rough basis serves.
+_NARROW = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,17 +42,15 @@ class LewisForm:
     mass: Floats
     gram: Floats
 
-    def directions(self, which: slice | Index) -> Floats:
-        """Return the unit directions of m rows, as (r, m)."""
-        columns = self.basis(self.rows.toarray(which))
-        columns /= np.sqrt(squared_norms(columns))
-        return columns
+    def directions(self, which: slice | Index) -> ModelMatrix:
+        """Return the (m, r) unit directions of m rows."""
+        return self.rows.take(which).transform(self.basis).unit_rows()
 
     def gram_of(self, index: Index, mass: Floats) -> Floats:
         """Return the (r, r) ``sum mass u u'`` over some rows, a strip at a time."""
         total = np.zeros_like(self.gram)
-        for strip in strips(len(index), self.rows.shape[1]):
-            total += gram(self.directions(index[strip]), mass[strip])
+        for strip in self.rows.strips(count=len(index)) if len(index) else ():
+            total += self.directions(index[strip]).gram(mass[strip])
         return total
 
 
@@ -67,21 +66,24 @@ def lewis_form(
     if p == 2:
         return _score(rows, weights, p, orthonormal)
     rank = orthonormal.rank
-    size = min(max(_POOL_CELLS // rank, _FEWEST_PER_RANK * rank), _MOST_PER_RANK * rank)
+    size = _POOL_CELLS // min(rank, rows.cells + 1)
+    fewest = min(_FEWEST_PER_RANK * rank, max(_MOST_CELLS // (rows.cells + 1), 10 * rank))
+    size = min(max(size, fewest), _MOST_PER_RANK * rank)
     # A little over the condition number that a random pool of this size leaves.
     good_condition = 1.2 * ((1 + np.sqrt(rank / size)) / (1 - np.sqrt(rank / size))) ** 2
     if rows.shape[0] <= 2 * size:
-        change = _fixed_point(orthonormal(rows.toarray()), weights, p)
+        change = _fixed_point(rows.take(ALL).transform(orthonormal), weights, p)
         return _score(rows, weights, p, orthonormal.then(change))
 
     importance = weights / weights.sum()
     pool, factors = subsample(importance, size)
-    columns = orthonormal(rows.toarray(pool))
-    if _condition(gram(columns, weights[pool] * factors)) > 4:
+    if _condition(rows.take(pool).gram_in(orthonormal, weights[pool] * factors)) > max(
+        4, good_condition
+    ):
         importance = importance + _share(_score(rows, weights, 2, orthonormal).mass)
         pool, factors = subsample(importance, size)
     for turn in range(1, _ROUNDS + 1):
-        change = _fixed_point(orthonormal(rows.toarray(pool)), weights[pool] * factors, p)
+        change = _fixed_point(rows.take(pool).transform(orthonormal), weights[pool] * factors, p)
         form = _score(rows, weights, p, orthonormal.then(change))
         if turn == _ROUNDS or _condition(form.gram) < good_condition:
             break
@@ -90,26 +92,23 @@ def lewis_form(
     return form
 
 
-def _fixed_point(columns: Floats, weights: Floats, p: float) -> Floats:
-    """Return the (r, r) change of basis that makes (r, m) coordinates a Lewis basis.
+def _fixed_point(points: ModelMatrix, weights: Floats, p: float) -> Floats:
+    """Return the (r, r) change of basis that makes (m, r) coordinates a Lewis basis.
 
     Stretching the basis by E moves G by between 2E and pE, so the step ``G^(-2/(p+2))``
     contracts by ``|p-2|/(p+2)`` for every p. The undamped step diverges from p = 4.
     """
-    rank = len(columns)
-    change = np.eye(rank)
-    for _ in range(int(30 + 5 * p)):
-        current = change @ columns
-        squares = squared_norms(current)
+    change = np.eye(points.shape[1])
+    for turn in range(int(30 + 5 * p)):
+        current = points.times(change) if turn else points
+        squares = current.quadratic_forms()
         # Relative to the longest row, so that a high power cannot overflow.
         longest = squares.max()
-        values, vectors = np.linalg.eigh(
-            gram(current, weights * (squares / longest) ** (p / 2 - 1))
-        )
+        values, vectors = np.linalg.eigh(current.gram(weights * (squares / longest) ** (p / 2 - 1)))
         mean = values.mean()
         change *= (mean / longest) ** (-1 / p) / np.sqrt(longest)
         values = np.maximum(values / mean, 1e-12)
-        if values[-1] < 1.02 * values[0]:
+        if values[-1] < (1.02 if len(values) <= _NARROW else 1.25) * values[0]:
             break
         change = (vectors * values ** (-2 / (p + 2))) @ vectors.T @ change
     return change
@@ -117,9 +116,8 @@ def _fixed_point(columns: Floats, weights: Floats, p: float) -> Floats:
 
 def _score(rows: ModelMatrix, weights: Floats, p: float, basis: Basis) -> LewisForm:
     """Work out every row's mass in a basis, and G."""
-    count, width = rows.shape
-    mass, total = np.empty(count), np.zeros((basis.rank, basis.rank))
-    for strip in strips(count, width, LONG_STRIP):
+    mass, total = np.empty(len(weights)), np.zeros((basis.rank, basis.rank))
+    for strip in rows.strips(LONG_STRIP):
         coordinates = rows.take(strip).transform(basis)
         squares = coordinates.quadratic_forms()
         mass[strip] = weights[strip] * squares ** (p / 2)

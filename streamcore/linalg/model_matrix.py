@@ -1,18 +1,22 @@
 """The model matrix X: the few operations that kernels ask of n rows in d encoded columns.
 
-A kernel that keeps to these works with any way of holding the rows. It takes a strip or a sample
-first, because a matrix may be far larger as an array than as it is held.
+A kernel that keeps to these works with any way of holding the rows, such as the codes of `coded`.
+It takes a strip or a sample first, because a matrix may be far larger as an array than as it is
+held.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from streamcore.linalg.basis import Basis
 from streamcore.linalg.rows import (
     LONG_STRIP,
+    STRIP,
     Floats,
     Index,
     crossprod,
@@ -29,6 +33,11 @@ class ModelMatrix(ABC):
     """An (n, d) matrix. Each operation is written for dense rows; a subclass may do better."""
 
     @property
+    def is_coded(self) -> bool:
+        """Whether the rows are numbers and codes, which `take` and `transform` keep so."""
+        return False
+
+    @property
     @abstractmethod
     def shape(self) -> tuple[int, int]:
         """The numbers n and d."""
@@ -37,9 +46,39 @@ class ModelMatrix(ABC):
     def toarray(self, which: slice | Index = ALL) -> Floats:
         """Return m of the rows as an (m, d) array, which the caller must not change."""
 
+    @property
+    def cells(self) -> int:
+        """The numbers that a row takes in memory, once it is taken."""
+        return self.shape[1]
+
+    def strips(self, cells: int = STRIP, count: int | None = None) -> Iterator[slice]:
+        """Cut the rows, or `count` chosen ones, into runs to work on.
+
+        Coded rows make one run, since each run costs some products of (d, d) matrices.
+        """
+        count = self.shape[0] if count is None else count
+        return iter([slice(0, count)]) if self.is_coded else strips(count, self.shape[1], cells)
+
     def take(self, which: slice | Index) -> "ModelMatrix":
         """Return some of the rows."""
         return DenseMatrix(self.toarray(which))
+
+    def stack(self, others: Sequence[Any]) -> "ModelMatrix":
+        """Put other matrices of the same kind under this one."""
+        return DenseMatrix.of_columns(np.hstack([part.toarray().T for part in (self, *others)]))
+
+    def with_rows(self, rows: Floats) -> "ModelMatrix":
+        """Put any (m, d) rows under these."""
+        return DenseMatrix(self.toarray()).stack([DenseMatrix(rows)])
+
+    def with_column(self, column: Floats) -> "ModelMatrix":
+        """Put (n,) numbers after the last column."""
+        return DenseMatrix(np.column_stack([self.toarray(), column]))
+
+    def split(self, width: int) -> tuple["ModelMatrix", Floats]:
+        """Return the first `width` columns, and the others as a (d - width, n) array."""
+        first, last = np.hsplit(self.toarray(), [width])
+        return DenseMatrix(first), last.T
 
     def matvec(self, vectors: Floats) -> Floats:
         """Return ``X v``: (n,) for a (d,) vector, or (k, n) for (k, d) of them."""
@@ -53,16 +92,57 @@ class ModelMatrix(ABC):
             return self.toarray().T @ vectors
         return crossprod(vectors.T, self.toarray())
 
+    def combine_rows(self, shares: Any) -> Floats:
+        """Return the (k, d) product ``S X``, for a sparse (k, n) matrix S."""
+        return shares @ self.toarray()
+
     def gram(self, weights: Floats) -> Floats:
         """Return the (d, d) matrix ``X' diag(w) X``, for (n,) weights that are not negative."""
         return gram(self.toarray().T, weights)
 
-    def quadratic_forms(self, basis: Basis | None = None) -> Floats:
-        """Return the (n,) values ``x' x``, or the same of each row's coordinates in a basis."""
-        if basis is None:
-            return squared_norms(self.toarray().T)
-        runs = strips(self.shape[0], basis.rank, LONG_STRIP)
-        return np.concatenate([squared_norms(basis(self.toarray(run))) for run in runs])
+    def signed_gram(self, weights: Floats) -> Floats:
+        """Return `gram` for weights of either sign."""
+        return crossprod((self.toarray().T * weights).T, self.toarray())
+
+    def quadratic_forms(self) -> Floats:
+        """Return the (n,) values ``x' x``."""
+        return squared_norms(self.toarray().T)
+
+    def forms(self, matrix: Floats) -> Floats:
+        """Return the (n,) values ``x' M x``, for a symmetric (d, d) matrix M."""
+        return np.einsum("ij,ij->j", times_transpose(matrix, self.toarray()), self.toarray().T)
+
+    def spectral_forms(self, vectors: Floats, spectra: Floats) -> Callable[[slice | Index], Floats]:
+        """Return a function that gives the (k, m) `forms` of some rows, for k matrices.
+
+        These have the same (d, d) eigenvectors, and the (k, d) eigenvalues `spectra`.
+        """
+
+        def forms(which: slice | Index) -> Floats:
+            rotated = times_transpose(vectors.T, self.toarray(which))
+            rotated *= rotated
+            return spectra @ rotated
+
+        return forms
+
+    def times(self, change: Floats) -> "ModelMatrix":
+        """Return the (n, s) rows ``C x``, for an (s, d) matrix C that is well conditioned."""
+        return DenseMatrix.of_columns(times_transpose(change, self.toarray()))
+
+    def unit_rows(self) -> "ModelMatrix":
+        """Return each row over its length. No row is zero."""
+        return DenseMatrix.of_columns(self.toarray().T / np.sqrt(self.quadratic_forms()))
+
+    def gram_in(self, basis: Basis, weights: Floats) -> Floats:
+        """Return the (rank, rank) `gram` of the rows' coordinates in a basis."""
+        total = np.zeros((basis.rank, basis.rank))
+        for strip in self.strips():
+            total += self.take(strip).transform(basis).gram(weights[strip])
+        return total
+
+    def by_rows(self) -> "ModelMatrix":
+        """Return the same rows, held so that chosen ones are quick to take."""
+        return self if self.is_coded else DenseMatrix(np.ascontiguousarray(self.toarray()))
 
     def transform(self, basis: Basis) -> "ModelMatrix":
         """Return the (n, rank) matrix of the rows' coordinates in a basis."""
@@ -91,6 +171,10 @@ class DenseMatrix(ModelMatrix):
         if self.by_columns and not isinstance(which, slice):
             return self.values.T.take(which, axis=1).T
         return self.values[which]
+
+    def take(self, which: slice | Index) -> "DenseMatrix":
+        """Keep the layout."""
+        return DenseMatrix(self.toarray(which), self.by_columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,11 +208,10 @@ class TransformedMatrix(ModelMatrix):
         linear = self.matrix.rmatvec(vectors) @ self.basis.matrix.T
         return linear + np.multiply.outer(vectors.sum(axis=-1), self._offset)
 
-    def quadratic_forms(self, basis: Basis | None = None) -> Floats:
-        """Leave the squared lengths to the original matrix."""
-        if basis is None:
-            return self.matrix.quadratic_forms(self.basis)
-        return super().quadratic_forms(basis)
+    def quadratic_forms(self) -> Floats:
+        """Work out the coordinates a strip at a time."""
+        runs = strips(*self.shape, LONG_STRIP)
+        return np.concatenate([squared_norms(self.toarray(run).T) for run in runs])
 
     @cached_property
     def _offset(self) -> Floats:

@@ -1,29 +1,30 @@
 """Exact, mergeable first and second moments of weighted rows.
 
-For rows x with weights w and weighted mean m, the triangular factor R satisfies
+For rows x with weights w and weighted mean m, the factor R satisfies
 ``R'R = sum w (x - m)(x - m)'``. Keeping R rather than R'R keeps least squares accurate to
 the condition number instead of its square, and centring keeps columns far from zero accurate.
+R is triangular, as in a QR decomposition, unless it comes straight from coded rows.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from streamcore.linalg.model_matrix import (
-    ModelMatrix,
-    as_matrix,
-)
+from streamcore.linalg.coded import CodedColumns, CodedMatrix
+from streamcore.linalg.dummies import factor_dummies
+from streamcore.linalg.model_matrix import ALL, DenseMatrix, ModelMatrix, as_matrix
 from streamcore.linalg.rows import LONG_STRIP, Floats, Index, inner_products, strips
 
 # Cholesky loses as many digits as the Gram matrix's condition number has.
 _CHOLESKY_CONDITION = 1e3
+_STACK_CELLS = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """The total weight, the (d,) mean and the (d, d) centred R factor of some rows.
+    """The total weight, the (d,) mean and the centred factor of some rows, of d columns.
 
     Where the factor would be too large to keep, it has no rows.
     """
@@ -43,7 +44,9 @@ class Moments:
         return Moments(self.weight, self.mean[index], qr_r(self.factor[:, index]))
 
     def widen(self, positions: Index, width: int) -> "Moments":
-        """Place the columns at `positions` among `width` columns that are otherwise zero."""
+        """Place the columns at sorted `positions` among `width` that are otherwise zero."""
+        if width == len(positions):
+            return self
         mean, factor = np.zeros(width), np.zeros((len(self.factor), width))
         mean[positions], factor[:, positions] = self.mean, self.factor
         return Moments(self.weight, mean, factor)
@@ -65,12 +68,10 @@ def moments(rows: ModelMatrix | Floats, weights: Floats | None = None) -> Moment
     count, width = rows.shape
     if count == 0:
         return Moments(0.0, np.zeros(width), np.zeros((width, width)))
-    # The shift is a value of the column, so a constant column becomes exactly zero.
-    sample = np.sort(rows.toarray(np.arange(0, count, max(1, count // 127))), axis=0)
-    shift = sample[len(sample) // 2]
-    # Where a column straddles zero, a shift would save no digits.
-    quarter = len(sample) // 4
-    shift = np.where((sample[quarter] < 0) & (sample[-1 - quarter] > 0), 0.0, shift)
+    coded = rows.take(ALL) if rows.is_coded else None
+    if isinstance(coded, CodedColumns) and (found := _by_codes(coded.rows, weights)):
+        return Moments(found.weight, found.mean[coded.columns], found.factor[:, coded.columns])
+    shift = _shift(rows)
     factor = _by_cholesky(rows, weights, shift)
     if factor is None:
         factor = _by_householder(rows, weights, shift)
@@ -79,9 +80,10 @@ def moments(rows: ModelMatrix | Floats, weights: Floats | None = None) -> Moment
 
 
 def first_moments(matrix: Any, weights: Floats) -> Moments:
-    """Measure only the weight and the mean of an (n, d) matrix, dense or sparse."""
-    total = float(weights.sum())
-    return Moments(total, matrix.T @ (weights / (total or 1)), np.empty((0, matrix.shape[1])))
+    """Measure only the weight and the mean of an (n, d) array or model matrix."""
+    shares = weights / ((total := float(weights.sum())) or 1)
+    mean = matrix.rmatvec(shares) if isinstance(matrix, ModelMatrix) else matrix.T @ shares
+    return Moments(total, mean, np.empty((0, matrix.shape[1])))
 
 
 def merge(parts: Sequence[Moments]) -> Moments:
@@ -98,8 +100,53 @@ def merge(parts: Sequence[Moments]) -> Moments:
     offsets = np.array([part.mean - origin for part in live])
     mean_offset = weights @ offsets / weights.sum()
     between = np.sqrt(weights)[:, None] * (offsets - mean_offset)
-    factor = qr_r(np.vstack([*(part.factor for part in live), between]))
+    # Large factors are taken two at a time, so that no more are ever copied.
+    factor, step = between[:0], max(_STACK_CELLS // max(len(origin), 1) ** 2, 1)
+    for start in range(0, len(live), step):
+        some = [part.factor for part in live[start : start + step]]
+        if start + step >= len(live):
+            some.append(between)
+        factor = np.vstack([factor, *some])
+        factor = qr_r(factor) if start or step > 1 else factor
     return Moments(float(weights.sum()), origin + mean_offset, factor)
+
+
+def _shift(rows: ModelMatrix) -> Floats:
+    """Return a typical value of each column, less which a constant column is exactly zero."""
+    count = rows.shape[0]
+    sample = np.sort(rows.toarray(np.arange(0, count, max(1, count // 127))), axis=0)
+    # Where a column straddles zero, a shift would save no digits.
+    quarter = len(sample) // 4
+    straddles = (sample[quarter] < 0) & (sample[-1 - quarter] > 0)
+    return np.where(straddles, 0.0, sample[len(sample) // 2])
+
+
+def _by_codes(rows: CodedMatrix, weights: Floats | None) -> Moments | None:
+    """Factor the dummies from their Gram matrix, and the numbers from what the dummies leave.
+
+    Those residuals are worked out row by row, so the numbers lose no more digits than in a QR
+    decomposition. Return None if the weights leave the dummies too near to dependent.
+    """
+    k, count = len(rows.numbers), rows.shape[0]
+    dummies = replace(rows, numbers=rows.numbers[:0])
+    if (found := factor_dummies(dummies, weights)) is None:
+        return None
+    shift = _shift(DenseMatrix(rows.numbers.T))
+    left, fit = rows.numbers - shift[:, None], np.zeros((k, dummies.shape[1]))
+    for _ in range(2 if k else 0):
+        step = found.solve(dummies.rmatvec(left if weights is None else left * weights))
+        left -= dummies.matvec(step)
+        fit += step
+    rest = moments(DenseMatrix.of_columns(left), weights).factor if k else np.empty((0, 0))
+    factor = np.block([[found.root @ fit.T, found.root], [rest, np.zeros((k, fit.shape[1]))]])
+    # The dummies of one factor add up to the column of ones, which centring takes out.
+    ones = factor[:, rows.spans[int(np.argmax(rows.sizes))]].sum(axis=1)
+    mean = ones @ factor / (ones @ ones)
+    factor -= np.outer(ones, mean)
+    constant = k + np.flatnonzero(found.counts == count)
+    mean[:k] += shift
+    mean[constant], factor[:, constant] = 1, 0
+    return Moments(float(count if weights is None else weights.sum()), mean, factor)
 
 
 def _by_cholesky(rows: ModelMatrix, weights: Floats | None, shift: Floats) -> Floats | None:

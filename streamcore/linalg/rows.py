@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Index = NDArray[np.intp]
 
-_STRIP_CELLS = 80_000
+STRIP = 80_000
 #: With shorter strips threads wait on each other's calls, and with longer ones on their cache.
 LONG_STRIP = 200_000
 # A tile is 65 lines of the cache, and a strip an odd number of tiles. Vectors that lay a power of
@@ -21,9 +21,9 @@ _TILE = 520
 _THIN = 40
 
 
-def strips(count: int, width: int, cells: int = _STRIP_CELLS) -> Iterator[slice]:
+def strips(count: int, width: int, cells: int = STRIP, tile: int = _TILE) -> Iterator[slice]:
     """Cut `count` rows of `width` columns into strips of about the size of a core's cache."""
-    step = (cells // max(width, 1) // _TILE | 1) * _TILE
+    step = (cells // max(width, 1) // tile | 1) * tile
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 

@@ -1,9 +1,10 @@
 """Let one long calculation use the cores that have no leaf to work on."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import Context, ContextVar
+from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -22,12 +23,38 @@ def thread_budget(threads: int) -> Iterator[None]:
         _budget.reset(token)
 
 
+def threads_allowed() -> int:
+    """Return the present budget."""
+    return _budget.get()
+
+
 def parallel_map(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
     """Return the results in order, so that they do not depend on the number of threads."""
+    return list(ordered_map(function, items, ahead=None))
+
+
+def ordered_map(
+    function: Callable[[T], U], items: Iterable[T], ahead: int | None = 2
+) -> Iterator[U]:
+    """Yield the results in order, with at most `ahead` of them waiting for each thread."""
     items = list(items)
     threads = min(_budget.get(), len(items))
     if threads < 2:
-        return list(map(function, items))
+        yield from map(function, items)
+        return
+
+    def call(item: T) -> U:
+        _budget.set(1)  # So that the threads do not multiply.
+        return function(item)
+
     with ThreadPoolExecutor(threads, "streamcore") as pool:
-        # In an empty context the budget is 1, so the threads do not multiply.
-        return list(pool.map(lambda item: Context().run(function, item), items))
+        waiting = deque[Future[U]]()
+        try:
+            for item in items:
+                waiting.append(pool.submit(copy_context().run, call, item))
+                if ahead and len(waiting) > ahead * threads:
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)

@@ -22,7 +22,8 @@ from streamcore.sources import arrow
 from streamcore.sources.opening import OpenedSource, open_source
 from streamcore.sources.reader import ReadOptions
 
-FORMAT = 1
+#: The newest format. A model is saved in the oldest that can hold it.
+FORMAT = 2
 
 
 class Model(Picklable, ABC):
@@ -41,7 +42,7 @@ class Model(Picklable, ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as readable JSON, for `streamcore.load_model` and ``predict``."""
-        body = {"format": FORMAT, "kind": self._kind, **self._to_state()}
+        body = {"format": 2 if self._effects else 1, "kind": self._kind, **self._to_state()}
         write_text(path, json.dumps(finite(body), indent=1) + "\n")
 
     def _to_state(self) -> dict[str, Any]:
@@ -55,6 +56,11 @@ class Model(Picklable, ABC):
     def _labels(self) -> list[Label]:
         """The encoded columns that `_apply` takes."""
         return self._encoding.labels()
+
+    @property
+    def _effects(self) -> dict[str, Floats]:
+        """The (levels, outputs) values that some text columns add to those of `_apply`."""
+        return {}
 
     @property
     @abstractmethod
@@ -77,7 +83,7 @@ class Model(Picklable, ABC):
         reader, width = opened.readers[0], len(self._encoding.kinds)
         if self._uses_whole_rows and reader.positional and len(reader.fields) > width:
             message = f"{reader.name} has {len(reader.fields)} columns, and the model uses {width}."
-            warnings.warn(message, StreamcoreWarning, stacklevel=4)
+            warnings.warn(message, StreamcoreWarning, stacklevel=5)
 
     def _open(self, data: Any, reading: dict[str, Any]) -> OpenedSource:
         """A pandas series that is labelled by the model's columns is one record."""
@@ -90,23 +96,25 @@ class Model(Picklable, ABC):
             data = data.to_dict()
         return open_source(data, ReadOptions.of(reading))
 
+    def _blocks(
+        self, opened: OpenedSource, unseen: str, keep: Sequence[str]
+    ) -> Iterator[tuple[Floats, list[pa.ChunkedArray]]]:
+        self._warn_of_width(opened)
+        encoding, outputs = self._encoding, len(self._outputs)
+        return apply_in_blocks(
+            encoding, opened, self._labels, self._apply, outputs, unseen, keep, self._effects
+        )
+
     def _matrix(self, data: Any, unseen: str, reading: dict[str, Any]) -> Floats:
         """Return all the outputs of a source at once."""
         opened = self._open(data, reading)
-        self._warn_of_width(opened)
-        blocks = apply_in_blocks(
-            self._encoding, opened, self._labels, self._apply, len(self._outputs), unseen
-        )
+        blocks = self._blocks(opened, unseen, ())
         return np.concatenate([np.empty((0, len(self._outputs))), *(block for block, _ in blocks)])
 
     def _tables(self, opened: OpenedSource, unseen: str, keep: Sequence[str]) -> Iterator[pa.Table]:
         """Yield the outputs of a source a block at a time, after the columns to `keep`."""
         outputs = self._outputs
-        self._warn_of_width(opened)
-        blocks = apply_in_blocks(
-            self._encoding, opened, self._labels, self._apply, len(outputs), unseen, keep
-        )
-        for block, kept in blocks:
+        for block, kept in self._blocks(opened, unseen, keep):
             columns = [
                 arrow.with_nulls(values).cast(kind)
                 for values, kind in zip(block.T, outputs.values(), strict=True)

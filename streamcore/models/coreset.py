@@ -11,6 +11,7 @@ from streamcore.linalg.rows import Floats, Index
 from streamcore.models.provenance import Provenance, provenance_from_state
 from streamcore.pickling import Picklable
 from streamcore.reducers.certificate import Certificate
+from streamcore.sources import arrow
 from streamcore.store.format.objects import decode_node, encode_node, with_weights
 from streamcore.store.format.serialisers import (
     plan_from_json,
@@ -37,7 +38,7 @@ class Coreset(Picklable):
     @property
     def rows(self) -> pa.Table:
         """The chosen rows, in their original types, or if sparse ``_indices`` and ``_values``."""
-        return self._root.node.table
+        return arrow.with_plain_text(self._root.node.table)
 
     @property
     def weights(self) -> Floats:
@@ -72,7 +73,7 @@ class Coreset(Picklable):
     def to_pandas(self) -> Any:
         """Return the rows, with ``_weight`` and ``_row``."""
         optional("pandas", "to_pandas", "pandas", "all")
-        return with_weights(self._root.node).to_pandas()
+        return arrow.with_plain_text(with_weights(self._root.node)).to_pandas()
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the rows, with ``_weight`` and ``_row``, as ``.parquet``, ``.csv`` or ``.zarr``."""

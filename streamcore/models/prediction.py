@@ -10,14 +10,14 @@ from streamcore.design.encoding import Encoding
 from streamcore.design.labels import Label
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.errors import InputError, listing
-from streamcore.linalg.rows import Floats, strips
+from streamcore.linalg.rows import Floats, Index, strips
 from streamcore.options import choice
 from streamcore.sources.blocks import as_table
-from streamcore.sources.leaf import Leaf
 from streamcore.sources.opening import OpenedSource
 from streamcore.sources.reader import Reader
 from streamcore.sources.schema import Kind, Schema
 from streamcore.sources.source import Part, Source
+from streamcore.sources.values import Coded
 
 _BLOCK_CELLS = 1 << 22
 
@@ -30,10 +30,11 @@ def apply_in_blocks(
     outputs: int,
     unseen: str = "error",
     keep: Sequence[str] = (),
+    effects: Mapping[str, Floats] | None = None,
 ) -> Iterator[tuple[Floats, list[pa.ChunkedArray]]]:
     """Yield `function` of the encoded rows, and the columns to `keep`, a block at a time.
 
-    Incomplete rows give NaN.
+    Incomplete rows give NaN. The (levels, outputs) `effects` of some text columns are added.
     """
     choice("choice for unseen", unseen, ("error", "missing"))
     # A model with no inputs must still read something, to count the rows.
@@ -43,6 +44,7 @@ def apply_in_blocks(
     schema = schema.with_levels(encoding.levels)
     cells = int(entries or 0) + 1 if schema.sparse else len(kinds)
     parts = [_part(encoding, number, one, schema) for number, one in enumerate(opened.readers)]
+    places = {n: {level: j for j, level in enumerate(own)} for n, own in encoding.levels.items()}
     for raw in Source(parts, schema, max(1000, _BLOCK_CELLS // (cells + outputs))):
         leaf = raw.check()
         kept = [as_table(leaf.block)[name] for name in keep]
@@ -52,7 +54,11 @@ def apply_in_blocks(
         matrix, found = EncodedMatrix(leaf.values, labels), np.empty((len(leaf.values), outputs))
         for strip in strips(len(found), cells):
             found[strip] = function(matrix.dense_or_sparse(strip))
-        found[_unseen(encoding, leaf, opened.name, unseen == "error")] = np.nan
+        for name, text in leaf.values.texts.items():
+            levels = _levels(name, text, places[name], opened.name if unseen == "error" else None)
+            if effects and name in effects:
+                found += effects[name][levels]
+            found[levels < 0] = np.nan
         result = np.full((leaf.block.num_rows, outputs), np.nan)
         result[slice(None) if leaf.positions is None else leaf.positions] = found
         yield result, kept
@@ -65,16 +71,13 @@ def _part(encoding: Encoding, number: int, reader: Reader, schema: Schema) -> Pa
     return Part.of(number, reader, schema)
 
 
-def _unseen(encoding: Encoding, leaf: Leaf, where: str, refuse: bool) -> np.ndarray:
-    """Mark the rows that have a level which the model lacks."""
-    marked = np.zeros(len(leaf.values), dtype=bool)
-    for name, text in leaf.values.texts.items():
-        new = set(text.present()).difference(encoding.levels[name])
-        if new and refuse:
-            raise InputError(
-                f"Column {name!r} of {where} has {listing(sorted(new))}, which the model never "
-                f"saw. It knows {listing(encoding.levels[name])}. To leave such rows without a "
-                "prediction, use --unseen missing."
-            )
-        marked |= np.array([level in new for level in text.levels] + [False])[text.codes]
-    return marked
+def _levels(name: str, text: Coded, places: Mapping[str, int], where: str | None) -> Index:
+    """Return each row's place among the model's levels, or -1. Given a source's name, refuse -1."""
+    levels = np.array([places.get(level, -1) for level in text.levels], np.intp)[text.codes]
+    if where and (levels < 0).any():
+        new = sorted(text.levels[code] for code in np.unique(text.codes[levels < 0]).tolist())
+        raise InputError(
+            f"Column {name!r} of {where} has {listing(new)}, which the model never saw. It knows "
+            f"{listing(places)}. To leave such rows without a prediction, use --unseen missing."
+        )
+    return levels

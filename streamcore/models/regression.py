@@ -1,6 +1,6 @@
 """The results of a regression."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -23,7 +23,7 @@ class Fit(Picklable):
     Attributes
     ----------
     coefficients
-        Name to value. A level is ``column=level``, against the column's first level.
+        Name to value. A level is ``column=level``, against the column's reference level.
     loss
         ``sum w|r|^p``, or ``sum w r(tau - [r<0])`` when there is a quantile.
     penalty
@@ -40,6 +40,9 @@ class Fit(Picklable):
         The rank of the design, and the groups of columns that are linearly dependent.
     standard_errors, intervals, confidence, clusters
         None unless asked for. A coefficient that is redundant, or rests on very few rows, has None.
+    absorbed
+        None, or for each absorbed column its ``levels``, the ``singletons`` among them that have
+        one row, its ``components``, and the column that it is ``spanned_by``, if any.
     """
 
     target: str
@@ -59,6 +62,18 @@ class Fit(Picklable):
     intervals: dict[str, list[float] | None] | None = None
     confidence: float | None = None
     clusters: int | None = None
+    absorbed: dict[str, dict[str, Any]] | None = None
+    _effects: Mapping[str, Floats] | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def effects(self) -> dict[str, dict[str, float]] | None:
+        """For each absorbed column, the effect of each level; or None."""
+        if not (self._terms.absorbed and self._effects):
+            return None
+        return {
+            name: dict(zip(levels, self._effects[name].tolist(), strict=True))
+            for name, levels in self._terms.absorbed.items()
+        }
 
     def predict(self, data: Any, *, unseen: str = "error", **reading: Any) -> Floats:
         """Return one prediction for each row, NaN where a feature is missing.
@@ -96,10 +111,14 @@ class Fit(Picklable):
             "intervals": self.intervals,
             "confidence": self.confidence,
             "clusters": self.clusters,
-        }
+        } | ({"absorbed": self.absorbed} if self.absorbed else {})
 
     @classmethod
     def _from_json(cls, body: dict[str, Any], terms: Terms) -> "Fit":
+        effects = {name: np.array(body["effects"][name], float) for name in terms.absorbed or ()}
+        for name, levels in (terms.absorbed or {}).items():
+            if effects[name].shape != (len(levels),) or not np.isfinite(effects[name]).all():
+                raise ValueError(f"an effect of {name!r} is missing")
         return cls(
             target=body["target"],
             quantile=body["quantile"],
@@ -117,7 +136,9 @@ class Fit(Picklable):
             intervals=body.get("intervals"),
             confidence=body.get("confidence"),
             clusters=body.get("clusters"),
+            absorbed=body.get("absorbed"),
             _terms=terms,
+            _effects=effects or None,
         )
 
     def _to_state(self) -> dict[str, Any]:
@@ -152,7 +173,7 @@ class Regression(Model):
         return {"fits": [fit.to_dict() for fit in self.fits]}
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "_encoding", self.fits[0]._terms.encoding)
+        object.__setattr__(self, "_encoding", self.fits[0]._terms.inputs)
 
     @property
     def _labels(self) -> list[Label]:
@@ -167,23 +188,37 @@ class Regression(Model):
 
     @cached_property
     def _beta(self) -> Floats:
-        names = self.fits[0]._terms.names
-        return np.array([[fit.coefficients[name] for fit in self] for name in names], dtype=float)
+        values = [[fit.coefficients[name] for fit in self] for name in self.fits[0]._terms.names]
+        return np.array(values, dtype=float).reshape(-1, len(self))
+
+    @cached_property
+    def _effects(self) -> dict[str, Floats]:
+        each = [fit._effects or {} for fit in self]
+        return {name: np.column_stack([own[name] for own in each]) for name in each[0]}
 
     def _apply(self, rows: Any) -> Floats:
         beta = self._beta
         return rows @ beta[1:] + beta[0] if self.fits[0]._terms.intercept else rows @ beta
 
     def _to_json(self) -> dict[str, Any]:
-        return {"intercept": self.fits[0]._terms.intercept, **self.to_dict()}
+        body = {"intercept": self.fits[0]._terms.intercept, **self.to_dict()}
+        for entry, fit in zip(body["fits"], self, strict=True):
+            if fit._effects:
+                entry["effects"] = {name: own.tolist() for name, own in fit._effects.items()}
+        return body
 
     @classmethod
     def _from_json(cls, body: dict[str, Any], encoding: Encoding) -> "Regression":
-        terms = Terms(encoding, bool(body["intercept"]))
+        absorbed = {name: encoding.levels[name] for name in body["fits"][0].get("absorbed") or ()}
+        features = Encoding(
+            {name: kind for name, kind in encoding.kinds.items() if name not in absorbed},
+            {name: levels for name, levels in encoding.levels.items() if name not in absorbed},
+        )
+        terms = Terms(features, bool(body["intercept"]), absorbed or None)
         return cls([Fit._from_json(entry, terms) for entry in body["fits"]])
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name not in Fit.__dataclass_fields__:
+        if name.startswith("_") or name not in (*Fit.__dataclass_fields__, "effects"):
             raise AttributeError(f"A regression has no attribute {name!r}.")
         if len(self.fits) > 1:
             raise AttributeError(f"There are {len(self.fits)} fits. Use .fits[i].{name}.")

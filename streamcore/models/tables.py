@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamcore.errors import InputError
-from streamcore.filesystem.outputs import atomic_write
+from streamcore.filesystem.outputs import atomic_write, check_output
 from streamcore.sources.schema import kind_of
 
 STDOUT = "-"
@@ -44,10 +44,7 @@ def write_tables(
         ".csv": _write_csv,
         ".zarr": zarr,
     }
-    writer = writers.get(".csv" if path == STDOUT else Path(path).suffix.lower())
-    if writer is None:
-        raise InputError(f"{os.fspath(path)} must end in .parquet, .csv or .zarr.")
-    sizes = []
+    writer, sizes = writers[".csv" if path == STDOUT else table_suffix(path)], []
 
     def count_rows() -> Iterator[pa.Table]:
         schema = None
@@ -63,6 +60,19 @@ def write_tables(
         rest = count_rows()
         writer(temporary, next(rest), rest)
     return sum(sizes)
+
+
+def check_table_path(path: str | os.PathLike[str]) -> None:
+    """Refuse a file that `write_tables` could not write, before the work that fills it."""
+    table_suffix(path)
+    check_output(path)
+
+
+def table_suffix(path: str | os.PathLike[str]) -> str:
+    """Return the suffix of a table to write, or refuse it."""
+    if (suffix := Path(path).suffix.lower()) not in (".parquet", ".csv", ".zarr"):
+        raise InputError(f"{os.fspath(path)} must end in .parquet, .csv or .zarr.")
+    return suffix
 
 
 def _plain(schema: pa.Schema) -> pa.Schema:

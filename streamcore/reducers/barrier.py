@@ -32,7 +32,8 @@ from typing import Protocol
 
 import numpy as np
 
-from streamcore.linalg.rows import Floats, Index, gram, times_transpose
+from streamcore.linalg.model_matrix import ModelMatrix
+from streamcore.linalg.rows import Floats, Index
 
 # In units of sqrt(rank / steps): how far off the barriers start, and how fast they part.
 _DISTANCE = 2.0
@@ -72,26 +73,24 @@ class BarrierScores:
     `delta` holds the lower and the upper one, `points` is (n, r), and `kept` is K.
     """
 
-    def __init__(self, state: Barrier, delta: Floats, points: Floats, kept: Floats) -> None:
+    def __init__(self, state: Barrier, delta: Floats, points: ModelMatrix, kept: Floats) -> None:
         below, above = state.values - state.lower, state.upper - state.values
         next_below, next_above = below - delta[0], above + delta[1]
         # The potentials' changes, in a form that does not cancel.
         lower_change = delta[0] * (1 / (below * next_below)).sum()
         upper_change = delta[1] * (1 / (above * next_above)).sum()
-        self._spectra = np.array(
+        spectra = np.array(
             [
                 next_above**-2 / upper_change + 1 / next_above,
                 next_below**-2 / lower_change - 1 / next_below,
             ]
         )
-        self._rotation, self._points = state.vectors.T, points
-        self._of_kept = self._spectra @ np.einsum("ij,ij->j", state.vectors, kept @ state.vectors)
+        self._of_points = points.spectral_forms(state.vectors, spectra)
+        self._of_kept = spectra @ np.einsum("ij,ij->j", state.vectors, kept @ state.vectors)
 
     def __call__(self, candidates: Index | slice) -> Floats:
         """Return U and L of m candidates, as (2, m)."""
-        rotated = times_transpose(self._rotation, self._points[candidates])
-        rotated *= rotated
-        return self._spectra @ rotated + self._of_kept[:, None]
+        return self._of_points(candidates) + self._of_kept[:, None]
 
     def feasible(self, candidates: Index) -> Index:
         """Return the positions, among the candidates, of those that a step may take."""
@@ -133,22 +132,21 @@ class FirstFeasible:
 
 
 def barrier_steps(
-    vectors: Floats, kept: Floats, count: int, chooser: Chooser, picks: int | None = None
+    vectors: ModelMatrix, kept: Floats, count: int, chooser: Chooser, picks: int | None = None
 ) -> Iterator[BarrierStep]:
-    """Take up to `count` distinct columns of (r, n) `vectors`; the first step takes none.
+    """Take up to `count` distinct rows of (n, r) `vectors`; the first step takes none.
 
-    ``kept + v v'`` must average to the identity under some distribution on the columns.
-    Taking a column again only adds to its weight, so it counts only against `picks`.
+    ``kept + v v'`` must average to the identity under some distribution on the rows.
+    Taking a row again only adds to its weight, so it counts only against `picks`.
     """
-    rank = len(vectors)
+    rank = vectors.shape[1]
     epsilon = min(np.sqrt(rank / count), 0.5 / _DIVERGENCE)
     distance = _DISTANCE * rank / epsilon
     delta = np.array([1 / (1 + _DIVERGENCE * epsilon), 1 / (1 - _DIVERGENCE * epsilon)])
     state = Barrier(np.zeros((rank, rank)), np.zeros(rank), np.eye(rank), -distance, distance)
     yield BarrierStep(np.empty(0, dtype=np.intp), np.empty(0), state)
 
-    # Rows are gathered several times as fast as columns.
-    points, taken = np.ascontiguousarray(vectors.T), np.zeros(vectors.shape[1], dtype=bool)
+    points, taken = vectors.by_rows(), np.zeros(vectors.shape[0], dtype=bool)
     batch, remaining, picks = 2 * rank, count, picks or 2 * count
     while remaining > 0 and picks > 0:
         scores = BarrierScores(state, delta, points, kept)
@@ -160,7 +158,7 @@ def barrier_steps(
         weights = 1 / np.clip(1.0, upper, lower)
         batch *= 2
         while True:
-            after = _advance(state, delta, points[rows].T, kept, weights)
+            after = _advance(state, delta, points.take(rows), kept, weights)
             if len(rows) == 1 or all(np.less_equal(after.potentials, state.potentials)):
                 break
             batch = len(rows) // 2
@@ -173,8 +171,8 @@ def barrier_steps(
 
 
 def _advance(
-    state: Barrier, delta: Floats, vectors: Floats, kept: Floats, weights: Floats
+    state: Barrier, delta: Floats, vectors: ModelMatrix, kept: Floats, weights: Floats
 ) -> Barrier:
-    matrix = state.matrix + gram(vectors, weights) + weights.sum() * kept
+    matrix = state.matrix + vectors.gram(weights) + weights.sum() * kept
     lower, upper = (state.lower, state.upper) + len(weights) * delta
     return Barrier(matrix, *np.linalg.eigh(matrix), lower, upper)

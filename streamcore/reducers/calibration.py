@@ -8,7 +8,8 @@ solved with conjugate gradients. The Hessian has rank^4 / 4 entries and is never
 import numpy as np
 
 from streamcore.linalg.basis import inverse_root
-from streamcore.linalg.rows import Floats, crossprod, gram, times_transpose
+from streamcore.linalg.model_matrix import ModelMatrix
+from streamcore.linalg.rows import Floats
 
 # No mass moves by more than this in the logarithm: uneven weights harm the lp cost.
 _LIMIT = 1.0
@@ -16,23 +17,26 @@ _NEWTON_STEPS = 4
 _GRADIENT_STEPS = 8
 # Multiplications in one Gram matrix, beyond which a wide table gets fewer steps.
 _WORK = 1e9
+# For each pair of cells, coded rows take about as long as this many multiplications in BLAS.
+_CODED_COST = 100
 
 
 def calibrate(
-    directions: Floats, mass: Floats, fixed: Floats, target: Floats, goal: float
+    directions: ModelMatrix, mass: Floats, fixed: Floats, target: Floats, goal: float
 ) -> Floats:
     """Return (m,) masses with ``fixed + sum mass u u'`` nearer to `target`, stopping at `goal`.
 
-    `directions` is (r, m), and `fixed` and `target` are (r, r). A step is accepted only if it
+    `directions` is (m, r), and `fixed` and `target` are (r, r). A step is accepted only if it
     lowers the spectral error, so the result is never worse.
     """
     whiten = inverse_root(target)
-    vectors = times_transpose(whiten, directions.T)
+    vectors = directions.times(whiten)
     wanted = np.eye(len(whiten)) - whiten @ fixed @ whiten.T
     exponent, calibrated = np.zeros(len(mass)), mass
-    residual = wanted - gram(vectors, mass)
+    residual = wanted - vectors.gram(mass)
     error = _spectral_norm(residual)
-    affordable = _WORK / (vectors.size * len(vectors))
+    by_row = _CODED_COST * vectors.cells**2 if vectors.is_coded else len(whiten) ** 2
+    affordable = _WORK / (len(mass) * by_row + 4 * len(whiten) ** 3 * vectors.is_coded)
     for _ in range(int(np.clip(affordable, 1, _NEWTON_STEPS))):
         if error <= max(goal, 1e-12):
             break
@@ -40,7 +44,7 @@ def calibrate(
         for length in (1.0, 0.5, 0.2):
             trial = np.clip(exponent + length * step, -_LIMIT, _LIMIT)
             trial_mass = mass * np.exp(trial)
-            trial_residual = wanted - gram(vectors, trial_mass)
+            trial_residual = wanted - vectors.gram(trial_mass)
             trial_error = _spectral_norm(trial_residual)
             if trial_error < error:
                 break
@@ -50,15 +54,15 @@ def calibrate(
     return calibrated
 
 
-def _newton_step(vectors: Floats, mass: Floats, residual: Floats, steps: int) -> Floats:
+def _newton_step(vectors: ModelMatrix, mass: Floats, residual: Floats, steps: int) -> Floats:
     """Solve ``sum m (v' T v) v v' = residual`` roughly, and return each ``v' T v``."""
     # Cross moments that no chosen row has cannot be matched; the ridge keeps them harmless.
-    ridge = 1e-3 / len(vectors)
+    ridge = 1e-3 / len(residual)
     step, search = np.zeros(len(mass)), residual
     size = first = np.vdot(residual, residual)
     for _ in range(steps):
-        forms = np.einsum("ij,ij->j", times_transpose(search, vectors.T), vectors)
-        image = crossprod((vectors * (mass * forms)).T, vectors.T) + ridge * search
+        forms = vectors.forms(search)
+        image = vectors.signed_gram(mass * forms) + ridge * search
         length = size / np.vdot(search, image)
         step += length * forms
         residual = residual - length * image

@@ -112,7 +112,7 @@ def certify(
     rows: ModelMatrix,
     weights: Floats,
     exact: Moments,
-    reference: tuple[ModelMatrix, Floats] | None,
+    reference: tuple[ModelMatrix, Floats],
     reference_is_all: bool,
 ) -> Certificate:
     """Certify the root of a tree.
@@ -128,7 +128,7 @@ def certify(
     exact
         The moments of all the rows.
     reference
-        The weighted rows that the root was reduced from, or None to measure nothing.
+        The weighted rows that the root was reduced from.
     reference_is_all
         Whether those are all the rows.
     """
@@ -148,7 +148,7 @@ def certify(
         basis = "Hoelder's inequality on the Lewis-spectral error of each reduction; it is loose."
     measured = None
     # A root that is its whole reference would measure zero, which says nothing about the tree.
-    if reference is not None and len(reference[1]) > len(weights):
+    if len(reference[1]) > len(weights):
         count = len(reference[1])
         against = (
             f"A search of directions against all {count:,} rows."
@@ -168,10 +168,7 @@ def unproved_certificate(method: str, p: float, bounds: Bounds) -> Certificate:
 
 def _against_all_rows(rows: ModelMatrix, weights: Floats, exact: Moments) -> tuple[float, float]:
     basis = orthonormal_basis(exact)
-    coreset_gram = np.zeros((basis.rank, basis.rank))
-    for strip in strips(*rows.shape):
-        coreset_gram += rows.take(strip).transform(basis).gram(weights[strip])
-    return relative_spectrum(coreset_gram, np.eye(basis.rank))
+    return relative_spectrum(rows.gram_in(basis, weights), np.eye(basis.rank))
 
 
 def _search(
@@ -182,7 +179,7 @@ def _search(
     search = DirectionSearch(
         lp_cost_of_rows(rows, weights, basis, p), starting_directions(points, _STARTS), _SEARCHES
     )
-    if basis.rank * len(full_weights) > _HELD_CELLS:
+    if full.is_coded or basis.rank * len(full_weights) > _HELD_CELLS:
         return search.run(lp_cost_of_rows(full, full_weights, basis, p), _STEPS).distortion
     # With its weight folded in, no Lewis coordinate is much above 1, so single precision is safe.
     held = np.empty((basis.rank, len(full_weights)), np.float32)

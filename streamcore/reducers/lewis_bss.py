@@ -17,10 +17,10 @@ import numpy as np
 
 from streamcore.linalg.basis import inverse_root
 from streamcore.linalg.lewis import LewisForm, lewis_form
-from streamcore.linalg.model_matrix import ModelMatrix
+from streamcore.linalg.model_matrix import DenseMatrix, ModelMatrix
 from streamcore.linalg.moments import Moments
 from streamcore.linalg.orthonormal import orthonormal_basis
-from streamcore.linalg.rows import Floats, Index, gram, times_transpose
+from streamcore.linalg.rows import Floats, Index
 from streamcore.linalg.systematic import (
     golden_ratio_order,
     inclusion_probabilities,
@@ -48,6 +48,8 @@ _HERDING_RANK = 100
 _CELLS = 4_000_000
 # Rows chosen for each coordinate in one block of steps or of a calibration, to stay in cache.
 _BLOCK_PER_RANK = 400
+# With fewer, a block could not hold the spectrum, whatever memory it saved.
+_FEWEST_PER_RANK = 8
 # The spectral error at which a calibration stops.
 _INNER_GOAL, _FINAL_GOAL = 1e-3, 1e-4
 
@@ -87,7 +89,9 @@ def sparsify(form: LewisForm, request: Request) -> tuple[Index, Floats]:
         chosen, mass = _choose_by_herding(candidates, count)
     else:
         chosen, mass = _choose_first_feasible(candidates, count)
-    mass = _calibrate(candidates, chosen, mass, _FINAL_GOAL if request.final else _INNER_GOAL)
+    # Rows fewer than the second moments cannot match them. Coded rows have few such moments.
+    if request.final or count > form.rows.cells**2:
+        mass = _calibrate(candidates, chosen, mass, _FINAL_GOAL if request.final else _INNER_GOAL)
     index = np.concatenate([kept, chosen])
     order = np.argsort(index)
     return index[order], np.append(form.mass[kept], mass)[order]
@@ -96,7 +100,7 @@ def sparsify(form: LewisForm, request: Request) -> tuple[Index, Floats]:
 def _choose_first_feasible(candidates: _Candidates, count: int) -> tuple[Index, Floats]:
     """Take barrier steps along a stratified sample of the rows, in its own order."""
     drawn = stratified_draws(candidates.mass, _FIRST_FEASIBLE_POOL * count)
-    blocks = _blocks(count, len(drawn), candidates.form.basis.rank)
+    blocks = _blocks(count, len(drawn), candidates.form)
 
     def choose(part: Index, quota: int) -> tuple[Index, Floats]:
         pool, queue, times = np.unique(drawn[part], return_inverse=True, return_counts=True)
@@ -116,7 +120,7 @@ def _choose_by_strata(candidates: _Candidates, count: int) -> tuple[Index, Float
     """Take barrier steps along one draw from each compact stratum of the sphere."""
     pool, factors = subsample(candidates.mass, _STRATA_POOL * count)
     pool_mass = candidates.mass[pool] * factors
-    order = spatial_order(candidates.form.directions(pool), count)
+    order = spatial_order(candidates.form.directions(pool).toarray().T, count)
     drawn = pool[order[stratified_draws(pool_mass[order], count)]][golden_ratio_order(count)]
     pool, queue, times = np.unique(drawn, return_inverse=True, return_counts=True)
     taken = _barrier(
@@ -138,9 +142,9 @@ def _choose_by_herding(candidates: _Candidates, count: int) -> tuple[Index, Floa
     blocks = ceil(count / (_TENSOR_BLOCK if rank <= TENSOR_RANK else _KERNEL_BLOCK))
 
     def choose(part: Index, quota: int) -> tuple[Index, Floats]:
-        directions, share = form.directions(pool[part]), pool_mass[part].sum()
-        shares = pool_mass[part] / share
-        taken = _barrier(candidates, directions, shares, quota, Herding(directions, shares))
+        columns, share = form.directions(pool[part]).toarray().T, pool_mass[part].sum()
+        directions, shares = DenseMatrix.of_columns(columns), pool_mass[part] / share
+        taken = _barrier(candidates, directions, shares, quota, Herding(columns, shares))
         return pool[part], taken * share
 
     return _in_blocks(choose, len(pool), count, blocks)
@@ -148,15 +152,15 @@ def _choose_by_herding(candidates: _Candidates, count: int) -> tuple[Index, Floa
 
 def _barrier(
     candidates: _Candidates,
-    directions: Floats,
+    directions: ModelMatrix,
     shares: Floats,
     count: int,
     chooser: Chooser,
     picks: int | None = None,
 ) -> Floats:
-    """Return new (m,) shares for a pool of (r, m) directions; at most `count` are not zero."""
-    whiten = inverse_root(candidates.kept_gram + gram(directions, shares * candidates.total))
-    vectors = times_transpose(whiten * np.sqrt(candidates.total), directions.T)
+    """Return new (m,) shares for a pool of (m, r) directions; at most `count` are not zero."""
+    whiten = inverse_root(candidates.kept_gram + directions.gram(shares * candidates.total))
+    vectors = directions.times(whiten * np.sqrt(candidates.total))
     taken = np.zeros(len(shares))
     for step in barrier_steps(
         vectors, whiten @ candidates.kept_gram @ whiten.T, count, chooser, picks
@@ -179,13 +183,17 @@ def _calibrate(candidates: _Candidates, index: Index, mass: Floats, goal: float)
 
     parallel_map(
         calibrate_block,
-        interleaved_blocks(len(index), _blocks(len(index), len(index), form.basis.rank)),
+        interleaved_blocks(len(index), _blocks(len(index), len(index), form)),
     )
     return calibrated
 
 
-def _blocks(count: int, held: int, rank: int) -> int:
-    return max(ceil(held * rank / _CELLS), count // max(_BLOCK_PER_RANK * rank, _TENSOR_BLOCK))
+def _blocks(count: int, held: int, form: LewisForm) -> int:
+    """Count the blocks for choosing `count` of `held` rows. Each must be able to span all rows."""
+    rank = form.basis.rank
+    for_memory = ceil(held * min(rank, form.rows.cells + 1) / _CELLS)
+    for_cache = count // max(_BLOCK_PER_RANK * rank, _TENSOR_BLOCK)
+    return max(min(for_memory, count // (_FEWEST_PER_RANK * rank)), for_cache, 1)
 
 
 def _in_blocks(

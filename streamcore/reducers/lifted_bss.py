@@ -76,7 +76,7 @@ class _LiftedRows(ModelMatrix):
         return total
 
     def _columns(self, which: slice | Index) -> Floats:
-        return lift(self.form.directions(which), self.degree)
+        return lift(self.form.directions(which).toarray().T, self.degree)
 
 
 def reduce(rows: ModelMatrix, weights: Floats, moments: Moments, request: Request) -> Selection:

@@ -18,6 +18,7 @@ from streamcore.reducers.contract import EXACT, Reducer, Request, Selection
 
 # With fewer rows than this for each dimension, the lower barrier need never pass zero.
 _FEWEST_PER_DIMENSION = 4
+_ROOT_BYTES = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -35,12 +36,15 @@ class Method:
         `InputError` where the method cannot be used.
     tight
         Whether the proved bounds are close to the real distortion for every p it takes.
+    ignores_rows
+        Whether it looks at the weights alone, and so needs no second moments.
     """
 
     reduce: Reducer
     error_scale: Callable[[float], float]
     dimension: Callable[[float, int], int] = lambda p, width: width + 1
     tight: bool = False
+    ignores_rows: bool = False
 
 
 METHODS = {
@@ -48,7 +52,7 @@ METHODS = {
     "lifted-bss": Method(lifted_bss.reduce, lambda p: 2.0, lifted_bss.dimension, tight=True),
     "lewis-sample": Method(lewis_sample.reduce, lambda p: 1.8 * max(p, p * p / 4)),
     "well-conditioned": Method(well_conditioned.reduce, lambda p: 1.8 * max(p, p * p / 4)),
-    "uniform": Method(uniform.reduce, lambda p: 2.5 * max(p, p * p / 4)),
+    "uniform": Method(uniform.reduce, lambda p: 2.5 * max(p, p * p / 4), ignores_rows=True),
 }
 
 
@@ -95,9 +99,12 @@ def check_size(method: str, p: float, size: int, width: int) -> None:
         )
 
 
-def default_size(width: int) -> int:
-    """Return 200 rows for each encoded column, and at least 2,000."""
-    return max(2_000, 200 * width)
+def default_size(width: int, cells: int = 1) -> int:
+    """Return 200 rows for each encoded column, and at least 2,000.
+
+    Where rows of so many `cells` would fill more than 20 MB, take fewer, down to 8 a column.
+    """
+    return max(2_000, min(200 * width, max(_ROOT_BYTES // (8 * cells), 8 * width)))
 
 
 def size_for(eps: float, method: str, p: float, width: int) -> int:

@@ -15,21 +15,22 @@ from streamcore.linalg.aggregation import Aggregate, LeafRows, PoissonSample, Su
 from streamcore.linalg.basis import Basis
 from streamcore.linalg.distortion import (
     DirectionSearch,
-    lp_cost,
     lp_cost_of_rows,
     starting_directions,
 )
 from streamcore.linalg.lewis import lewis_form
+from streamcore.linalg.model_matrix import ModelMatrix
 from streamcore.linalg.moments import Moments, moments
 from streamcore.linalg.orthonormal import orthonormal_basis
-from streamcore.linalg.rows import Floats, gram, squared_norms
+from streamcore.linalg.rows import Floats
+from streamcore.linalg.systematic import golden_ratio_order
 
 _SAMPLE_CELLS = 12_000_000
 _STARTS, _SEARCHES, _STEPS = 192, 16, 30
 
 
 def extreme_ratios(
-    coreset_rows: Floats,
+    coreset_rows: ModelMatrix,
     coreset_weights: Floats,
     p: float,
     exact: Moments,
@@ -41,17 +42,19 @@ def extreme_ratios(
 
     The coreset is (m, d) with (m,) weights. `exact` and `count` are of all rows.
     """
-    size = _SAMPLE_CELLS // (coreset_rows.shape[1] + 2)
+    size = _SAMPLE_CELLS // (coreset_rows.cells + 2)
     whole = count <= size
     rates = partial(_rates, orthonormal_basis(exact), exact.weight, math.inf if whole else size)
     rows, weights = aggregate(PoissonSample(rates))
     basis = lewis_form(rows, weights, p, orthonormal_basis(moments(rows, weights))).basis
-    points = basis(coreset_rows)
-    coreset, sample = lp_cost(points, coreset_weights, p), lp_cost_of_rows(rows, weights, basis, p)
+    points = coreset_rows.transform(basis)
+    coreset = lp_cost_of_rows(coreset_rows, coreset_weights, basis, p)
+    sample = lp_cost_of_rows(rows, weights, basis, p)
     # The extreme directions of the quadratic form are the worst at p = 2, and show a lost column.
-    scales = coreset_weights * squared_norms(points) ** (p / 2 - 1)
-    extremes = np.linalg.eigh(gram(points, scales))[1][:, [0, -1]]
-    starts = np.hstack([extremes, starting_directions(points, _STARTS)])
+    scales = coreset_weights * points.quadratic_forms() ** (p / 2 - 1)
+    extremes = np.linalg.eigh(points.gram(scales))[1][:, [0, -1]]
+    some = points.toarray(golden_ratio_order(len(scales))[:_STARTS]).T
+    starts = np.hstack([extremes, starting_directions(some, _STARTS)])
     search = DirectionSearch(coreset, starts, _SEARCHES).run(sample, _STEPS)
     if whole:
         return search.ratios
@@ -62,9 +65,10 @@ def extreme_ratios(
     return search.ratios
 
 
-def _rates(basis: Basis, weight: float, size: float, rows: Floats, weights: Floats) -> Floats:
+def _rates(basis: Basis, weight: float, size: float, rows: ModelMatrix, weights: Floats) -> Floats:
     """Sample by weight and by leverage in equal parts."""
-    return size * (weights * (1 / weight + squared_norms(basis(rows)) / basis.rank) / 2)
+    leverages = rows.transform(basis).quadratic_forms()
+    return size * (weights * (1 / weight + leverages / basis.rank) / 2)
 
 
 def _cost(basis: Basis, p: float, directions: Floats, leaf: LeafRows[Any]) -> Floats:

@@ -14,9 +14,13 @@ from functools import cached_property
 import numpy as np
 
 from streamcore.linalg.basis import Basis
+from streamcore.linalg.model_matrix import DenseMatrix, ModelMatrix
 from streamcore.linalg.moments import Moments, qr_r
 from streamcore.linalg.orthonormal import RANK_TOLERANCE, column_norms, column_scales
 from streamcore.linalg.rows import Floats, Index, strips
+
+# The columns that Gram-Schmidt takes at once.
+_PANEL = 96
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,15 +56,17 @@ class Coordinates:
         offset = self.directions[0] if self.intercept else np.zeros(self.rank)
         return Basis(self.center, self.directions[int(self.intercept) :].T.copy(), offset)
 
-    def transform(self, features: Floats) -> Floats:
-        """Return the (r, n) coordinates of (n, features) rows."""
-        columns = np.empty((self.rank, len(features)))
+    def transform(self, features: ModelMatrix) -> ModelMatrix:
+        """Return the (n, r) coordinates of (n, features) rows."""
+        if features.is_coded:
+            return features.transform(self.basis)
+        columns = np.empty((self.rank, features.shape[0]))
         slopes = self.directions[int(self.intercept) :].T
         for strip in strips(*features.shape):
-            columns[:, strip] = slopes @ (features[strip] - self.center).T
+            columns[:, strip] = slopes @ (features.toarray(strip) - self.center).T
         if self.intercept:
             columns += self.directions[0][:, None]
-        return columns
+        return DenseMatrix.of_columns(columns)
 
     def centre(self, beta: Floats) -> Floats:
         """Turn beta into gamma."""
@@ -123,25 +129,34 @@ def nonzero_norms(matrix: Floats) -> Floats:
 def independent_columns(scaled: Floats) -> tuple[Index, Floats]:
     """Return the columns that earlier ones do not span, and W with ``scaled @ W`` orthonormal.
 
-    This is Gram-Schmidt, run twice on each column. W is zero in the rows of the other columns.
+    This is Gram-Schmidt, run twice on each column: for a panel of columns at once against the
+    earlier panels, and then one by one. W is zero in the rows of the other columns.
     """
     height, width = scaled.shape
-    basis, inverse = np.zeros((height, width)), np.zeros((width, width))
+    # Each row is a vector of the basis, and then the combination of columns that gives it.
+    found = np.zeros((width, height + width))
     kept: list[int] = []
-    for column in range(width):
-        rank = len(kept)
-        rest, combination = scaled[:, column].copy(), np.zeros(width)
-        combination[column] = 1
+
+    def project_out(rows: Floats, first: int) -> None:
+        basis = found[first : len(kept), : rows.shape[-1]]
         for _ in range(2):
-            shares = rest @ basis[:, :rank]
-            rest -= basis[:, :rank] @ shares
-            combination -= inverse[:, :rank] @ shares
-        length = np.linalg.norm(rest)
-        # A small difference of large columns carries their rounding error, not just its own.
-        if length > RANK_TOLERANCE * np.linalg.norm(combination):
-            basis[:, rank], inverse[:, rank] = rest / length, combination / length
-            kept.append(column)
-    return np.array(kept, dtype=np.intp), inverse[:, : len(kept)]
+            rows -= (rows[..., :height] @ basis[:, :height].T) @ basis
+
+    for start in range(0, width, _PANEL):
+        stop, first = min(start + _PANEL, width), len(kept)
+        panel = np.hstack([scaled[:, start:stop].T, np.eye(stop - start, stop, start)])
+        project_out(panel, 0)
+        for column, row in enumerate(panel, start):
+            before = np.linalg.norm(row[:height])
+            project_out(row, first)
+            if first and np.linalg.norm(row[:height]) < before / 10:
+                project_out(row, 0)
+            length = np.linalg.norm(row[:height])
+            # A small difference of large columns carries their rounding error, not just its own.
+            if length > RANK_TOLERANCE * np.linalg.norm(row[height:]):
+                found[len(kept), : len(row)] = row / length
+                kept.append(column)
+    return np.array(kept, dtype=np.intp), found[: len(kept), height:].T.copy()
 
 
 def _dependency(

@@ -11,16 +11,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamcore.linalg.model_matrix import DenseMatrix
-from streamcore.linalg.rows import Floats, gram
+from streamcore.linalg.model_matrix import DenseMatrix, ModelMatrix
+from streamcore.linalg.rows import Floats
 from streamcore.regression.coordinates import Coordinates, independent_columns, nonzero_norms
 from streamcore.regression.loss import Loss
-from streamcore.regression.optimize.program import AffineRows, LinearConstraints, LossRows, Program
+from streamcore.regression.optimize.program import (
+    AffineRows,
+    LinearConstraints,
+    LossRows,
+    Program,
+    is_identity,
+)
 from streamcore.regression.problem import Constraints, Problem
 
-_ROUNDING = 4 * float(np.finfo(float).eps)
+ROUNDING = 4 * float(np.finfo(float).eps)
 # A target this many typical deviations from the centre is an outlier.
-_OUTLIER = 100.0
+OUTLIER = 100.0
 # A coefficient this near a bound, or the lasso's zero, in units of z, is put on it.
 _SNAP = 1e-10
 
@@ -29,12 +35,12 @@ _SNAP = 1e-10
 class Sample:
     """Rows in a design's coordinates, with targets ``shift + scale * target``.
 
-    `columns` is (r, m), and `target` and `weights` are (m,). `spread` is the typical size of a
+    `matrix` is (m, r), and `target` and `weights` are (m,). `spread` is the typical size of a
     target that is not zero.
     """
 
     coordinates: Coordinates
-    columns: Floats
+    matrix: ModelMatrix
     target: Floats
     weights: Floats
     shift: float
@@ -45,7 +51,7 @@ class Sample:
     def of(
         cls,
         coordinates: Coordinates,
-        columns: Floats,
+        matrix: ModelMatrix,
         centred: Floats,
         weights: Floats,
         shift: float,
@@ -53,11 +59,11 @@ class Sample:
         """Scale a target from which `shift` has been taken."""
         sizes = np.abs(centred[centred != 0])
         if not sizes.size:
-            return cls(coordinates, columns, centred, weights, shift, 1.0, 1.0)
+            return cls(coordinates, matrix, centred, weights, shift, 1.0, 1.0)
         scale = float(2.0 ** np.floor(np.log2(sizes.max())))
         return cls(
             coordinates,
-            columns,
+            matrix,
             centred / scale,
             weights,
             shift,
@@ -114,11 +120,11 @@ def complete_rank(sample: Sample, rows: int) -> Sample:
 
     A fit of the sample then stays at the shift in those directions, instead of running off.
     """
-    values, vectors = np.linalg.eigh(gram(sample.columns, sample.weights))
+    values, vectors = np.linalg.eigh(sample.matrix.gram(sample.weights))
     missed, usual = vectors[:, values < 1e-3], sample.coordinates.weight / rows
     return replace(
         sample,
-        columns=np.hstack([sample.columns, missed / np.sqrt(usual)]),
+        matrix=sample.matrix.with_rows(missed.T / np.sqrt(usual)),
         target=np.pad(sample.target, (0, missed.shape[1])),
         weights=np.pad(sample.weights, (0, missed.shape[1]), constant_values=usual),
     )
@@ -135,7 +141,7 @@ def formulate(sample: Sample, problem: Problem) -> Formulation:
     identity, zeros = np.eye(size), np.zeros(len(slopes))
 
     loss = problem.loss.times(sample.weights)
-    data = LossRows(DenseMatrix.of_columns(sample.columns), lift, sample.target, loss)
+    data = LossRows(sample.matrix, lift, sample.target, loss)
     terms, squares = [data], []
     if lasso and len(slopes):
         norms = nonzero_norms(slopes.T)
@@ -153,14 +159,14 @@ def formulate(sample: Sample, problem: Problem) -> Formulation:
         block.violation(start) + sample.spread * np.sqrt(coordinates.weight)
         for block in linear_constraints
     )
-    noise = _ROUNDING * data.lengths * radius
+    noise = ROUNDING * data.lengths * radius
     program = Program(
         size,
         tuple(terms),
         linear_constraints,
         tuple(squares),
         resolution=float(np.minimum(loss.above, loss.below) @ noise**p),
-        outlier=_OUTLIER * sample.spread,
+        outlier=OUTLIER * sample.spread,
     )
     return Formulation(sample, problem, program, directions, start)
 
@@ -226,13 +232,14 @@ def _start(sample: Sample, problem: Problem, data: LossRows, shrinkage: Floats) 
     The first is already optimal for an exactly linear target; the second ignores outliers.
     """
     stack = np.vstack([data.lift, shrinkage])
-    solver = np.linalg.pinv(stack, rcond=1e-8)[:, : len(data.lift)]
-    outlier = _OUTLIER * sample.spread
+    is_plain = is_identity(data.lift) and not shrinkage.any()
+    solver = data.lift if is_plain else np.linalg.pinv(stack, rcond=1e-8)[:, : len(data.lift)]
+    outlier = OUTLIER * sample.spread
     starts = []
     for target in (sample.target, np.clip(sample.target, -outlier, outlier)):
-        z = solver @ (sample.columns @ (sample.weights * target))
+        z = solver @ sample.matrix.rmatvec(sample.weights * target)
         if not shrinkage.any():
-            z += solver @ (sample.columns @ (sample.weights * (target - data.fitted(z))))
+            z += solver @ sample.matrix.rmatvec(sample.weights * (target - data.fitted(z)))
         starts.append(z)
     z = min(starts, key=lambda z: data.loss.value(data.residuals(z)).sum())
     if problem.loss.quantile is not None and problem.intercept:

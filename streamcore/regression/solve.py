@@ -12,8 +12,9 @@ import numpy as np
 
 from streamcore.errors import InputError
 from streamcore.linalg.aggregation import Aggregate, LeafRows, Sum
+from streamcore.linalg.model_matrix import DenseMatrix, ModelMatrix, as_matrix
 from streamcore.linalg.moments import Moments, moments
-from streamcore.linalg.rows import Floats, strips
+from streamcore.linalg.rows import LONG_STRIP, Floats, strips
 from streamcore.regression.coordinates import Coordinates, coordinates_of, design_factor
 from streamcore.regression.crossing import join_programs, non_crossing_constraints
 from streamcore.regression.formulation import (
@@ -48,7 +49,7 @@ def solve(features: Floats, target: Floats, weights: Floats, problem: Problem) -
 
 
 def solve_many(
-    features: Floats,
+    features: ModelMatrix | Floats,
     target: Floats,
     weights: Floats,
     problems: Sequence[Problem],
@@ -60,9 +61,10 @@ def solve_many(
     quantile's fit exceeds a higher one's at any row of positive weight. The sum of the
     objectives is then minimised, and each solution reports the gap of that sum.
     """
-    if not (live := weights > 0).all():
-        features, target, weights = features[live], target[live], weights[live]
-    joint = moments(np.column_stack([features, target]), weights)
+    features = as_matrix(features)
+    if len(live := np.flatnonzero(weights > 0)) < len(weights):
+        features, target, weights = features.take(live), target[live], weights[live]
+    joint = moments(features.with_column(target), weights)
     samples = {
         intercept: sample_of(
             coordinates_of(_of_features(joint), intercept), features, target, weights
@@ -86,9 +88,9 @@ def least_squares(moments: Moments, problem: Problem) -> Solution:
     """
     coordinates = coordinates_of(_of_features(moments), problem.intercept)
     factor = design_factor(moments, problem.intercept)
-    columns = (factor[:, :-1] @ coordinates.directions).T
+    rows = DenseMatrix(factor[:, :-1] @ coordinates.directions)
     shift = float(moments.mean[-1]) if problem.intercept else 0.0
-    sample = Sample.of(coordinates, columns, factor[:, -1], np.ones(len(factor)), shift)
+    sample = Sample.of(coordinates, rows, factor[:, -1], np.ones(len(factor)), shift)
     # A row of the factor is as large as all the real rows together.
     sample = replace(sample, spread=coordinates.weight**-0.5)
     return _solve_alone(sample, replace(problem, loss=Loss(p=2)))
@@ -99,7 +101,7 @@ def _of_features(joint: Moments) -> Moments:
 
 
 def sample_of(
-    coordinates: Coordinates, features: Floats, target: Floats, weights: Floats
+    coordinates: Coordinates, features: ModelMatrix, target: Floats, weights: Floats
 ) -> Sample:
     """Put rows of positive weight into a design's coordinates."""
     # The mean would follow one huge target, and round away all the others.
@@ -119,7 +121,7 @@ def _solve_jointly(sample: Sample, problems: Sequence[Problem]) -> list[Solution
     program, picks = join_programs([form.program for form in forms])
     lifts = [terms.lift for terms in program.terms[: len(forms)]]
     crossing = non_crossing_constraints(
-        lifts, [sample.columns] * (len(forms) - 1), constraint_tolerance(sample)
+        lifts, [sample.matrix.toarray().T] * (len(forms) - 1), constraint_tolerance(sample)
     )
     program = replace(program, constraints=(*program.constraints, *crossing))
     optimum = minimise(program, np.concatenate([form.start for form in forms]))
@@ -180,7 +182,7 @@ def _leaf_losses(
 ) -> Floats:
     """Return the (k,) losses of the residuals ``X v - offset``, for (k, d) `vectors`."""
     totals = np.zeros(len(losses))
-    for strip in strips(*leaf.matrix.shape):
+    for strip in strips(len(leaf.weights), max(leaf.matrix.cells, len(losses)), LONG_STRIP):
         residuals = leaf.matrix.take(strip).matvec(vectors) - offset[..., None]
         weights = leaf.weights[strip]
         totals += [loss.total(r, weights) for loss, r in zip(losses, residuals, strict=True)]

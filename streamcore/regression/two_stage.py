@@ -22,19 +22,19 @@ from streamcore.linalg.aggregation import Aggregate, PoissonSample
 from streamcore.linalg.basis import Basis
 from streamcore.linalg.conditioned import row_powers, well_conditioned_basis
 from streamcore.linalg.lewis import lewis_form
-from streamcore.linalg.model_matrix import DenseMatrix
+from streamcore.linalg.model_matrix import ModelMatrix
 from streamcore.linalg.moments import moments
 from streamcore.linalg.orthonormal import orthonormal_basis
 from streamcore.linalg.rows import Floats
 from streamcore.regression.problem import Problem, Solution
 
 #: Fits every model to weighted rows ``[features..., targets...]``, a list for each target.
-FitRows = Callable[[Floats, Floats], list[list[Solution]]]
+FitRows = Callable[[ModelMatrix, Floats], list[list[Solution]]]
 
 
 @dataclass(frozen=True, eq=False)
 class _Stage:
-    """A rule for the probability of each row. `fits` pairs a target's column with a fit of it."""
+    """A rule for the probability of each row. `fits` pairs a target's number with a fit of it."""
 
     basis: Basis
     p: float
@@ -43,28 +43,28 @@ class _Stage:
     fits: Sequence[tuple[int, Problem, Floats]] = ()
     factors: Sequence[float] = ()
 
-    def costs(self, rows: Floats) -> list[Floats]:
-        features, found = rows[:, : len(self.basis.center)], []
+    def costs(self, rows: ModelMatrix) -> list[Floats]:
+        (features, targets), found = rows.split(len(self.basis.center)), []
         for column, problem, beta in self.fits:
             level = beta[0] if problem.intercept else 0.0
-            residuals = rows[:, column] - level - features @ beta[int(problem.intercept) :]
+            residuals = targets[column] - level - features.matvec(beta[int(problem.intercept) :])
             found.append(residuals * problem.loss.derivative(residuals))
         return found
 
-    def rates(self, rows: Floats, weights: Floats) -> Floats:
+    def rates(self, rows: ModelMatrix, weights: Floats) -> Floats:
         """Return the (n,) rates of equation (11), or with `fits` those of (12)."""
-        features = DenseMatrix(rows[:, : len(self.basis.center)])
+        features = rows.split(len(self.basis.center))[0]
         rates = self.factor * row_powers(features, self.basis, self.p)
         for costs, factor in zip(self.costs(rows), self.factors, strict=True):
             rates = np.maximum(rates, factor * costs)
         return weights * rates
 
-    def sample(self, aggregate: Aggregate) -> tuple[Floats, Floats]:
+    def sample(self, aggregate: Aggregate) -> tuple[ModelMatrix, Floats]:
         return aggregate(PoissonSample(self.rates, self.seed))
 
 
 def two_stage(
-    rows: Floats,
+    rows: ModelMatrix,
     weights: Floats,
     features: int,
     problems: Sequence[Problem],
@@ -73,12 +73,12 @@ def two_stage(
     seed: int,
 ) -> list[list[Solution]]:
     """Fit in two passes. `rows` and `weights` are a coreset, whose size each stage takes."""
-    p, size, design = problems[0].loss.p, len(weights), rows[:, :features].copy()
+    p, size, design = problems[0].loss.p, len(weights), rows.split(features)[0]
     form = lewis_form(design, weights, p, orthonormal_basis(moments(design, weights)))
     basis = well_conditioned_basis(form, weights, p)
     stage = _Stage(basis.basis, p, size / basis.alpha**p, (seed, 1))
     fits = [
-        (features + target, problem, solution.coefficients)
+        (target, problem, solution.coefficients)
         for target, solutions in enumerate(fit_rows(*stage.sample(aggregate)))
         for problem, solution in zip(problems, solutions, strict=True)
     ]

@@ -8,10 +8,11 @@ import numpy as np
 
 from streamcore.linalg.basis import inverse_root
 from streamcore.linalg.lewis import lewis_form
+from streamcore.linalg.model_matrix import ALL
 from streamcore.linalg.moments import moments
 from streamcore.linalg.orthonormal import column_norms, orthonormal_basis
 from streamcore.linalg.points import Points
-from streamcore.linalg.rows import Floats, gram, squared_norms
+from streamcore.linalg.rows import Floats
 from streamcore.models.info import Info
 from streamcore.sources import arrow
 from streamcore.sources.schema import Schema
@@ -143,13 +144,13 @@ def _spectrum_and_scores(head: Snapshot, root: Node) -> tuple[Spectrum | None, F
         below = join([head.load(node) for node in head.forest(plan.arity).cover()], plan)
         rows = below.model_matrix(plan.schema)
         form = lewis_form(rows, below.weights, p, orthonormal_basis(moments(rows, below.weights)))
-        columns = form.basis(matrix.toarray())
-        costs = squared_norms(columns) ** (p / 2)
+        squares = matrix.take(ALL).transform(form.basis).quadratic_forms()
+        costs = squares ** (p / 2)
     scores = costs * root.weights.sum() / (root.weights @ costs or 1.0)
 
     if not plan.settings.purpose and p != 2:
         whiten = inverse_root(form.gram)
-        coreset_gram = gram(whiten @ columns, root.weights * costs / squared_norms(columns))
+        coreset_gram = matrix.gram_in(form.basis.then(whiten), root.weights * costs / squares)
         band = (1 - bounds.spectral, 1 + bounds.spectral) if bounds.spectral < np.inf else None
         against = (
             "all rows" if below.is_whole else f"the {len(below):,} rows that it was reduced from"
@@ -159,6 +160,6 @@ def _spectrum_and_scores(head: Snapshot, root: Node) -> tuple[Spectrum | None, F
         ), scores
     if not root.moments.has_factor:
         return None, scores
-    coreset_gram = gram(orthonormal_basis(root.moments)(matrix.toarray()), root.weights)
+    coreset_gram = matrix.gram_in(orthonormal_basis(root.moments), root.weights)
     band = None if plan.settings.purpose else (bounds.lower, bounds.upper)
     return Spectrum(np.linalg.eigvalsh(coreset_gram), band, "all rows"), scores

@@ -13,6 +13,12 @@ from numpy.typing import NDArray
 
 from streamcore.errors import InputError
 from streamcore.linalg.rows import Floats, Index
+from streamcore.sources.schema import kind_of
+
+#: Text that is held as codes.
+CODED = pa.dictionary(pa.int32(), pa.string())
+#: Text of more bytes to a row is always held so, or a leaf or a node could be of any size.
+LONG_TEXT = 64
 
 _PER_DAY = {"s": 86_400, "ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
 
@@ -70,12 +76,50 @@ def to_floats(column: pa.Array | pa.ChunkedArray) -> Floats:
 
 
 def to_codes(column: pa.Array | pa.ChunkedArray) -> tuple[list[str], NDArray[np.int32]]:
-    """Return the distinct texts in order of appearance, and each row's code, or -1 if missing."""
-    encoded = _whole(column).dictionary_encode()
-    codes = to_numpy(encoded.indices, np.int32)
-    if encoded.null_count:
-        codes = np.where(_nulls(encoded), np.int32(-1), codes)
-    return encoded.dictionary.to_pylist(), codes
+    """Return the distinct texts that some row has, and each row's code, or -1 if missing."""
+    levels, codes = to_dictionary(column)
+    return levels.to_pylist(), codes
+
+
+def to_dictionary(column: pa.Array | pa.ChunkedArray) -> tuple[pa.Array, NDArray[np.int32]]:
+    """Do as `to_codes` does, and leave the texts in Arrow.
+
+    The codes of a dictionary column are kept. Its chunks may have dictionaries of their own, with
+    entries that are repeated, null or unused.
+    """
+    if not pa.types.is_dictionary(column.type):
+        encoded = _whole(column).dictionary_encode()
+        return encoded.dictionary, _indices(encoded, -1)
+    dictionaries, runs, start = [pa.nulls(1, column.type.value_type)], [np.empty(0, np.int32)], 0
+    for chunk in column.chunks if isinstance(column, pa.ChunkedArray) else [column]:
+        if len(chunk.dictionary) > 2 * len(chunk):
+            chunk = chunk.dictionary.take(chunk.indices).dictionary_encode()
+        if not chunk.dictionary.equals(dictionaries[-1]):
+            start += len(dictionaries[-1])
+            dictionaries.append(chunk.dictionary)
+        runs.append(_indices(chunk, -start) + np.int32(start))
+    entries, positions = pa.concat_arrays(dictionaries), np.concatenate(runs)
+    used = np.zeros(len(entries), bool)
+    used[positions] = True
+    levels, of_used = to_dictionary(entries.filter(from_numpy(used)))
+    codes = np.zeros(len(entries), np.int32)
+    codes[used] = of_used
+    return levels, codes.take(positions)
+
+
+def from_codes(levels: pa.Array, codes: NDArray[np.int32]) -> pa.Array:
+    """Reverse `to_dictionary`, as `CODED`."""
+    known = pa.py_buffer(np.packbits(codes >= 0, bitorder="little"))
+    indices = pa.Array.from_buffers(pa.int32(), len(codes), [known, pa.py_buffer(codes)])
+    return pa.DictionaryArray.from_arrays(indices, levels)
+
+
+def with_plain_text(table: pa.Table) -> pa.Table:
+    """Turn every column that is `CODED` into strings."""
+    for place, field in enumerate(table.schema):
+        if field.type == CODED:
+            table = table.set_column(place, field.name, table.column(place).cast(pa.string()))
+    return table
 
 
 def take(table: pa.Table, index: Index) -> pa.Table:
@@ -106,6 +150,12 @@ def concatenate(tables: Sequence[pa.Table]) -> pa.Table:
 
 def _widen(columns: list[pa.ChunkedArray], name: str) -> pa.ChunkedArray:
     """Cast to the first type that changes no value, or else to the floats that a fit would see."""
+    kinds = {column.type for column in columns} - {pa.null()}
+    if len(kinds) > 1 and any(kind_of(kind) == "text" for kind in kinds):
+        coded = (c if c.type == CODED else c.cast(pa.string()).dictionary_encode() for c in columns)
+        return pa.chunked_array([chunk for column in coded for chunk in column.chunks], CODED)
+    if kinds == {CODED}:
+        return pa.chunked_array([k for column in columns for k in column.cast(CODED).chunks], CODED)
     arrays = list(map(_whole, columns))
     for common in _common_types(arrays, name):
         with suppress(pa.ArrowInvalid):
@@ -163,6 +213,12 @@ def _whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     if column.num_chunks == 0:
         return pa.nulls(0, column.type)
     return column.chunk(0) if column.num_chunks == 1 else pa.concat_arrays(column.chunks)
+
+
+def _indices(encoded: pa.DictionaryArray, missing: int) -> NDArray[np.int32]:
+    indices = encoded.indices
+    codes = to_numpy(indices if indices.type == pa.int32() else indices.cast(pa.int32()), np.int32)
+    return np.where(_nulls(indices), np.int32(missing), codes) if indices.null_count else codes
 
 
 def _nulls(array: pa.Array) -> NDArray[np.bool_]:

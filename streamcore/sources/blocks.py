@@ -8,9 +8,13 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from streamcore.display import as_list, shell_word
+from streamcore.errors import InputError
 from streamcore.linalg.rows import Index
+from streamcore.memory import require_memory
 from streamcore.sources import arrow
 from streamcore.sources.conversion import as_kind
+from streamcore.sources.limits import MAX_TEXT_BYTES
 from streamcore.sources.schema import Kind
 
 INDICES, VALUES = "_indices", "_values"
@@ -109,6 +113,30 @@ def stack(blocks: Sequence[Block]) -> Block:
     return arrow.concatenate([as_table(block) for block in blocks])
 
 
+def text_bytes(block: Block) -> int:
+    """Return the bytes of a block's dictionaries, the one part of it that has no bound."""
+    columns = block.columns if isinstance(block, pa.Table) else ()
+    chunks = (chunk for column in columns if column.type == arrow.CODED for chunk in column.chunks)
+    return sum(chunk.dictionary.nbytes for chunk in chunks)
+
+
+def with_one_dictionary(block: Block, where: str) -> Block:
+    """Hold each distinct text of a block once, and refuse those that are then still too large."""
+    table = as_table(block)
+    for place, field in enumerate(table.schema):
+        if field.type == arrow.CODED:
+            levels, codes = arrow.to_dictionary(table.column(place))
+            word = shell_word(as_list([field.name]))
+            what = f"The {len(levels):,} distinct texts so far in column {field.name!r} of {where}"
+            if levels.nbytes > MAX_TEXT_BYTES:
+                raise InputError(
+                    f"{what} take over {MAX_TEXT_BYTES >> 20} MB. Give --exclude {word}"
+                )
+            require_memory(6 * levels.nbytes, f"{what} need", f"give --exclude {word}")
+            table = table.set_column(place, field.name, arrow.from_codes(levels, codes))
+    return table
+
+
 def dense(block: Block) -> Block:
     """Fill in a sparse block."""
     return (
@@ -117,7 +145,7 @@ def dense(block: Block) -> Block:
 
 
 def conform(block: Block, kinds: Mapping[str, Kind], where: str, sparse: bool = False) -> Block:
-    """Give the columns the table's names and form, and make plain strings of any text."""
+    """Give the columns the table's names and form, and make strings or codes of any text."""
     if sparse and isinstance(block, Sparse):
         return Sparse(block.values, list(kinds))
     if sparse and isinstance(block, Matrix):

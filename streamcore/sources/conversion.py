@@ -18,14 +18,14 @@ ISO_TYPES = (pa.date32(), *_TIMES)
 
 
 def as_kind(column: pa.ChunkedArray, name: str, kind: Kind, where: str) -> pa.ChunkedArray:
-    """Return plain strings for text, and for the other kinds anything that `to_floats` takes."""
+    """Return `as_codes` for text, and for the other kinds anything that `to_floats` takes."""
     own = kind_of(column.type)
     if own != kind and arrow.is_blank(column):
         return pa.chunked_array([pa.nulls(len(column), pa.string() if kind == "text" else None)])
     if own is None and kind != "text":
         raise InputError(f"Column {name!r} of {where} has {column.type} values, not {HOLDS[kind]}.")
     if kind == "text":
-        return as_text(column, name)
+        return as_codes(column, name)
     return _parse(as_text(column, name), name, kind, where) if own == "text" else column
 
 
@@ -42,6 +42,23 @@ def iso_times(texts: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray |
             texts[:16].cast(kind)
             return texts.cast(kind)
     return None
+
+
+def as_codes(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
+    """Return categories of any type as strings, or as `arrow.CODED`.
+
+    Dictionaries are kept, and of integers only the distinct ones are spelled out.
+    """
+    if pa.types.is_integer(column.type):
+        column = column.dictionary_encode()
+    if pa.types.is_dictionary(column.type) and _is_spelled_plainly(column.type.value_type):
+        return column.cast(arrow.CODED)
+    column = as_text(column, name)
+    return column.dictionary_encode() if column.nbytes > arrow.LONG_TEXT * len(column) else column
+
+
+def _is_spelled_plainly(kind: pa.DataType) -> bool:
+    return kind in (pa.string(), pa.large_string()) or pa.types.is_integer(kind)
 
 
 def as_text(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:

@@ -10,7 +10,8 @@ import pyarrow as pa
 from streamcore.errors import InputError
 from streamcore.linalg.rows import Floats, Index
 from streamcore.sources import arrow
-from streamcore.sources.blocks import Block, Sparse, as_table, stack
+from streamcore.sources.blocks import Block, Sparse, as_table, dense, stack
+from streamcore.sources.conversion import as_codes
 from streamcore.sources.levels import check_spellings
 from streamcore.sources.schema import WEIGHT, Schema
 from streamcore.sources.values import Values
@@ -62,16 +63,28 @@ class Leaf:
     missing: dict[str, int]
     pieces: tuple[Piece, ...]
 
+    def categories(self, name: str) -> tuple[pa.Array, np.ndarray]:
+        """Return the spellings in a column of any kind, and each usable row's code or -1."""
+        if text := self.values.texts.get(name):
+            return arrow.from_texts(text.levels), text.codes
+        spellings, codes = arrow.to_dictionary(as_codes(as_table(dense(self.block))[name], name))
+        return spellings, codes if self.positions is None else codes[self.positions]
+
     def originals(self, index: Index) -> tuple[pa.Table, Index]:
         """Return some usable rows in their original types, and their positions in the leaf."""
         positions = index if self.positions is None else self.positions[index]
         block = self.block
         if isinstance(block, Sparse) and self.weights is not None:
             block = Sparse(block.values[:, :-1], block.column_names[:-1])
+        if isinstance(block, pa.Table):
+            read = {*self.values.names, *self.values.texts}
+            block = block.select([name for name in block.column_names if name in read])
         table = as_table(block, positions)
         for name, text in self.values.texts.items():
-            levels = arrow.from_texts(text.levels).take(arrow.from_numpy(text.codes[index]))
-            table = table.set_column(table.schema.get_field_index(name), name, levels)
+            column = arrow.from_codes(levels := arrow.from_texts(text.levels), text.codes[index])
+            if max(map(len, text.levels), default=0) <= arrow.LONG_TEXT:
+                column = levels.take(column.indices)
+            table = table.set_column(table.schema.get_field_index(name), name, column)
         return table.drop_columns([WEIGHT] if WEIGHT in table.column_names else []), positions
 
 

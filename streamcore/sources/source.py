@@ -5,10 +5,21 @@ from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise, repeat
 
 from streamcore.errors import InputError, unknown
-from streamcore.sources.blocks import Block, as_table, conform, dense, stack
+from streamcore.sources.blocks import (
+    Block,
+    as_table,
+    conform,
+    dense,
+    stack,
+    text_bytes,
+    with_one_dictionary,
+)
 from streamcore.sources.leaf import Piece, RawLeaf, RawPiece, changed_error
 from streamcore.sources.reader import Reader
 from streamcore.sources.schema import Kind, Schema, kind_of
+
+# The bytes of new dictionaries after which those of a leaf so far are joined.
+_TEXT_BYTES = 16 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +53,7 @@ class Part:
         """Yield the rows under the table's column names."""
         kinds = schema.read
         columns = {self.names[name]: kind for name, kind in kinds.items()}
-        extra = {name: self._own_name(name) for name in schema.carried if name not in kinds}
+        extra = {name: self.own_name(name) for name in schema.carried if name not in kinds}
         also = {own: self._own_kind(own) for own in extra.values()}
         for block in self.reader.scan(also | columns, self.start, self.stop, step):
             if not extra:
@@ -56,7 +67,8 @@ class Part:
                 named = as_table(named).append_column(name, column)
             yield named
 
-    def _own_name(self, name: str) -> str:
+    def own_name(self, name: str) -> str:
+        """Return the reader's name for a column that is not the table's, or refuse it."""
         present = self.reader.fields.names
         found = [own for own in present if own == name] or [
             own for own in present if own.casefold() == name.casefold()
@@ -98,6 +110,10 @@ class Source:
     def is_single(self) -> bool:
         """Whether this is known to be one leaf."""
         return self.rows is not None and self.rows <= self.leaf_rows
+
+    def carrying(self, names: Sequence[str]) -> "Source":
+        """Read these columns too."""
+        return replace(self, schema=replace(self.schema, carried=tuple(names)))
 
     def after(self, leaves: Sequence[Sequence[Piece]]) -> "Source":
         """Return what is left once the first leaves, with these pieces, have been read."""
@@ -151,7 +167,7 @@ class Source:
 
     def _raw_pieces(self, part: Part, space: int) -> Iterator[RawPiece]:
         """Yield a part's rows cut at the ends of leaves, the first of which has `space` left."""
-        reader, start, held = part.reader, part.start, 0
+        reader, start, held, text = part.reader, part.start, 0, 0
         blocks: list[Block] = []
         stamp = self._stamp(part, start, space)
         for block in part.blocks(self.schema, self.leaf_rows):
@@ -164,6 +180,9 @@ class Source:
             if block.num_rows:
                 blocks.append(block)
                 held += block.num_rows
+                if (text := text + text_bytes(block)) > _TEXT_BYTES:
+                    blocks = [with_one_dictionary(stack(blocks), reader.name)]
+                    text = -text_bytes(blocks[0]) // 2
         if blocks:
             yield self._raw_piece(part, start, blocks, stamp)
         if part.stop is not None and start + held < part.stop:

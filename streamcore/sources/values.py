@@ -39,7 +39,7 @@ class Coded:
     def hashes(self) -> NDArray[np.uint64]:
         """Return a hash of each row's text, which does not depend on the other rows."""
         table = [xxhash.xxh3_64_intdigest(level.encode()) for level in self.levels]
-        return np.array([*table, 0], dtype="<u8")[self.codes]
+        return np.array([*table, 0], dtype="<u8").take(self.codes)
 
 
 @dataclass(frozen=True, eq=False)

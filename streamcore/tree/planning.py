@@ -1,6 +1,7 @@
 """Join opened sources to a plan, refusing what can be refused before any row is read."""
 
 from collections.abc import Collection, Mapping, Sequence
+from itertools import product
 
 from streamcore.design.labels import Label
 from streamcore.design.limits import check_width
@@ -32,7 +33,9 @@ def source_for(
         raise NoRowsError(f"{opened.name} has no rows.")
     with advising_a_glob(opened.name, [reader.location for reader in opened.readers]):
         parts = [Part.of(n, reader, plan.schema, codes) for n, reader in enumerate(opened.readers)]
-    reported = {ROW, *settings.exclude}
+    for part, name in product(parts, settings.carry):
+        part.own_name(name)
+    reported = {ROW, *settings.exclude, *settings.carry}
     for part in parts if settings.columns is None else ():
         known = reported.union(part.names.values(), part.reader.optional)
         extra = [name for name in part.reader.fields.names if name not in known]

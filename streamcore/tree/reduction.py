@@ -9,14 +9,16 @@ import xxhash
 from streamcore.design.labels import labels_of
 from streamcore.design.limits import check_levels, check_width
 from streamcore.design.matrix import EncodedMatrix
+from streamcore.linalg.model_matrix import ALL
 from streamcore.linalg.moments import Moments, first_moments, moments
 from streamcore.linalg.points import Points
 from streamcore.linalg.rows import Floats, Index
 from streamcore.reducers.certificate import Certificate, certify, unproved_certificate
 from streamcore.reducers.contract import EXACT, Request, Selection
-from streamcore.reducers.registry import reduce_rows
+from streamcore.reducers.registry import METHODS, reduce_rows
 from streamcore.sources import arrow
 from streamcore.sources.leaf import Leaf
+from streamcore.tree.memory import reserve_for_levels
 from streamcore.tree.node import Node, join
 from streamcore.tree.settings import Plan, Settings
 
@@ -39,20 +41,27 @@ def leaf_node(leaf: Leaf, plan: Plan) -> Node:
     check_levels({name: text.present() for name, text in values.texts.items()}, len(values))
     labels = labels_of(values, plan.schema.names)
     check_width(labels, not settings.purpose)
-    width = len(labels)
-    settings.check_size(width)
+    settings.check_size(len(labels))
     matrix = EncodedMatrix(values, labels)
+    with reserve_for_levels(plan, matrix, plan.leaf_size(len(labels), leaf.number)):
+        return _leaf_node(leaf, matrix, plan)
+
+
+def _leaf_node(leaf: Leaf, matrix: EncodedMatrix, plan: Plan) -> Node:
+    settings, values, width = plan.settings, leaf.values, matrix.shape[1]
     weights = np.ones(len(values)) if leaf.weights is None else leaf.weights
-    if settings.keeps_factor(width) and not values.is_sparse:
+    if plan.keeps_factor(width) and not values.is_sparse:
         exact = moments(matrix, leaf.weights)
-    else:
+    elif settings.purpose:
         exact = first_moments(matrix.dense_or_sparse(), weights)
+    else:
+        exact = first_moments(matrix.take(ALL), weights)
     seed = _seed(settings.seed, np.array([leaf.number]), exact.mean)
     request = Request(settings.p, plan.leaf_size(width, leaf.number), seed)
     chosen = _select(matrix, weights, settings, request, exact)
     table, positions = leaf.originals(chosen.index)
     index = positions + leaf.number * plan.leaf_rows
-    return Node(table, index, chosen.weights, labels, exact, chosen.bounds)
+    return Node(table, index, chosen.weights, tuple(matrix.labels), exact, chosen.bounds)
 
 
 def inner_node(children: Sequence[Node], plan: Plan, number: int = 0) -> Node:
@@ -61,22 +70,34 @@ def inner_node(children: Sequence[Node], plan: Plan, number: int = 0) -> Node:
     `number` is its place on a level of a batch. A node that may come to stand alone has none.
     """
     merged = join(children, plan)
-    size = plan.inner_size(len(merged.labels), number)
-    if len(merged) <= size:
-        return merged
-    return _reduce(merged, merged.model_matrix(plan.schema), plan, size, final=False)
+    return reduce_to(merged, plan, plan.inner_size(len(merged.labels), number))
+
+
+def reduce_to(node: Node, plan: Plan, size: int) -> Node:
+    """Reduce a node that is not the root, unless it already fits."""
+    if len(node) <= size:
+        return node
+    matrix = node.model_matrix(plan.schema)
+    with reserve_for_levels(plan, matrix, size, len(node)):
+        return _reduce(node, matrix, plan, size, final=False)
 
 
 def root_of(nodes: Sequence[Node], plan: Plan, measure: bool = True) -> Root:
     """Merge nodes, reduce the result with the most care, and certify it.
 
-    A root that nobody will see need not have its distortion measured.
+    A root that nobody will see needs no certificate.
     """
     settings, merged = plan.settings, join(nodes, plan)
     matrix, width = merged.model_matrix(plan.schema), len(merged.labels)
-    size = settings.root_size(width)
+    size = plan.root_size(width)
     settings.check_size(width)
-    if settings.purpose:
+    with reserve_for_levels(plan, matrix, size, len(merged)):
+        return _root(merged, matrix, plan, size, measure)
+
+
+def _root(merged: Node, matrix: EncodedMatrix, plan: Plan, size: int, measure: bool) -> Root:
+    settings = plan.settings
+    if settings.purpose or not (measure or settings.eps):
         node = _reduce(merged, matrix, plan, size, final=True)
         certificate = unproved_certificate(settings.method, settings.p, node.bounds)
         return Root(node, certificate, node.digest(plan.schema))
@@ -89,7 +110,7 @@ def root_of(nodes: Sequence[Node], plan: Plan, measure: bool = True) -> Root:
             node.model_matrix(plan.schema),
             node.weights,
             node.moments,
-            (matrix, merged.weights) if measure or settings.eps else None,
+            (matrix, merged.weights),
             merged.is_whole,
         )
         if settings.eps is None or certificate.distortion <= settings.eps:
@@ -125,7 +146,10 @@ def _select(
         return settings.purpose.reduce(
             settings.method, Points.of(matrix.dense_or_sparse()), weights, request
         )
-    return reduce_rows(settings.method, matrix, weights, held or moments(matrix, weights), request)
+    if held is None:
+        is_blind = METHODS[settings.method].ignores_rows
+        held = first_moments(matrix.take(ALL), weights) if is_blind else moments(matrix, weights)
+    return reduce_rows(settings.method, matrix, weights, held, request)
 
 
 def _seed(seed: int, place: Index | Floats, content: Floats) -> int:

@@ -16,7 +16,8 @@ _LEAF_BYTES = 96 << 20
 _NODE_BYTES = 64 << 20
 _MERGE_BYTES = 512 << 20
 _CHEAP_LEAF_BYTES, _CHEAP_INNER_BYTES = 800_000, 1_200_000
-_FEWEST_PER_COLUMN = 40
+# Rows for each column: in a node, and in a leaf as it is read.
+_ENOUGH_PER_COLUMN, _FEWEST_PER_COLUMN, _LEAF_ROWS_PER_COLUMN = 40, 5, 40
 _FACTOR_WIDTH = 256
 _ROUND_ROWS = [digit * 10**power for power in range(2, 7) for digit in (1, 2, 5)][:-2]
 
@@ -33,6 +34,7 @@ class Settings:
     exclude: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
     numeric: tuple[str, ...] = ()
+    carry: tuple[str, ...] = ()
     weights: str | None = None
     leaf_rows: int | None = None
     seed: int = 0
@@ -50,6 +52,7 @@ class Settings:
             "exclude": options.names(self.exclude),
             "categorical": options.names(self.categorical),
             "numeric": options.names(self.numeric),
+            "carry": options.names(self.carry),
             "seed": options.count("seed", self.seed, 0),
         }
         if self.columns is not None:
@@ -93,6 +96,8 @@ class Settings:
         if not self.purpose:
             if self.k is not None:
                 raise InputError("k goes with --for low-rank or --for k-median.")
+        elif self.carry:
+            raise InputError(f"carry is for regression, and cannot go with --for {self.for_}.")
         elif self.k is None:
             raise InputError(f"--for {self.for_} needs --k, the largest k that will be asked for.")
         elif self.eps is not None:
@@ -100,13 +105,13 @@ class Settings:
         elif self.for_ == "k-median" and self.p != 1:
             raise InputError(f"k-median sums distances, so p must be 1, not {self.p:g}.")
 
-    def root_size(self, width: int) -> int:
-        """Return the size of a root with `width` encoded columns."""
+    def root_size(self, width: int, cells: int = 1) -> int:
+        """Return the size of a root with `width` encoded columns, and `cells` in a row."""
         if self.eps is not None:
             return size_for(self.eps, self.method, self.p, width)
         if self.purpose:
             return self.size or self.purpose.default_size(self.k or 1)
-        return self.size or default_size(width)
+        return self.size or default_size(width, cells)
 
 
 @dataclass(frozen=True)
@@ -119,6 +124,9 @@ class Plan:
     arity: int
     #: The memory of one row, in numbers: the columns, or for sparse rows an estimate.
     cells: int
+    #: Beyond so many encoded columns, a summary that only starts an exact fit stays small, and has
+    #: no R factor. It is never stored.
+    factor_width: int | None = None
 
     @classmethod
     def of(cls, settings: Settings, readers: Sequence[Reader]) -> "Plan":
@@ -131,7 +139,7 @@ class Plan:
             common_fields(readers),
             first.name,
             columns=settings.columns,
-            exclude=settings.exclude,
+            exclude=(*settings.exclude, *settings.carry),
             categorical=settings.categorical,
             numeric=settings.numeric,
             weights=settings.weights,
@@ -141,9 +149,9 @@ class Plan:
         if settings.purpose and first.entries is not None and not settings.categorical:
             schema = replace(schema, sparse=True)
             cells = ceil(1.5 * first.entries) + 6 * (settings.k or 1)
-        leaf_rows = settings.leaf_rows or round_rows(_LEAF_BYTES // (8 * cells))
+        leaf_rows = settings.leaf_rows or _default_leaf_rows(settings, cells)
         # Errors of siblings largely cancel, so the tree is as wide as memory allows.
-        arity = min(16, max(4, _MERGE_BYTES // (16 * cells * settings.root_size(width))))
+        arity = min(16, max(4, _MERGE_BYTES // (16 * cells * settings.root_size(width, cells))))
         return cls(settings, schema, leaf_rows, arity, cells)
 
     @property
@@ -151,27 +159,50 @@ class Plan:
         """The memory of one row, with its weight and number."""
         return 8 * (self.cells + 2)
 
+    def root_size(self, width: int) -> int:
+        """Return the size of a root with `width` encoded columns."""
+        size = self.settings.root_size(width, self.cells)
+        if self.factor_width is None or self.settings.size or width <= self.factor_width:
+            return size
+        return min(size, max(default_size(self.factor_width), _ENOUGH_PER_COLUMN * width))
+
+    def keeps_factor(self, width: int) -> bool:
+        """Tell whether nodes hold the R factor of `width` encoded columns."""
+        is_narrow = self.factor_width is None or width <= self.factor_width
+        return is_narrow and self.settings.keeps_factor(width)
+
     def inner_size(self, width: int, number: int = 0) -> int:
         """Return the size of an inner node that has `number` others before it on its level."""
         return self._size(width, number, _CHEAP_INNER_BYTES // self.row_bytes)
 
     def leaf_size(self, width: int, number: int) -> int:
         """Return the size of a batch's leaf."""
-        root = self.settings.root_size(width)
+        root = self.root_size(width)
         return self._size(width, number, min(_CHEAP_LEAF_BYTES // self.row_bytes, 2 * root))
 
     def _size(self, width: int, number: int, cheap: int) -> int:
         """The first node may stand alone, so it is several times the root and adds little error.
 
         The errors of siblings largely cancel, so later ones shrink, until that saves nothing.
-        Proved bounds do not cancel, and other purposes need their size in every node.
+        The default leaf shrinks at least eightfold, and later ones twice that, as far as the
+        root's size and the width allow. Proved bounds do not cancel, and other purposes need their
+        size in every node.
         """
-        settings, root = self.settings, self.settings.root_size(width)
+        settings, root = self.settings, self.root_size(width)
         first = root * min(8, max(2, _NODE_BYTES // (root * self.row_bytes)))
-        fewest = min(root, max(root // 4, _FEWEST_PER_COLUMN * (width + 1)))
         if settings.purpose or METHODS[settings.method].tight:
-            fewest = 2 * root
+            return min(first, max(first // (number + 1), cheap, 2 * root))
+        share = _default_leaf_rows(settings, self.cells) // 8
+        first = min(first, max(2 * root, share))
+        enough = min(_ENOUGH_PER_COLUMN * (width + 1), share // 2)
+        fewest = min(root, max(root // 4, enough, _FEWEST_PER_COLUMN * (width + 1)))
         return min(first, max(first // (number + 1), cheap, fewest))
+
+
+def _default_leaf_rows(settings: Settings, cells: int) -> int:
+    """A wide leaf for regression is longer than its bytes allow, or it could not shrink."""
+    fewest = 0 if settings.purpose else _LEAF_ROWS_PER_COLUMN * cells
+    return round_rows(max(_LEAF_BYTES // (8 * cells), fewest))
 
 
 def round_rows(most: int) -> int:

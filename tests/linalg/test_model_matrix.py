@@ -59,7 +59,6 @@ def test_every_operation_agrees_with_the_cells(kind):
         (rows.rmatvec(left[0]), left[0] @ cells),
         (rows.gram(left[0] ** 2), cells.T * left[0] ** 2 @ cells),
         (rows.quadratic_forms(), (cells**2).sum(axis=1)),
-        (rows.quadratic_forms(basis), (mapped**2).sum(axis=1)),
         (rows.transform(basis).toarray(), mapped),
         (rows.take(np.array([7, 2])).toarray(), cells[[7, 2]]),
         (rows.take(slice(5, 9)).toarray(), cells[5:9]),

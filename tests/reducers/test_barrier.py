@@ -3,6 +3,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
+from streamcore.linalg.model_matrix import DenseMatrix
 from streamcore.linalg.systematic import golden_ratio_order
 from streamcore.reducers.barrier import FirstFeasible, barrier_steps
 from streamcore.reducers.herding import Herding
@@ -35,7 +36,7 @@ def test_potentials_never_rise_and_the_spectrum_ends_between_the_barriers(
     }
 
     total, potentials, taken = np.zeros((rank, rank)), [], set()
-    for step in barrier_steps(vectors, kept, count, choosers[chooser]):
+    for step in barrier_steps(DenseMatrix(vectors.T), kept, count, choosers[chooser]):
         assert (step.weights > 0).all()
         taken.update(step.rows.tolist())
         for row, weight in zip(step.rows, step.weights, strict=True):

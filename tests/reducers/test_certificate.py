@@ -47,7 +47,6 @@ def test_the_measured_figure_is_at_least_what_another_search_finds(certified, di
 def test_a_measurement_says_what_it_was_against(certified):
     assert "all 4,000 rows" in certified("lewis-bss", 1)[1].measured.against
     assert "not included" in certified("lewis-bss", 1, is_all=False)[1].measured.against
-    assert certified("lewis-bss", 1, reference=None)[1].measured is None
 
 
 def test_the_lift_is_proved(certified):

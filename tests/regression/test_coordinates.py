@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from streamcore.linalg.model_matrix import DenseMatrix
 from streamcore.linalg.moments import moments
 from streamcore.regression.coordinates import coordinates_of
 
@@ -39,7 +40,7 @@ def test_coordinates_are_orthonormal_and_give_the_fitted_values(intercept):
     features = np.column_stack([A + 5, B, A + B, *DUMMIES])
     weights = np.linspace(0.1, 3, 300)
     design = coordinates_of(moments(features, weights), intercept)
-    columns = design.transform(features)
+    columns = design.transform(DenseMatrix(features)).toarray().T
     np.testing.assert_allclose((columns * weights) @ columns.T, np.eye(design.rank), atol=1e-12)
 
     gamma = np.arange(1.0, 7 + intercept)

@@ -12,6 +12,7 @@ from pyarrow import csv
 
 import streamcore
 from streamcore import DamagedStoreError, InputError, Store, StreamcoreWarning
+from streamcore.sources.arrow import with_plain_text
 from streamcore.sources.blocks import Matrix
 from streamcore.store.backends.local import LocalBackend
 from streamcore.store.format.kept_rows import decode_block, encode_block
@@ -145,7 +146,7 @@ def test_kept_rows_come_back_with_their_types_and_gaps():
             "nothing": pa.nulls(4),
         }
     ).slice(1)
-    assert decode_block(encode_block(table)).equals(table)
+    assert with_plain_text(decode_block(encode_block(table))).equals(table)
     values = np.zeros((5, 2), np.float32)
     np.testing.assert_array_equal(
         decode_block(encode_block(Matrix(values, "ab"))).values, values, strict=True

@@ -139,7 +139,7 @@ def test_long_chunks_of_a_table_give_the_rows_and_digest_of_a_matrix():
 )
 def test_late_nodes_of_a_wide_table_shrink_only_where_errors_cancel(settings, least):
     plan = Plan.of(settings, [ArrayReader(np.broadcast_to(1.0, (10**7, 300)), "wide")])
-    root = settings.root_size(300)
+    root = plan.root_size(300)
     for size in (plan.leaf_size, plan.inner_size):
         assert size(300, 0) >= 2 * root
-        assert size(300, 1000) == least * root
+        assert size(300, 1000) == int(least * root)

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any, Protocol, TypeVar
 
-import numpy as np
-
 from streamcore.linalg.aggregation import Aggregation, LeafRows
-from streamcore.linalg.model_matrix import DenseMatrix, TransformedMatrix, cancels_little
+from streamcore.linalg.model_matrix import TransformedMatrix, cancels_little
 from streamcore.linalg.rows import Floats, strips
 from streamcore.regression.coordinates import Coordinates
 from streamcore.regression.exact.band import Band, BandAggregation, Totals, chunk_bands
@@ -21,7 +19,7 @@ _STRIP_CELLS = 700_000
 # Where the coordinates are never formed, longer strips make threads wait less for the GIL.
 _LONG_STRIP_CELLS, _VECTORS = 4_000_000, 24
 
-#: Root leverages by a strip's leaf, first row and length.
+#: Root leverages by a strip's leaf, start and stop.
 LeverageCache = dict[tuple[int, int, int], Floats]
 
 
@@ -97,25 +95,31 @@ class JointAggregation(Aggregation[LeafRows[Any], list[Any], list[PassResult]]):
         return [other for request in self.requests for other in request.others]
 
     def _strips(self, leaf: LeafRows[Any]) -> Iterator[Strip]:
-        coordinates, (count, width) = self.coordinates, leaf.matrix.shape
+        coordinates, (count, width), coded = (
+            self.coordinates,
+            leaf.matrix.shape,
+            leaf.matrix.is_coded,
+        )
         basis = coordinates.basis
         lengths = coordinates.scales[int(coordinates.intercept) :]
         # A band needs the coordinates of only the rows that it draws.
-        lazy = not self._others and cancels_little(basis, lengths, coordinates.weight)
+        lazy = not (self._others or coded) and cancels_little(basis, lengths, coordinates.weight)
         shape = (max(width, _VECTORS), _LONG_STRIP_CELLS) if lazy else (width + 1, _STRIP_CELLS)
+        if coded:
+            # Each strip costs some products with a (width, width) matrix.
+            shape = (max(leaf.matrix.cells, _VECTORS), max(_LONG_STRIP_CELLS, 4 * width**2))
         for run in strips(count, *shape):
-            values, targets = np.hsplit(leaf.matrix.toarray(run), [len(basis.center)])
-            features = DenseMatrix(values)
+            features, targets = leaf.matrix.take(run).split(len(basis.center))
             strip = Strip(
                 TransformedMatrix(features, basis) if lazy else features.transform(basis),
                 leaf.weights[run],
                 coordinates.weight,
-                targets.T,
+                targets,
                 (*self.seed, leaf.number, run.start),
                 None if leaf.groups is None else leaf.groups[run],
             )
             if self.leverages is not None and self._bands:
-                place = (leaf.number, run.start, len(values))
+                place = (leaf.number, run.start, run.stop)
                 if place not in self.leverages:
                     self.leverages[place] = strip.root_leverage
                 strip.root_leverage = self.leverages[place]

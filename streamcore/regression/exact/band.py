@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from streamcore.linalg.aggregation import Aggregation
-from streamcore.linalg.model_matrix import DenseMatrix, ModelMatrix
+from streamcore.linalg.model_matrix import ModelMatrix
 from streamcore.linalg.rows import Floats
 from streamcore.regression.exact.rates import SamplingRates, rate_factor, sampling_rates
 from streamcore.regression.exact.strip import Strip
@@ -25,12 +25,12 @@ _MOST_PIECES = 1024
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """m sampled rows. `columns` holds their coordinates as (r, m), and the rest are (m,).
+    """m sampled rows. `matrix` holds their coordinates as (m, r), and the rest are (m,).
 
     Each row was drawn because its `key` is under 1, which has probability ``min(1, rate)``.
     """
 
-    columns: Floats
+    matrix: ModelMatrix
     residuals: Floats
     weights: Floats
     root_leverage: Floats
@@ -41,16 +41,14 @@ class Band:
     @classmethod
     def concatenate(cls, bands: Sequence["Band"]) -> "Band":
         """Put bands end to end."""
-        names = [field.name for field in fields(cls)]
-        return cls(*(np.concatenate([getattr(b, n) for b in bands], axis=-1) for n in names))
+        vectors = map(np.concatenate, zip(*(band._vectors() for band in bands), strict=True))
+        return cls(bands[0].matrix.stack([band.matrix for band in bands[1:]]), *vectors)
+
+    def _vectors(self) -> list[Floats]:
+        return [getattr(self, field.name) for field in fields(self)[1:]]
 
     def __len__(self) -> int:
         return len(self.key)
-
-    @property
-    def matrix(self) -> ModelMatrix:
-        """The (m, r) coordinates."""
-        return DenseMatrix.of_columns(self.columns)
 
     @property
     def probability(self) -> Floats:
@@ -64,8 +62,8 @@ class Band:
 
     def subsample(self, limit: float) -> "Band":
         """Return the band that rates `limit` times as high would have drawn."""
-        keep = self.key < limit
-        band = Band(*(getattr(self, field.name)[..., keep] for field in fields(self)))
+        keep = np.flatnonzero(self.key < limit)
+        band = Band(self.matrix.take(keep), *(vector[keep] for vector in self._vectors()))
         return replace(band, rate=band.rate * limit, key=band.key / limit)
 
 
@@ -228,7 +226,7 @@ class BandAggregation(Aggregation[Strip, BandState, tuple[Band, Totals]]):
         if has_outlier:
             winsorised = loss.total(np.clip(residuals, -self.outlier, self.outlier), weights)
         band = Band(
-            strip.matrix.toarray(drawn).T,
+            strip.matrix.take(drawn),
             own[picks],
             weights[drawn],
             leverage[picks],

@@ -18,6 +18,7 @@ from math import sqrt
 
 import numpy as np
 
+from streamcore.linalg.model_matrix import ModelMatrix
 from streamcore.linalg.rows import Floats
 from streamcore.regression.crossing import join_programs, non_crossing_constraints
 from streamcore.regression.exact.active_constraints import ActiveConstraints
@@ -54,11 +55,12 @@ class Budget:
     rows: int
     fits: int = 1
 
-    def band(self, rank: int, failures: int = 0) -> int:
-        """Size a band so that three passes do, and a short table needs only one or two."""
+    def band(self, rows: ModelMatrix, failures: int = 0) -> int:
+        """Size a band of such rows so that three passes do, and a short table needs one or two."""
+        rank = rows.shape[1]
         wanted = max(4.2 * sqrt(self.rows * rank), self.rows / 300, 700 * rank, 2000) * 2**failures
         cells = min(_BAND_CELLS, _ALL_CELLS / self.fits)
-        return int(min(wanted, max(cells / (rank + 6), 60 * rank)))
+        return int(min(wanted, max(cells / (rows.cells + 6), 60 * rank), self.rows))
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +84,7 @@ class Descent:
         self, sample: Sample, target: int, problems: Sequence[Problem], budget: Budget
     ) -> None:
         """Fit the pilot sample, to have a point for the first pass."""
-        self._active = [sample.columns] * (len(problems) - 1)
+        self._active = [sample.matrix.toarray().T] * (len(problems) - 1) if problems[1:] else []
         self._sample = sample = complete_rank(sample, budget.rows)
         self._coordinates, self._target, self._budget = sample.coordinates, target, budget
         self._forms = [formulate(sample, problem) for problem in problems]
@@ -165,7 +167,7 @@ class Descent:
         sample, weight, z = self._sample, self._coordinates.weight, optimum.point
         usual = weight / self._budget.rows
         counts = sample.weights / usual
-        rows, pilots = Strip.of_columns(sample.columns, np.full(len(counts), usual), weight), []
+        rows, pilots = Strip(sample.matrix, np.full(len(counts), usual), weight), []
         for number, terms in enumerate(program.terms[: len(self._forms)]):
             psi = optimum.duals[number] / sample.weights
             pilots.append(self._pilot(number, z, rows, counts, terms.residuals(z), psi, 0 * psi))
@@ -215,7 +217,7 @@ class Descent:
             point=point,
             subgradient=pilot.subgradient,
             outlier=outlier,
-            size=self._budget.band(self._coordinates.rank, self._failures),
+            size=self._budget.band(self._sample.matrix, self._failures),
         )
         if self._budget.rows <= band.size:
             return band

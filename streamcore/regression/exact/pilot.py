@@ -43,7 +43,7 @@ def fit_pilot(
     weights, rank = rows.weights * counts, rows.matrix.shape[1]
     subgradient = Subgradient(loss, tie, np.zeros(rank))
     tied = subgradient.tied_rows(residuals / rows.root_leverage)
-    subgradient = subgradient.fit(rows.matrix.toarray()[tied].T, weights[tied], wanted[tied])
+    subgradient = subgradient.fit(rows.matrix.take(tied), weights[tied], wanted[tied])
     psi = subgradient(rows.matrix, residuals, tied)
     span = 1.0 if loss.quantile else 2 * float(weights @ np.abs(psi) / weights.sum()) or 1.0
     errors = weights * rows.root_leverage * (psi - before) / span

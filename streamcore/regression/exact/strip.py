@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from streamcore.linalg.model_matrix import DenseMatrix, ModelMatrix
+from streamcore.linalg.model_matrix import ModelMatrix
 from streamcore.linalg.rows import Floats
 
 
@@ -32,11 +32,6 @@ class Strip:
     seed: tuple[int, ...] = ()
     groups: np.ndarray | None = None
     _scaled: dict[tuple[int, float, float], Floats] = field(default_factory=dict)
-
-    @classmethod
-    def of_columns(cls, columns: Floats, weights: Floats, total_weight: float) -> "Strip":
-        """Wrap the (r, n) coordinates of a sample."""
-        return cls(DenseMatrix.of_columns(columns), weights, total_weight)
 
     def scaled_target(self, target: int, shift: float, scale: float) -> Floats:
         """Return ``(targets[target] - shift) / scale``. The caller must not change it."""

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamcore.linalg.model_matrix import ModelMatrix
-from streamcore.linalg.rows import Floats, Index, gram
+from streamcore.linalg.rows import Floats, Index
 from streamcore.regression.loss import Loss
 
 _NEWTON_STEPS = 40
@@ -39,27 +39,27 @@ class Subgradient:
         """Return the positions of the tied rows, given the (n,) scaled residuals."""
         return np.flatnonzero(np.abs(scaled) <= self.tie)
 
-    def fit(self, columns: Floats, weights: Floats, wanted: Floats) -> "Subgradient":
+    def fit(self, rows: ModelMatrix, weights: Floats, wanted: Floats) -> "Subgradient":
         """Return the rule that gives m tied rows the same ``sum w psi a`` as `wanted` does.
 
-        This is a logistic regression on the (r, m) `columns`, by Newton's method.
+        This is a logistic regression on the (m, r) `rows`, by Newton's method.
         """
-        low, span = self._range
-        if len(weights) <= len(columns) or span == 0:
+        (low, span), rank = self._range, rows.shape[1]
+        if len(weights) <= rank or span == 0:
             return self
         goal = np.clip((wanted - low) / span, 0, 1)
-        ridge = (1e-13 * gram(columns, weights).trace() + 1e-100) * np.eye(len(columns))
+        ridge = (1e-13 * rows.gram(weights).trace() + 1e-100) * np.eye(rank)
 
         def objective(theta: Floats) -> float:
-            logits = theta @ columns + self._offset
+            logits = rows.matvec(theta) + self._offset
             deviance = weights @ (np.logaddexp(0, logits) - goal * logits)
             return float(deviance + theta @ ridge @ theta / 2)
 
-        theta = np.zeros(len(columns))
+        theta = np.zeros(rank)
         for _ in range(_NEWTON_STEPS):
-            shares = self._logistic(theta @ columns)
-            descent = columns @ (weights * (goal - shares)) - ridge @ theta
-            step = np.linalg.solve(gram(columns, weights * shares * (1 - shares)) + ridge, descent)
+            shares = self._logistic(rows.matvec(theta))
+            descent = rows.rmatvec(weights * (goal - shares)) - ridge @ theta
+            step = np.linalg.solve(rows.gram(weights * shares * (1 - shares)) + ridge, descent)
             if step @ descent < 1e-12 * weights.sum():
                 return replace(self, theta=theta + step)
             here = objective(theta)

@@ -19,7 +19,8 @@ import numpy as np
 
 from streamcore.errors import InputError
 from streamcore.linalg.basis import inverse_root
-from streamcore.linalg.rows import Floats, gram, squared_norms
+from streamcore.linalg.model_matrix import ModelMatrix
+from streamcore.linalg.rows import Floats, Index, strips
 from streamcore.regression.exact.aggregation import PassRequest, PassResult
 from streamcore.regression.exact.band import Band, BandAggregation
 from streamcore.regression.exact.strip import Strip
@@ -31,7 +32,7 @@ from streamcore.regression.loss import Loss
 _ROUNDS = 16
 _BAND_CELLS = 3_000_000
 _CLUSTER_CELLS = 4_000_000
-_FEWEST_IN_WINDOW, _FEWEST_IN_TAIL, _FEWEST_CURVED = 3.0, 1.9, 8.0
+_FEWEST_IN_WINDOW, FEWEST_IN_TAIL, _FEWEST_CURVED = 3.0, 1.9, 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,11 @@ class Uncertainty:
     clusters: int | None
     tied: float
     unsupported: np.ndarray
+
+    def take(self, index: Index) -> "Uncertainty":
+        """Return those of some coefficients."""
+        errors, degrees = self.errors[index], self.degrees_of_freedom[index]
+        return Uncertainty(errors, degrees, self.clusters, self.tied, self.unsupported[index])
 
     def margins(self, confidence: float) -> Floats:
         """Return the half width of each interval."""
@@ -73,9 +79,7 @@ class Sandwich:
         fits: int,
     ) -> None:
         self._sample, self._loss, self._rows = sample, loss, rows
-        self._aggregation = _band_at(
-            sample, target, loss, beta, rows, _BAND_CELLS * min(4 / fits, 1)
-        )
+        self._aggregation = _band_at(sample, target, loss, beta, rows, fits)
         most = max(2, _CLUSTER_CELLS // fits // (sample.coordinates.rank + 1))
         # The clusters that are still to be added up.
         self._pending = [ClusterScores(self._aggregation, 0, most)] * clustered
@@ -113,14 +117,11 @@ class Sandwich:
             )
             scores = self._cluster_scatter * correction
         to_beta = coordinates.uncentre(coordinates.directions) @ inverse
-        variances = np.abs(np.einsum("ij,jk,ik->i", to_beta, scores, to_beta))
-        # Each row's part in the variance of each coefficient, as (d, m).
-        shares = (to_beta @ band.columns / (np.abs(to_beta).max(axis=1)[:, None] + 1e-300)) ** 2
-        shares *= band.weights * band.sampling_weights
+        variances = np.abs(np.einsum("ij,ij->i", to_beta @ scores, to_beta))
+        supported, degrees = _support(band, loss, to_beta, hessian_weights)
         used = coordinates.directions.any(axis=1)
-        known = used & _is_supported(band, loss, shares, hessian_weights)
-        # Satterthwaite's count. A density's error enters a variance twice, which halves it.
-        degrees = (shares @ hessian_weights) ** 2 / (shares**2 @ hessian_weights**2 + 1e-300)
+        known = used & supported
+        # A density's error enters a variance twice, which halves the degrees of freedom.
         degrees = degrees / 2 if loss.p < 2 else degrees - 1
         return Uncertainty(
             errors=np.where(known, self._sample.scale * np.sqrt(variances), np.nan),
@@ -136,10 +137,15 @@ class Sandwich:
         self._cluster_scatter = self._cluster_scatter + sums.T @ sums
         more = found.last != LAST_GROUP
         self._pending = [replace(self._pending[0], first=found.last + 1)] if more else []
-        if not more and self._clusters < 2:
-            raise InputError(
-                "Clustered standard errors need at least two clusters, and there is one."
-            )
+        if not more:
+            check_clusters(self._clusters)
+
+
+def check_clusters(count: int) -> int:
+    """Return the number of clusters, unless it is too small for errors."""
+    if count < 2:
+        raise InputError("Clustered standard errors need at least two clusters, and there is one.")
+    return count
 
 
 def tie_probability(values: Floats, weights: Floats) -> float:
@@ -149,28 +155,48 @@ def tie_probability(values: Floats, weights: Floats) -> float:
     return float(by_value @ by_value - shares @ shares)
 
 
-def _is_supported(band: Band, loss: Loss, shares: Floats, hessian_weights: Floats) -> np.ndarray:
-    """Mark the coefficients that have a large enough effective sample size, by Kish's formula.
+def _support(
+    band: Band, loss: Loss, to_beta: Floats, hessian_weights: Floats
+) -> tuple[np.ndarray, Floats]:
+    """Mark the coefficients that rest on enough rows, and count their degrees of freedom.
 
-    The rows that count are those in the thinner tail or, above p = 2, those that curve the loss.
+    The first is by Kish's effective sample size, and the second by Satterthwaite's formula. The
+    rows that count are those in the thinner tail or, above p = 2, those that curve the loss.
     """
     alone = band.weights * band.matrix.quadratic_forms() > 0.999
-    influence = shares * hessian_weights if loss.p > 2 else shares
-    effective_size = influence.sum(axis=1) ** 2 / (influence**2 @ band.probability + 1e-300)
+    ones = np.ones(len(band))
+    influence = hessian_weights if loss.p > 2 else ones
+    by_share = np.column_stack([ones, alone, influence, hessian_weights])
+    by_square = np.column_stack([influence**2 * band.probability, hessian_weights**2])
+    sums = np.zeros((len(to_beta), 6))
+    for some in strips(len(to_beta), len(band), _BAND_CELLS, 1):
+        units = to_beta[some] / (np.abs(to_beta[some]).max(axis=1)[:, None] + 1e-300)
+        # Each row's part in the variance of each of these coefficients.
+        shares = band.matrix.matvec(units) ** 2 * (band.weights * band.sampling_weights)
+        sums[some] = np.hstack([shares @ by_share, shares**2 @ by_square])
+    total, of_alone, influential, curved, influential_squares, curved_squares = sums.T
+    effective_size = influential**2 / (influential_squares + 1e-300)
     if loss.p < 2:
         effective_size *= np.minimum(loss.above, loss.below) / (loss.above + loss.below)
-    fewest = _FEWEST_IN_TAIL if loss.p < 2 else min((loss.p - 2) * 2, _FEWEST_CURVED)
-    return (shares @ alone < 0.01 * shares.sum(axis=1)) & (effective_size >= fewest)
+    fewest = FEWEST_IN_TAIL if loss.p < 2 else min((loss.p - 2) * 2, _FEWEST_CURVED)
+    supported = (of_alone < 0.01 * total) & (effective_size >= fewest)
+    return supported, curved**2 / (curved_squares + 1e-300)
+
+
+def band_size(sample: ModelMatrix, rows: int, fits: int) -> int:
+    """Return the length of the band of each of some fits, in a table of so many `rows`."""
+    cells = _BAND_CELLS * min(4 / fits, 1)
+    return int(min(max(min(cells / (sample.cells + 6), 100_000), 100 * sample.shape[1]), rows))
 
 
 def _band_at(
-    sample: Sample, target: int, loss: Loss, beta: Floats, rows: int, cells: float
+    sample: Sample, target: int, loss: Loss, beta: Floats, rows: int, fits: int
 ) -> BandAggregation:
-    """Ask for a band of about `cells` numbers that covers the bandwidths around a fit."""
+    """Ask for a band that covers the bandwidths around a fit."""
     coordinates, gamma = sample.coordinates, sample.coordinates.centre(beta)
     gamma[0] -= sample.shift
     point, rank = coordinates.root @ gamma / sample.scale, coordinates.rank
-    residuals = sample.target - point @ sample.columns
+    residuals = sample.target - sample.matrix.matvec(point)
     tie = 1e-8 * lower_median(np.abs(residuals)) + 1e-13
     band = BandAggregation(
         target=target,
@@ -179,17 +205,17 @@ def _band_at(
         point=point,
         subgradient=Subgradient(loss, tie, np.zeros(rank)),
         outlier=np.inf,
-        size=int(max(min(cells / (rank + 6), 100_000), 100 * rank)),
+        size=band_size(sample.matrix, rows, fits),
     )
     if rows <= band.size:
         return band
     usual = coordinates.weight / rows
-    pilot = Strip.of_columns(sample.columns, np.full(len(residuals), usual), coordinates.weight)
-    bandwidth = _bandwidth(loss, np.array(rows / rank)) if loss.p < 2 else 1.0
+    pilot = Strip(sample.matrix, np.full(len(residuals), usual), coordinates.weight)
+    bandwidth = half_window(loss, np.array(rows / rank)) if loss.p < 2 else 1.0
     return band.with_rates(pilot, residuals, sample.weights / usual, 2 * float(bandwidth))
 
 
-def _bandwidth(loss: Loss, counts: Floats) -> Floats:
+def half_window(loss: Loss, counts: Floats) -> Floats:
     """Return Hall and Sheather's half width for these numbers of rows, as a share of them."""
     z = NormalDist().inv_cdf(loss.quantile or 0.5)
     shape = 1.96**2 * 1.5 * NormalDist().pdf(z) ** 2 / (2 * z * z + 1)
@@ -202,8 +228,8 @@ def _not_interpolated(band: Band, subgradient: Subgradient) -> Floats:
     """Return 1 for each row, less its leverage among the tied rows if it is one of them."""
     free = np.ones(len(band.weights))
     if (tied := subgradient.tied_rows(band.residuals / band.root_leverage)).size:
-        columns = band.columns[:, tied] * np.sqrt(band.sampling_weights[tied])
-        free[tied] -= squared_norms(inverse_root(columns @ columns.T) @ columns)
+        rows, weights = band.matrix.take(tied), band.sampling_weights[tied]
+        free[tied] -= weights * rows.times(inverse_root(rows.gram(weights))).quadratic_forms()
     return np.maximum(free, 0)
 
 
@@ -211,9 +237,9 @@ def _smoothed_curvature(
     band: Band, free: Floats, loss: Loss, scores: Floats, spread: Floats
 ) -> tuple[Floats, Floats]:
     """Return the (m,) Hessian weights and the (r, r) inverse of H, iterated with the windows."""
-    columns, residuals, tau = band.columns, band.residuals, loss.quantile or 0.5
-    counts = 1 / np.maximum(np.einsum("ij,ij->j", columns, spread @ columns), 1e-300)
-    stretch = _bandwidth(loss, counts) * np.sqrt(counts) / sqrt(tau * (1 - tau))
+    rows, residuals, tau = band.matrix, band.residuals, loss.quantile or 0.5
+    counts = 1 / np.maximum(rows.forms(spread), 1e-300)
+    stretch = half_window(loss, counts) * np.sqrt(counts) / sqrt(tau * (1 - tau))
     least = 1e-9 * np.abs(residuals).mean() + 1e-100
     bandwidths = np.full(len(counts), lower_median(np.abs(residuals)) + least)
     for _ in range(_ROUNDS):
@@ -223,8 +249,8 @@ def _smoothed_curvature(
         # A tenth of a row keeps an empty window from dividing by zero, and lets it grow.
         prior = (loss.derivative(bandwidths) - loss.derivative(-bandwidths)) * 0.1 / counts
         hessian_weights = (hessian_weights + prior) / (2 * bandwidths)
-        root = inverse_root(gram(columns, band.sampling_weights * hessian_weights))
+        root = inverse_root(rows.gram(band.sampling_weights * hessian_weights))
         inverse = root.T @ root
-        variances = np.einsum("ij,ij->j", columns, inverse @ scores @ inverse @ columns)
+        variances = rows.forms(inverse @ scores @ inverse)
         bandwidths = bandwidths**0.4 * (stretch * np.sqrt(np.abs(variances)) + least) ** 0.6
     return hessian_weights, inverse

@@ -73,10 +73,14 @@ class ClusterScores(Aggregation[Strip, GroupSums, GroupSums]):
         residuals = self.band.residuals(strip)
         rule = self.band.subgradient
         psi = rule(strip.matrix, residuals, rule.tied_rows(residuals / strip.root_leverage))
-        wanted = strip.groups >= np.uint64(self.first)
-        scores = (strip.matrix.toarray() * (strip.weights * psi)[:, None])[wanted]
-        groups, sums = _by_group(strip.groups[wanted], scores)
-        return GroupSums([groups], [sums], LAST_GROUP)
+        wanted = np.flatnonzero(strip.groups >= np.uint64(self.first))
+        groups, position = np.unique(strip.groups[wanted], return_inverse=True)
+        last = LAST_GROUP
+        if len(groups) > self.most:
+            wanted, position = wanted[position < self.most], position[position < self.most]
+            groups, last = groups[: self.most], int(groups[self.most - 1])
+        members = membership(position, len(groups), (strip.weights * psi)[wanted])
+        return GroupSums([groups], [strip.matrix.take(wanted).combine_rows(members)], last)
 
     def combine(self, first: GroupSums, second: GroupSums) -> GroupSums:
         """Join two sets of sums."""
@@ -92,8 +96,9 @@ class ClusterScores(Aggregation[Strip, GroupSums, GroupSums]):
 
 def _by_group(groups: np.ndarray, scores: Floats) -> tuple[np.ndarray, Floats]:
     distinct, position = np.unique(groups, return_inverse=True)
-    count = len(groups)
-    member = sparse.csr_array(
-        (np.ones(count), (position, np.arange(count))), (len(distinct), count)
-    )
-    return distinct, member @ scores
+    return distinct, membership(position, len(distinct), np.ones(len(groups))) @ scores
+
+
+def membership(groups: np.ndarray, count: int, values: Floats) -> sparse.csr_array:
+    """Return the (count, n) matrix that adds up n rows by their `groups`, each times its value."""
+    return sparse.csr_array((values, (groups, np.arange(len(groups)))), (count, len(groups)))

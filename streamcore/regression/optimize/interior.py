@@ -27,12 +27,18 @@ implementation of a primal-dual interior point method", 1992. Departures:
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from streamcore.linalg.rows import Floats
 from streamcore.regression.loss import Loss
+from streamcore.regression.optimize.central_path import (
+    Centring,
+    Iterate,
+    RowEquations,
+    Sides,
+    step_lengths,
+)
 from streamcore.regression.optimize.normal import inverse_factor
 from streamcore.regression.optimize.program import LossRows, Optimum, Program
 
@@ -41,21 +47,6 @@ _ITERATIONS = 300
 _PATIENCE = 6
 _REFINEMENTS = 8
 _PENALTIES = (1e2, 1e5, 1e8, 1e11)
-
-
-class _Iterate(NamedTuple):
-    """An iterate, or a step from one. z is (size,), and the others are (n,)."""
-
-    z: Floats
-    u: Floats
-    v: Floats
-    d: Floats
-    s: Floats
-    t: Floats
-
-    @property
-    def complementarity(self) -> float:
-        return float(self.u @ self.s + self.v @ self.t)
 
 
 def interior_point(program: Program, tolerance: float = TOLERANCE) -> Optimum:
@@ -86,8 +77,7 @@ class _PenalisedProgram:
     blocks: tuple[LossRows, ...]
     spans: tuple[slice, ...]
     target: Floats
-    above: Floats
-    below: Floats
+    sides: Sides
     first_duals: Floats
     gradient_scale: float
     penalty: float
@@ -102,22 +92,22 @@ class _PenalisedProgram:
             blocks.append(LossRows(constraints.matrix, constraints.lift, constraints.target, loss))
             duals.append(np.where(constraints.equal, 0.0, 0.1 * gradient_scale / len(above)))
         ends = np.cumsum([0, *map(len, duals)]).tolist()
+        spans = tuple(map(slice, ends, ends[1:]))
+        sides = Sides(
+            np.concatenate([block.loss.above for block in blocks]),
+            np.concatenate([block.loss.below for block in blocks]),
+            [(span, b.loss.p) for b, span in zip(blocks, spans, strict=True) if b.loss.p > 1],
+        )
         return cls(
             program,
             tuple(blocks),
-            tuple(map(slice, ends, ends[1:])),
+            spans,
             np.concatenate([block.target for block in blocks]),
-            np.concatenate([block.loss.above for block in blocks]),
-            np.concatenate([block.loss.below for block in blocks]),
+            sides,
             np.concatenate(duals),
             gradient_scale,
             penalty,
         )
-
-    @property
-    def curved_spans(self) -> list[tuple[slice, float]]:
-        """The runs of rows whose cost is curved, with their powers."""
-        return [(span, block.loss.p) for block, span in self if block.loss.p > 1]
 
     def __iter__(self) -> Iterator[tuple[LossRows, slice]]:
         return zip(self.blocks, self.spans, strict=True)
@@ -128,23 +118,13 @@ class _PenalisedProgram:
     def transpose_times(self, duals: Floats) -> Floats:
         return np.sum([block.transpose_times(duals[span]) for block, span in self], axis=0)
 
-    def psi(self, side: Floats, sizes: Floats) -> Floats:
-        """Return the derivative of one side of f at residuals of these sizes."""
-        psi = side.copy()
-        for span, p in self.curved_spans:
-            psi[span] *= Loss(p).derivative(sizes[span])
-        return psi
-
-    def start(self) -> _Iterate:
+    def start(self) -> Iterate:
         """Return z = 0, with each product ``u s`` and ``v t`` at least the mean cost."""
         z, d = np.zeros(self.program.size), self.first_duals
         violation = sum(constraints.violation(z) for constraints in self.program.constraints)
         cost = self.program.objective(z) + violation * self.gradient_scale
         mu = (cost or 1.0) / len(d)
-        typical = np.full(len(d), np.abs(self.target).mean() or 1.0)
-        u = np.maximum(self.target, 0) + mu / (self.psi(self.above, typical) - d)
-        v = np.maximum(-self.target, 0) + mu / (self.psi(self.below, typical) + d)
-        return _Iterate(z, u, v, d, self.psi(self.above, u) - d, self.psi(self.below, v) + d)
+        return Iterate.start(z, self.target, d, self.sides, mu, np.abs(self.target).mean() or 1.0)
 
     def objective_scale(self, z: Floats, residuals: Floats) -> float:
         """Return the objective with its residuals winsorised, to compare the gap with."""
@@ -160,22 +140,11 @@ class _PenalisedProgram:
 class _NewtonSystem:
     """Equations (1) to (4) linearised at an iterate, reduced to (5) and factored."""
 
-    def __init__(self, problem: _PenalisedProgram, point: _Iterate, residuals: Floats) -> None:
-        self.problem, self.point = problem, point
-        z, u, v, d, s, t = point
-        self.curved = bool(problem.curved_spans)
-        self.h_u, self.h_v = s, t
-        if self.curved:
-            psi_u, psi_v = problem.psi(problem.above, u), problem.psi(problem.below, v)
-            self.r_s, self.r_t = np.zeros(len(d)), np.zeros(len(d))
-            self.h_u, self.h_v = s.copy(), t.copy()
-            for span, p in problem.curved_spans:
-                self.r_s[span] = (psi_u - d - s)[span]
-                self.r_t[span] = (psi_v + d - t)[span]
-                self.h_u[span] += (p - 1) * psi_u[span]
-                self.h_v[span] += (p - 1) * psi_v[span]
-        self.q_u, self.q_v = u / self.h_u, v / self.h_v
-        self.theta = 1 / (self.q_u + self.q_v)
+    def __init__(self, problem: _PenalisedProgram, point: Iterate, residuals: Floats) -> None:
+        self.problem = problem
+        z, u, v, d, _, _ = point
+        self.rows = RowEquations(point, problem.sides)
+        self.theta = self.rows.theta
         for span in problem.spans[len(problem.program.terms) :]:
             # Uncapped, an equality would turn the rounding of its residual into a huge multiplier.
             rounding = 1e-12 * (np.linalg.norm(z) + np.abs(problem.target[span]))
@@ -188,15 +157,12 @@ class _NewtonSystem:
 
     def step(
         self, r_us: Floats, r_vt: Floats, dual_share: float = 1.0, refine: bool = False
-    ) -> _Iterate:
+    ) -> Iterate:
         """Return the step that changes ``u s`` and ``v t`` by these amounts.
 
         It removes `dual_share` of the residual of (2).
         """
-        problem, (_, u, v, _, s, t) = self.problem, self.point
-        if self.curved:
-            r_us, r_vt = r_us - u * self.r_s, r_vt - v * self.r_t
-        du, dv = r_us / self.h_u, r_vt / self.h_v
+        problem, (du, dv) = self.problem, self.rows.begin(r_us, r_vt)
         dd = self.theta * (self.r_primal - du + dv)
         dz = np.zeros(problem.program.size)
         previous = np.inf
@@ -211,13 +177,7 @@ class _NewtonSystem:
             change = self.inverse @ (left @ self.inverse)
             dz += change
             dd -= self.theta * problem.fitted(change)
-        du += self.q_u * dd
-        dv -= self.q_v * dd
-        if not self.curved:
-            return _Iterate(dz, du, dv, dd, -dd, dd)
-        ds = (self.h_u - s) * du / u - dd + self.r_s
-        dt = (self.h_v - t) * dv / v + dd + self.r_t
-        return _Iterate(dz, du, dv, dd, ds, dt)
+        return self.rows.finish(dz, du, dv, dd)
 
 
 def _follow_path(problem: _PenalisedProgram, tolerance: float) -> Optimum:
@@ -253,8 +213,8 @@ def _follow_path(problem: _PenalisedProgram, tolerance: float) -> Optimum:
 
 
 def _advance(
-    problem: _PenalisedProgram, point: _Iterate, residuals: Floats, goal: float
-) -> _Iterate | None:
+    problem: _PenalisedProgram, point: Iterate, residuals: Floats, goal: float
+) -> Iterate | None:
     """Take one predictor-corrector step, or return None if the numbers have broken down."""
     try:
         system = _NewtonSystem(problem, point, residuals)
@@ -262,40 +222,17 @@ def _advance(
         return None
     r_us, r_vt = -point.u * point.s, -point.v * point.t
     affine = system.step(r_us, r_vt)
-    primal, dual = _step_lengths(problem, point, affine, 1.0)
-    products = point.complementarity
-    sigma = min(_take_step(point, affine, primal, dual).complementarity / products, 1.0) ** 3
-    # Going far below the goal only spoils the conditioning while the multipliers still settle.
-    mu = max(sigma * products, min(goal / 10, products)) / (2 * len(residuals))
-
-    # Second-order terms from an affine step that was blocked at once would do more harm than good.
-    trust = min(1.0, 10 * max(primal, dual))
-    r_us += mu - trust * affine.u * affine.s
-    r_vt += mu - trust * affine.v * affine.t
+    together = bool(problem.sides.curved or problem.program.squares)
+    primal, dual = step_lengths(point.falls(affine), 1.0, together)
+    products, after = point.complementarity, point.moved(affine, primal, dual).complementarity
+    aim = Centring.of(products, after, max(primal, dual), goal, len(residuals))
+    r_us += aim.mu - aim.trust * affine.u * affine.s
+    r_vt += aim.mu - aim.trust * affine.v * affine.t
     # Meeting (2) faster than mu falls would push z far along any unconstrained ray.
-    dual_share = 1 - sigma if problem.program.constraints else 1.0
+    dual_share = 1 - aim.sigma if problem.program.constraints else 1.0
     step = system.step(r_us, r_vt, dual_share, refine=products < 1e8 * goal)
-    # Stopping well short of the boundary while progress is slow saves steps at extreme quantiles.
-    share = float(np.clip(1 - sigma, 0.8, 0.9995))
-    moved = _take_step(point, step, *_step_lengths(problem, point, step, share))
+    moved = point.moved(step, *step_lengths(point.falls(step), aim.share, together))
     return moved if 0 < moved.complementarity < np.inf and np.isfinite(moved.z).all() else None
-
-
-def _step_lengths(
-    problem: _PenalisedProgram, point: _Iterate, step: _Iterate, share: float
-) -> tuple[float, float]:
-    """Return the primal and dual lengths that go a share of the way to the boundary."""
-    primal = share / max(-(step.u / point.u).min(), -(step.v / point.v).min(), share)
-    dual = share / max(-(step.s / point.s).min(), -(step.t / point.t).min(), share)
-    if problem.curved_spans or problem.program.squares:
-        # Curvature ties the multipliers to z, so they must move together.
-        primal = dual = min(primal, dual)
-    return primal, dual
-
-
-def _take_step(point: _Iterate, step: _Iterate, primal: float, dual: float) -> _Iterate:
-    lengths = (primal, primal, primal, dual, dual, dual)
-    return _Iterate(*(x + length * dx for x, dx, length in zip(point, step, lengths, strict=True)))
 
 
 def _gradient_scale(program: Program) -> float:

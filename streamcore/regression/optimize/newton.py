@@ -75,7 +75,12 @@ def _derivatives(terms: LossRows) -> tuple[Floats, Floats]:
     p, psi = loss.p, loss.derivative(residuals)
     weight = np.where(residuals > 0, loss.above, loss.below).sum()
     typical = (psi @ residuals / (p * weight)) ** (1 / p) or 1.0
-    return psi, loss.curvature(residuals, _CURVATURE_RANGE ** (-1 / max(abs(p - 2), 1)) * typical)
+    return psi, loss.curvature(residuals, curvature_floor(p, typical))
+
+
+def curvature_floor(p: float, typical: float) -> float:
+    """Return the size that a smaller residual is taken to have, to keep its curvature in range."""
+    return _CURVATURE_RANGE ** (-1 / max(abs(p - 2), 1)) * typical
 
 
 def _line_search(

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamcore.linalg.moments import qr_r
-from streamcore.linalg.rows import LONG_STRIP, Floats, strips
+from streamcore.linalg.rows import LONG_STRIP, STRIP, Floats, strips
 from streamcore.regression.coordinates import nonzero_norms
 from streamcore.regression.optimize.program import AffineRows
 
 # Past this condition number a Gram matrix has too few digits left in its weakest direction.
 _GRAM_CONDITION = 1e11
+_HEAVY_PER_RANK = 4
 
 
 def inverse_factor(weighted: Sequence[tuple[AffineRows, Floats]], size: int) -> Floats:
@@ -21,11 +22,10 @@ def inverse_factor(weighted: Sequence[tuple[AffineRows, Floats]], size: int) -> 
     """
     total = np.zeros((size, size))
     for block, theta in weighted:
-        count, width = block.matrix.shape
-        inner = np.zeros((width, width))
-        for strip in strips(count, width, LONG_STRIP):
+        inner = np.zeros((block.matrix.shape[1],) * 2)
+        for strip in block.matrix.strips(LONG_STRIP):
             inner += block.matrix.take(strip).gram(theta[strip])
-        total += block.lift.T @ inner @ block.lift
+        total += block.lift_gram(inner)
     if size == 0:
         return total
     if total.diagonal().min() > 0:
@@ -42,10 +42,18 @@ def inverse_factor(weighted: Sequence[tuple[AffineRows, Floats]], size: int) -> 
 
 
 def weighted_root(block: AffineRows, theta: Floats) -> Floats:
-    """Return the (r, r) R factor of a block's matrix under (n,) weights, before its lift."""
-    count, width = block.matrix.shape
-    factors = [
-        qr_r(block.matrix.toarray(strip) * np.sqrt(theta[strip])[:, None])
-        for strip in strips(count, width)
-    ]
-    return qr_r(np.vstack([np.zeros((0, width)), *factors]))
+    """Return an (r, r) factor of a block's matrix under (n,) weights, before its lift."""
+    matrix, width = block.matrix, block.matrix.shape[1]
+    factor = np.zeros((width, width))
+    if matrix.is_coded:
+        # Only the heaviest rows are written out. A Gram matrix has digits enough for the others.
+        heavy = np.argsort(theta)[-_HEAVY_PER_RANK * width :]
+        light = theta.copy()
+        light[heavy] = 0
+        values, vectors = np.linalg.eigh(matrix.gram(light))
+        factor = (vectors * np.sqrt(np.maximum(values, 0))).T
+        matrix, theta = matrix.take(heavy), theta[heavy]
+    for strip in strips(len(theta), width, max(STRIP, 2 * width**2)):
+        rows = matrix.toarray(strip) * np.sqrt(theta[strip])[:, None]
+        factor = qr_r(np.vstack([factor, rows]))
+    return factor

@@ -35,6 +35,12 @@ from streamcore.regression.loss import Loss
 _BALANCE = 1e-12
 
 
+def is_identity(lift: Floats) -> bool:
+    """Tell whether a lift changes nothing. A wide fit then saves the products with it."""
+    is_diagonal = len(lift) == lift.shape[1] == np.count_nonzero(lift)
+    return bool(is_diagonal and (lift.diagonal() == 1).all())
+
+
 @dataclass(frozen=True, eq=False)
 class AffineRows:
     """Rows whose fitted values are ``matrix @ lift @ z``.
@@ -66,8 +72,14 @@ class AffineRows:
     @cached_property
     def lengths(self) -> Floats:
         """A bound on the length of each row's coordinates."""
-        stretch = np.linalg.norm(self.lift, 2) if self.lift.size else 0.0
-        return np.sqrt(self.matrix.quadratic_forms()) * stretch
+        lengths = np.sqrt(self.matrix.quadratic_forms())
+        if is_identity(self.lift):
+            return lengths
+        return lengths * (np.linalg.norm(self.lift, 2) if self.lift.size else 0.0)
+
+    def lift_gram(self, gram: Floats) -> Floats:
+        """Turn an (r, r) Gram matrix of the rows into the (size, size) one of their lift."""
+        return gram if is_identity(self.lift) else self.lift.T @ gram @ self.lift
 
 
 @dataclass(frozen=True, eq=False)

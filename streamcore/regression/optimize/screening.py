@@ -54,7 +54,7 @@ def _smoothed_newton(program: Program, count: int) -> Floats | None:
             return None
         scaled /= bandwidth
         curvature = data.matrix.take(inside).gram((half * inverse_lengths)[inside] / bandwidth)
-        curvature = data.lift.T @ curvature @ data.lift
+        curvature = data.lift_gram(curvature)
         curvature += 1e-4 * curvature.trace() / program.size * np.eye(program.size)
         before = np.clip(scaled, -1, 1)
         descent = data.transpose_times(centre + half * before)

@@ -20,6 +20,8 @@ from streamcore.sources.reader import FileReader, clip
 from streamcore.sources.schema import Kind, without_pandas_index
 
 _BATCH_CELLS = 1 << 20
+# The size at which most writers give up a dictionary.
+_DICTIONARY_BYTES = 1 << 20
 
 
 class ParquetReader(FileReader):
@@ -29,6 +31,8 @@ class ParquetReader(FileReader):
 
     #: The name and values of a named index that pandas saved only as a range.
     _index: tuple[str, range] | None = None
+    _dictionaries: Collection[str] = ()
+    _cells: Mapping[str, int] = {}
 
     def __init__(self, location: str) -> None:
         super().__init__(location)
@@ -37,6 +41,7 @@ class ParquetReader(FileReader):
             sizes = [group.num_rows for group in groups]
             self.fields = without_pandas_index(file.schema_arrow)
             self._index = _range_index(file.schema_arrow, sum(sizes))
+            self._dictionaries, self._cells = _text_columns(file)
         if self._index:
             self.fields = self.fields.append(pa.field(self._index[0], pa.int64()))
             self.optional = frozenset(self._index[:1] if are_row_numbers(self._index[1]) else ())
@@ -52,10 +57,16 @@ class ParquetReader(FileReader):
         if not groups:
             return
         # Arrow rounds each batch's memory up to a power of two.
-        names, size = list(columns), 1 << max(10, (_BATCH_CELLS // len(columns)).bit_length() - 1)
+        cells = sum(self._cells.get(name, 1) for name in columns)
+        names, size = (
+            list(columns),
+            1 << max(10 if cells == len(columns) else 6, (_BATCH_CELLS // cells).bit_length() - 1),
+        )
         stored = [name for name in names if not self._index or name != self._index[0]]
         self._warn_of_periods(names)
-        with self._open() as file:
+        with self._open(
+            [name for name in self._dictionaries if columns.get(name) == "text"]
+        ) as file:
             batches = file.iter_batches(size, list(groups), stored, use_threads=False)
             tables = (pa.Table.from_batches([batch]) for batch in batches)
             blocks = clip(tables, self._edges[groups[0]], start, stop)
@@ -82,12 +93,13 @@ class ParquetReader(FileReader):
                 call_on_client(warnings.warn, message, StreamcoreWarning)
 
     @contextmanager
-    def _open(self) -> Iterator[pq.ParquetFile]:
+    def _open(self, as_codes: list[str] | None = None) -> Iterator[pq.ParquetFile]:
         with files.open_file(self.path) as handle:
             try:
                 # By default Arrow holds every row group that it has read.
                 yield pq.ParquetFile(
                     handle,
+                    read_dictionary=as_codes or None,
                     pre_buffer=False,
                     buffer_size=1 << 20,
                     page_checksum_verification=True,
@@ -99,6 +111,26 @@ class ParquetReader(FileReader):
                     f"{self.name} is not a whole Parquet file. It may be cut off, damaged or "
                     f"still being written: {error}"
                 ) from error
+
+
+def _text_columns(file: pq.ParquetFile) -> tuple[list[str], dict[str, int]]:
+    """Return the text columns to read as codes, and the size in numbers of a row of the others.
+
+    The first row group decides. Where its writer gave up a dictionary, Arrow would copy all values
+    so far into every batch.
+    """
+    texts = {f.name for f in file.schema_arrow if f.type in (pa.string(), pa.large_string())}
+    coded, cells = list[str](), dict[str, int]()
+    if texts and file.num_row_groups:
+        group = file.metadata.row_group(0)
+        for column in map(group.column, range(group.num_columns)):
+            if (name := column.path_in_schema) in texts:
+                size = column.total_uncompressed_size
+                if column.has_dictionary_page and size < 4 * group.num_rows + _DICTIONARY_BYTES:
+                    coded.append(name)
+                else:
+                    cells[name] = 1 + size // (8 * group.num_rows + 1)
+    return coded, cells
 
 
 def _range_index(fields: pa.Schema, rows: int) -> tuple[str, range] | None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from streamcore.errors import InputError, StreamcoreWarning
 from streamcore.execution.runtime import Runtime
 from streamcore.linalg.threads import thread_budget
+from streamcore.memory import Allowance
 from streamcore.sources.opening import OpenedSource
 from streamcore.sources.reader import NoRowsError, ReadOptions
 from streamcore.sources.source import Part, Source
@@ -152,7 +153,7 @@ class Append:
                 self.outcome.left[opened.name] = NO_ROWS
         if not revision.added and not revision.dropped:
             return revision.manifest(plan, work, "move") if revision.moved else None
-        with thread_budget(self.runtime.threads):
+        with thread_budget(self.runtime.threads), Allowance(self.runtime.memory).in_force():
             cluster = self.runtime.cluster if work.is_shared else None
             action = "replace" if revision.dropped else action
             proposed = revision.manifest(plan, work, action, cluster)

@@ -19,7 +19,7 @@ from streamcore.store.format.manifest import now
 from streamcore.store.format.objects import decode_node, encode_json, read_object
 from streamcore.store.format.records import Batch, Detail, Origin
 from streamcore.store.format.serialisers import detail_to_json
-from streamcore.tree.batch import LeafRecord, Restore, Sink, Subtree, build_batch
+from streamcore.tree.batch import BuiltBatch, LeafRecord, Restore, Sink, Subtree, build_batch
 from streamcore.tree.memory import estimate_memory
 from streamcore.tree.node import Node
 from streamcore.tree.settings import Plan
@@ -40,17 +40,23 @@ def ingest(
     keep_rows: bool,
 ) -> Batch:
     """Build and store a batch's tree. Its slot and row numbers are left for the commit."""
+    source = source.carrying(plan.settings.carry if keep_rows else ())
     stamps, readers = list(map(_stamp, source.parts)), [part.reader for part in source.parts]
-    with runtime.graph(readers, estimate_memory(plan, readers), transaction.write_check) as graph:
-        writer, journal = transaction.writer_for(graph), None
-        if all(stamps) and not source.is_single:
-            read = [(part.reader.location, part.start, part.stop) for part in source.parts]
-            journal = Journal(writer, (plan, options, keep_rows, read, stamps))
-        sink = _StoreSink(writer, journal, keep_rows, graph.relays_writes)
-        finish = partial(sink.put_top, options)
-        built = build_batch(
-            shown, source, plan, graph, finish, sink=sink, progress=runtime.progress
-        )
+
+    def run(runtime: Runtime) -> BuiltBatch[tuple[str, str]]:
+        estimate = estimate_memory(plan, readers)
+        with runtime.graph(readers, estimate, transaction.write_check) as graph:
+            writer, journal = transaction.writer_for(graph), None
+            if all(stamps) and not source.is_single:
+                read = [(part.reader.location, part.start, part.stop) for part in source.parts]
+                journal = Journal(writer, (plan, options, keep_rows, read, stamps))
+            sink = _StoreSink(writer, journal, keep_rows, graph.relays_writes, plan.settings.carry)
+            finish = partial(sink.put_top, options)
+            return build_batch(
+                shown, source, plan, graph, finish, sink=sink, progress=runtime.progress
+            )
+
+    built = runtime.within_memory(readers, run)
     origins = tuple(
         Origin(
             part.reader.location,
@@ -76,6 +82,7 @@ class _StoreSink(Sink):
     journal: Journal | None
     keep_rows: bool
     relayed: bool
+    carried: tuple[str, ...]
 
     def finished_leaves(self) -> Iterator[tuple[LeafRecord, Restore]]:
         for number, record in enumerate(self.journal.finished_leaves() if self.journal else ()):
@@ -83,7 +90,7 @@ class _StoreSink(Sink):
             yield record, partial(self._restore, number, record, found)
 
     def put_leaf(self, number: int, node: Node, record: LeafRecord, rows: Block) -> LeafRecord:
-        kept = encode_block(rows) if self.keep_rows else None
+        kept = encode_block(rows, self.carried) if self.keep_rows else None
         return self._put_leaf(number, node, record, kept)
 
     def put_inner(self, node: Node) -> str:

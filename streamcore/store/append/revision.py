@@ -3,24 +3,29 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 from streamcore.execution.cluster import ClusterGraph
 from streamcore.execution.graph import MERGE
 from streamcore.linalg.blas import single_threaded
+from streamcore.memory import require_memory
 from streamcore.store.append.transaction import Transaction
 from streamcore.store.append.writer import Writer
-from streamcore.store.format.manifest import Manifest, RootRecord
+from streamcore.store.format.manifest import PAGE, Manifest, RootRecord
 from streamcore.store.format.objects import encode_json
 from streamcore.store.format.records import Batch
 from streamcore.store.format.serialisers import batch_to_json
+from streamcore.store.format.small_root import encode_selection, is_worth_selecting
 from streamcore.store.format.snapshot import Snapshot, load_node
 from streamcore.tree.forest import Forest, Stored
+from streamcore.tree.node import Node
 from streamcore.tree.reduction import root_of
 from streamcore.tree.settings import Plan
 
-# Versions share the pages that they do not change, so a manifest stays small.
-PAGE = 64
+# Versions share the pages that they do not change, so a manifest stays small. The batches after
+# the last full page are in short ones, since each append writes its page again.
+_SHORT_PAGE = 8
 
 
 class Revision:
@@ -74,7 +79,8 @@ class Revision:
         changes = {b.slot: Stored(b.node, b.first_row) if b.node else None for b in changed}
         upper = head.manifest.inner, head.manifest.root
         if changes:
-            update = partial(_update_upper_tree, head.forest(plan.arity), changes, plan)
+            added = sum(batch.rows for batch in self.added)
+            update = partial(_update_upper_tree, head.forest(plan.arity), changes, plan, added)
             if cluster is None:
                 upper = update(transaction)
             else:
@@ -82,13 +88,6 @@ class Revision:
                     task = partial(update, transaction.writer_for(graph))
                     upper = graph.result(graph.add(MERGE, task))
         inner, root = upper
-        pages = dict(enumerate(head.manifest.pages))
-        for page in range(-(-len(history) // PAGE)):
-            run = slice(page * PAGE, (page + 1) * PAGE)
-            if history[run] != head.history[run]:
-                pages[page] = transaction.put(
-                    encode_json(list(map(batch_to_json, history[run]))), "json"
-                )
         return replace(
             head.manifest.following(action),
             added=tuple(batch.name for batch in self.added),
@@ -97,10 +96,25 @@ class Revision:
             rows=sum(batch.rows for batch in self.batches),
             next_row=self._next_row,
             slots=len(history),
-            pages=tuple(pages.values()),
+            pages=self._pages(transaction),
             inner=inner,
             root=root,
             home=head.backend.location,
+        )
+
+    def _pages(self, writer: Writer) -> tuple[str, ...]:
+        """Store the pages that change, and return the names of all."""
+        head, history, known, start = self.head, self.history, {}, 0
+        for name, page in head.pages:
+            if history[start : start + len(page)] == page:
+                known[start, start + len(page)] = name
+            start += len(page)
+        full = len(history) // PAGE * PAGE
+        edges = [*range(0, full, PAGE), *range(full, len(history), _SHORT_PAGE), len(history)]
+        return tuple(
+            known.get((start, stop))
+            or writer.put(encode_json(list(map(batch_to_json, history[start:stop]))), "json")
+            for start, stop in pairwise(edges)
         )
 
 
@@ -112,7 +126,7 @@ def has_moved(head: Snapshot) -> bool:
 
 
 def _update_upper_tree(
-    forest: Forest, changes: dict[int, Stored | None], plan: Plan, writer: Writer
+    forest: Forest, changes: dict[int, Stored | None], plan: Plan, added: int, writer: Writer
 ) -> tuple[tuple[tuple[int, int, str, int], ...], RootRecord | None]:
     """Store the nodes above the changed slots and the root, and return their records."""
     writer.require_lease()
@@ -120,9 +134,18 @@ def _update_upper_tree(
     with single_threaded():
         forest = forest.update(changes, plan, load, writer.put_node)
         tops = list(map(load, forest.cover()))
-        root = RootRecord.of(root_of(tops, plan), writer.put_node) if any(map(len, tops)) else None
+        root = _put_root(tops, plan, added, writer) if any(map(len, tops)) else None
     inner = ((*place, node.name, node.offset) for place, node in forest.nodes.items() if place[0])
     return tuple(sorted(inner)), root
+
+
+def _put_root(tops: list[Node], plan: Plan, added: int, writer: Writer) -> RootRecord:
+    held = sum(node.table.nbytes for node in tops)
+    require_memory(3.5 * held, "Merging the batches needs", "drop some batches")
+    root = root_of(tops, plan)
+    if is_worth_selecting(root.node, tops, added):
+        return RootRecord.of(root, writer.put(encode_selection(root.node, tops), "arrow"), True)
+    return RootRecord.of(root, writer.put_node(root.node))
 
 
 def _unused_name(name: str, history: Sequence[Batch]) -> str:

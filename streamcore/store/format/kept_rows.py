@@ -8,7 +8,7 @@ and its levels and the Arrow schema as attributes.
 import base64
 import io
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from streamcore.sources import arrow
 from streamcore.sources.blocks import Block, Matrix, Sparse, stack
+from streamcore.sources.conversion import as_codes
 from streamcore.sources.formats.arrays import SlicedReader
 from streamcore.store.backends.base import Backend
 from streamcore.store.format.objects import FOLDER, read_object
@@ -41,6 +42,8 @@ class KeptReader(SlicedReader):
         """Decode the leaves that hold a range."""
         names = self._objects[start // self.unit : -(-stop // self.unit)]
         block = stack([decode_block(read_object(self._backend, name)) for name in names])
+        if isinstance(block, pa.Table):
+            block = block.select(columns)
         return block.slice(start % self.unit, stop - start)
 
     def file_to_probe(self) -> str:
@@ -48,8 +51,8 @@ class KeptReader(SlicedReader):
         return f"{self._backend.location}/{FOLDER}/{self._objects[0]}"
 
 
-def encode_block(block: Block) -> bytes:
-    """Serialise raw rows."""
+def encode_block(block: Block, carried: Collection[str] = ()) -> bytes:
+    """Serialise raw rows. Columns that are only `carried` are kept as categories."""
     import zarr
     from zarr.codecs import BloscCodec, Crc32cCodec
 
@@ -60,10 +63,17 @@ def encode_block(block: Block) -> bytes:
     elif isinstance(block, Sparse):
         arrays = {name: getattr(block.values, name) for name in _CSR}
     else:
-        attributes["schema"] = base64.b64encode(block.schema.serialize()).decode()
+        for name in carried:
+            place = block.schema.get_field_index(name)
+            block = block.set_column(place, name, as_codes(block[name], name))
+        plain_text = (
+            f.with_type(pa.string()) if f.type == arrow.CODED else f for f in block.schema
+        )
+        attributes["schema"] = base64.b64encode(pa.schema(plain_text).serialize()).decode()
         for j, column in enumerate(block.columns):
             if _is_coded(column.type):
-                attributes[f"levels-{j}"], values = arrow.to_codes(column.cast(pa.string()))
+                texts = column if column.type == arrow.CODED else column.cast(pa.string())
+                attributes[f"levels-{j}"], values = arrow.to_codes(texts)
             else:
                 plain = column.cast(pa.uint8()) if column.type == pa.bool_() else column
                 values = arrow.to_numpy(plain, _storage(plain.type))
@@ -110,16 +120,16 @@ def decode_block(data: bytes) -> Block:
         if pa.types.is_null(kind):
             columns.append(pa.nulls(len(values)))
         elif _is_coded(kind):
-            columns.append(
-                pa.array(group.attrs[f"levels-{j}"], pa.string()).take(values).cast(kind)
-            )
+            levels = pa.array(group.attrs[f"levels-{j}"], pa.string())
+            coded = pa.DictionaryArray.from_arrays(values, levels)
+            columns.append(coded if kind == pa.string() else levels.take(values).cast(kind))
         else:
             columns.append(values.cast(kind) if kind == pa.bool_() else values.view(kind))
     return pa.Table.from_arrays(columns, schema.names)
 
 
 def _is_coded(kind: pa.DataType) -> bool:
-    return pa.types.is_string(kind) or pa.types.is_decimal(kind) or pa.types.is_null(kind)
+    return kind in (pa.string(), arrow.CODED, pa.null()) or pa.types.is_decimal(kind)
 
 
 def _storage(kind: pa.DataType) -> type:

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import re
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
@@ -18,11 +17,13 @@ from streamcore.store.format.serialisers import (
     settings_from_json,
     settings_to_json,
 )
-from streamcore.tree.node import Node
 from streamcore.tree.reduction import Root
 from streamcore.tree.settings import Plan, Settings
 
-FORMAT = 1
+#: The newest format. A version is written in the oldest that can hold it.
+FORMAT = 2
+#: The batches in a full page.
+PAGE = 64
 FOLDER = "manifests"
 #: The ending of an empty file that frees a version, on a disk too full to rewrite its manifest.
 FREED = ".freed"
@@ -38,17 +39,21 @@ def now() -> str:
 
 @dataclass(frozen=True)
 class RootRecord:
-    """The root's object, and what can be said of it without opening that."""
+    """The root's object, and what can be said of it without opening that.
+
+    If it `is_selection`, the object lists rows of the nodes below; see `small_root`.
+    """
 
     node: str
     rows: int
     digest: str
     certificate: dict[str, Any]
+    is_selection: bool = False
 
     @classmethod
-    def of(cls, root: Root, save: Callable[[Node], str]) -> "RootRecord":
-        """Save a root's node, and describe it."""
-        return cls(save(root.node), len(root.node), root.digest, root.certificate.to_dict())
+    def of(cls, root: Root, name: str, is_selection: bool = False) -> "RootRecord":
+        """Describe a root that is stored under this name."""
+        return cls(name, len(root.node), root.digest, root.certificate.to_dict(), is_selection)
 
     def to_json(self) -> dict[str, Any]:
         """Return a manifest's ``root``."""
@@ -57,12 +62,14 @@ class RootRecord:
             "rows": self.rows,
             "digest": self.digest,
             "certificate": self.certificate,
+            "selection": self.is_selection,
         }
 
     @classmethod
     def from_json(cls, body: dict[str, Any]) -> "RootRecord":
         """Reverse `to_json`."""
-        return cls(body["node"], body["rows"], body["digest"], body["certificate"])
+        is_selection = body.get("selection", False)
+        return cls(body["node"], body["rows"], body["digest"], body["certificate"], is_selection)
 
 
 @dataclass(frozen=True)
@@ -154,8 +161,16 @@ def summary(body: dict[str, Any]) -> dict[str, Any]:
 
 def seal(body: dict[str, Any]) -> bytes:
     """Add the format version, and put first a checksum of all the bytes that follow it."""
-    rest = encode_json({"format": FORMAT, **body})[1:]
+    rest = encode_json({"format": _format_of(body), **body})[1:]
     return b'{"checksum":"%s",%s' % (hashlib.sha256(rest).hexdigest().encode(), rest)
+
+
+def _format_of(body: dict[str, Any]) -> int:
+    if "settings" not in body:
+        return 1
+    has_short_pages = len(body["pages"]) > -(-body["slots"] // PAGE)
+    is_selection = body["root"] and body["root"].get("selection")
+    return 2 if has_short_pages or is_selection or body["settings"].get("carry") else 1
 
 
 def path_of(version: int, folder: str = FOLDER) -> str:

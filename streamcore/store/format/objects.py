@@ -76,8 +76,12 @@ def encode_node(node: Node) -> bytes:
     scalars = [bounds.lower, bounds.upper, bounds.spectral, exact.weight]
     numbers = np.concatenate([scalars, exact.mean, exact.factor.ravel()]).astype("<f8")
     metadata = {"labels": encode_json(node.labels), "numbers": base64.b64encode(numbers.tobytes())}
-    table = with_weights(node).combine_chunks().replace_schema_metadata(metadata)
-    sink = pa.BufferOutputStream()
+    return encode_table(with_weights(node).replace_schema_metadata(metadata))
+
+
+def encode_table(table: pa.Table) -> bytes:
+    """Serialise as an Arrow IPC file of one batch."""
+    table, sink = table.combine_chunks(), pa.BufferOutputStream()
     with pa.ipc.new_file(sink, table.schema) as writer:
         writer.write_table(table)
     return sink.getvalue().to_pybytes()

@@ -20,7 +20,7 @@ def reread(head: Snapshot, batch: Batch) -> Source:
         return from_origins(head, batch, detail)
     rows, names = batch.rows + batch.skipped_rows, list(plan.schema.read)
     kept = [leaf.kept or "" for leaf in detail.leaves]
-    reader = KeptReader(head.backend, kept, rows, plan.leaf_rows, names)
+    reader = KeptReader(head.backend, kept, rows, plan.leaf_rows, [*names, *plan.settings.carry])
     return Source([Part(0, reader, {n: n for n in names}, 0, rows)], plan.schema, plan.leaf_rows)
 
 

@@ -3,12 +3,13 @@
 import json
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import TypeVar
 
 from streamcore.design.labels import levels_of
 from streamcore.errors import DamagedStoreError, InputError
 from streamcore.filesystem import files
+from streamcore.linalg.blas import single_threaded
 from streamcore.reducers.certificate import Certificate
 from streamcore.sources.opening import open_location
 from streamcore.sources.source import Part
@@ -20,8 +21,9 @@ from streamcore.store.format.objects import COPIES, damage_error, decode_node, r
 from streamcore.store.format.records import Batch, Detail, Origin
 from streamcore.store.format.relocation import find_moves
 from streamcore.store.format.serialisers import batch_from_json, detail_from_json
+from streamcore.store.format.small_root import decode_selection
 from streamcore.tree.forest import Forest, Stored
-from streamcore.tree.node import Node
+from streamcore.tree.node import Node, join
 from streamcore.tree.reduction import Root
 from streamcore.tree.settings import Plan
 
@@ -48,9 +50,14 @@ class Snapshot:
         return self.manifest.plan
 
     @cached_property
+    def pages(self) -> list[tuple[str, list[Batch]]]:
+        """The name and the batches of each page."""
+        return [(name, read_page(self.backend, name)) for name in self.manifest.pages]
+
+    @cached_property
     def history(self) -> list[Batch]:
         """Every batch ever appended, dropped ones too, by slot."""
-        return [batch for page in self.manifest.pages for batch in read_page(self.backend, page)]
+        return [batch for _, page in self.pages for batch in page]
 
     @property
     def batches(self) -> list[Batch]:
@@ -60,12 +67,8 @@ class Snapshot:
     @cached_property
     def levels(self) -> dict[str, list[str]]:
         """The levels that each text column has in this version."""
-        root = self.manifest.root
-        return (
-            levels_of(self.load(Stored(root.node)).labels)
-            if root and self.plan.schema.texts
-            else {}
-        )
+        has_levels = self.manifest.root and self.plan.schema.texts
+        return levels_of(self.root().node.labels) if has_levels else {}
 
     @cached_property
     def moves(self) -> dict[str, str]:
@@ -101,7 +104,12 @@ class Snapshot:
         record = self.manifest.root
         if record is None:
             raise self._empty()
-        node = self.load(Stored(record.node))
+        if record.is_selection:
+            with single_threaded():
+                joined = join(list(map(self.load, self.forest(self.plan.arity).cover())), self.plan)
+            node = read_parsed(self.backend, record.node, partial(decode_selection, joined))
+        else:
+            node = self.load(Stored(record.node))
         return Root(node, Certificate.from_dict(record.certificate), record.digest)
 
     def _starts_alike(self, location: str, batch: Batch, origin: Origin) -> bool:

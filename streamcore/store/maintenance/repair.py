@@ -22,6 +22,7 @@ from streamcore.store.format.manifest import Manifest, RootRecord
 from streamcore.store.format.objects import COPIES, FOLDER, decode_node, encode_node, read_object
 from streamcore.store.format.records import Batch, Detail
 from streamcore.store.format.rereading import from_origins
+from streamcore.store.format.small_root import encode_selection
 from streamcore.store.format.snapshot import Snapshot, latest, read_page
 from streamcore.store.maintenance.damage import Inspection, inspect_store
 from streamcore.tree.carry import Frontier, Place
@@ -104,10 +105,15 @@ class _Repair:
         if (root := head.manifest.root) is not None:
 
             def make() -> bytes:
-                made = root_of(list(map(self._load, forest.cover())), plan)
-                self._roots[root.node] = RootRecord.of(made, lambda _: root.node)
+                made = root_of(below := list(map(self._load, forest.cover())), plan)
+                self._roots[root.node] = RootRecord.of(made, root.node, root.is_selection)
+                if root.is_selection:
+                    return encode_selection(made.node, below)
                 return encode_node(made.node)
 
+            # A node that came out differently may lack rows that the root had chosen from it.
+            if root.is_selection and any(node.name in self.renamed for node in forest.cover()):
+                self._bad.add(root.node)
             self._make(root.node, make)
 
     def following(self, head: Snapshot) -> Manifest | None:
@@ -131,7 +137,7 @@ class _Repair:
         def read(number: int) -> Leaf:
             kept = detail.leaves[number].kept
             if kept is None or kept in self._bad:
-                source = from_origins(head, batch, detail)
+                source = from_origins(head, batch, detail).carrying(head.plan.settings.carry)
                 expected = [leaf.pieces for leaf in detail.leaves]
                 rest = replace(source.after(expected[:number]), expected=expected[number:])
                 return next(iter(rest)).check()
@@ -139,7 +145,7 @@ class _Repair:
             return RawLeaf(number, [RawPiece(0, kept, 0, block, None)], head.plan.schema).check()
 
         def copy_of(number: int) -> bytes:
-            return encode_block(read(number).block)
+            return encode_block(read(number).block, head.plan.settings.carry)
 
         def node_of(number: int) -> bytes:
             return encode_node(leaf_node(read(number), head.plan))

@@ -25,7 +25,7 @@ def terms(columns, target, weights, power=1.0):
 def table():
     features, target, weights = noisy(30_000, 5)
     fit = solve(features, target, weights, Problem(Loss.of_quantile(TAU)))
-    columns = coordinates_of(moments(features, weights), True).transform(features)
+    columns = coordinates_of(moments(features, weights), True).basis(features)
     residuals = target - full_design(features) @ (fit.coefficients + 0.003)
     return columns, residuals, weights, fit.loss
 

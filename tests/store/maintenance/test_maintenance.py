@@ -66,7 +66,7 @@ def test_solvers_work_on_earlier_versions_and_ranges(cli, flags, used):
 
 
 def test_gc_frees_old_versions_and_keeps_their_numbers_and_the_log(cli, monkeypatch):
-    monkeypatch.setattr(revision, "PAGE", 2)
+    monkeypatch.setattr(revision, "_SHORT_PAGE", 2)
     store = months()
     store.drop("m0")
     log, before = cli.json("log s")["versions"], contents("s")

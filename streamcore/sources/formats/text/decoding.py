@@ -13,8 +13,9 @@ from typing import Any
 
 import pyarrow as pa
 
-from streamcore.errors import InputError, listing
+from streamcore.errors import InputError
 from streamcore.sources.formats.text.notices import Notices
+from streamcore.sources.formats.text.unzipping import open_only_member
 
 ZIP = b"PK\x03\x04"
 
@@ -49,7 +50,7 @@ def decompress(file: Any, magic: bytes, name: str) -> Iterator[bytes]:
         with ExitStack() as stack:
             if magic.startswith(ZIP):
                 archive = stack.enter_context(zipfile.ZipFile(file))
-                file = stack.enter_context(archive.open(_only_member(archive, name)))
+                file = open_only_member(archive, name)
             elif unpacker := next(
                 (u for mark, u in _UNPACKERS.items() if magic.startswith(mark)), None
             ):
@@ -104,17 +105,3 @@ def _recode(pieces: Iterator[bytes], encoding: str, name: str) -> Iterator[bytes
         raise InputError(
             f"{name} is not whole {encoding} text. Check --encoding: {error}"
         ) from error
-
-
-def _only_member(archive: zipfile.ZipFile, name: str) -> str:
-    members = [
-        member
-        for member in archive.namelist()
-        if not member.endswith("/") and not member.startswith("__MACOSX/")
-        if not member.rpartition("/")[2].startswith(".")
-    ]
-    if "[Content_Types].xml" in members or "mimetype" in members:
-        raise InputError(f"{name} is a workbook. Save its sheet as CSV.")
-    if len(members) != 1:
-        raise InputError(f"{name} must hold one table, and holds {listing(members) or 'nothing'}.")
-    return members[0]

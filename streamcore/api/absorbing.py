@@ -1,0 +1,157 @@
+"""Exact fits with absorbed effects."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamcore.api.dataset import Dataset
+from streamcore.api.fit_options import FitOptions
+from streamcore.api.levels import collection, read_rows
+from streamcore.design.identifiers import Identifiers
+from streamcore.design.labels import Label
+from streamcore.design.terms import Terms
+from streamcore.errors import InputError, StreamcoreWarning, listing
+from streamcore.linalg.rows import Index
+from streamcore.models.effects import Effects
+from streamcore.regression.effects.connection import Factor, components_of
+from streamcore.regression.effects.design import EffectsDesign, design_of
+from streamcore.regression.effects.memory import check_memory
+from streamcore.regression.effects.problem import EffectsProblem
+from streamcore.regression.effects.sandwich import uncertainty
+from streamcore.regression.effects.solve import solve
+from streamcore.regression.inference.sandwich import Uncertainty
+from streamcore.regression.loss import Loss
+from streamcore.regression.problem import Solution
+
+# Effects bias the slopes where this share of the rows is in levels with so few beyond the quantile.
+_FEW_ROWS, _FEW_SHARE = 10, 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Absorbed:
+    """The terms with their absorbed levels, and the results of each target and loss in turn."""
+
+    terms: Terms
+    solutions: list[Solution]
+    effects: list[Effects]
+    uncertainties: list[Uncertainty]
+
+
+def fit_absorbing(
+    dataset: Dataset, terms: Terms, losses: Sequence[Loss], asked: FitOptions
+) -> Absorbed:
+    """Read all rows once, and fit each loss to each target."""
+    width, dataset = len(terms.labels), dataset.select([*terms.labels, *map(Label, asked.targets)])
+    layout = dataset.pilot.coded(slice(0)).split(width)[0]
+    columns = [Identifiers(name) for name in asked.absorb]
+    cluster = Identifiers(asked.cluster) if asked.cluster else None
+    with collection(dataset) as rows:
+        gaps = read_rows(dataset, width, rows, columns, cluster)
+        _check_gaps(gaps, int(rows.counts[0].sum()), dataset.count)
+        levels, recodings = zip(*map(Identifiers.levels, columns, rows.counts), strict=True)
+        order = sorted(range(len(columns)), key=lambda j: -len(levels[j]))
+        sizes = [*(len(levels[j]) for j in order), *layout.rows.sizes]
+        check_memory(rows, sizes, layout.rows.cells, width * asked.standard_errors)
+        clusters, groups = cluster.levels() if cluster else ([], None)
+        blocks = rows.sort(
+            [*order, *range(len(order), len(sizes))],
+            [*(recodings[j] for j in order), *map(np.arange, layout.rows.sizes)],
+            sizes,
+            groups,
+        )
+        # The levels of the later absorbed factors lie between the numbers and the dummies.
+        is_dummy = layout.columns >= blocks.numbers
+        places = layout.columns + is_dummy * sum(sizes[1 : len(order)])
+        design = design_of(blocks, len(order), places[is_dummy])
+        names = [asked.absorb[j] for j in order]
+        terms = terms.absorbing(dict(zip(asked.absorb, levels, strict=True)))
+        found, described = Absorbed(terms, [], [], []), _describe(names, design.factors, asked)
+        _warn_of_factors(names, design, losses)
+        for target in range(len(asked.targets)):
+            for loss in losses:
+                fit = solve(problem := EffectsProblem.of(design, target, loss))
+                beta, dependent = fit.coefficients[places], _positions(design.dependent, places)
+                found.solutions.append(Solution(beta, fit.loss, 0, fit.gap, design.rank, dependent))
+                values = {name: fit.effects[names.index(name)] for name in asked.absorb}
+                found.effects.append(replace(described, values=values))
+                if asked.standard_errors and fit.gap <= asked.tol:
+                    errors = uncertainty(problem, fit.answer, len(clusters))
+                    found.uncertainties.append(errors.take(places))
+    return found
+
+
+def _positions(groups: Sequence[Sequence[int]], places: Index) -> tuple[tuple[int, ...], ...]:
+    position = {place: j for j, place in enumerate(places.tolist())}
+    return tuple(tuple(position[place] for place in group) for group in groups)
+
+
+def _describe(names: Sequence[str], factors: Sequence[Factor], asked: FitOptions) -> Effects:
+    counts, components = (
+        {name: each[names.index(name)] for name in asked.absorb}
+        for each in ([factor.counts for factor in factors], components_of(factors))
+    )
+    spanned = {
+        name: names[factor.partner or 0]
+        for name, factor in zip(names, factors, strict=True)
+        if factor.partner is not None and not factor.rank
+    }
+    return Effects({}, counts, components, spanned)
+
+
+def _check_gaps(gaps: dict[str, int], kept: int, count: int) -> None:
+    counts = ", ".join(f"{name!r} in {rows:,}" for name, rows in gaps.items())
+    if not kept:
+        raise InputError(f"No row has a level of every absorbed column. Missing: {counts}.")
+    if gaps:
+        _warn(f"Skipped {count - kept:,} of {count:,} rows that have no level. Missing: {counts}.")
+
+
+def _warn_of_factors(names: Sequence[str], design: EffectsDesign, losses: Sequence[Loss]) -> None:
+    count = design.blocks.count
+    if len(design.factors[0].counts) == count:
+        raise InputError(
+            f"Column {names[0]!r} has a level of its own for each of the {count:,} rows, so its "
+            "effects would fit them all. Absorb a column whose levels repeat."
+        )
+    for name, factor in zip(names, design.factors, strict=True):
+        other = names[factor.partner or 0]
+        if alone := int(np.count_nonzero(factor.counts == 1)):
+            _warn(
+                f"{alone:,} of the {len(factor.counts):,} levels of {name!r} "
+                f"{'has' if alone == 1 else 'have'} only one row. Such a row is fitted exactly by "
+                "its effect, and says nothing about the coefficients."
+            )
+        if factor.partner is not None and not factor.rank:
+            _warn(
+                f"Each level of {other!r} lies within one level of {name!r}, so absorbing {name!r} "
+                "changes nothing. Its effects are 0."
+            )
+        elif factor.pieces > 1:
+            _warn(
+                f"The levels of {other!r} and {name!r} fall into {factor.pieces:,} groups that no "
+                "row connects. The coefficients are not affected, but effects can be compared, "
+                "and added up for a prediction, only within a group."
+            )
+        shared = factor.counts[factor.counts > 1]
+        if biased := [loss for loss in losses if loss.p != 2 and _has_few_rows(shared, loss)]:
+            quantiles = [loss.quantile for loss in biased if loss.quantile]
+            where = f"at quantile {listing(quantiles)}" if quantiles else f"at p = {biased[0].p:g}"
+            if len(design.kept):
+                _warn(
+                    f"Many levels of {name!r} have too few rows for effects {where}: the median "
+                    f"level has {np.median(shared):,.0f}, and {_FEW_ROWS} are needed on each side "
+                    "of the fit. That can bias the coefficients, however many levels there are. "
+                    "Least squares (--p 2) has no such bias."
+                )
+
+
+def _has_few_rows(counts: Index, loss: Loss) -> bool:
+    tau = loss.quantile or 0.5
+    few = counts * min(tau, 1 - tau) < _FEW_ROWS - 1e-9
+    return bool(counts[few].sum() > _FEW_SHARE * counts.sum())
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, StreamcoreWarning, stacklevel=5)

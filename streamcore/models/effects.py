@@ -1,0 +1,52 @@
+"""The absorbed effects of a fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamcore.linalg.rows import Floats, Index
+from streamcore.sources import arrow
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """For each absorbed column, the effect, the rows and the component of each level.
+
+    Effects of one column can be compared within a component. `spanned` leads from a column that
+    adds nothing to the one whose levels are nested in its own.
+    """
+
+    values: Mapping[str, Floats]
+    rows: Mapping[str, Index]
+    components: Mapping[str, Index]
+    spanned: Mapping[str, str]
+
+    def summary(self) -> dict[str, dict[str, Any]]:
+        """Return `Fit.absorbed`."""
+        return {
+            name: {
+                "levels": len(rows),
+                "singletons": int(np.count_nonzero(rows == 1)),
+                "components": int(self.components[name].max()) + 1,
+                "spanned_by": self.spanned.get(name),
+            }
+            for name, rows in self.rows.items()
+        }
+
+
+def effects_table(levels: Mapping[str, Sequence[str]], fits: Mapping[str, Effects]) -> pa.Table:
+    """Return a row for each level, with a column of effects under the name of each fit."""
+    first, tables = next(iter(fits.values())), []
+    for name, rows in first.rows.items():
+        columns = {
+            "column": arrow.from_texts([name]).take(arrow.from_numpy(0 * rows)),
+            "level": arrow.from_texts(levels[name]),
+            "rows": arrow.from_numpy(rows),
+            "component": arrow.from_numpy(first.components[name].astype(np.int64)),
+            **{title: arrow.from_numpy(fit.values[name]) for title, fit in fits.items()},
+        }
+        tables.append(pa.Table.from_arrays(list(columns.values()), list(columns)))
+    return pa.concat_tables(tables)
