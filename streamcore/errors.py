@@ -1,6 +1,8 @@
 """The errors and warnings that streamcore raises on purpose."""
 
 import shlex
+import sys
+import warnings
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from importlib import import_module
@@ -36,6 +38,14 @@ class MissingReaderError(MissingExtraError, InputError):
 
 class StreamcoreWarning(UserWarning):
     """The work was done, but the result needs a caveat."""
+
+
+def warn(message: str) -> None:
+    """Give a warning, as from the first caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("streamcore."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, StreamcoreWarning, stacklevel=level)
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

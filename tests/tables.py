@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import zarr
@@ -62,6 +63,30 @@ def pinball(residuals, tau, weights=1.0):
 def highs_loss(features, target, tau=0.5, weights=None):
     """The least quantile loss with an intercept, from the dual linear programme."""
     weights = np.ones(len(target)) if weights is None else weights
-    design = sparse.csr_array(np.column_stack([np.ones(len(target)), features]).T)
+    design = sparse.hstack(
+        [sparse.csr_array(np.ones((len(target), 1))), sparse.csr_array(features)]
+    ).T
     bounds = np.column_stack([(tau - 1) * weights, tau * weights])
     return -linprog(-target, A_eq=design, b_eq=np.zeros(design.shape[0]), bounds=bounds).fun
+
+
+def panel(rows=2000, levels=(40,), seed=0, noise=1.0):
+    """Two numbers whose slopes are 1 and 2, and text columns f0, f1... that have effects."""
+    rng = np.random.default_rng(seed)
+    codes = [(count * rng.random(rows) ** 1.5).astype(int) for count in levels]
+    effects = sum(rng.normal(size=n)[own] for n, own in zip(levels, codes, strict=True))
+    a, b = rng.normal(size=(2, rows)) + effects / 2
+    texts = {f"f{j}": [f"L{code:04d}" for code in own] for j, own in enumerate(codes)}
+    y = a + 2 * b + effects + noise * rng.standard_t(4, rows)
+    return pd.DataFrame({"a": a, "b": b, **texts, "y": y})
+
+
+def with_dummies(frame, target="y"):
+    """The features as a sparse array, with a dummy for every level."""
+    parts = [
+        sparse.csr_array(column.to_numpy(float)[:, None])
+        if pd.api.types.is_numeric_dtype(column)
+        else sparse.csr_array((np.ones(len(frame)), (range(len(frame)), pd.factorize(column)[0])))
+        for _, column in frame.drop(columns=target).items()
+    ]
+    return sparse.hstack(parts, "csr")

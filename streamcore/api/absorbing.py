@@ -1,6 +1,5 @@
 """Exact fits with absorbed effects."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -12,7 +11,7 @@ from streamcore.api.levels import collection, read_rows
 from streamcore.design.identifiers import Identifiers
 from streamcore.design.labels import Label
 from streamcore.design.terms import Terms
-from streamcore.errors import InputError, StreamcoreWarning, listing
+from streamcore.errors import InputError, listing, warn
 from streamcore.linalg.rows import Index
 from streamcore.models.effects import Effects
 from streamcore.regression.effects.connection import Factor, components_of
@@ -71,9 +70,11 @@ def fit_absorbing(
         _warn_of_factors(names, design, losses)
         for target in range(len(asked.targets)):
             for loss in losses:
-                fit = solve(problem := EffectsProblem.of(design, target, loss))
+                fit = solve(problem := EffectsProblem.of(design, target, loss), asked.tol)
                 beta, dependent = fit.coefficients[places], _positions(design.dependent, places)
-                found.solutions.append(Solution(beta, fit.loss, 0, fit.gap, design.rank, dependent))
+                found.solutions.append(
+                    Solution(beta, fit.loss, 0.0, fit.gap, design.rank, dependent)
+                )
                 values = {name: fit.effects[names.index(name)] for name in asked.absorb}
                 found.effects.append(replace(described, values=values))
                 if asked.standard_errors and fit.gap <= asked.tol:
@@ -105,7 +106,7 @@ def _check_gaps(gaps: dict[str, int], kept: int, count: int) -> None:
     if not kept:
         raise InputError(f"No row has a level of every absorbed column. Missing: {counts}.")
     if gaps:
-        _warn(f"Skipped {count - kept:,} of {count:,} rows that have no level. Missing: {counts}.")
+        warn(f"Skipped {count - kept:,} of {count:,} rows that have no level. Missing: {counts}.")
 
 
 def _warn_of_factors(names: Sequence[str], design: EffectsDesign, losses: Sequence[Loss]) -> None:
@@ -118,18 +119,18 @@ def _warn_of_factors(names: Sequence[str], design: EffectsDesign, losses: Sequen
     for name, factor in zip(names, design.factors, strict=True):
         other = names[factor.partner or 0]
         if alone := int(np.count_nonzero(factor.counts == 1)):
-            _warn(
+            warn(
                 f"{alone:,} of the {len(factor.counts):,} levels of {name!r} "
                 f"{'has' if alone == 1 else 'have'} only one row. Such a row is fitted exactly by "
                 "its effect, and says nothing about the coefficients."
             )
         if factor.partner is not None and not factor.rank:
-            _warn(
+            warn(
                 f"Each level of {other!r} lies within one level of {name!r}, so absorbing {name!r} "
                 "changes nothing. Its effects are 0."
             )
         elif factor.pieces > 1:
-            _warn(
+            warn(
                 f"The levels of {other!r} and {name!r} fall into {factor.pieces:,} groups that no "
                 "row connects. The coefficients are not affected, but effects can be compared, "
                 "and added up for a prediction, only within a group."
@@ -139,7 +140,7 @@ def _warn_of_factors(names: Sequence[str], design: EffectsDesign, losses: Sequen
             quantiles = [loss.quantile for loss in biased if loss.quantile]
             where = f"at quantile {listing(quantiles)}" if quantiles else f"at p = {biased[0].p:g}"
             if len(design.kept):
-                _warn(
+                warn(
                     f"Many levels of {name!r} have too few rows for effects {where}: the median "
                     f"level has {np.median(shared):,.0f}, and {_FEW_ROWS} are needed on each side "
                     "of the fit. That can bias the coefficients, however many levels there are. "
@@ -151,7 +152,3 @@ def _has_few_rows(counts: Index, loss: Loss) -> bool:
     tau = loss.quantile or 0.5
     few = counts * min(tau, 1 - tau) < _FEW_ROWS - 1e-9
     return bool(counts[few].sum() > _FEW_SHARE * counts.sum())
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, StreamcoreWarning, stacklevel=5)

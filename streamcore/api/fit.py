@@ -1,7 +1,6 @@
 """Quantile, lp and least-squares regression on a store, a coreset or a plain source."""
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, product
@@ -14,7 +13,7 @@ from streamcore.api.fitting import FACTOR_WIDTH, Fitter, Solutions
 from streamcore.api.inputs import open_dataset, require_purpose, warn_of_other_p
 from streamcore.design.terms import Terms
 from streamcore.display import as_list, shell_word
-from streamcore.errors import InputError, StreamcoreWarning, listing
+from streamcore.errors import InputError, listing, warn
 from streamcore.filesystem.outputs import check_output
 from streamcore.linalg.blas import single_threaded
 from streamcore.models.effects import Effects, effects_table
@@ -293,18 +292,18 @@ def _with_errors(fits: list[Fit], fitter: Fitter, errors_of: Sequence["Uncertain
             for name, margin in zip(beta, margins, strict=True)
         }
         if unsupported := [name for name, few in zip(beta, found.unsupported, strict=True) if few]:
-            _warn(
+            warn(
                 f"{listing(unsupported)} in the fit of {one.target!r} "
                 f"rest{'s' * (len(unsupported) == 1)} on too few rows for a standard error. "
                 "Merge rare categories, or fit a milder loss."
             )
         if found.tied > 0.02 and one.p < 2:
-            _warn(
+            warn(
                 f"{found.tied:.0%} of the rows lie exactly on the fit of {one.target!r}. Standard "
                 "errors assume a target that varies continuously, so these may mislead."
             )
         elif one.p < 2 and fitter.tie_probability(one.target) > 0.05:
-            _warn(
+            warn(
                 f"Many rows share a few values of {one.target!r}. Standard errors assume a target "
                 "that varies continuously, so these may be too small."
             )
@@ -315,7 +314,7 @@ def _with_errors(fits: list[Fit], fitter: Fitter, errors_of: Sequence["Uncertain
 
 def _warn_of_shortfall(fits: list[Fit], passes: int, asked: FitOptions) -> None:
     if gaps := [one.gap or 0.0 for one in fits if not one.exact]:
-        _warn(
+        warn(
             f"The fit is not exact: after {passes} pass{'es' * (passes != 1)} the proved gap is "
             f"{max(gaps):.2g}, above tol = {asked.tol:g}"
             f"{', so it has no standard errors' * asked.standard_errors}. "
@@ -328,7 +327,7 @@ def _warn_of_dependence(result: Fit, asked: FitOptions) -> None:
         _warn_of_absorbed_features(result.dependent, asked.absorb)
     elif result.dependent and not asked.ridge:
         groups = "; ".join(listing(group) for group in result.dependent[:6])
-        _warn(
+        warn(
             f"The {len(result.coefficients)} coefficients have rank {result.rank}, so other values "
             f"fit equally well. These columns are linearly dependent: {groups}"
             f"{'; and more' * (len(result.dependent) > 6)}. Leave out one of each group."
@@ -337,17 +336,13 @@ def _warn_of_dependence(result: Fit, asked: FitOptions) -> None:
 
 def _warn_of_absorbed_features(dependent: list[list[str]], absorb: Sequence[str]) -> None:
     if alone := [group[0] for group in dependent if len(group) == 1]:
-        _warn(
+        warn(
             f"The effects of {listing(absorb)} absorb {listing(alone)}, which cannot be told apart "
             "from them. Such a coefficient is shown as 0, and means nothing. Leave it out."
         )
     if groups := [listing(group) for group in dependent if len(group) > 1]:
-        _warn(
+        warn(
             f"Beside the effects of {listing(absorb)}, these columns are linearly dependent, so "
             f"other values fit equally well: {'; '.join(groups[:6])}"
             f"{'; and more' * (len(groups) > 6)}. The last of each group is shown as 0."
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, StreamcoreWarning, stacklevel=4)

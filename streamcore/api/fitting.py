@@ -155,7 +155,8 @@ class Fitter:
                 measure = partial(moments, sample[0].split(width)[0], sample[1])
             else:
                 read_rows(dataset, width, rows)
-            return solve_as_columns(rows, layout, len(self.options.targets), self.problems, measure)
+            targets, tol = len(self.options.targets), self.options.tol
+            return solve_as_columns(rows, layout, targets, self.problems, tol, measure)
 
     def _fit_rows(self, rows: ModelMatrix, weights: Floats) -> Solutions:
         if self._suits_levels(rows, len(weights)):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from streamcore.design.suspects import warn_of_look_alikes
 from streamcore.linalg.rows import Index
@@ -32,27 +33,31 @@ class Identifiers:
         return np.append(numbers[known:], np.int32(-1)).take(codes)
 
     def levels(self, counts: Index | None = None) -> tuple[list[str], Index]:
-        """Return the sorted levels, and the level of each code.
+        """Return the levels, sorted by value if all are integers, and the level of each code.
 
         Given the `counts` of the codes, those that no row has are left out.
         """
-        spellings = self._spellings.to_pylist()
-        used = range(len(spellings)) if counts is None else np.flatnonzero(counts).tolist()
-        names = own = [spellings[code] for code in used]
-        if not all(map(_is_integer, own)):
-            names = _by_value(self.name, own)
-        are_integers = all(map(_is_integer, names))
-        levels = sorted(set(names), key=int) if are_integers else sorted(set(names))
-        if not are_integers:
+        recoding = np.zeros(len(self._spellings), np.intp)
+        used = np.arange(len(recoding)) if counts is None else np.flatnonzero(counts)
+        names = self._spellings.take(arrow.from_numpy(used))
+        if (keys := _as_integers(names)) is None:
+            names = arrow.from_texts(_by_value(self.name, names.to_pylist()))
+            keys = _as_integers(names)
+        ranks = pc.rank(names if keys is None else keys, tiebreaker="dense")
+        recoding[used] = places = arrow.to_numpy(ranks, np.int64) - 1
+        first = np.empty(places.max() + 1, np.intp)
+        first[places] = np.arange(len(places))
+        levels = names.take(arrow.from_numpy(first)).to_pylist()
+        if keys is None:
             warn_of_look_alikes({self.name: levels})
-        place = dict(zip(levels, range(len(levels)), strict=True))
-        recoding = np.zeros(len(spellings), np.intp)
-        recoding[used] = [place[name] for name in names]
         return levels, recoding
 
 
-def _is_integer(text: str) -> bool:
-    return text.isascii() and text.isdigit() and len(text) < 40 and (text[0] != "0" or text == "0")
+def _as_integers(names: pa.Array) -> pa.Array | None:
+    """Return the values of names that are all integers, each spelled in the one plain way."""
+    if not pc.all(pc.match_substring_regex(names, r"^(0|-?[1-9][0-9]{0,17})$")).as_py():
+        return None
+    return names.cast(pa.int64())
 
 
 def _by_value(column: str, spellings: Sequence[str]) -> list[str]:

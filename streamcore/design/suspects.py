@@ -1,14 +1,13 @@
 """Warn of levels that are probably not what the user means: numbers as text, and look-alikes."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 
 import pyarrow as pa
 
 from streamcore.display import as_list, shell_word
-from streamcore.errors import StreamcoreWarning, listing
+from streamcore.errors import listing, warn
 from streamcore.sources.conversion import non_numbers
 from streamcore.sources.levels import look_alikes
 from streamcore.sources.reader import Reader
@@ -35,7 +34,7 @@ def warn_of_levels(
             continue
         word = shell_word(as_list([name]))
         if "" in levels[name]:
-            _warn(
+            warn(
                 f"Column {name!r} has empty text, which is a level here, though in CSV it is "
                 f"missing. Make it null to skip those rows, or keep it with --categorical {word}"
             )
@@ -43,7 +42,7 @@ def warn_of_levels(
             cure = f"take {unit!r} out of them" if unit else f"give --numeric {word}"
             if not unit and (others := non_numbers(levels[name])):
                 cure = f"rewrite or empty those such as {listing(others[:2])}, and {cure}"
-            _warn(
+            warn(
                 f"Column {name!r} holds numbers as text, such as {listing(levels[name][:2])}, so "
                 f"each of its {len(levels[name]):,} values is a category. To use them as numbers, "
                 f"{cure}. If they are codes, say so with --categorical {word}"
@@ -55,7 +54,7 @@ def warn_of_look_alikes(levels: Mapping[str, Sequence[str]]) -> None:
     for name, known in levels.items():
         if groups := look_alikes(known):
             shown = "; ".join(" and ".join(map(ascii, group)) for group in groups[:3])
-            _warn(
+            warn(
                 f"Column {name!r} has separate levels that look like one value: {shown}"
                 f"{'; and more' * (len(groups) > 3)}. If they are one, spell them alike, and "
                 "build or fit again."
@@ -80,7 +79,3 @@ def _unit_of(levels: Sequence[str]) -> str | None:
     # Whole numbers after a word, as in shop7, are names.
     is_measure = has_decimals or (not before and count >= _SHARE * len(levels))
     return (before + after).strip() if is_measure and len(amounts) >= _FEWEST_WITH_UNIT else None
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, StreamcoreWarning, stacklevel=5)

@@ -6,6 +6,7 @@ from scipy import sparse
 
 from streamcore.design.labels import Label
 from streamcore.design.matrix import EncodedMatrix
+from streamcore.linalg.coded import CodedColumns, CodedMatrix
 from streamcore.linalg.model_matrix import (
     DenseMatrix,
     ModelMatrix,
@@ -26,6 +27,23 @@ def basis_of(features):
     return orthonormal_basis(exact), column_norms(exact.factor)
 
 
+def coded(kind, values):
+    codes = np.random.default_rng(0).integers([[30], [4], [9]], size=(3, 3000), dtype=np.int32)
+    rows = CodedMatrix(values.T.copy(), codes, (30, 4, 9))
+    cells = np.column_stack([values, *(np.eye(own.max() + 1)[own] for own in codes)])
+    if kind == "coded":
+        return rows, cells
+    columns = np.random.default_rng(0).permutation(47)[:40]
+    rows, cells = CodedColumns(rows, columns), cells[:, columns]
+    if kind == "coded columns":
+        return rows, cells
+    basis = basis_of(cells)[0]
+    rows, cells = rows.transform(basis), basis(cells).T
+    if kind == "coded, with other rows":
+        return rows.take(slice(2997)).with_rows(cells[2997:]), cells
+    return rows.unit_rows(), cells / np.linalg.norm(cells, axis=1)[:, None]
+
+
 def implementation(kind):
     """A model matrix, and its cells worked out without it."""
     values = matrix(3000)
@@ -38,6 +56,8 @@ def implementation(kind):
         rows = Values(list("abcd"), values, {"t": Coded(["z", "x", "y"], codes)})
         labels = [Label("c"), Label("t", "x"), Label("t", "z")]
         return EncodedMatrix(rows, labels), np.column_stack([values[:, 2], codes == 1, codes == 0])
+    if kind.startswith("coded"):
+        return coded(kind, values)
     features = values * [1, 1e6, 1e-6, 1] + [5, 0, 0, -20]
     basis, lengths = basis_of(features)
     assert cancels_little(basis, lengths, 3000)
@@ -45,12 +65,26 @@ def implementation(kind):
     return TransformedMatrix(DenseMatrix(features), basis), cells
 
 
-@pytest.mark.parametrize("kind", ["rows", "columns", "encoded", "transformed"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "rows",
+        "columns",
+        "encoded",
+        "transformed",
+        "coded",
+        "coded columns",
+        "coded, with other rows",
+        "coded units",
+    ],
+)
 def test_every_operation_agrees_with_the_cells(kind):
     (rows, cells), rng = implementation(kind), np.random.default_rng(0)
     right, left = rng.standard_normal((3, cells.shape[1])), rng.standard_normal((3, 3000))
     basis = basis_of(cells[:, -2:] @ rng.standard_normal((2, cells.shape[1])))[0]
     mapped = (cells - basis.center) @ basis.matrix.T + basis.offset
+    spectra, vectors = right**2, np.linalg.qr(rng.standard_normal([cells.shape[1]] * 2))[0]
+    square = right.T @ right - np.eye(cells.shape[1])
     assert rows.shape == cells.shape
     for found, expected in [
         (rows.matvec(right), right @ cells.T),
@@ -59,6 +93,10 @@ def test_every_operation_agrees_with_the_cells(kind):
         (rows.rmatvec(left[0]), left[0] @ cells),
         (rows.gram(left[0] ** 2), cells.T * left[0] ** 2 @ cells),
         (rows.quadratic_forms(), (cells**2).sum(axis=1)),
+        (rows.signed_gram(left[0]), cells.T * left[0] @ cells),
+        (rows.forms(square), (cells @ square * cells).sum(axis=1)),
+        (rows.spectral_forms(vectors, spectra)(slice(9)), spectra @ (cells[:9] @ vectors).T ** 2),
+        (rows.times(right).toarray(), cells @ right.T),
         (rows.transform(basis).toarray(), mapped),
         (rows.take(np.array([7, 2])).toarray(), cells[[7, 2]]),
         (rows.take(slice(5, 9)).toarray(), cells[5:9]),

@@ -25,6 +25,7 @@ def solve_as_columns(
     layout: CodedColumns,
     targets: int,
     problems: Sequence[Problem],
+    tolerance: float,
     moments: Callable[[], Moments],
 ) -> list[list[Solution]]:
     """Return each target's solution of each problem. These have no penalty or constraint.
@@ -62,7 +63,7 @@ def solve_as_columns(
         return coordinates.uncentre(coordinates.directions @ z) + 0.0
 
     def fit(target: int, problem: Problem) -> Solution:
-        found = solve(EffectsProblem.of(design, target, problem.loss))
+        found = solve(EffectsProblem.of(design, target, problem.loss), tolerance)
         rank, dependent = (coordinates.rank, coordinates.dependent) if coordinates else (width, ())
         beta = read(found.effects[0], found.coefficients)
         return Solution(beta, found.loss, 0.0, found.gap, rank, dependent)

@@ -23,6 +23,7 @@ from streamcore.regression.optimize.central_path import (
     Sides,
     step_lengths,
 )
+from streamcore.regression.optimize.interior import TOLERANCE
 
 _ITERATIONS = 300
 _PATIENCE = 4
@@ -54,12 +55,15 @@ def best_proved(
     best, idle = None, 0
     for _ in range(_ITERATIONS):
         path.linearise()
-        goal = max(tolerance * path.size, path.problem.resolution)
+        goal = max(min(tolerance, TOLERANCE) * path.size, path.problem.resolution)
         if path.products < goal:
             if (found := prove(path.z)) is None:
                 return None
             best, idle = found if best is None or found.gap < best.gap else best, idle + 1
-            if best.gap <= 10 * goal or idle > _PATIENCE:
+            if (
+                best.gap <= max(min(tolerance, 100 * TOLERANCE) * path.size, goal)
+                or idle > _PATIENCE
+            ):
                 break
         if not path.choose_step(goal):
             break

@@ -1,10 +1,9 @@
 """Conjugate gradients for a second factor that is too large for a dense Cholesky factor.
 
-Once the first factor is eliminated, the second's equations are those of a graph's Laplacian: two
-levels are joined if a level of the first factor has rows in both. In an interior point method the
-edges' weights come to span twenty orders, and the heavy ones to form a spanning forest. So the
-preconditioner solves on the heaviest spanning forest exactly, and keeps only the diagonal of the
-other edges, as in the network flow codes of Resende and Veiga (1993).
+The equations of two factors are those of a graph's Laplacian, whose nodes are their levels and
+whose edges are the rows. In an interior point method the edges' weights come to span twenty orders,
+and the heavy ones to form a spanning forest. So the preconditioner solves on the heaviest spanning
+forest exactly, as in the network flow codes of Resende and Veiga (1993).
 """
 
 from collections.abc import Callable
@@ -19,7 +18,7 @@ Operator = Callable[[Floats], Floats]
 
 _STEPS = 1_000
 # The heaviest edges outside the forest are kept too. Each adds about two rows to a dense corner.
-_EXTRA_EDGES = 300
+_EXTRA = 1_000
 
 
 def conjugate_gradients(
@@ -52,28 +51,23 @@ class TreePreconditioner:
     def __init__(self, table: sparse.csr_array, ridge: Floats) -> None:
         """Take the (L, q) weights of each pair of a level of the first factor and one of this."""
         table.sum_duplicates()
-        lengths, count = np.diff(table.indptr), table.shape[1]
-        starts, lengths = table.indptr[:-1][lengths > 0], lengths[lengths > 0]
-        weights, levels = table.data, table.indices
-        # A level of the first factor joins all of its levels here. A star from the heaviest
-        # stands in for that clique.
-        largest = np.repeat(np.maximum.reduceat(weights, starts), lengths)
-        places = np.where(weights == largest, np.arange(len(weights)), 0)
-        hubs = np.repeat(np.maximum.reduceat(places, starts), lengths)
-        totals = np.repeat(np.add.reduceat(weights, starts), lengths)
-        spokes = np.flatnonzero(hubs != np.arange(len(weights)))
-        edges = (weights * largest / totals)[spokes]
-        ends = levels[spokes], levels[hubs[spokes]]
-        graph = sparse.csr_array((edges, (np.minimum(*ends), np.maximum(*ends))), (count, count))
-        forest = csgraph.minimum_spanning_tree(-graph)
-        others = graph + forest
-        if others.nnz > _EXTRA_EDGES:
-            others.data[others.data <= np.partition(others.data, -_EXTRA_EDGES)[-_EXTRA_EDGES]] = 0
-        kept = forest - others
-        degrees = graph.sum(axis=0) + graph.sum(axis=1)
-        matrix = kept + kept.T + sparse.diags_array(degrees * (1 + 1e-12) + ridge)
+        # A level of the first factor with a single entry joins nothing.
+        table = table[np.diff(table.indptr) > 1]
+        height, width = table.shape
+        self._height = height
+        ends = np.pad(table.indptr, (0, width), "edge")
+        graph = sparse.csr_array((table.data, table.indices + height, ends), (height + width,) * 2)
+        forest = -csgraph.minimum_spanning_tree(-graph)
+        others = graph - forest
+        least = np.partition(others.data, -_EXTRA)[-_EXTRA] if others.nnz > _EXTRA else 0.0
+        kept = forest + others * (others > least)
+        own, degrees = (edges.sum(axis=0) + edges.sum(axis=1) for edges in (kept, graph))
+        # On the diagonal, the other edges serve while they weigh as much as the forest. Later they
+        # would only pin down what the forest leaves free.
+        share = min(1.0, (graph.sum() - kept.sum()) / (kept.sum() + 1e-300)) ** 0.5
+        diagonal = own * (1 + 1e-14) + share * (degrees - own) + np.pad(ridge, (height, 0))
         self._factor = linalg.splu(
-            sparse.csc_array(matrix),
+            sparse.csc_array(sparse.diags_array(diagonal) - kept - kept.T),
             "MMD_AT_PLUS_A",
             diag_pivot_thresh=0,
             options={"SymmetricMode": True},
@@ -81,4 +75,4 @@ class TreePreconditioner:
 
     def __call__(self, vectors: Floats) -> Floats:
         """Solve for (j, q) vectors."""
-        return self._factor.solve(vectors.T).T
+        return self._factor.solve(np.pad(vectors, ((0, 0), (self._height, 0))).T)[self._height :].T

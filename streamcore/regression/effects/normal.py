@@ -22,12 +22,18 @@ from scipy import linalg, sparse
 
 from streamcore.linalg.rows import Floats, Index, strips
 from streamcore.regression.effects.blocks import Block, Blocks
-from streamcore.regression.effects.iterative import TreePreconditioner, conjugate_gradients
+from streamcore.regression.effects.iterative import (
+    Operator,
+    TreePreconditioner,
+    conjugate_gradients,
+)
 
 #: The most columns of R for which S is factored.
 MOST_DIRECT = 3_000
 # The most for which each block's part of ``R' theta R`` is dense.
 _MOST_DENSE = 400
+# The most that the preconditioner takes together.
+_MOST_BORDER = 100
 _RIDGE, _ITERATIVE_RIDGE = 1e-14, 1e-13
 
 
@@ -211,24 +217,33 @@ class NormalEquations:
         return self.gram.schur_times(spread)[:, self.free] + self._ridge * vectors
 
     @cached_property
-    def _preconditioner(self) -> Any:
-        """Take each large factor by itself, and all other columns together."""
+    def _preconditioner(self) -> Operator:
+        """Take each large factor by its tree, and add a solve in what the trees leave of the rest.
+
+        That `border` has a row for each other column, less its fit on the large factors.
+        """
         gram, free, large = self.gram, self.free, np.zeros(len(self.free), bool)
         trees = []
         for span in sorted(gram.spans, key=lambda span: span.start - span.stop):
-            if np.count_nonzero(~large) > _MOST_DENSE:
-                own = (span.start <= free) & (free < span.stop)
+            own = (span.start <= free) & (free < span.stop)
+            if np.count_nonzero(~large) > _MOST_BORDER and own.any():
                 trees.append((own, TreePreconditioner(gram.levels[:, free[own]], self._ridge[own])))
                 large |= own
-        factor = _cholesky(gram.schur(free[~large]), self._ridge[~large])
 
-        def apply(vectors: Floats) -> Floats:
-            found = np.empty(vectors.shape)
-            if not large.all():
-                found[:, ~large] = linalg.cho_solve(factor, vectors[:, ~large].T).T
+        def by_trees(vectors: Floats) -> Floats:
+            found = np.zeros(vectors.shape)
             for own, tree in trees:
                 found[:, own] = tree(vectors[:, own])
             return found
+
+        border = np.zeros((np.count_nonzero(~large), len(free)))
+        border[:, ~large] = np.eye(len(border))
+        border -= by_trees(self._times(border))
+        factor = _cholesky(self._times(border) @ border.T, self._ridge[~large])
+
+        def apply(vectors: Floats) -> Floats:
+            shares = border @ vectors.T
+            return by_trees(vectors) + linalg.cho_solve(factor, shares).T @ border
 
         return apply
 

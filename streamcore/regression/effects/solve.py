@@ -28,17 +28,17 @@ class EffectsSolution:
     answer: Answer
 
 
-def solve(problem: EffectsProblem) -> EffectsSolution:
-    """Find the optimum. Its multipliers last until the next fit of the same design."""
+def solve(problem: EffectsProblem, tolerance: float) -> EffectsSolution:
+    """Find the optimum to a relative gap. Its multipliers last until the design's next fit."""
     design, (z, costs) = problem.design, problem.start()
     if problem.is_rounding(costs.objective):
         answer = Answer(z, costs.objective, 0.0, lambda block: 0 * block.rows.weights)
     elif problem.loss.p < 2:
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            found = minimise_with_screening(problem, z, TOLERANCE) if problem.loss.p == 1 else None
-            answer = found or interior_point(problem, z, costs, TOLERANCE)
+            found = minimise_with_screening(problem, z, tolerance) if problem.loss.p == 1 else None
+            answer = found or interior_point(problem, z, costs, tolerance)
     else:
-        answer = newton(problem, z, costs.objective, TOLERANCE)
+        answer = newton(problem, z, costs.objective, min(tolerance, TOLERANCE))
 
     first, rest = np.split(problem.scale * design.original(answer.z), [design.blocks.levels])
     ends = len(design.change) + np.cumsum([0, *design.blocks.sizes[: len(design.factors) - 1]])
