@@ -133,7 +133,7 @@ def _beside_pyfixest(flights: pd.DataFrame) -> tuple[float, float]:
         "arr_delay ~ dep_delay + air_time | tailnum + dest",
         flights,
         vcov={"CRV1": "tailnum"},
-        fixef_tol=1e-12,
+        fixef_tol=1e-9,
     )
     options = {"absorb": ["tailnum", "dest"], "cluster": "tailnum"}
     ours = streamcore.fit(

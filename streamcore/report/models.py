@@ -70,6 +70,9 @@ def _regression(fits: list[Fit]) -> Section:
     if first.gap is not None:
         gap = max(fit.gap or 0 for fit in fits)
         lead = f"Fitted on all rows, and proved to be within {gap:.0e} of the least loss."
+    if first.absorbed:
+        effects = (f"{own['levels']:,} levels of {name}" for name, own in first.absorbed.items())
+        lead += f" It has fixed effects for the {' and the '.join(effects)}."
     if first.confidence:
         kind = (
             f"clustered in {first.clusters:,} groups"

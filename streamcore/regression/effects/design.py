@@ -38,6 +38,9 @@ class EffectsDesign:
     ----------
     factors
         The absorbed factors, the first one first.
+    rank
+        The number of independent effects and coefficients. It can be too high if there are three
+        or more factors, and their equations are solved by conjugate gradients.
     kept
         The features that are not redundant.
     free, wanted
@@ -55,6 +58,7 @@ class EffectsDesign:
 
     blocks: Blocks
     factors: Sequence[Factor]
+    rank: int
     kept: Index
     free: Index
     wanted: Index
@@ -63,11 +67,6 @@ class EffectsDesign:
     dependent: Sequence[tuple[int, ...]]
     counts: Floats
     weighted: NormalEquations
-
-    @property
-    def rank(self) -> int:
-        """The number of independent effects and coefficients."""
-        return sum(factor.rank for factor in self.factors) + len(self.kept)
 
     @cached_property
     def unknowns(self) -> Index:
@@ -98,6 +97,10 @@ def design_of(blocks: Blocks, absorbed: int, dummies: Index) -> EffectsDesign:
     gram = gram_of(blocks, lambda block: np.ones(len(block.rows.weights)))
     factors, counts = describe_factors(gram, absorbed), (gram.diagonal, gram.rest.diagonal()[k:])
     levels = np.arange(k, k + sum(blocks.sizes[: absorbed - 1]))
+    effects = sum(factor.rank for factor in factors)
+    if absorbed > 2 and not NormalEquations(gram, levels).is_iterative:
+        independent = independent_in_order(gram.schur(levels), counts[1][levels - k], _NULL_PIVOT)
+        effects = blocks.levels + len(independent)
     kept_dummies, pivots, dependent = _independent_dummies(gram, levels, dummies)
     if any(blocks.sweep(lambda block: (block.rows.weights != 1).any())):
         gram = gram_of(blocks, _weights)
@@ -122,6 +125,7 @@ def design_of(blocks: Blocks, absorbed: int, dummies: Index) -> EffectsDesign:
     return EffectsDesign(
         blocks,
         factors,
+        min(effects + len(kept) + len(kept_dummies), blocks.count),
         np.append(kept, kept_dummies),
         free,
         np.append(numbers, kept_dummies - fewer),

@@ -53,17 +53,21 @@ def best_proved(
 ) -> Answer | None:
     """Follow a path until a proof is good enough or gets no better, or `prove` gives None."""
     best, idle = None, 0
+    # Where the steps may lose their accuracy, an early iterate can have the best proof.
+    early = 1e-3 * (len(path.problem.design.weighted.large_factors) > 1)
     for _ in range(_ITERATIONS):
         path.linearise()
         goal = max(min(tolerance, TOLERANCE) * path.size, path.problem.resolution)
-        if path.products < goal:
+        if path.products < max(goal, early * path.size):
             if (found := prove(path.z)) is None:
                 return None
-            best, idle = found if best is None or found.gap < best.gap else best, idle + 1
-            if (
-                best.gap <= max(min(tolerance, 100 * TOLERANCE) * path.size, goal)
-                or idle > _PATIENCE
-            ):
+            is_better = best is None or found.gap < best.gap
+            best, idle = (
+                found if is_better else best,
+                idle + (path.products < goal or not is_better),
+            )
+            enough = max(min(tolerance, 100 * TOLERANCE) * path.size, goal)
+            if (best and best.gap <= enough) or idle > _PATIENCE:
                 break
         if not path.choose_step(goal):
             break
@@ -106,7 +110,9 @@ class Path:
         # If the rows outside outweigh those of the path, it runs off without end.
         if not 0 < self.products < np.inf or (self._outside and self._has_run_off()):
             return False
-        equations = NormalEquations(self._gram, self.problem.design.free)
+        equations = NormalEquations(
+            self._gram, self.problem.design.free, uneven=self.products < self.size / 100
+        )
         del self._gram
         accuracy = float(np.clip(1e-2 * self.products / self.size, 1e-13, 1e-4))
         try:

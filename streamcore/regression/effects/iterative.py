@@ -7,6 +7,7 @@ forest exactly, as in the network flow codes of Resende and Veiga (1993).
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from scipy import sparse
@@ -16,15 +17,15 @@ from streamcore.linalg.rows import Floats
 
 Operator = Callable[[Floats], Floats]
 
-_STEPS = 1_000
+_STEPS = 500
 # The heaviest edges outside the forest are kept too. Each adds about two rows to a dense corner.
 _EXTRA = 1_000
 
 
 def conjugate_gradients(
     times: Operator, precondition: Operator, sums: Floats, accuracy: float
-) -> Floats:
-    """Solve a definite system for (j, q) right-hand sides at once, to a relative accuracy."""
+) -> tuple[Floats, bool]:
+    """Solve a definite system for (j, q) right-hand sides, and tell if to a relative accuracy."""
     solution, left = np.zeros(sums.shape), sums.copy()
     search = precondition(left)
     sizes = np.einsum("ij,ij->i", left, search)
@@ -42,7 +43,19 @@ def conjugate_gradients(
         change = precondition(left)
         before, sizes = sizes, np.einsum("ij,ij->i", left, change) * (curvatures > 0)
         search = change + (sizes / before)[:, None] * search
-    return solution
+    return solution, not len(live)
+
+
+def _factor(matrix: sparse.csr_array, degrees: Floats) -> linalg.SuperLU:
+    """Factor a Laplacian, with the least share of its degrees added that keeps it definite."""
+    for share in 1e-14 * 100.0 ** np.arange(6):
+        shifted = sparse.csc_array(matrix + sparse.diags_array(share * degrees))
+        with suppress(RuntimeError):
+            options = {"SymmetricMode": True}
+            factor = linalg.splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+            if (factor.U.diagonal() > 0).all():
+                return factor
+    raise np.linalg.LinAlgError("The normal equations are not finite.")
 
 
 class TreePreconditioner:
@@ -65,13 +78,8 @@ class TreePreconditioner:
         # On the diagonal, the other edges serve while they weigh as much as the forest. Later they
         # would only pin down what the forest leaves free.
         share = min(1.0, (graph.sum() - kept.sum()) / (kept.sum() + 1e-300)) ** 0.5
-        diagonal = own * (1 + 1e-14) + share * (degrees - own) + np.pad(ridge, (height, 0))
-        self._factor = linalg.splu(
-            sparse.csc_array(sparse.diags_array(diagonal) - kept - kept.T),
-            "MMD_AT_PLUS_A",
-            diag_pivot_thresh=0,
-            options={"SymmetricMode": True},
-        )
+        rest = share * (degrees - own) + np.pad(ridge, (height, 0))
+        self._factor = _factor(sparse.diags_array(own + rest) - kept - kept.T, own)
 
     def __call__(self, vectors: Floats) -> Floats:
         """Solve for (j, q) vectors."""

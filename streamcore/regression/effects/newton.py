@@ -26,7 +26,7 @@ def newton(problem: EffectsProblem, z: Floats, objective: float, tolerance: floa
         equations = design.weighted
         if loss.p != 2:
             equations = NormalEquations(gram_of(design.blocks, curvatures), design.free)
-        step = equations.solve(descent) / (2 if loss.p == 2 else 1)
+        step = equations.solve(descent, 1e-4 if loss.p == 2 else 1e-10) / (2 if loss.p == 2 else 1)
         if descent @ step > tolerance * objective and taken < _STEPS:
             length, value = _line_search(problem, z, step, objective)
             if value < objective:

@@ -32,9 +32,9 @@ from streamcore.regression.effects.iterative import (
 MOST_DIRECT = 3_000
 # The most for which each block's part of ``R' theta R`` is dense.
 _MOST_DENSE = 400
-# The most that the preconditioner takes together.
-_MOST_BORDER = 100
-_RIDGE, _ITERATIVE_RIDGE = 1e-14, 1e-13
+# The most that the preconditioner takes together, in columns and in cells.
+_MOST_BORDER, BORDER_CELLS = 1_000, 30_000_000
+_RIDGE = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,17 +170,34 @@ def gram_of(blocks: Blocks, theta: Callable[[Block], Floats]) -> Gram:
 class NormalEquations:
     """The equations in the first factor and the `free` columns of R. The others are held at 0.
 
-    Any (q,) `damping` is added to the diagonal.
+    Any (q,) `damping` is added to the diagonal. Where the rows' weights are not `uneven`, the
+    diagonal alone is tried first as the preconditioner.
     """
 
     gram: Gram
     free: Index
     damping: Floats | None = None
+    uneven: bool = False
 
     @property
     def is_iterative(self) -> bool:
         """Whether they are solved by conjugate gradients."""
         return len(self.free) > MOST_DIRECT
+
+    @cached_property
+    def large_factors(self) -> list[np.ndarray]:
+        """Mark the free columns of each factor that conjugate gradients take by itself.
+
+        With two or more, they may not converge in the last steps of an interior point method.
+        """
+        free, found = self.free, list[np.ndarray]()
+        most = min(_MOST_BORDER, BORDER_CELLS // max(len(free), 1)) if self.is_iterative else np.inf
+        for span in sorted(self.gram.spans, key=lambda span: span.start - span.stop):
+            own = (span.start <= free) & (free < span.stop)
+            is_first = self.is_iterative and not found
+            if own.any() and (is_first or len(free) - np.count_nonzero(found) > most):
+                found.append(own)
+        return found
 
     def solve(self, sums: Floats, accuracy: float = 1e-10) -> Floats:
         """Return z for a (size,) vector b, or for (j, size) of them.
@@ -198,14 +215,20 @@ class NormalEquations:
     def solve_schur(self, sums: Floats, accuracy: float) -> Floats:
         """Solve with S, for (j, free) vectors."""
         if self.is_iterative:
-            return conjugate_gradients(self._times, self._preconditioner, sums, accuracy)
+            if not self.uneven and "_preconditioner" not in vars(self):
+                diagonal = self.gram.rest.diagonal()[self.free] + self._ridge
+                found, is_done = conjugate_gradients(
+                    self._times, lambda v: v / diagonal, sums, accuracy
+                )
+                if is_done:
+                    return found
+            return conjugate_gradients(self._times, self._preconditioner, sums, accuracy)[0]
         return linalg.cho_solve(self._factor, sums.T, check_finite=False).T if sums.size else sums
 
     @cached_property
     def _ridge(self) -> Floats:
-        ridge = _ITERATIVE_RIDGE if self.is_iterative else _RIDGE
         damping = 1e-300 if self.damping is None else self.damping[self.free] + 1e-300
-        return ridge * self.gram.rest.diagonal()[self.free] + damping
+        return _RIDGE * self.gram.rest.diagonal()[self.free] + damping
 
     @cached_property
     def _factor(self) -> tuple[Floats, bool]:
@@ -222,13 +245,15 @@ class NormalEquations:
 
         That `border` has a row for each other column, less its fit on the large factors.
         """
-        gram, free, large = self.gram, self.free, np.zeros(len(self.free), bool)
-        trees = []
-        for span in sorted(gram.spans, key=lambda span: span.start - span.stop):
-            own = (span.start <= free) & (free < span.stop)
-            if np.count_nonzero(~large) > _MOST_BORDER and own.any():
-                trees.append((own, TreePreconditioner(gram.levels[:, free[own]], self._ridge[own])))
-                large |= own
+        gram, free, large = (
+            self.gram,
+            self.free,
+            np.any([self.free < 0, *self.large_factors], axis=0),
+        )
+        trees = [
+            (own, TreePreconditioner(gram.levels[:, free[own]], self._ridge[own]))
+            for own in self.large_factors
+        ]
 
         def by_trees(vectors: Floats) -> Floats:
             found = np.zeros(vectors.shape)

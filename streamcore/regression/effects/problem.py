@@ -100,20 +100,17 @@ class EffectsProblem:
 
     @cached_property
     def resolution(self) -> float:
-        """The objective that the rounding of the target alone would give."""
-        loss = replace(
-            self.loss, above=(least := min(self.loss.above, self.loss.below)), below=least
-        )
-
-        def rounding(block: Block) -> float:
-            sizes = np.minimum(np.abs(self.values(block)), self.outlier) + self.spread
-            return loss.total(ROUNDING * (sizes + abs(self.shift) / self.scale), block.rows.weights)
-
-        return sum(self.design.blocks.sweep(rounding))
+        """The winsorised objective that the rounding of the target alone would give."""
+        return self._rounding(self.outlier)
 
     def is_rounding(self, objective: float) -> bool:
         """Tell whether residuals are within a few dozen roundings of zero, as in a perfect fit."""
-        return objective <= self.resolution * 32**self.loss.p
+        if (
+            objective
+            > self.design.weighted.gram.diagonal.sum() * (1e-3 * self.spread) ** self.loss.p
+        ):
+            return False
+        return objective <= self._rounding(np.inf) * 32**self.loss.p
 
     def start(self) -> tuple[Floats, Costs]:
         """Return the better of the least-squares fits to the target and to its winsorised form."""
@@ -126,7 +123,7 @@ class EffectsProblem:
     def prove(self, z: Floats, duals: Duals) -> Answer:
         """Bound how far z is above the optimum, given multipliers that are nearly feasible."""
         design, loss, left = self.design, self.loss, np.zeros(self.design.blocks.size)
-        correction, found = design.weighted.solve(design.blocks.rmatvec(duals)), []
+        correction, found = design.weighted.solve(design.blocks.rmatvec(duals), 1e-8), []
 
         def measure(block: Block) -> tuple[Sums, list[float]]:
             weights, residuals = block.rows.weights, self.residuals(block, z)
@@ -147,11 +144,23 @@ class EffectsProblem:
         gap = max(gap, 0.0) + float(np.abs(left) @ np.abs(z[design.unknowns]))
         return Answer(z, objective, gap, duals)
 
+    def _rounding(self, limit: float) -> float:
+        least, offset = (
+            float(np.minimum(self.loss.above, self.loss.below)),
+            abs(self.shift) / self.scale,
+        )
+
+        def cost(block: Block) -> float:
+            sizes = np.minimum(np.abs(self.values(block)), limit) + self.spread + offset
+            return least * float(block.rows.weights @ (ROUNDING * sizes) ** self.loss.p)
+
+        return sum(self.design.blocks.sweep(cost))
+
     def _least_squares(self, values: Callable[[Block], Floats]) -> Floats:
         """Fit some values, and then the fit's residuals, which takes out the error of solving."""
         blocks, solve = self.design.blocks, self.design.weighted.solve
         z = solve(blocks.rmatvec(lambda block: block.rows.weights * values(block)))
-        return z + solve(blocks.rmatvec(lambda b: b.rows.weights * (values(b) - b.matvec(z))))
+        return z + solve(blocks.rmatvec(lambda b: b.rows.weights * (values(b) - b.matvec(z))), 1e-5)
 
 
 def sample_rows(design: EffectsDesign, values: Callable[[Block], Floats]) -> Floats:

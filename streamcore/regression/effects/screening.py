@@ -123,6 +123,8 @@ class _Screen:
     @property
     def is_worthwhile(self) -> bool:
         """Whether the rows that each level needs in the band leave most rows out."""
+        if len(self._problem.design.weighted.large_factors) > 1:
+            return False
         count, others = self._blocks.count, np.count_nonzero(self._leverages)
         share = 2 * self._width * _BY_SIZE * self._spread * np.sqrt(others / count)
         return count >= _FEWEST_ROWS and share + 1.5 * self._blocks.levels / count < _LARGEST_SHARE

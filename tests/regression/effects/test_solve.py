@@ -52,7 +52,7 @@ def test_hard_quantile_fits_reach_the_optimum_of_highs(seed, monkeypatch):
     fit = absorbing(frame, quantile=tau, weights=weights)
     centred = frame.assign(a=frame.a - frame.a.mean().round())
     best = highs_loss(with_dummies(centred), (frame.y - frame.y.median()).to_numpy(), tau, weights)
-    assert fit.exact and fit.loss == pytest.approx(best, rel=1e-8, abs=1e-9)
+    assert fit.exact and fit.loss == pytest.approx(best, rel=1e-8, abs=1e-13 * frame.y.abs().max())
     found = pinball(frame.y - fit.predict(frame), tau, weights)
     assert found == pytest.approx(best, rel=1e-8, abs=1e-6)
 
