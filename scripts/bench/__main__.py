@@ -30,6 +30,7 @@ SECTIONS = {
     "building": ("Building beside a bare read", building.run),
     "growth": ("Growth", growth.run),
     "wide": ("A wide table", memory.wide),
+    "limits": ("At the limits", memory.limits),
     "memory": ("Limits on memory", memory.grid),
     "huge": ("More rows than memory", growth.beyond_memory),
     "cluster": ("A cluster", cluster.run),

@@ -1,4 +1,4 @@
-"""A wide table, and peaks beside the limit that --memory sets."""
+"""Wide tables, and peaks beside the limit that --memory sets."""
 
 import shutil
 from collections.abc import Iterator
@@ -28,6 +28,28 @@ def wide(bench: Bench) -> str:
     return f"Whole processes, on {count:,} Student rows of 201 columns in Zarr.\n\n" + table(
         head, [row]
     )
+
+
+def limits(bench: Bench) -> str:
+    """Return the section on the most levels and columns."""
+    folder, (count, levels, width) = (
+        bench.scratch,
+        bench.pick((10**6, 1999, 4998), (10**5, 300, 300)),
+    )
+    frame = tables.panel(count, levels, 3)
+    frame.assign(unit="u" + frame.unit.astype(str)).to_parquet(folder / "t.parquet")
+    tables.write_zarr(folder / "t.zarr", 6 * width, width, 2 * width)
+    jobs = {
+        f"build, {count:,} rows with text of {levels:,} levels": "build t.parquet --store s",
+        "its median on the coreset": "fit s --target y",
+        "its exact median": "fit s --target y --exact",
+        "its least squares": "fit s --target y --p 2",
+        f"build, {6 * width:,} rows of {width + 1:,} numbers": "build t.zarr --store w",
+        "their least squares": f"fit w --target x{width} --p 2",
+    }
+    timings = bench.time(*map(command, jobs.values()), repeats=1)
+    rows = [[job, timing, timing.megabytes] for job, timing in zip(jobs, timings, strict=True)]
+    return "Whole processes.\n\n" + table(["job", "time", "memory"], rows)
 
 
 def grid(bench: Bench) -> str:

@@ -49,10 +49,11 @@ def fit_absorbing(
     with collection(dataset) as rows:
         gaps = read_rows(dataset, width, rows, columns, cluster)
         _check_gaps(gaps, int(rows.counts[0].sum()), dataset.count)
+        most = sorted(map(len, rows.counts[: len(columns)]), reverse=True)
+        check_memory(rows, [*most, *layout.rows.sizes], layout.cells, width * asked.standard_errors)
         levels, recodings = zip(*map(Identifiers.levels, columns, rows.counts), strict=True)
         order = sorted(range(len(columns)), key=lambda j: -len(levels[j]))
         sizes = [*(len(levels[j]) for j in order), *layout.rows.sizes]
-        check_memory(rows, sizes, layout.rows.cells, width * asked.standard_errors)
         clusters, groups = cluster.levels() if cluster else ([], None)
         blocks = rows.sort(
             [*order, *range(len(order), len(sizes))],

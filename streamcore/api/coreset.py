@@ -60,9 +60,11 @@ def coreset(
     p
         The norm to preserve, from 1 to 20. Use 1 for median and quantile regression.
     size
-        The most rows to keep: by default 200 for each encoded column, and at least 2,000.
+        The most rows to keep: by default 200 for each encoded column, and at least 2,000. A table
+        of over 110 columns gets fewer.
     leaf_rows
-        The rows in a leaf of the tree: by default a round number that fills under 100 MB.
+        The rows in a leaf of the tree: by default a round number that fills under 100 MB, unless
+        the table is very wide.
     eps
         A distortion to aim at, in place of `size`. The certificate says what was reached.
     method
@@ -138,7 +140,7 @@ def build_coreset(
 ) -> Coreset:
     """Run the tree on one source, keeping nothing but the root."""
     with screening(settings, [opened], needed):
-        plan = replace(plan_for(settings, [opened], runtime.memory), factor_width=factor_width)
+        plan = plan_for(settings, [opened], runtime.memory, factor_width)
         for name in needed:
             if name not in plan.schema.kinds:
                 raise unknown("column", name, plan.schema.kinds, opened.name)

@@ -17,7 +17,7 @@ from streamcore.linalg.rows import Floats
 from streamcore.memory import BASE, Allowance
 from streamcore.models.coreset import Coreset
 from streamcore.sources.values import Values
-from streamcore.tree.memory import estimate_memory
+from streamcore.tree.memory import estimate_pass
 from streamcore.tree.node import Node
 from streamcore.tree.settings import Plan
 
@@ -51,7 +51,7 @@ class Dataset:
     def of(cls, core: Coreset, runtime: Runtime) -> "Dataset":
         """Return the rows behind a coreset, with all their encoded columns."""
         plan, node = core._plan, core._root.node
-        passes = Passes(core._provenance.sources, partial(estimate_memory, plan), runtime)
+        passes = Passes(core._provenance.sources, partial(estimate_pass, plan), runtime)
         return cls(plan, passes, RowMap(node.labels), core._count, core._provenance.locations, node)
 
     def select(self, labels: Iterable[Label], cluster: str | None = None) -> "Dataset":

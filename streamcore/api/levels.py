@@ -13,7 +13,7 @@ from streamcore.linalg.blas import single_threaded
 from streamcore.linalg.coded import CodedColumns
 from streamcore.linalg.rows import Floats
 from streamcore.linalg.threads import thread_budget
-from streamcore.memory import spare_memory
+from streamcore.memory import reserve_memory, spare_memory
 from streamcore.regression.effects.blocks import Rows
 from streamcore.regression.effects.collection import Collection
 from streamcore.regression.effects.scratch import Scratch
@@ -66,5 +66,10 @@ def read_rows(
         return np.count_nonzero(gaps[: len(absorbed)], axis=1).tolist()
 
     carried = dict.fromkeys(column.name for column in (*absorbed, cluster) if column)
-    gaps = np.sum(dataset.passes.visit(list(carried), add), axis=0)
+    # A leaf is copied twice more on its way into the collection.
+    copies = 2 * min(dataset.count, dataset.plan.leaf_rows) * dataset.plan.row_bytes
+    with reserve_memory(
+        into.held + copies, "Collecting the rows needs", "use a smaller --leaf-rows"
+    ):
+        gaps = np.sum(dataset.passes.visit(list(carried), add), axis=0)
     return {column.name: int(count) for column, count in zip(absorbed, gaps, strict=True) if count}

@@ -127,7 +127,7 @@ reading = together(
 )
 
 building = together(
-    click.option("--size", type=int, help="Coreset rows. By default 200 a column, at least 2,000."),
+    click.option("--size", type=int, help="Coreset rows. By default up to 200 a column."),
     click.option("--eps", type=float, help="A distortion to aim at, in place of --size."),
     listed("--columns", NAMES, "Use only these columns."),
     listed("--exclude", NAMES, "Leave out these columns."),

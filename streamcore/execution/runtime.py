@@ -9,6 +9,8 @@ from functools import partial
 from itertools import islice
 from typing import Any, TypeAlias, TypeVar
 
+import pyarrow as pa
+
 from streamcore import options
 from streamcore.errors import InputError, StreamcoreWarning
 from streamcore.execution.cluster import ClusterGraph, active_client
@@ -109,6 +111,9 @@ class Runtime:
             workers, merges=merges, merge_threads=self.threads, allowance=allowance
         ) as local:
             yield local
+        if self.memory:
+            # What Arrow has freed is otherwise of no use to NumPy, in the work that follows.
+            pa.default_memory_pool().release_unused()
 
 
 class RowCounter:

@@ -24,7 +24,7 @@ from streamcore.linalg.systematic import subsample
 _FEWEST_PER_RANK, _MOST_PER_RANK = 60, 300
 _POOL_CELLS = 2_000_000
 # Past this many cells the fewest give way too, down to 10.
-_MOST_CELLS = 1_600_000
+_MOST_CELLS = 800_000
 _ROUNDS = 8
 # Beyond this rank a row's length is an average over so many directions that a rough basis serves.
 _NARROW = 100
@@ -66,7 +66,7 @@ def lewis_form(
     if p == 2:
         return _score(rows, weights, p, orthonormal)
     rank = orthonormal.rank
-    size = _POOL_CELLS // min(rank, rows.cells + 1)
+    size = _POOL_CELLS // min(rank, rows.cells + 1) * (rows.cells <= _NARROW)
     fewest = min(_FEWEST_PER_RANK * rank, max(_MOST_CELLS // (rows.cells + 1), 10 * rank))
     size = min(max(size, fewest), _MOST_PER_RANK * rank)
     # A little over the condition number that a random pool of this size leaves.
@@ -77,18 +77,20 @@ def lewis_form(
 
     importance = weights / weights.sum()
     pool, factors = subsample(importance, size)
-    if _condition(rows.take(pool).gram_in(orthonormal, weights[pool] * factors)) > max(
-        4, good_condition
-    ):
+    points = rows.take(pool).transform(orthonormal)
+    # Wide rows lie so many ways that a pool always misses some. The scores show which matter.
+    if rows.cells <= _NARROW and _condition(points.gram(weights[pool] * factors)) > 4:
         importance = importance + _share(_score(rows, weights, 2, orthonormal).mass)
         pool, factors = subsample(importance, size)
+        points = rows.take(pool).transform(orthonormal)
     for turn in range(1, _ROUNDS + 1):
-        change = _fixed_point(rows.take(pool).transform(orthonormal), weights[pool] * factors, p)
+        change = _fixed_point(points, weights[pool] * factors, p)
         form = _score(rows, weights, p, orthonormal.then(change))
         if turn == _ROUNDS or _condition(form.gram) < good_condition:
             break
         importance = importance + _share(form.mass)
         pool, factors = subsample(importance, size * min(turn + 1, 4))
+        points = rows.take(pool).transform(orthonormal)
     return form
 
 

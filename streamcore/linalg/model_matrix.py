@@ -17,6 +17,7 @@ from streamcore.linalg.basis import Basis
 from streamcore.linalg.rows import (
     LONG_STRIP,
     STRIP,
+    THIN,
     Floats,
     Index,
     crossprod,
@@ -127,6 +128,8 @@ class ModelMatrix(ABC):
 
     def times(self, change: Floats) -> "ModelMatrix":
         """Return the (n, s) rows ``C x``, for an (s, d) matrix C that is well conditioned."""
+        if len(change) > THIN:
+            return DenseMatrix(self.toarray() @ change.T)
         return DenseMatrix.of_columns(times_transpose(change, self.toarray()))
 
     def unit_rows(self) -> "ModelMatrix":

@@ -18,7 +18,8 @@ LONG_STRIP = 200_000
 # A tile is 65 lines of the cache, and a strip an odd number of tiles. Vectors that lay a power of
 # two apart would all compete for the same few lines.
 _TILE = 520
-_THIN = 40
+#: Up to this width, products are fastest on tiles, with each column in one piece.
+THIN = 40
 
 
 def strips(count: int, width: int, cells: int = STRIP, tile: int = _TILE) -> Iterator[slice]:
@@ -45,7 +46,7 @@ def squared_norms(columns: Floats) -> Floats:
 
 def gram(columns: Floats, weights: Floats) -> Floats:
     """Return the (d, d) ``sum w c c'`` over (d, n) columns, for weights that are not negative."""
-    if len(columns) > _THIN or len(weights) < 2 * _TILE:
+    if len(columns) > THIN or len(weights) < 2 * _TILE:
         scaled = columns * np.sqrt(weights)
         return scaled @ scaled.T
     total = crossprod(
@@ -95,7 +96,7 @@ def _empty_aligned(height: int, length: int) -> Floats:
 
 
 def _tiled_rows(rows: Floats) -> int:
-    return len(rows) // _TILE * _TILE if 0 < rows.shape[1] <= _THIN else 0
+    return len(rows) // _TILE * _TILE if 0 < rows.shape[1] <= THIN else 0
 
 
 def _tiles(rows: Floats) -> Floats:

@@ -86,11 +86,21 @@ class BarrierScores:
             ]
         )
         self._of_points = points.spectral_forms(state.vectors, spectra)
+        # A chooser scores its candidates, and the step then needs the scores of those that it took.
+        self._known, self._is_known = (
+            np.empty((2, points.shape[0])),
+            np.zeros(points.shape[0], bool),
+        )
         self._of_kept = spectra @ np.einsum("ij,ij->j", state.vectors, kept @ state.vectors)
 
     def __call__(self, candidates: Index | slice) -> Floats:
         """Return U and L of m candidates, as (2, m)."""
-        return self._of_points(candidates) + self._of_kept[:, None]
+        if isinstance(candidates, slice):
+            return self._of_points(candidates) + self._of_kept[:, None]
+        if len(new := candidates[~self._is_known[candidates]]):
+            self._known[:, new] = self._of_points(new) + self._of_kept[:, None]
+            self._is_known[new] = True
+        return self._known[:, candidates]
 
     def feasible(self, candidates: Index) -> Index:
         """Return the positions, among the candidates, of those that a step may take."""

@@ -46,6 +46,8 @@ _TENSOR_BLOCK, _KERNEL_BLOCK = 2_500, 500
 _HERDING_RANK = 100
 # The most coordinates held at once.
 _CELLS = 4_000_000
+# The barrier holds its pool so many times over.
+_COPIES = 3
 # Rows chosen for each coordinate in one block of steps or of a calibration, to stay in cache.
 _BLOCK_PER_RANK = 400
 # With fewer, a block could not hold the spectrum, whatever memory it saved.
@@ -100,7 +102,7 @@ def sparsify(form: LewisForm, request: Request) -> tuple[Index, Floats]:
 def _choose_first_feasible(candidates: _Candidates, count: int) -> tuple[Index, Floats]:
     """Take barrier steps along a stratified sample of the rows, in its own order."""
     drawn = stratified_draws(candidates.mass, _FIRST_FEASIBLE_POOL * count)
-    blocks = _blocks(count, len(drawn), candidates.form)
+    blocks = _blocks(count, _COPIES * len(drawn), candidates.form)
 
     def choose(part: Index, quota: int) -> tuple[Index, Floats]:
         pool, queue, times = np.unique(drawn[part], return_inverse=True, return_counts=True)

@@ -2,6 +2,7 @@
 
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from itertools import product
 
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.execution.memory import Estimate
@@ -9,21 +10,23 @@ from streamcore.memory import BASE, reserve_memory
 from streamcore.sources.reader import Reader
 from streamcore.tree.settings import Plan, round_rows
 
-# A leaf is held as it was read and as floats, with a few vectors and, if it has gaps, a copy.
-_LEAF_COPIES = 3.0
+# A leaf is held as it was read and as floats, with a copy if it has gaps, and some vectors.
+_LEAF_COPIES, _VECTORS, _TEXT_VECTORS = 3.0, 2, 14
+# With text, a plan leaves this share of the limit for the levels, if it can.
+_FOR_LEVELS = 0.3
 _MERGE_COPIES = 4.0
 _SQUARE_MATRICES = 12
-_CODED_SQUARES, _WAITING, _NODE_COPIES = 20, 4, 4
+# The sparse library and the strips with which a coded root is measured.
+_SEARCH = 30e6
+_UNKNOWN_ROWS = 10**10
+_CODED_SQUARES, _WAITING, _NODE_COPIES = 20, 4, 6
 
 
 def estimate_memory(plan: Plan, readers: list[Reader]) -> Estimate:
     """Count text columns as one column each, and leave their levels to `reserve_for_levels`."""
-    width = len(plan.schema.kinds)
-    known = all(reader.rows is not None for reader in readers)
-    rows = sum(reader.rows or 0 for reader in readers) if known else 10**10
+    width, rows = len(plan.schema.kinds), _rows(readers)
     squares = _SQUARE_MATRICES * 8 * width**2 * plan.settings.keeps_factor(width)
-    held = max((reader.held_bytes() for reader in readers), default=0)
-    worker = _LEAF_COPIES * min(rows, plan.leaf_rows) * plan.row_bytes + held + squares
+    worker = _reading(plan, readers, rows) + squares
     leaves = -(-rows // plan.leaf_rows)
     first = sum(plan.leaf_size(width, j) for j in range(min(leaves, plan.arity)))
     levels, count = [], leaves
@@ -31,9 +34,30 @@ def estimate_memory(plan: Plan, readers: list[Reader]) -> Estimate:
         levels.append(sum(plan.inner_size(width, j) for j in range(min(count, plan.arity))))
     nodes = min(rows, max([first, *levels])) * plan.row_bytes
     # To assume a deep tree for every text file would refuse the small ones.
-    upper = min(rows, sum(levels)) * plan.row_bytes * known
+    upper = min(rows, sum(levels)) * plan.row_bytes * (rows != _UNKNOWN_ROWS)
     window = min(rows, first) * plan.row_bytes * (leaves > plan.arity)
     return Estimate(BASE + nodes, worker, _MERGE_COPIES * nodes + squares, upper, window)
+
+
+def estimate_pass(plan: Plan, readers: list[Reader]) -> Estimate:
+    """Estimate a pass, which holds no nodes and reduces nothing."""
+    return Estimate(BASE, _reading(plan, readers, _rows(readers)), 0, 0, 0)
+
+
+def _has_levels(plan: Plan) -> bool:
+    """A summary that keeps no factor at all is made for absorbing some other column."""
+    return bool(plan.schema.texts or plan.settings.carry) or plan.factor_width == 0
+
+
+def _rows(readers: list[Reader]) -> int:
+    known = all(reader.rows is not None for reader in readers)
+    return sum(reader.rows or 0 for reader in readers) if known else _UNKNOWN_ROWS
+
+
+def _reading(plan: Plan, readers: list[Reader], rows: int) -> float:
+    held = max((reader.held_bytes() for reader in readers), default=0)
+    vectors = 8 * (_TEXT_VECTORS if _has_levels(plan) else _VECTORS)
+    return min(rows, plan.leaf_rows) * (_LEAF_COPIES * plan.row_bytes + vectors) + held
 
 
 def reserve_for_levels(
@@ -44,7 +68,9 @@ def reserve_for_levels(
     squares = 8 * (width**2 - columns**2) * plan.keeps_factor(width)
     squares *= _CODED_SQUARES + min(plan.arity, _WAITING)
     rows = (merged or min(matrix.shape[0], 2 * size)) * _NODE_COPIES * plan.row_bytes
-    if not matrix.is_coded:
+    if matrix.is_coded:
+        rows += _SEARCH * (merged > size)
+    else:
         rows += min(matrix.shape[0], 8 * size) * 8 * (width - columns) * 3
     return reserve_memory(
         (squares + rows) * (width > columns),
@@ -53,13 +79,19 @@ def reserve_for_levels(
     )
 
 
-def shrink_leaves(plan: Plan, readers: list[Reader], memory: int | None) -> Plan:
-    """Where the default leaf does not fit in `memory`, return a plan whose leaves do."""
-    smaller = plan
-    while memory and plan.settings.leaf_rows is None:
-        if estimate_memory(smaller, readers).peak(1) <= memory:
+def shrink_plan(plan: Plan, readers: list[Reader], memory: int | None) -> Plan:
+    """Where the default tree does not fit in `memory`, return one of shorter leaves that does.
+
+    If none does, try narrower merges too.
+    """
+    if not memory or plan.settings.leaf_rows is not None:
+        return plan
+    lengths = [plan.leaf_rows]
+    while lengths[-1] > max(plan.leaf_rows // 20, round_rows(0)):
+        lengths.append(round_rows(lengths[-1] - 1))
+    limits = [memory * (1 - _FOR_LEVELS)] * _has_levels(plan) + [memory]
+    for limit, arity, length in product(limits, (plan.arity, min(plan.arity, 4)), lengths):
+        smaller = replace(plan, leaf_rows=length, arity=arity)
+        if estimate_memory(smaller, readers).peak(1) <= limit:
             return smaller
-        if smaller.leaf_rows <= max(plan.leaf_rows // 20, round_rows(0)):
-            break
-        smaller = replace(smaller, leaf_rows=round_rows(smaller.leaf_rows - 1))
     return plan

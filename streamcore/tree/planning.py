@@ -1,6 +1,7 @@
 """Join opened sources to a plan, refusing what can be refused before any row is read."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from itertools import product
 
 from streamcore.design.labels import Label
@@ -10,17 +11,22 @@ from streamcore.sources.opening import OpenedSource, advising_a_glob
 from streamcore.sources.reader import NoRowsError
 from streamcore.sources.schema import ROW, report_extra
 from streamcore.sources.source import Part, Source
-from streamcore.tree.memory import shrink_leaves
+from streamcore.tree.memory import shrink_plan
 from streamcore.tree.settings import Plan, Settings
 
 
-def plan_for(settings: Settings, sources: Sequence[OpenedSource], memory: int | None) -> Plan:
+def plan_for(
+    settings: Settings,
+    sources: Sequence[OpenedSource],
+    memory: int | None,
+    factor_width: int | None = None,
+) -> Plan:
     """Make the plan of a new table."""
     plan = Plan.of(settings, [reader for opened in sources for reader in opened.readers])
     width = len(plan.schema.kinds)
     check_width([Label(name) for name in plan.schema.kinds], not settings.purpose)
     settings.check_size(width)
-    return shrink_leaves(plan, sources[0].readers, memory)
+    return shrink_plan(replace(plan, factor_width=factor_width), sources[0].readers, memory)
 
 
 def source_for(

@@ -8,7 +8,7 @@ import streamcore
 from streamcore import InputError
 from streamcore.execution.memory import workers_within
 from streamcore.sources.formats.arrays import ArrayReader
-from streamcore.tree.memory import estimate_memory, shrink_leaves
+from streamcore.tree.memory import estimate_memory, shrink_plan
 from streamcore.tree.settings import Plan, Settings
 from tests.tables import as_table, matrix, sales
 
@@ -94,7 +94,7 @@ def test_memory_limits_the_workers_and_then_the_leaves():
     estimate = estimate_memory(plan, [reader])
     workers = workers_within(10**9, 64, estimate)
     assert estimate.peak(workers) <= 10**9 < estimate.peak(workers + 1)
-    smaller = shrink_leaves(plan, [reader], 400 * 10**6)
+    smaller = shrink_plan(plan, [reader], 400 * 10**6)
     assert smaller.leaf_rows < plan.leaf_rows
     assert estimate_memory(smaller, [reader]).peak(1) <= 400 * 10**6
 

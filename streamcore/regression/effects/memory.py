@@ -7,6 +7,9 @@ from streamcore.memory import require_memory
 from streamcore.regression.effects.collection import Collection
 from streamcore.regression.effects.normal import BORDER_CELLS, MOST_DIRECT
 
+# The bytes of its sparse and dense solvers, once loaded.
+_SCIPY = 40e6
+
 
 def check_memory(rows: Collection, sizes: Sequence[int], cells: int, errors: int = 0) -> None:
     """Refuse factors of these `sizes`, the first one first, if they would pass the limit.
@@ -25,7 +28,7 @@ def check_memory(rows: Collection, sizes: Sequence[int], cells: int, errors: int
     by_pair = 40 if others <= MOST_DIRECT else 120
     sorting = min(count * 8 * (4 * cells + 50), 110e6) * threads_allowed()
     require_memory(
-        rows.held + sorting + levels * by_level + pairs * by_pair + square,
+        _SCIPY + rows.held + sorting + levels * by_level + pairs * by_pair + square,
         f"The effects of {levels:,} levels need",
         "use fewer columns",
     )

@@ -6,7 +6,7 @@ scaled into the range in which the loss's conjugate is finite.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np

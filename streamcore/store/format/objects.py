@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import io
 import json
 import re
 from collections.abc import Callable
@@ -81,10 +82,11 @@ def encode_node(node: Node) -> bytes:
 
 def encode_table(table: pa.Table) -> bytes:
     """Serialise as an Arrow IPC file of one batch."""
-    table, sink = table.combine_chunks(), pa.BufferOutputStream()
+    # Arrow's own buffer would double as it grew, and then be copied.
+    table, sink = table.combine_chunks(), io.BytesIO()
     with pa.ipc.new_file(sink, table.schema) as writer:
         writer.write_table(table)
-    return sink.getvalue().to_pybytes()
+    return sink.getvalue()
 
 
 def decode_node(data: bytes) -> Node:
