@@ -14,7 +14,7 @@ from contextvars import ContextVar
 from streamcore.errors import InputError
 
 #: The bytes of the interpreter and its libraries.
-BASE = 190e6
+BASE = 170e6
 
 
 class Allowance:

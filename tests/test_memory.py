@@ -66,7 +66,7 @@ def test_quantiles_take_turns_under_a_limit_with_the_same_answers():
     rows, quantiles = matrix(20_000), np.arange(1, 8) / 8
     free, limited = (
         streamcore.fit(rows, "x3", quantile=quantiles, exact=True, memory=memory)
-        for memory in (None, "205MB")
+        for memory in (None, "185MB")
     )
     assert [fit.coefficients for fit in limited] == [fit.coefficients for fit in free]
     assert limited[0].passes > free[0].passes

@@ -69,6 +69,12 @@ def fit_absorbing(
         terms = terms.absorbing(dict(zip(asked.absorb, levels, strict=True)))
         found, described = Absorbed(terms, [], [], []), _describe(names, design.factors, asked)
         _warn_of_factors(names, design, losses)
+        if faint := [terms.names[j] for j in np.flatnonzero(np.isin(places, design.faint))]:
+            warn(
+                f"The effects and the earlier features leave under 1e-5 of {listing(faint)}. If "
+                "that is only rounding, as of single precision, the coefficient means nothing, "
+                "whatever its standard error. Leave it out."
+            )
         for target in range(len(asked.targets)):
             for loss in losses:
                 fit = solve(problem := EffectsProblem.of(design, target, loss), asked.tol)
@@ -142,14 +148,18 @@ def _warn_of_factors(names: Sequence[str], design: EffectsDesign, losses: Sequen
             where = f"at quantile {listing(quantiles)}" if quantiles else f"at p = {biased[0].p:g}"
             if len(design.kept):
                 warn(
-                    f"Many levels of {name!r} have too few rows for effects {where}: the median "
-                    f"level has {np.median(shared):,.0f}, and {_FEW_ROWS} are needed on each side "
-                    "of the fit. That can bias the coefficients, however many levels there are. "
+                    f"Many levels of {name!r} have too few rows for effects {where}: a typical "
+                    f"level has {np.median(shared):,.0f}, and should have "
+                    f"{max(map(_enough_rows, biased)):,.0f} or more. That can bias the "
+                    "coefficients, however many levels there are. "
                     "Least squares (--p 2) has no such bias."
                 )
 
 
 def _has_few_rows(counts: Index, loss: Loss) -> bool:
+    return bool(counts[counts < _enough_rows(loss)].sum() > _FEW_SHARE * counts.sum())
+
+
+def _enough_rows(loss: Loss) -> int:
     tau = loss.quantile or 0.5
-    few = counts * min(tau, 1 - tau) < _FEW_ROWS - 1e-9
-    return bool(counts[few].sum() > _FEW_SHARE * counts.sum())
+    return round(_FEW_ROWS / min(tau, 1 - tau))

@@ -1,30 +1,25 @@
 """Quantile, lp and least-squares regression on a store, a coreset or a plain source."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from itertools import chain, product
-from math import isnan
-from typing import TYPE_CHECKING, Any
+from itertools import chain
+from typing import Any
 
 from streamcore.api.dataset import Dataset
 from streamcore.api.fit_options import FitOptions
+from streamcore.api.fit_results import results, warn_of_dependence, with_errors
 from streamcore.api.fitting import FACTOR_WIDTH, Fitter, Solutions
 from streamcore.api.inputs import open_dataset, require_purpose, warn_of_other_p
 from streamcore.design.terms import Terms
 from streamcore.display import as_list, shell_word
-from streamcore.errors import InputError, listing, warn
+from streamcore.errors import InputError, listing, unknown
 from streamcore.filesystem.outputs import check_output
 from streamcore.linalg.blas import single_threaded
 from streamcore.models.effects import Effects, effects_table
 from streamcore.models.regression import Fit, Regression
 from streamcore.models.tables import check_table_path, write_tables
 from streamcore.options import distinct
-from streamcore.regression.loss import Loss
-from streamcore.regression.problem import Solution
-
-if TYPE_CHECKING:
-    from streamcore.regression.inference.sandwich import Uncertainty
 
 
 def fit(
@@ -141,18 +136,14 @@ def fit(
         require_purpose(dataset, "regression", ["regression"])
     fitter = Fitter(dataset, terms.labels, asked.problems(p, terms.names), asked)
     with single_threaded(), dataset.allowance().in_force():
-        fits, absorbed = (
-            _fit_absorbing(fitter, terms) if asked.absorb else (_fit(fitter, terms, measure), [])
-        )
-    _warn_of_dependence(fits[0], asked)
+        if asked.absorb:
+            fits, absorbed = _fit_absorbing(fitter, terms)
+        else:
+            fits, absorbed = _fit(fitter, terms, measure), []
+    warn_of_dependence(fits[0], asked)
     result = Regression([replace(one, passes=dataset.passes.count) for one in fits])
     if effects is not None:
-        titles = (
-            ["effect"]
-            if len(fits) == 1
-            else [n.replace("_prediction", "_effect") for n in result._outputs]
-        )
-        table = effects_table(result._encoding.levels, dict(zip(titles, absorbed, strict=True)))
+        table = effects_table(result._encoding.levels, list(result._outputs), absorbed)
         write_tables(effects, [table], dataset.inputs())
     if out is not None:
         result.save(check_output(out, dataset.inputs()))
@@ -170,12 +161,12 @@ def _check_outputs(out: Any, effects: Any) -> None:
 
 def _fit(fitter: Fitter, terms: Terms, measure: bool) -> list[Fit]:
     asked, (solutions, loss_on) = fitter.options, _solve(fitter)
-    fits = _results(fitter, terms, chain(*solutions), loss_on)
+    fits = results(fitter, terms, chain(*solutions), loss_on)
     if measure and loss_on != "all rows":
         losses = zip(fits, fitter.measure(solutions), strict=True)
         fits = [replace(one, loss=loss, loss_on="all rows") for one, loss in losses]
     if asked.standard_errors and all(one.exact for one in fits):
-        fits = _with_errors(fits, fitter, fitter.uncertainties(solutions))
+        fits = with_errors(fits, fitter, fitter.uncertainties(solutions))
     return fits
 
 
@@ -187,11 +178,11 @@ def _fit_absorbing(fitter: Fitter, terms: Terms) -> tuple[list[Fit], list[Effect
     fits = [
         replace(one, absorbed=effects.summary(), _effects=effects.values)
         for one, effects in zip(
-            _results(fitter, found.terms, found.solutions, "all rows"), found.effects, strict=True
+            results(fitter, found.terms, found.solutions, "all rows"), found.effects, strict=True
         )
     ]
     if len(found.uncertainties) == len(fits):
-        fits = _with_errors(fits, fitter, found.uncertainties)
+        fits = with_errors(fits, fitter, found.uncertainties)
     return fits, found.effects
 
 
@@ -214,7 +205,16 @@ def _dataset(data: Any, asked: FitOptions, options: dict[str, Any]) -> Dataset:
 
 
 def _terms(dataset: Dataset, asked: FitOptions) -> Terms:
-    chosen, targets = asked.features, asked.targets
+    chosen, targets, plan = asked.features, asked.targets, dataset.plan
+    own = [*plan.schema.names, *plan.settings.carry, *plan.settings.exclude]
+    for name in set(asked.absorb).difference(own):
+        if name.casefold() in map(str.casefold, own):
+            raise unknown("column", name, own)
+    for name in set(plan.settings.carry).intersection([*targets, *(chosen or ())]):
+        raise InputError(
+            f"The store only carries {name!r}, so it can be no feature or target. For an effect of "
+            f"each level, give --absorb {shell_word(as_list([name]))}"
+        )
     if chosen is None:
         chosen = asked.other_columns(dataset.plan.schema.names)
     if text := list(dataset.encoding(targets).levels):
@@ -243,106 +243,3 @@ def _solve(fitter: Fitter) -> tuple[Solutions, str]:
     if asked.solver == "two-stage":
         return fitter.from_two_samples(), "sample"
     return fitter.from_coreset(), "coreset"
-
-
-def _results(fitter: Fitter, terms: Terms, found: Iterable[Solution], loss_on: str) -> list[Fit]:
-    """Make the fit of each target and problem in turn, and warn of any that should be exact."""
-    asked = fitter.options
-    fits = [
-        _result(terms, name, problem.loss, solution, loss_on, asked.tol)
-        for (name, problem), solution in zip(
-            product(asked.targets, fitter.problems), found, strict=True
-        )
-    ]
-    if asked.exact:
-        _warn_of_shortfall(fits, fitter.dataset.passes.count, asked)
-    return fits
-
-
-def _result(
-    terms: Terms, target: str, loss: Loss, solution: Solution, loss_on: str, tol: float
-) -> Fit:
-    names, whole = terms.names, loss_on == "all rows"
-    return Fit(
-        target=target,
-        quantile=loss.quantile,
-        p=loss.p,
-        coefficients=dict(zip(names, solution.coefficients.tolist(), strict=True)),
-        loss=solution.loss,
-        penalty=solution.penalty,
-        loss_on=loss_on,
-        exact=whole and solution.gap <= tol,
-        gap=solution.gap if whole else None,
-        passes=0,
-        rank=solution.rank,
-        dependent=[[names[j] for j in group] for group in solution.dependent],
-        _terms=terms,
-    )
-
-
-def _with_errors(fits: list[Fit], fitter: Fitter, errors_of: Sequence["Uncertainty"]) -> list[Fit]:
-    confidence, done = fitter.options.confidence, []
-    for one, found in zip(fits, errors_of, strict=True):
-        beta, margins = one.coefficients, found.margins(confidence).tolist()
-        errors = {
-            n: None if isnan(e) else e for n, e in zip(beta, found.errors.tolist(), strict=True)
-        }
-        intervals = {
-            name: None if isnan(margin) else [beta[name] - margin, beta[name] + margin]
-            for name, margin in zip(beta, margins, strict=True)
-        }
-        if unsupported := [name for name, few in zip(beta, found.unsupported, strict=True) if few]:
-            warn(
-                f"{listing(unsupported)} in the fit of {one.target!r} "
-                f"rest{'s' * (len(unsupported) == 1)} on too few rows for a standard error. "
-                "Merge rare categories, or fit a milder loss."
-            )
-        if found.tied > 0.02 and one.p < 2:
-            warn(
-                f"{found.tied:.0%} of the rows lie exactly on the fit of {one.target!r}. Standard "
-                "errors assume a target that varies continuously, so these may mislead."
-            )
-        elif one.p < 2 and fitter.tie_probability(one.target) > 0.05:
-            warn(
-                f"Many rows share a few values of {one.target!r}. Standard errors assume a target "
-                "that varies continuously, so these may be too small."
-            )
-        more: dict[str, Any] = {"confidence": confidence, "clusters": found.clusters}
-        done.append(replace(one, standard_errors=errors, intervals=intervals, **more))
-    return done
-
-
-def _warn_of_shortfall(fits: list[Fit], passes: int, asked: FitOptions) -> None:
-    if gaps := [one.gap or 0.0 for one in fits if not one.exact]:
-        warn(
-            f"The fit is not exact: after {passes} pass{'es' * (passes != 1)} the proved gap is "
-            f"{max(gaps):.2g}, above tol = {asked.tol:g}"
-            f"{', so it has no standard errors' * asked.standard_errors}. "
-            f"Raise {'--max-passes or ' * (passes >= asked.max_passes)}--tol."
-        )
-
-
-def _warn_of_dependence(result: Fit, asked: FitOptions) -> None:
-    if asked.absorb:
-        _warn_of_absorbed_features(result.dependent, asked.absorb)
-    elif result.dependent and not asked.ridge:
-        groups = "; ".join(listing(group) for group in result.dependent[:6])
-        warn(
-            f"The {len(result.coefficients)} coefficients have rank {result.rank}, so other values "
-            f"fit equally well. These columns are linearly dependent: {groups}"
-            f"{'; and more' * (len(result.dependent) > 6)}. Leave out one of each group."
-        )
-
-
-def _warn_of_absorbed_features(dependent: list[list[str]], absorb: Sequence[str]) -> None:
-    if alone := [group[0] for group in dependent if len(group) == 1]:
-        warn(
-            f"The effects of {listing(absorb)} absorb {listing(alone)}, which cannot be told apart "
-            "from them. Such a coefficient is shown as 0, and means nothing. Leave it out."
-        )
-    if groups := [listing(group) for group in dependent if len(group) > 1]:
-        warn(
-            f"Beside the effects of {listing(absorb)}, these columns are linearly dependent, so "
-            f"other values fit equally well: {'; '.join(groups[:6])}"
-            f"{'; and more' * (len(groups) > 6)}. The last of each group is shown as 0."
-        )

@@ -68,8 +68,8 @@ class Fitter:
     def from_all_rows(self) -> Solutions:
         """Descend to the optimum. All fits share their passes."""
         options, problems = self.options, self.problems
-        if self._suits_levels(self._rows, self.dataset.count):
-            return self._by_levels(None)
+        if self._suits_levels(self._rows, self.dataset.count) and (proved := self._by_levels(None)):
+            return proved
         count = len(problems) * len(options.targets)
         budget = Budget(
             tolerance=options.tol, passes=options.max_passes, rows=self.dataset.count, fits=count
@@ -142,8 +142,8 @@ class Fitter:
         is_plain = rows.is_coded and not self.options.restrictions and self.problems[0].loss.p != 2
         return is_plain and width >= _LEVELS_WIDTH and count <= _ROWS_PER_PAIR * width**2
 
-    def _by_levels(self, sample: tuple[Any, Floats] | None) -> Solutions:
-        """Fit some coded rows with their weights, or else all rows."""
+    def _by_levels(self, sample: tuple[Any, Floats] | None) -> Solutions | None:
+        """Fit some coded rows with their weights, or else all rows. Return only proved fits."""
         from streamcore.api.levels import collection, read_rows, rows_of
         from streamcore.regression.effects.as_columns import solve_as_columns
 
@@ -156,11 +156,12 @@ class Fitter:
             else:
                 read_rows(dataset, width, rows)
             targets, tol = len(self.options.targets), self.options.tol
-            return solve_as_columns(rows, layout, targets, self.problems, tol, measure)
+            found = solve_as_columns(rows, layout, targets, self.problems, tol, measure)
+        return found if all(one.gap <= tol for fits in found for one in fits) else None
 
     def _fit_rows(self, rows: ModelMatrix, weights: Floats) -> Solutions:
-        if self._suits_levels(rows, len(weights)):
-            return self._by_levels((rows, weights))
+        if self._suits_levels(rows, len(weights)) and (proved := self._by_levels((rows, weights))):
+            return proved
         features, targets = rows.split(len(self.features))
         jointly = self.options.non_crossing
         Need.of_rows(rows, len(self.problems) if jointly else 1).require()

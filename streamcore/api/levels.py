@@ -10,7 +10,7 @@ from streamcore.design.identifiers import Identifiers
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.design.row_map import check_clusters_are_known
 from streamcore.linalg.blas import single_threaded
-from streamcore.linalg.coded import CodedColumns
+from streamcore.linalg.coded_columns import CodedColumns
 from streamcore.linalg.rows import Floats
 from streamcore.linalg.threads import thread_budget
 from streamcore.memory import reserve_memory, spare_memory

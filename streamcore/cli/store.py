@@ -129,6 +129,7 @@ def show_info(result: "Info", as_json: bool, batches: bool = False) -> None:
         ("skipped rows", f"{result.skipped_rows:,} (missing: {gaps})" if gaps else 0),
         ("coreset rows", result.coreset_rows),
         ("columns", columns),
+        *(("carried", name) for name in result.settings.get("carry", ())),
         ("batches", len(result.batches)),
         ("version", result.version),
         ("digest", result.digest),

@@ -9,7 +9,8 @@ import numpy as np
 
 from streamcore.design.labels import Label
 from streamcore.linalg.aggregation import LeafRows
-from streamcore.linalg.coded import CodedColumns, CodedMatrix
+from streamcore.linalg.coded import CodedMatrix
+from streamcore.linalg.coded_columns import CodedColumns
 from streamcore.linalg.model_matrix import ALL, DenseMatrix, ModelMatrix
 from streamcore.linalg.rows import Floats, Index, strips
 from streamcore.sources.values import Values

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from streamcore.linalg.coded import CodedColumns, CodedMatrix
+from streamcore.linalg.coded import CodedMatrix
+from streamcore.linalg.coded_columns import CodedColumns
 from streamcore.linalg.dummies import factor_dummies
 from streamcore.linalg.model_matrix import ALL, DenseMatrix, ModelMatrix, as_matrix
 from streamcore.linalg.rows import LONG_STRIP, Floats, Index, inner_products, strips

@@ -1,5 +1,6 @@
 """The absorbed effects of a fit."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -37,16 +38,22 @@ class Effects:
         }
 
 
-def effects_table(levels: Mapping[str, Sequence[str]], fits: Mapping[str, Effects]) -> pa.Table:
-    """Return a row for each level, with a column of effects under the name of each fit."""
-    first, tables = next(iter(fits.values())), []
+def effects_table(
+    levels: Mapping[str, Sequence[str]], outputs: Sequence[str], fits: Sequence[Effects]
+) -> pa.Table:
+    """Return a row for each level, with a column for each fit, named as its prediction is."""
+    titles = [re.sub("prediction$", "effect", name) for name in outputs]
+    first, tables = fits[0], []
     for name, rows in first.rows.items():
         columns = {
             "column": arrow.from_texts([name]).take(arrow.from_numpy(0 * rows)),
             "level": arrow.from_texts(levels[name]),
             "rows": arrow.from_numpy(rows),
             "component": arrow.from_numpy(first.components[name].astype(np.int64)),
-            **{title: arrow.from_numpy(fit.values[name]) for title, fit in fits.items()},
+            **{
+                title: arrow.from_numpy(fit.values[name])
+                for title, fit in zip(titles, fits, strict=True)
+            },
         }
         tables.append(pa.Table.from_arrays(list(columns.values()), list(columns)))
     return pa.concat_tables(tables)

@@ -5,7 +5,7 @@ from typing import Any
 
 from streamcore.pickling import Picklable
 from streamcore.reducers.certificate import Certificate
-from streamcore.store.format.manifest import FORMAT
+from streamcore.store.format.manifest import format_of
 from streamcore.store.format.serialisers import settings_to_json
 from streamcore.store.format.snapshot import Snapshot
 from streamcore.tree.batch import add_counts
@@ -40,7 +40,7 @@ class Info(Picklable):
     digest: str | None
     certificate: Certificate | None
     settings: dict[str, Any]
-    format: int = FORMAT
+    format: int = 1
     appended: list[str] = field(default_factory=list)
     dropped: list[str] = field(default_factory=list)
     unchanged: dict[str, str] = field(default_factory=dict)
@@ -63,6 +63,7 @@ class Info(Picklable):
             root.digest if root else None,
             Certificate.from_dict(root.certificate) if root else None,
             settings | ({"leaf_rows": plan.leaf_rows} if plan else {}),
+            format_of(manifest.to_json()),
         )
 
     def to_dict(self) -> dict[str, Any]:

@@ -38,6 +38,7 @@ from streamcore.linalg.rows import Floats, Index
 # In units of sqrt(rank / steps): how far off the barriers start, and how fast they part.
 _DISTANCE = 2.0
 _DIVERGENCE = 2.0
+_WIDE = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +92,8 @@ class BarrierScores:
             np.empty((2, points.shape[0])),
             np.zeros(points.shape[0], bool),
         )
-        self._of_kept = spectra @ np.einsum("ij,ij->j", state.vectors, kept @ state.vectors)
+        rotated = kept @ state.vectors if kept.any() else kept
+        self._of_kept = spectra @ np.einsum("ij,ij->j", state.vectors, rotated)
 
     def __call__(self, candidates: Index | slice) -> Floats:
         """Return U and L of m candidates, as (2, m)."""
@@ -157,8 +159,9 @@ def barrier_steps(
     yield BarrierStep(np.empty(0, dtype=np.intp), np.empty(0), state)
 
     points, taken = vectors.by_rows(), np.zeros(vectors.shape[0], dtype=bool)
-    batch, remaining, picks = 2 * rank, count, picks or 2 * count
-    while remaining > 0 and picks > 0:
+    batch, remaining, picks = (8 if rank > _WIDE else 2) * rank, count, picks or 2 * count
+    # A step costs the cube of the rank, which the last few rows of a wide table do not repay.
+    while remaining > count // 100 * (rank > _WIDE) and picks > 0:
         scores = BarrierScores(state, delta, points, kept)
         rows = chooser.propose(scores, min(batch, remaining, picks))
         if not len(rows):

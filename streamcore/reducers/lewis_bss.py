@@ -193,7 +193,8 @@ def _calibrate(candidates: _Candidates, index: Index, mass: Floats, goal: float)
 def _blocks(count: int, held: int, form: LewisForm) -> int:
     """Count the blocks for choosing `count` of `held` rows. Each must be able to span all rows."""
     rank = form.basis.rank
-    for_memory = ceil(held * min(rank, form.rows.cells + 1) / _CELLS)
+    # Coded rows are small, and each block would cost the cube of the rank again.
+    for_memory = 1 if form.rows.is_coded else ceil(held * rank / _CELLS)
     for_cache = count // max(_BLOCK_PER_RANK * rank, _TENSOR_BLOCK)
     return max(min(for_memory, count // (_FEWEST_PER_RANK * rank)), for_cache, 1)
 

@@ -43,7 +43,8 @@ def write_report(
         )
     check_output(out, [*core._provenance.locations(), model and files.resolve(model)])
     needed = () if fitted is None else fitted._encoding.kinds
-    if absent := [name for name in needed if name not in core.columns]:
+    known = {*core.columns, *(fitted._effects if fitted else ())}
+    if absent := [name for name in needed if name not in known]:
         message = f"The model may be of another table: the store lacks {listing(absent)}."
         warnings.warn(message, StreamcoreWarning, stacklevel=2)
     environment = jinja2.Environment(

@@ -53,22 +53,20 @@ class Part:
         """Yield the rows under the table's column names."""
         kinds = schema.read
         columns = {self.names[name]: kind for name, kind in kinds.items()}
-        extra = {name: self.own_name(name) for name in schema.carried if name not in kinds}
+        extra = {name: self._own_name(name) for name in schema.carried if name not in kinds}
         also = {own: self._own_kind(own) for own in extra.values()}
-        for block in self.reader.scan(also | columns, self.start, self.stop, step):
+        for block in self.reader.scan(read := also | columns, self.start, self.stop, step):
             if not extra:
                 yield conform(block, kinds, self.reader.name, schema.sparse)
                 continue
-            table = as_table(dense(block))
-            named = conform(
-                table.select(range(len(also), table.num_columns)), kinds, self.reader.name
-            )
-            for name, column in zip(extra, table.columns, strict=False):
-                named = as_table(named).append_column(name, column)
+            # Two names may lead to one of the reader's columns.
+            table = as_table(dense(block)).rename_columns(list(read))
+            named = as_table(conform(table.select(list(columns)), kinds, self.reader.name))
+            for name, own in extra.items():
+                named = named.append_column(name, table[own])
             yield named
 
-    def own_name(self, name: str) -> str:
-        """Return the reader's name for a column that is not the table's, or refuse it."""
+    def _own_name(self, name: str) -> str:
         present = self.reader.fields.names
         found = [own for own in present if own == name] or [
             own for own in present if own.casefold() == name.casefold()

@@ -18,6 +18,8 @@ _MERGE_COPIES = 4.0
 _SQUARE_MATRICES = 12
 # The sparse library and the strips with which a coded root is measured.
 _SEARCH = 30e6
+# Dask, which a single leaf does without.
+_GRAPH = 20e6
 _UNKNOWN_ROWS = 10**10
 _CODED_SQUARES, _WAITING, _NODE_COPIES = 20, 4, 6
 
@@ -36,12 +38,20 @@ def estimate_memory(plan: Plan, readers: list[Reader]) -> Estimate:
     # To assume a deep tree for every text file would refuse the small ones.
     upper = min(rows, sum(levels)) * plan.row_bytes * (rows != _UNKNOWN_ROWS)
     window = min(rows, first) * plan.row_bytes * (leaves > plan.arity)
-    return Estimate(BASE + nodes, worker, _MERGE_COPIES * nodes + squares, upper, window)
+    return Estimate(
+        BASE + _GRAPH * (leaves > 1) + nodes, worker, _MERGE_COPIES * nodes + squares, upper, window
+    )
 
 
 def estimate_pass(plan: Plan, readers: list[Reader]) -> Estimate:
     """Estimate a pass, which holds no nodes and reduces nothing."""
-    return Estimate(BASE, _reading(plan, readers, _rows(readers)), 0, 0, 0)
+    return Estimate(
+        BASE + _GRAPH * (_rows(readers) > plan.leaf_rows),
+        _reading(plan, readers, _rows(readers)),
+        0,
+        0,
+        0,
+    )
 
 
 def _has_levels(plan: Plan) -> bool:
@@ -67,9 +77,9 @@ def reserve_for_levels(
     width, columns = matrix.shape[1], len(plan.schema.kinds)
     squares = 8 * (width**2 - columns**2) * plan.keeps_factor(width)
     squares *= _CODED_SQUARES + min(plan.arity, _WAITING)
-    rows = (merged or min(matrix.shape[0], 2 * size)) * _NODE_COPIES * plan.row_bytes
+    rows: float = (merged or min(matrix.shape[0], 2 * size)) * _NODE_COPIES * plan.row_bytes
     if matrix.is_coded:
-        rows += _SEARCH * (merged > size)
+        rows += _SEARCH * min(merged / 100_000, 1)
     else:
         rows += min(matrix.shape[0], 8 * size) * 8 * (width - columns) * 3
     return reserve_memory(

@@ -9,7 +9,7 @@ from streamcore.design.limits import check_width
 from streamcore.sources.levels import are_codes
 from streamcore.sources.opening import OpenedSource, advising_a_glob
 from streamcore.sources.reader import NoRowsError
-from streamcore.sources.schema import ROW, report_extra
+from streamcore.sources.schema import ROW, Schema, match_columns, report_extra
 from streamcore.sources.source import Part, Source
 from streamcore.tree.memory import shrink_plan
 from streamcore.tree.settings import Plan, Settings
@@ -40,7 +40,7 @@ def source_for(
     with advising_a_glob(opened.name, [reader.location for reader in opened.readers]):
         parts = [Part.of(n, reader, plan.schema, codes) for n, reader in enumerate(opened.readers)]
     for part, name in product(parts, settings.carry):
-        part.own_name(name)
+        match_columns(Schema({name: "text"}), part.reader.fields, part.reader.name)
     reported = {ROW, *settings.exclude, *settings.carry}
     for part in parts if settings.columns is None else ():
         known = reported.union(part.names.values(), part.reader.optional)

@@ -81,7 +81,7 @@ def test_a_store_gives_the_fit_of_its_files(cli, how):
 def test_a_source_that_lacks_a_carried_column_is_refused():
     store = Store.create("s", carry="f0")
     store.append(panel())
-    with pytest.raises(InputError, match="Unknown column 'f0'"):
+    with pytest.raises(InputError, match="lacks the column 'f0'"):
         store.append(panel().drop(columns="f0"))
 
 
@@ -140,6 +140,44 @@ def test_features_that_the_effects_absorb_or_make_dependent_are_named():
         assert fit.coefficients[name] == 0 and fit.standard_errors[name] is None
     for name in ("a", "b", "f1=L0003"):
         assert fit.coefficients[name] == pytest.approx(expected.coefficients[name], rel=1e-10)
+
+
+def test_a_feature_of_which_only_its_rounding_is_left_is_warned_of():
+    frame = panel(2000, (40, 6))
+    age = frame.f0.str[1:].astype(int) / 12 + frame.f1.str[1:].astype(int) / 7
+    said = fit_and_warnings(frame.assign(age=age.astype("f4")), absorb=["f0", "f1"])[1]
+    assert "leave under 1e-5 of 'age'" in said
+
+
+def test_a_coefficient_that_rests_on_one_row_has_no_standard_error():
+    frame = panel().assign(once=np.arange(2000) == 7)
+    fit, said = fit_and_warnings(frame, absorb="f0", standard_errors=True)
+    assert fit.standard_errors["once"] is None and "'once' in the fit of 'y' rests" in said
+
+
+def test_a_column_that_is_named_in_two_letter_cases_is_one_column(cli):
+    panel().to_csv("t.csv", index=False)
+    assert "carried" in cli("build t.csv --store s --carry f0").out
+    for data in ("t.csv", "s"):
+        line = f"fit {data} --target y --features a,b --p 2 --absorb f0 --cluster"
+        assert cli.json(f"{line} F0") == cli.json(f"{line} f0")
+    cli.refuses("fit s --target y --absorb f0,F0", "Did you mean 'f0'")
+    cli.refuses("fit s --target y --absorb A", "Did you mean 'a'")
+    cli.refuses("fit s --target y --features f0", "only carries 'f0'")
+    assert (
+        cli.json("fit s --target y --features b --exact --cluster A")["fits"][0]["clusters"] == 2000
+    )
+
+
+@pytest.mark.filterwarnings(IGNORE_WARNINGS)
+@pytest.mark.parametrize(("light", "offset"), [(1e-8, 0), (1, 1.7e9)])
+def test_a_light_reference_level_and_a_huge_target_are_still_proved(light, offset):
+    frame = panel(2500, (60, 15))
+    weights, expected = np.where(frame.f1 == "L0000", light, 1), frame.y + offset - offset
+    fit = streamcore.fit(frame.assign(y=frame.y + offset), "y", absorb="f0", weights=weights)
+    dummies = pd.get_dummies(frame.assign(y=expected), drop_first=True, dtype=float)
+    best = streamcore.fit(dummies, "y", weights=weights).loss
+    assert fit.exact and fit.loss == pytest.approx(best, rel=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -201,5 +239,6 @@ def test_a_report_takes_a_model_with_effects(cli):
     cli("build t.csv --store s --carry f0")
     with pytest.warns(StreamcoreWarning):
         streamcore.fit("s", "y", absorb="f0", quantile=[0.05, 0.5], out="m.json")
-    assert cli("report s --model m.json --out r.html").status == 0
+    outcome = cli("report s --model m.json --out r.html")
+    assert (outcome.status, outcome.err) == (0, "")
     assert "f0" in Path("r.html").read_text()

@@ -12,7 +12,9 @@ from streamcore import InputError
 from streamcore.api import fit as fit_module
 from streamcore.api import fitting
 from streamcore.design.matrix import EncodedMatrix
-from streamcore.linalg.coded import CodedCoordinates, CodedMatrix
+from streamcore.linalg.coded import CodedMatrix
+from streamcore.linalg.coded_coordinates import CodedCoordinates
+from streamcore.regression.effects import interior
 from streamcore.sources import arrow
 from tests.tables import IGNORE_WARNINGS, highs_loss, panel, parquet, pinball, with_dummies
 
@@ -89,6 +91,14 @@ def test_many_levels_are_solved_by_level_and_read_back(size, intercept, is_depen
     assert len(fit.dependent) == 7 * is_dependent
     assert all(fit.coefficients[group[-1]] == 0 for group in fit.dependent)
     assert fit.passes == (1 + is_dependent) * bool(size)
+
+
+def test_a_fit_by_levels_that_is_not_proved_gives_way_to_the_passes(monkeypatch):
+    monkeypatch.setattr(interior, "_ITERATIONS", 3)
+    frame = panel(1500, (4, 70))
+    for size in (None, 600):
+        fit = streamcore.fit(frame, "y", quantile=0.5, exact=True, size=size)
+        assert fit.exact and fit.loss == pytest.approx(highs_loss(with_dummies(frame), frame.y))
 
 
 @pytest.mark.parametrize("weights", [None, 0.1, "wide"])

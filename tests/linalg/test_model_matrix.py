@@ -6,7 +6,8 @@ from scipy import sparse
 
 from streamcore.design.labels import Label
 from streamcore.design.matrix import EncodedMatrix
-from streamcore.linalg.coded import CodedColumns, CodedMatrix
+from streamcore.linalg.coded import CodedMatrix
+from streamcore.linalg.coded_columns import CodedColumns
 from streamcore.linalg.model_matrix import (
     DenseMatrix,
     ModelMatrix,

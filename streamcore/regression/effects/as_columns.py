@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from streamcore.linalg.coded import CodedColumns
+from streamcore.linalg.coded_columns import CodedColumns
 from streamcore.linalg.moments import Moments
 from streamcore.linalg.rows import Floats
 from streamcore.regression.coordinates import coordinates_of

@@ -26,6 +26,8 @@ from streamcore.regression.effects.normal import Gram, NormalEquations, gram_of
 _NULL_PIVOT = 1e-9
 # A multiple of a column under this, relative to the lengths of both, is no part of a dependency.
 _NEGLIGIBLE = 1e-6
+# Single precision, or six written digits, can leave this share of a number that is redundant.
+_FAINT = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +45,13 @@ class EffectsDesign:
         or more factors, and their equations are solved by conjugate gradients.
     kept
         The features that are not redundant.
+    faint
+        The numbers among them of which so little is left that it may be their rounding.
     free, wanted
-        The new columns of R that may differ from 0, and those of them that are features.
+        The new columns of R that solvers may change, and those of them that are features.
+    references
+        The original columns of each text feature whose reference level is free too. Held at 0, a
+        light one would have an equation only as a small difference of large ones.
     change, fits
         (k, rank): the map from the new numbers' unknowns to the slopes; and (k, original size):
         each number's fit on the dummies.
@@ -60,8 +67,10 @@ class EffectsDesign:
     factors: Sequence[Factor]
     rank: int
     kept: Index
+    faint: Index
     free: Index
     wanted: Index
+    references: Sequence[slice]
     change: Floats
     fits: Floats
     dependent: Sequence[tuple[int, ...]]
@@ -84,14 +93,25 @@ class EffectsDesign:
         """Map (size,) unknowns, or (j, size), to the first factor and the original columns of R."""
         first, numbers, rest = np.split(z, np.cumsum([self.blocks.levels, self.blocks.numbers]), -1)
         slopes = numbers @ self.change.T
-        return np.concatenate([first, slopes, rest], axis=-1) - slopes @ self.fits
+        found = np.concatenate([first, slopes, rest], axis=-1) - slopes @ self.fits
+        first, rest = np.split(found, [self.blocks.levels], -1)
+        for span in self.references:
+            first += (reference := rest[..., span][..., -1:].copy())
+            rest[..., span] -= reference
+        return found
+
+    @property
+    def identified(self) -> Index:
+        """The `free` columns but for the reference levels."""
+        fewer = len(self.change) - self.blocks.numbers
+        return np.setdiff1d(self.free, [span.stop - 1 - fewer for span in self.references])
 
 
 def design_of(blocks: Blocks, absorbed: int, dummies: Index) -> EffectsDesign:
     """Prepare blocks whose first `absorbed` factors are absorbed, the first one included.
 
-    `dummies` are the columns of R that have coefficients. The other levels of the later factors
-    are held at 0.
+    `dummies` are the columns of R that have coefficients. Each text feature's last level is its
+    reference, which has none.
     """
     k = blocks.numbers
     gram = gram_of(blocks, lambda block: np.ones(len(block.rows.weights)))
@@ -121,14 +141,22 @@ def design_of(blocks: Blocks, absorbed: int, dummies: Index) -> EffectsDesign:
     blocks.set_numbers(lambda block: change.T @ block.rows.numbers)
 
     numbers, fewer = np.arange(len(kept)), k - len(kept)
+    references = [
+        span
+        for span in gram.spans[absorbed - 1 :]
+        if counts[1][span.stop - 1 - k] and np.isin(range(span.start, span.stop - 1), free).all()
+    ]
+    free = np.union1d(free, np.array([span.stop - 1 for span in references], np.intp))
     free = np.append(numbers, free - fewer)
     return EffectsDesign(
         blocks,
         factors,
         min(effects + len(kept) + len(kept_dummies), blocks.count),
         np.append(kept, kept_dummies),
+        kept[np.abs(inverse[kept, numbers]) * _FAINT > 1],
         free,
         np.append(numbers, kept_dummies - fewer),
+        references,
         change,
         fits,
         dependent,

@@ -100,8 +100,8 @@ class EffectsProblem:
 
     @cached_property
     def resolution(self) -> float:
-        """The winsorised objective that the rounding of the target alone would give."""
-        return self._rounding(self.outlier)
+        """The winsorised objective that the rounding of the centred target would give."""
+        return self._rounding(self.outlier, 0.0)
 
     def is_rounding(self, objective: float) -> bool:
         """Tell whether residuals are within a few dozen roundings of zero, as in a perfect fit."""
@@ -110,7 +110,7 @@ class EffectsProblem:
             > self.design.weighted.gram.diagonal.sum() * (1e-3 * self.spread) ** self.loss.p
         ):
             return False
-        return objective <= self._rounding(np.inf) * 32**self.loss.p
+        return objective <= self._rounding(np.inf, abs(self.shift) / self.scale) * 32**self.loss.p
 
     def start(self) -> tuple[Floats, Costs]:
         """Return the better of the least-squares fits to the target and to its winsorised form."""
@@ -144,11 +144,8 @@ class EffectsProblem:
         gap = max(gap, 0.0) + float(np.abs(left) @ np.abs(z[design.unknowns]))
         return Answer(z, objective, gap, duals)
 
-    def _rounding(self, limit: float) -> float:
-        least, offset = (
-            float(np.minimum(self.loss.above, self.loss.below)),
-            abs(self.shift) / self.scale,
-        )
+    def _rounding(self, limit: float, offset: float) -> float:
+        least = float(np.minimum(self.loss.above, self.loss.below))
 
         def cost(block: Block) -> float:
             sizes = np.minimum(np.abs(self.values(block)), limit) + self.spread + offset

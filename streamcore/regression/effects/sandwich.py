@@ -32,6 +32,8 @@ from streamcore.regression.inference.sandwich import (
 from streamcore.regression.inference.scores import membership
 
 _PRIOR = 10.0
+# A coefficient that rests on one row fits it, whatever its error.
+_FEWEST = 1.9
 
 
 def uncertainty(problem: EffectsProblem, answer: Answer, clusters: int) -> Uncertainty:
@@ -68,7 +70,7 @@ def uncertainty(problem: EffectsProblem, answer: Answer, clusters: int) -> Uncer
         variances *= rows / (rows - rank)
 
     sizes, most = _effective_rows(design), count - 1 if count else rows - rank
-    supported, degrees = sizes > 1.01, np.minimum(sizes - 1, most) if count else sizes - 1
+    supported, degrees = sizes > _FEWEST, np.minimum(sizes - 1, most) if count else sizes - 1
     if loss.p < 2:
         supported &= sizes * min(loss.above, loss.below) >= FEWEST_IN_TAIL * (
             loss.above + loss.below
@@ -117,7 +119,7 @@ def _inverse_columns(design: EffectsDesign, theta: Callable[[Block], Floats]) ->
     """Return the (features, size) columns of the inverse Gram matrix under some weights."""
     units = np.zeros((len(design.wanted), design.blocks.size))
     units[np.arange(len(units)), design.blocks.levels + design.wanted] = 1
-    return NormalEquations(gram_of(design.blocks, theta), design.free).solve(units, 1e-8)
+    return NormalEquations(gram_of(design.blocks, theta), design.identified).solve(units, 1e-8)
 
 
 def _clustered(

@@ -161,11 +161,12 @@ def summary(body: dict[str, Any]) -> dict[str, Any]:
 
 def seal(body: dict[str, Any]) -> bytes:
     """Add the format version, and put first a checksum of all the bytes that follow it."""
-    rest = encode_json({"format": _format_of(body), **body})[1:]
+    rest = encode_json({"format": format_of(body), **body})[1:]
     return b'{"checksum":"%s",%s' % (hashlib.sha256(rest).hexdigest().encode(), rest)
 
 
-def _format_of(body: dict[str, Any]) -> int:
+def format_of(body: dict[str, Any]) -> int:
+    """Return the oldest format that can hold a sealed file."""
     if "settings" not in body:
         return 1
     has_short_pages = len(body["pages"]) > -(-body["slots"] // PAGE)

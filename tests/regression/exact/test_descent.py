@@ -46,7 +46,7 @@ def residuals(values, fit):
 @pytest.fixture
 def small_bands(monkeypatch):
     def shrink(rows):
-        monkeypatch.setattr(descent.Budget, "band", lambda self, rank, failures: rows << failures)
+        monkeypatch.setattr(descent.Budget, "band", lambda _, pilot, failures=0: rows << failures)
 
     return shrink
 
