@@ -16,7 +16,7 @@ from streamcore.linalg.coded import CodedMatrix
 from streamcore.linalg.coded_columns import CodedColumns
 from streamcore.linalg.dummies import factor_dummies
 from streamcore.linalg.model_matrix import ALL, DenseMatrix, ModelMatrix, as_matrix
-from streamcore.linalg.rows import LONG_STRIP, Floats, Index, inner_products, strips
+from streamcore.linalg.rows import LONG_STRIP, STRIP, Floats, Index, inner_products, strips
 
 # Cholesky loses as many digits as the Gram matrix's condition number has.
 _CHOLESKY_CONDITION = 1e3
@@ -185,7 +185,8 @@ def _by_householder(rows: ModelMatrix, weights: Floats | None, shift: Floats) ->
     """Factor ``[1, x - shift]`` strip by strip, stacking each under the factor so far."""
     count, width = rows.shape
     factor = np.zeros((width + 1, width + 1))
-    for strip in strips(count, width):
+    # A strip much shorter than the factor would spend its time on the factor.
+    for strip in strips(count, width, max(STRIP, 2 * width**2)):
         block = np.empty((strip.stop - strip.start + width + 1, width + 1), order="F")
         block[: width + 1] = factor
         fresh = block[width + 1 :]

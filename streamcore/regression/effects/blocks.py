@@ -27,6 +27,8 @@ T = TypeVar("T")
 _BLOCK_ROWS, _MOST_BLOCK_ROWS, _BLOCK_CELLS = 66_000, 250_000, 2_000_000
 # The blocks that are sorted at once.
 _RUN = 8
+# Many runs of fewer rows than this are added up faster by a sparse product.
+_SHORT_RUN, _SPARSE_LEVELS = 12, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +105,17 @@ class Block:
 
     def by_level(self, vectors: Floats) -> Floats:
         """Return ``D' v`` for its own levels."""
-        return np.add.reduceat(vectors, self.starts, axis=-1)
+        if len(self.counts) < max(_SPARSE_LEVELS, len(self.rows.weights) / _SHORT_RUN):
+            return np.add.reduceat(vectors, self.starts, axis=-1)
+        if vectors.ndim == 1:
+            return self._runs @ vectors
+        return np.array([self._runs @ line for line in vectors]).reshape(-1, len(self.counts))
+
+    @cached_property
+    def _runs(self) -> sparse.csr_array:
+        count = len(self.rows.weights)
+        ends = np.append(self.starts, count).astype(np.int32)
+        return sparse.csr_array((np.ones(count), np.arange(count, dtype=np.int32), ends))
 
     def take(self, wanted: np.ndarray) -> "Block":
         """Return the rows that are marked. Each level must keep one."""

@@ -68,6 +68,8 @@ class _Ranks:
         found = np.empty((2, len(order)))
         found[0, order] = np.clip(beyond, 0, weights) - (1 - tau) * weights
         found[1, order] = np.maximum(beyond - weights, -beyond) / np.repeat(totals, counts)
+        # Whatever the rounding, every level keeps a row.
+        found[1, order[middle]] = 0
         # Any value between two rows may be the quantile.
         lowest, highest = (np.repeat(values[end], counts) for end in (middle, place(tau + 1e-9)))
         gaps = np.maximum(lowest - residuals, residuals - highest)
