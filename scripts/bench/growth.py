@@ -26,7 +26,7 @@ def run(bench: Bench) -> str:
     builds = {
         f"{count:,} rows, 21 columns, size 4,200, one batch": "base.zarr",
         "ten times the rows": "long.zarr",
-        "ten times the columns, and so the default size": "wide.zarr",
+        "ten times the columns, at their default size": "wide.zarr",
         "ten times the size": "base.zarr --size 42000",
         "ten times the batches, of the same rows in all": " ".join(f"{n}.zarr" for n in range(10)),
     }

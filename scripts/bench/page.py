@@ -93,7 +93,7 @@ def _versions() -> Iterable[str]:
         with suppress(PackageNotFoundError):
             yield f"{package} {version(package)}"
     if shutil.which("Rscript"):
-        blas = 'basename(dirname(extSoftVersion()["BLAS"]))'
+        blas = 'basename(extSoftVersion()["BLAS"])'
         code = f'cat("quantreg", format(packageVersion("quantreg")), "on", {blas})'
         if found := subprocess.run(["Rscript", "-e", code], capture_output=True, text=True).stdout:
             yield found

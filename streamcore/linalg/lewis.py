@@ -63,6 +63,9 @@ def lewis_form(
     they join the importance by which the next pool is drawn.
     """
     rows = as_matrix(rows)
+    if rows.is_coded:
+        # The rows are taken many times, and their codes are then worked out only once.
+        rows = rows.take(ALL)
     if p == 2:
         return _score(rows, weights, p, orthonormal)
     rank = orthonormal.rank
@@ -80,7 +83,7 @@ def lewis_form(
     points = rows.take(pool).transform(orthonormal)
     # Wide rows lie so many ways that a pool always misses some. The scores show which matter.
     if rows.cells <= _NARROW and _condition(points.gram(weights[pool] * factors)) > 4:
-        importance = importance + _share(_score(rows, weights, 2, orthonormal).mass)
+        importance = importance + _share(weights * _squared_lengths(rows, orthonormal))
         pool, factors = subsample(importance, size)
         points = rows.take(pool).transform(orthonormal)
     for turn in range(1, _ROUNDS + 1):
@@ -125,6 +128,11 @@ def _score(rows: ModelMatrix, weights: Floats, p: float, basis: Basis) -> LewisF
         mass[strip] = weights[strip] * squares ** (p / 2)
         total += coordinates.gram(mass[strip] / squares)
     return LewisForm(rows, basis, mass, total)
+
+
+def _squared_lengths(rows: ModelMatrix, basis: Basis) -> Floats:
+    parts = (rows.take(strip).transform(basis) for strip in rows.strips(LONG_STRIP))
+    return np.concatenate([part.quadratic_forms() for part in parts])
 
 
 def _share(mass: Floats) -> Floats:
