@@ -77,13 +77,14 @@ class _Ranks:
 
 
 def minimise_with_screening(problem: EffectsProblem, z: Floats, tolerance: float) -> Answer | None:
-    """Minimise a loss of power 1 from z, unless no band is much shorter than the table."""
+    """Minimise a loss of power 1 from z, unless no short band gives a proof."""
     for width in _WIDTHS:
         screen = _Screen(problem, width)
         if not screen.is_worthwhile:
             break
         z, is_settled = screen.approach(z)
-        if is_settled and (found := _solve_near(problem, screen, z, tolerance)):
+        found = _solve_near(problem, screen, z, tolerance) if is_settled else None
+        if found and found.gap <= tolerance * found.objective:
             return found
     return None
 
