@@ -264,7 +264,7 @@ class NormalEquations:
         border = np.zeros((np.count_nonzero(~large), len(free)))
         border[:, ~large] = np.eye(len(border))
         border -= by_trees(self._times(border))
-        factor = _cholesky(self._times(border) @ border.T, self._ridge[~large])
+        factor = _cholesky(self._times(border) @ border.T, border**2 @ self._ridge)
 
         def apply(vectors: Floats) -> Floats:
             shares = border @ vectors.T
