@@ -5,6 +5,12 @@ import shlex
 from collections.abc import Iterable
 from typing import Any
 
+#: What a table of coefficients says of their approximation errors.
+APPROXIMATE = (
+    "Approx. error is the likely distance from the exact fit, not a standard error. "
+    "For the exact fit, add --exact."
+)
+
 
 def plain(text: object) -> str:
     """Spell out every character that a terminal or a browser would act on."""
@@ -43,6 +49,28 @@ def figure(value: object, digits: int = 6) -> str:
         large = 10 ** (digits - 1) <= abs(value) < 1e13
         return f"{value:,.{int(digits > 4)}f}" if large else f"{value + 0.0:.{digits}g}"
     return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def estimate(value: float) -> str:
+    """Format an estimated loss, of which three digits mean something."""
+    return figure(float(f"{value:.3g}"), 3)
+
+
+def supported_digits(value: float, error: float | None) -> tuple[str, str]:
+    """Format a value to the place of its error's first digit, and the error to that one digit.
+
+    >>> supported_digits(1.23456, 0.028), supported_digits(-12345.6, 412.0)
+    (('1.23', '0.03'), ('-12,300', '400'))
+    """
+    if not error or not math.isfinite(error + value):
+        return figure(value), figure(error)
+    error = float(f"{error:.0e}")
+    places = -math.floor(math.log10(error))
+    value = round(value, places) + 0.0
+    if -9 < places < 8:
+        return f"{value:,.{max(places, 0)}f}", f"{error:,.{max(places, 0)}f}"
+    digits = math.floor(math.log10(abs(value))) + places + 1 if value else 1
+    return f"{value:.{min(digits, 12)}g}", f"{error:.0e}"
 
 
 def finite(value: Any) -> Any:

@@ -3,6 +3,7 @@
 import argparse
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import psutil
 
 from bench import (
     accuracy,
+    answers,
     building,
     categories,
     cluster,
@@ -35,11 +37,14 @@ SECTIONS = {
     "huge": ("More rows than memory", growth.beyond_memory),
     "cluster": ("A cluster", cluster.run),
     "distortion": ("Distortion and excess loss", accuracy.distortion),
+    "answers": ("Answers beside sampling", answers.answers),
+    "steps": ("What each step adds", answers.steps),
+    "errors": ("Approximation errors", answers.errors),
     "coverage": ("Coverage of intervals", accuracy.coverage),
     "shapes": ("Low rank and clustering", shapes.run),
     "service": ("Appends and start-up", service.run),
 }
-_UNTIMED = ("distortion", "coverage")
+_UNTIMED = ("distortion", "answers", "steps", "errors", "coverage")
 
 
 def _caveat(before: Any, after: Any) -> str:
@@ -66,6 +71,8 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.sections) - SECTIONS.keys():
         parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
+    # Small coresets warn of their few rows, which is what some sections measure.
+    warnings.filterwarnings("ignore", "The coreset has only a handful|Fewer than")
     out = options.out or Path("build" if options.quick else "docs")
     (out / "images").mkdir(parents=True, exist_ok=True)
     for name in options.sections or SECTIONS:

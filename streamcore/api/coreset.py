@@ -1,6 +1,5 @@
 """Build a coreset without a store."""
 
-import warnings
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from functools import partial
@@ -8,12 +7,12 @@ from typing import Any
 
 from streamcore.design.labels import levels_of
 from streamcore.design.suspects import warn_of_levels
-from streamcore.errors import StreamcoreWarning, unknown
+from streamcore.errors import unknown, warn
 from streamcore.execution.runtime import Progress, Runtime
 from streamcore.models.coreset import Coreset
 from streamcore.models.provenance import PlainRows
 from streamcore.options import names
-from streamcore.reducers.certificate import Certificate
+from streamcore.reducers.certificate import Certificate, meets
 from streamcore.sources.leaf import Piece
 from streamcore.sources.opening import OpenedSource, open_source
 from streamcore.sources.reader import ReadOptions
@@ -170,17 +169,17 @@ def warn_of_gaps(name: str, rows: int, skipped: int, missing: dict[str, int]) ->
         counts = ", ".join(f"{column!r} in {count:,}" for column, count in missing.items())
         message = f"Skipped {skipped:,} of {rows + skipped:,} rows of {name}. Missing: {counts}."
         message += " Leave out the emptiest columns with --exclude." * (skipped > rows)
-        warnings.warn(message, StreamcoreWarning, stacklevel=4)
+        warn(message)
 
 
 def warn_of_missed_eps(settings: Settings, certificate: Certificate) -> None:
     """Say so if the distortion that was asked for was not reached."""
-    if settings.eps is not None and certificate.distortion > settings.eps:
-        warnings.warn(
-            f"The {certificate.kind} distortion is {certificate.distortion:.3g}, above "
-            f"eps = {settings.eps:g}. Give a size instead, or use the method lewis-bss.",
-            StreamcoreWarning,
-            stacklevel=4,
+    if settings.eps is not None and not meets(certificate, settings.eps):
+        found, method = certificate.distortion, certificate.method
+        where = "above" if found > settings.eps else "so `verify` may find it to be above"
+        warn(
+            f"The {certificate.kind} distortion is {found:.3g}, {where} eps = {settings.eps:g}. "
+            f"Give a size instead{', or use the method lewis-bss' * (method != 'lewis-bss')}."
         )
 
 

@@ -16,9 +16,12 @@ from streamcore.linalg.moments import Moments, moments
 from streamcore.linalg.rows import Floats
 from streamcore.memory import BASE, Allowance
 from streamcore.models.coreset import Coreset
+from streamcore.reducers.certificate import is_outdated
+from streamcore.reducers.sampling_error import Sample
 from streamcore.sources.values import Values
 from streamcore.tree.memory import estimate_pass
 from streamcore.tree.node import Node
+from streamcore.tree.reduction import as_sample
 from streamcore.tree.settings import Plan
 
 T = TypeVar("T")
@@ -38,6 +41,8 @@ class Dataset:
         The number of rows.
     inputs
         Lists the paths that no output may overwrite.
+    is_outdated
+        Whether the summary is a root of release 0.1.0, which can misplace a level's quantiles.
     """
 
     plan: Plan
@@ -46,13 +51,15 @@ class Dataset:
     count: int
     inputs: Callable[[], Iterable[str | None]]
     _summary: Node
+    is_outdated: bool = False
 
     @classmethod
     def of(cls, core: Coreset, runtime: Runtime) -> "Dataset":
         """Return the rows behind a coreset, with all their encoded columns."""
         plan, node = core._plan, core._root.node
         passes = Passes(core._provenance.sources, partial(estimate_pass, plan), runtime)
-        return cls(plan, passes, RowMap(node.labels), core._count, core._provenance.locations, node)
+        inputs, outdated = core._provenance.locations, is_outdated(core.certificate)
+        return cls(plan, passes, RowMap(node.labels), core._count, inputs, node, outdated)
 
     def select(self, labels: Iterable[Label], cluster: str | None = None) -> "Dataset":
         """Choose encoded columns, and a column of clusters. The passes are counted together."""
@@ -101,6 +108,10 @@ class Dataset:
     def is_whole(self) -> bool:
         """Whether the pilot holds every row."""
         return self._summary.is_whole
+
+    def sample(self) -> Sample:
+        """Return the pilot's rows in all the summary's columns, and how they were chosen."""
+        return as_sample([self._summary], self._summary.model_matrix(self.plan.schema), self.plan)
 
     def aggregate(self, aggregation: Aggregation[LeafRows[Any], Any, T]) -> T:
         """Make one pass over all rows."""

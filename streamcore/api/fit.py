@@ -10,7 +10,7 @@ from streamcore.api.dataset import Dataset
 from streamcore.api.fit_options import FitOptions
 from streamcore.api.fit_results import results, warn_of_dependence, with_errors
 from streamcore.api.fitting import FACTOR_WIDTH, Fitter, Solutions
-from streamcore.api.inputs import open_dataset, require_purpose, warn_of_other_p
+from streamcore.api.inputs import open_dataset, require_purpose
 from streamcore.design.terms import Terms
 from streamcore.display import as_list, shell_word
 from streamcore.errors import InputError, listing, unknown
@@ -160,9 +160,14 @@ def _check_outputs(out: Any, effects: Any) -> None:
 
 
 def _fit(fitter: Fitter, terms: Terms, measure: bool) -> list[Fit]:
-    asked, (solutions, loss_on) = fitter.options, _solve(fitter)
-    fits = results(fitter, terms, chain(*solutions), loss_on)
-    if measure and loss_on != "all rows":
+    asked = fitter.options
+    if solutions := _on_all_rows(fitter):
+        fits = results(fitter, terms, chain(*solutions), "all rows")
+    else:
+        from streamcore.api.approximation import approximate
+
+        solutions, fits = approximate(fitter, terms)
+    if measure and fits[0].loss_on != "all rows":
         losses = zip(fits, fitter.measure(solutions), strict=True)
         fits = [replace(one, loss=loss, loss_on="all rows") for one, loss in losses]
     if asked.standard_errors and all(one.exact for one in fits):
@@ -230,16 +235,10 @@ def _terms(dataset: Dataset, asked: FitOptions) -> Terms:
     return terms
 
 
-def _solve(fitter: Fitter) -> tuple[Solutions, str]:
-    """Return the solutions, and what their losses were measured on."""
-    asked, dataset, p = fitter.options, fitter.dataset, fitter.problems[0].loss.p
-    if p == 2 and asked.solver == "coreset":
-        return fitter.from_moments(), "all rows"
-    if dataset.is_whole:
-        return fitter.from_coreset(), "all rows"
-    if asked.exact:
-        return fitter.from_all_rows(), "all rows"
-    warn_of_other_p(dataset, p)
-    if asked.solver == "two-stage":
-        return fitter.from_two_samples(), "sample"
-    return fitter.from_coreset(), "coreset"
+def _on_all_rows(fitter: Fitter) -> Solutions | None:
+    """Return the solutions for all rows, if those are asked for or cost no pass."""
+    if fitter.problems[0].loss.p == 2 and fitter.options.solver == "coreset":
+        return fitter.from_moments()
+    if fitter.dataset.is_whole:
+        return fitter.from_coreset()
+    return fitter.from_all_rows() if fitter.options.exact else None

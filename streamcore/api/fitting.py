@@ -57,25 +57,26 @@ class Fitter:
 
     def from_coreset(self) -> Solutions:
         """Fit the coreset's rows."""
-        return self._fit_rows(self._rows, self.dataset.weights)
+        return self._fit_rows(self.rows, self.dataset.weights)
 
-    def from_two_samples(self) -> Solutions:
-        """Fit by two-stage sampling."""
+    def from_two_samples(self) -> tuple[Solutions, ModelMatrix, Floats]:
+        """Fit by two-stage sampling, and return the last sample's rows and weights too."""
         weights, aggregate = self.dataset.weights, self.dataset.select(self._labels).aggregate
         width, seed = len(self.features), self.options.seed
-        return two_stage(self._rows, weights, width, self.problems, self._fit_rows, aggregate, seed)
+        last = two_stage(self.rows, weights, width, self.problems, self._fit_rows, aggregate, seed)
+        return self._fit_rows(*last), *last
 
     def from_all_rows(self) -> Solutions:
         """Descend to the optimum. All fits share their passes."""
         options, problems = self.options, self.problems
-        if self._suits_levels(self._rows, self.dataset.count) and (proved := self._by_levels(None)):
+        if self._suits_levels(self.rows, self.dataset.count) and (proved := self._by_levels(None)):
             return proved
         count = len(problems) * len(options.targets)
         budget = Budget(
             tolerance=options.tol, passes=options.max_passes, rows=self.dataset.count, fits=count
         )
         joined = len(problems) if options.non_crossing else 1
-        need = Need.of_passes(self._rows, budget.band(self._rows), joined)
+        need = Need.of_passes(self.rows, budget.band(self.rows), joined)
         need.require()
         order = sorted(range(len(problems)), key=lambda j: problems[j].loss.quantile or 0)
         groups = [order] if options.non_crossing else [[j] for j in order]
@@ -105,13 +106,13 @@ class Fitter:
             for problem, fit in zip(self.problems, solutions[target], strict=True)
         ]
         band = band_size(self._samples[0].matrix, rows, fits)
-        return self._solve_together(starts, Need.of_passes(self._rows, band), cluster, seed=1)
+        return self._solve_together(starts, Need.of_passes(self.rows, band), cluster, seed=1)
 
     def tie_probability(self, target: str) -> float:
         """Estimate the probability that two rows have the same value of a target."""
         from streamcore.regression.inference.sandwich import tie_probability
 
-        values = self._rows.split(len(self.features))[1][self.options.targets.index(target)]
+        values = self.rows.split(len(self.features))[1][self.options.targets.index(target)]
         return tie_probability(values, self.dataset.weights)
 
     def measure(self, solutions: Solutions) -> list[float]:
@@ -124,14 +125,15 @@ class Fitter:
         return [*self.features, *map(Label, self.options.targets)]
 
     @cached_property
-    def _rows(self) -> ModelMatrix:
+    def rows(self) -> ModelMatrix:
+        """The pilot sample's ``[features..., targets...]``."""
         return self.dataset.select(self._labels).pilot.take(ALL)
 
     @cached_property
     def _samples(self) -> list[Sample]:
         """The pilot sample, for each target, in the coordinates of all rows."""
         coordinates = coordinates_of(self._moments(), self.problems[0].intercept)
-        features, targets = self._rows.split(len(self.features))
+        features, targets = self.rows.split(len(self.features))
         return [sample_of(coordinates, features, y, self.dataset.weights) for y in targets]
 
     def _moments(self) -> Moments:

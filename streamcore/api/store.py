@@ -174,7 +174,10 @@ class Store(Picklable):
         )
 
     def check(self, repair: bool = False) -> Health:
-        """Read every file, and name those that are damaged or missing."""
+        """Read every file, and name those that are damaged or missing.
+
+        With `repair`, make those again, and also a root that release 0.1.0 made.
+        """
         from streamcore.store.maintenance import damage
         from streamcore.store.maintenance import repair as repairing
 
@@ -188,6 +191,7 @@ class Store(Picklable):
             for file, problem in sorted(after.problems.items())
         ]
         repaired = sorted(before.problems.keys() - after.problems.keys())
+        repaired += repairing.renew_root(self._backend) if repair else []
         return Health(not damaged, after.files, damaged, repaired)
 
     def gc(

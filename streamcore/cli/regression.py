@@ -1,15 +1,17 @@
 """The command that fits a regression."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import streamcore
 from streamcore.cli import flags
-from streamcore.cli.output import say_json, say_table
+from streamcore.cli.output import say, say_json, say_table
 from streamcore.cli.progress import progress_bar
+from streamcore.display import APPROXIMATE, estimate, supported_digits
 
 if TYPE_CHECKING:
     from streamcore.models.regression import Fit, Regression
@@ -108,19 +110,38 @@ def _show_fits(result: "Regression") -> None:
     for target in dict.fromkeys(one.target for one in result):
         fits = [one for one in result if one.target == target]
         titles = [f"quantile {f.quantile:g}" if f.quantile else f"p = {f.p:g}" for f in fits]
-        rows: list[list[object]] = [[target, *titles]]
-        rows += [[name, *(f.coefficients[name] for f in fits)] for name in fits[0].coefficients]
-        basis = "on all rows" if fits[0].loss_on == "all rows" else f"({fits[0].loss_on} estimate)"
-        rows += [[], [f"loss {basis}", *(one.loss for one in fits)]]
-        for key in ("penalty", "exact", "gap", "passes", "rank", "clusters"):
-            values = [getattr(one, key) for one in fits]
-            if key == "exact" or any(values):
-                rows.append([key, *(f"{v:.1e}" if key == "gap" else v for v in values)])
-        for name, column in (fits[0].absorbed or {}).items():
-            rows.append([f"effects of {name}", *[column["levels"]] * len(fits)])
+        columns = list(map(_columns, fits, titles))
+        names = [target, *fits[0].coefficients]
+        rows: list[list[object]] = [[*row] for row in zip(names, *chain(*columns), strict=True)]
+        blanks = [""] * (len(columns[0]) - 1)
+        rows += [[], *([key, *chain(*([v, *blanks] for v in own))] for key, own in _facts(fits))]
         say_table([*rows, []])
         for one, title in zip(fits, titles, strict=True):
             _show_errors(one, title)
+    if result[0].approximation_errors:
+        say(APPROXIMATE)
+
+
+def _columns(one: "Fit", title: str) -> list[Sequence[object]]:
+    """Return the column of a fit's coefficients and, if they are approximate, of their errors."""
+    if (errors := one.approximation_errors) is None:
+        return [[title, *one.coefficients.values()]]
+    pairs = (supported_digits(value, errors[name]) for name, value in one.coefficients.items())
+    return list(zip((title, "approx. error"), *pairs, strict=True))
+
+
+def _facts(fits: list["Fit"]) -> Iterator[tuple[str, list[object]]]:
+    """Yield the lines under the coefficients."""
+    if fits[0].loss_on == "all rows":
+        yield "loss on all rows", [one.loss for one in fits]
+    else:
+        yield f"loss ({fits[0].loss_on} estimate)", [estimate(one.loss) for one in fits]
+    for key in ("penalty", "exact", "gap", "passes", "rank", "clusters"):
+        values = [getattr(one, key) for one in fits]
+        if key == "exact" or any(values):
+            yield key, [f"{v:.1e}" if key == "gap" else v for v in values]
+    for name, column in (fits[0].absorbed or {}).items():
+        yield f"effects of {name}", [column["levels"]] * len(fits)
 
 
 def _show_errors(one: "Fit", title: str) -> None:

@@ -11,7 +11,7 @@ from streamcore.design.labels import Label
 from streamcore.linalg.aggregation import LeafRows
 from streamcore.linalg.coded import CodedMatrix
 from streamcore.linalg.coded_columns import CodedColumns
-from streamcore.linalg.model_matrix import ALL, DenseMatrix, ModelMatrix
+from streamcore.linalg.model_matrix import ALL, Codes, DenseMatrix, ModelMatrix
 from streamcore.linalg.rows import Floats, Index, strips
 from streamcore.sources.values import Values
 
@@ -45,6 +45,12 @@ class EncodedMatrix(ModelMatrix):
     def take(self, which: slice | Index) -> ModelMatrix:
         """Return some rows, with codes that depend on the labels alone, or written out."""
         return self.coded(which) if self.is_coded else DenseMatrix(self.toarray(which))
+
+    def numbers_and_codes(self, which: slice | Index) -> tuple[Floats, Index, Codes]:
+        """Each text column is a factor, however few its levels."""
+        if not self._layout[2]:
+            return super().numbers_and_codes(which)
+        return self.coded(which).numbers_and_codes(ALL)
 
     def coded(self, which: slice | Index = ALL) -> CodedColumns:
         """Return some rows as codes. A factor's last level stands for any that has no label."""

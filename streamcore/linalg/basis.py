@@ -48,6 +48,12 @@ class Basis:
         return self.offset - self.matrix @ self.center
 
 
+def inverse_of(gram: Floats) -> Floats:
+    """Return the inverse of an (r, r) Gram matrix, on the directions that it has."""
+    root = inverse_root(gram)
+    return root.T @ root
+
+
 def inverse_root(gram: Floats) -> Floats:
     """Return W, (rank, r), such that ``W gram W' = I`` for an (r, r) Gram matrix."""
     values, vectors = np.linalg.eigh(gram)

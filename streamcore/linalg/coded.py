@@ -12,9 +12,8 @@ from itertools import accumulate, combinations, pairwise
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamcore.linalg.model_matrix import ALL, ModelMatrix
+from streamcore.linalg.model_matrix import ALL, Codes, ModelMatrix
 from streamcore.linalg.rows import Floats, Index, crossprod, squared_norms
 
 # Rows at a time: few enough for the shared cache, and for sums that add up one by one.
@@ -26,7 +25,7 @@ class CodedMatrix(ModelMatrix):
     """The (k, n) `numbers`, and then dummies for the (m, n) `codes` of factors of these `sizes`."""
 
     numbers: Floats
-    codes: NDArray[np.int32]
+    codes: Codes
     sizes: tuple[int, ...]
 
     is_coded = True
@@ -120,6 +119,16 @@ class CodedMatrix(ModelMatrix):
     def signed_gram(self, weights: Floats) -> Floats:
         """Return `gram`."""
         return self.gram(weights)
+
+    def cross_gram(self, other: Self, weights: Floats) -> Floats:
+        """Take a block of the Gram matrix of the two side by side."""
+        k, width = len(self.numbers), self.shape[1]
+        numbers, codes = (
+            np.vstack([self.numbers, other.numbers]),
+            np.vstack([self.codes, other.codes]),
+        )
+        both = CodedMatrix(numbers, codes, self.sizes * 2).gram(weights)
+        return both[np.ix_(np.r_[:k, 2 * k : k + width], np.r_[k : 2 * k, k + width : 2 * width])]
 
     def quadratic_forms(self) -> Floats:
         """Each factor adds 1."""

@@ -10,7 +10,7 @@ import numpy as np
 from streamcore.linalg.basis import Basis
 from streamcore.linalg.coded import CodedMatrix
 from streamcore.linalg.coded_coordinates import CodedBasis, CodedCoordinates
-from streamcore.linalg.model_matrix import ALL, ModelMatrix
+from streamcore.linalg.model_matrix import ALL, Codes, ModelMatrix
 from streamcore.linalg.rows import Floats, Index
 
 # Splitting a basis costs more than applying it to a leaf, so each is split once for a layout.
@@ -43,6 +43,11 @@ class CodedColumns(ModelMatrix):
     def take(self, which: slice | Index) -> Self:
         """Return some of the rows."""
         return replace(self, rows=self.rows.take(which))
+
+    def numbers_and_codes(self, which: slice | Index) -> tuple[Floats, Index, Codes]:
+        """Every number is among the columns."""
+        rows = self.rows.take(which)
+        return rows.numbers, np.argsort(self.columns)[: len(rows.numbers)], rows.codes
 
     def stack(self, others: Sequence[Self]) -> Self:
         """Put other rows with the same columns under these."""

@@ -1,6 +1,6 @@
 """Coded rows in another basis. That would fill the rows in, so it is applied to the small side."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -93,6 +93,11 @@ class CodedCoordinates(ModelMatrix):
         """Return `gram`."""
         return self.gram(weights)
 
+    def cross_gram(self, other: Self, weights: Floats) -> Floats:
+        """Map that of the coded rows. The others have the same map."""
+        crossed = self.rows.cross_gram(other.rows, other._scaled(self._scaled(weights)))
+        return self.map.matrix @ crossed @ self.map.matrix.T
+
     def quadratic_forms(self) -> Floats:
         """Take the forms of T'T."""
         return np.maximum(self._scaled(self.rows.forms(self.map.inner), 2), 0)
@@ -100,17 +105,6 @@ class CodedCoordinates(ModelMatrix):
     def forms(self, matrix: Floats) -> Floats:
         """Take the forms of T'MT."""
         return self._scaled(self.rows.forms(self.map.matrix.T @ matrix @ self.map.matrix), 2)
-
-    def spectral_forms(self, vectors: Floats, spectra: Floats) -> Callable[[slice | Index], Floats]:
-        """Map the matrices once, for any rows."""
-        rotated = vectors.T @ self.map.matrix
-        matrices = [(rotated.T * spectrum) @ rotated for spectrum in spectra]
-
-        def forms(which: slice | Index) -> Floats:
-            part = self.take(which)
-            return part._scaled(np.array(list(map(part.rows.forms, matrices))), 2)
-
-        return forms
 
     def times(self, change: Floats) -> Self:
         """Change the map alone."""

@@ -23,7 +23,7 @@ def lifted_rank(rank: int, degree: int) -> int:
     return comb(rank + degree - 1, degree)
 
 
-def lift(columns: Floats, degree: int) -> Floats:
+def lift(columns: np.ndarray, degree: int) -> np.ndarray:
     """Return the scaled monomials of (r, n) columns as (monomials, n), in their own precision."""
     factors, scales = _monomials(len(columns), degree)
     lifted = columns[factors[0]]

@@ -6,12 +6,13 @@ held.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamcore.linalg.basis import Basis
 from streamcore.linalg.rows import (
@@ -28,6 +29,7 @@ from streamcore.linalg.rows import (
 )
 
 ALL = slice(None)
+Codes = NDArray[np.int32]
 
 
 class ModelMatrix(ABC):
@@ -63,6 +65,11 @@ class ModelMatrix(ABC):
     def take(self, which: slice | Index) -> "ModelMatrix":
         """Return some of the rows."""
         return DenseMatrix(self.toarray(which))
+
+    def numbers_and_codes(self, which: slice | Index) -> tuple[Floats, Index, Codes]:
+        """Return the (k, m) numbers of some rows, their (k,) columns, and each factor's codes."""
+        numbers = self.toarray(which).T
+        return numbers, np.arange(len(numbers)), np.empty((0, numbers.shape[1]), np.int32)
 
     def stack(self, others: Sequence[Any]) -> "ModelMatrix":
         """Put other matrices of the same kind under this one."""
@@ -103,7 +110,11 @@ class ModelMatrix(ABC):
 
     def signed_gram(self, weights: Floats) -> Floats:
         """Return `gram` for weights of either sign."""
-        return crossprod((self.toarray().T * weights).T, self.toarray())
+        return self.cross_gram(self, weights)
+
+    def cross_gram(self, other: Any, weights: Floats) -> Floats:
+        """Return the (d, d) matrix ``X' diag(w) Y``, for n other rows Y of the same kind."""
+        return crossprod((self.toarray().T * weights).T, other.toarray())
 
     def quadratic_forms(self) -> Floats:
         """Return the (n,) values ``x' x``."""
@@ -112,19 +123,6 @@ class ModelMatrix(ABC):
     def forms(self, matrix: Floats) -> Floats:
         """Return the (n,) values ``x' M x``, for a symmetric (d, d) matrix M."""
         return np.einsum("ij,ij->j", times_transpose(matrix, self.toarray()), self.toarray().T)
-
-    def spectral_forms(self, vectors: Floats, spectra: Floats) -> Callable[[slice | Index], Floats]:
-        """Return a function that gives the (k, m) `forms` of some rows, for k matrices.
-
-        These have the same (d, d) eigenvectors, and the (k, d) eigenvalues `spectra`.
-        """
-
-        def forms(which: slice | Index) -> Floats:
-            rotated = times_transpose(vectors.T, self.toarray(which))
-            rotated *= rotated
-            return spectra @ rotated
-
-        return forms
 
     def times(self, change: Floats) -> "ModelMatrix":
         """Return the (n, s) rows ``C x``, for an (s, d) matrix C that is well conditioned."""
@@ -142,10 +140,6 @@ class ModelMatrix(ABC):
         for strip in self.strips():
             total += self.take(strip).transform(basis).gram(weights[strip])
         return total
-
-    def by_rows(self) -> "ModelMatrix":
-        """Return the same rows, held so that chosen ones are quick to take."""
-        return self if self.is_coded else DenseMatrix(np.ascontiguousarray(self.toarray()))
 
     def transform(self, basis: Basis) -> "ModelMatrix":
         """Return the (n, rank) matrix of the rows' coordinates in a basis."""

@@ -88,6 +88,13 @@ def times_transpose(matrix: Floats, rows: Floats) -> Floats:
     return columns
 
 
+def pairwise_products(rows: np.ndarray) -> np.ndarray:
+    """Return the (m, m) inner products of (m, d) rows, in single precision."""
+    rows = rows.astype(np.float32)
+    # Given the same matrix twice, NumPy calls the symmetric product, and is slow to mirror it.
+    return rows @ rows.copy().T
+
+
 def _empty_aligned(height: int, length: int) -> Floats:
     """Return an unset matrix that begins on a line of the cache, so that no load spans two."""
     cells = np.empty(height * length + 7)

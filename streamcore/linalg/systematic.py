@@ -31,7 +31,7 @@ def stratified_draws(importance: Floats, count: int) -> Index:
     resonate with periodic data.
     """
     edges = np.cumsum(importance)
-    points = (np.arange(count) + _splitmix(count)) * (edges[-1] / count)
+    points = (np.arange(count) + uniform_sequence(count)) * (edges[-1] / count)
     return np.searchsorted(edges, np.minimum(points, np.nextafter(edges[-1], 0)), side="right")
 
 
@@ -41,7 +41,7 @@ def subsample(importance: Floats, size: int) -> tuple[Index, Floats]:
     Return their positions, and the factors of their weights that make them stand for all rows.
     """
     if (count := len(importance)) > size and importance.min() == importance.max() > 0:
-        points = (np.arange(size) + _splitmix(size)) * (count / size)
+        points = (np.arange(size) + uniform_sequence(size)) * (count / size)
         drawn, times = np.unique(np.minimum(points.astype(np.intp), count - 1), return_counts=True)
         return drawn, np.multiply(times, count / size, dtype=np.float64)
     probability = inclusion_probabilities(importance, size)
@@ -56,29 +56,6 @@ def subsample(importance: Floats, size: int) -> tuple[Index, Floats]:
     )
 
 
-def spatial_order(columns: Floats, cells: int) -> Index:
-    """Order the n points of an (r, n) array so that each of `cells` equal runs is compact.
-
-    Each run is halved along its own principal axis, so a rotation of the points changes nothing.
-    """
-    count = columns.shape[1]
-    order = np.arange(count)
-    for level in range(int(np.log2(min(cells, count / 2))) + 1):
-        run = (np.arange(count) << level) // count
-        starts = np.flatnonzero(np.diff(run, prepend=-1))
-        points = columns[:, order]
-        points -= (np.add.reduceat(points, starts, axis=1) / np.bincount(run))[:, run]
-        scatter = np.add.reduceat(points[:, None] * points, starts, axis=2)
-        axes = np.linalg.eigh(scatter.T)[1][:, :, -1]
-        along = np.einsum("ij,ji->j", points, axes[run])
-        # An axis has no sign of its own. The earliest point of the run gives it one.
-        position = np.empty(count, dtype=np.intp)
-        position[order] = np.arange(count)
-        along *= np.copysign(1, along[position[np.minimum.reduceat(order, starts)]])[run]
-        order = order[np.lexsort((along, run))]
-    return order
-
-
 def interleaved_blocks(count: int, parts: int) -> list[Index]:
     """Deal `count` positions into equal parts, each of which covers the whole range evenly."""
     return np.array_split(golden_ratio_order(count), parts)
@@ -89,8 +66,8 @@ def golden_ratio_order(count: int) -> Index:
     return np.argsort(np.arange(1, count + 1, dtype=np.uint64) * _GOLDEN)
 
 
-def _splitmix(count: int) -> Floats:
-    """The start of the SplitMix64 sequence, in [0, 1). No library's version can change it."""
+def uniform_sequence(count: int) -> Floats:
+    """Return the start of the SplitMix64 sequence, in [0, 1). No library can change it."""
     state = np.arange(1, count + 1, dtype=np.uint64) * _GOLDEN
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

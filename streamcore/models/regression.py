@@ -38,6 +38,10 @@ class Fit(Picklable):
         How often all rows were read, not counting the pass that built the coreset.
     rank, dependent
         The rank of the design, and the groups of columns that are linearly dependent.
+    approximation_errors
+        For a fit on a coreset or a sample, how far each coefficient is likely to be from that of
+        the exact fit, as a standard deviation. It is None for a redundant one, and for a fit on
+        all rows. It is no standard error: it says nothing of how another table would differ.
     standard_errors, intervals, confidence, clusters
         None unless asked for. A coefficient that is redundant, or rests on very few rows, has None.
     absorbed
@@ -64,6 +68,8 @@ class Fit(Picklable):
     clusters: int | None = None
     absorbed: dict[str, dict[str, Any]] | None = None
     _effects: Mapping[str, Floats] | None = field(default=None, repr=False, compare=False)
+    approximation_errors: dict[str, float | None] | None = None
+    _caveats: tuple[str, ...] = field(default=(), repr=False, compare=False)
 
     @property
     def effects(self) -> dict[str, dict[str, float]] | None:
@@ -85,8 +91,10 @@ class Fit(Picklable):
         return Regression([self]).predict(data, unseen=unseen, **reading)
 
     def to_pandas(self) -> Any:
-        """Return a row for each coefficient, with its standard error and interval if it has any."""
+        """Return a row for each coefficient, with any errors and interval that it has."""
         table = frame({"coefficient": self.coefficients})
+        if self.approximation_errors is not None:
+            table["approximation_error"] = np.array([*self.approximation_errors.values()], float)
         if self.standard_errors is not None and self.intervals is not None:
             table["standard_error"] = np.array(list(self.standard_errors.values()), dtype=float)
             table[["lower", "upper"]] = [ends or [np.nan] * 2 for ends in self.intervals.values()]
@@ -107,6 +115,7 @@ class Fit(Picklable):
             "passes": self.passes,
             "rank": self.rank,
             "dependent": self.dependent,
+            "approximation_errors": self.approximation_errors,
             "standard_errors": self.standard_errors,
             "intervals": self.intervals,
             "confidence": self.confidence,
@@ -132,6 +141,7 @@ class Fit(Picklable):
             passes=body["passes"],
             rank=body["rank"],
             dependent=body["dependent"],
+            approximation_errors=body.get("approximation_errors"),
             standard_errors=body.get("standard_errors"),
             intervals=body.get("intervals"),
             confidence=body.get("confidence"),
@@ -139,6 +149,7 @@ class Fit(Picklable):
             absorbed=body.get("absorbed"),
             _terms=terms,
             _effects=effects or None,
+            _caveats=tuple(map(str, body.get("caveats", ()))),
         )
 
     def _to_state(self) -> dict[str, Any]:
@@ -203,6 +214,8 @@ class Regression(Model):
     def _to_json(self) -> dict[str, Any]:
         body = {"intercept": self.fits[0]._terms.intercept, **self.to_dict()}
         for entry, fit in zip(body["fits"], self, strict=True):
+            if fit._caveats:
+                entry["caveats"] = list(fit._caveats)
             if fit._effects:
                 entry["effects"] = {name: own.tolist() for name, own in fit._effects.items()}
         return body

@@ -5,11 +5,16 @@ T minimises the convex function ``sum m exp(u' T u) - <T, target>``, by Newton s
 solved with conjugate gradients. The Hessian has rank^4 / 4 entries and is never formed.
 """
 
+from math import ceil
+
 import numpy as np
 
 from streamcore.linalg.basis import inverse_root
+from streamcore.linalg.lewis import LewisForm
 from streamcore.linalg.model_matrix import ModelMatrix
-from streamcore.linalg.rows import Floats
+from streamcore.linalg.rows import Floats, Index
+from streamcore.linalg.systematic import interleaved_blocks
+from streamcore.linalg.threads import parallel_map
 
 # No mass moves by more than this in the logarithm: uneven weights harm the lp cost.
 _LIMIT = 1.0
@@ -19,6 +24,31 @@ _GRADIENT_STEPS = 8
 _WORK = 1e9
 # For each pair of cells, coded rows take about as long as this many multiplications in BLAS.
 _CODED_COST = 100
+# The spectral error at which it stops.
+_GOAL = 1e-4
+# A block holds so many coordinates, and stays in cache with so many rows for each coordinate.
+_CELLS, _BLOCK_PER_RANK, _SHORTEST_BLOCK = 4_000_000, 400, 2_500
+# With fewer, a block could not hold the spectrum, whatever memory it saved.
+_FEWEST_PER_RANK = 8
+
+
+def calibrate_rows(form: LewisForm, index: Index, mass: Floats, fixed: Floats) -> Floats:
+    """Calibrate the (m,) masses of chosen rows, in blocks that each stand for all of them."""
+    rank, count, calibrated = form.basis.rank, len(index), np.empty(len(index))
+
+    def calibrate_block(part: Index) -> None:
+        share = mass[part].sum() / mass.sum()
+        directions = form.directions(index[part])
+        calibrated[part] = share * calibrate(
+            directions, mass[part] / share, fixed, form.gram, _GOAL
+        )
+
+    # Coded rows are small, and each block would cost the cube of the rank again.
+    for_memory = 1 if form.rows.is_coded else ceil(count * rank / _CELLS)
+    for_cache = count // max(_BLOCK_PER_RANK * rank, _SHORTEST_BLOCK)
+    blocks = max(min(for_memory, count // (_FEWEST_PER_RANK * rank)), for_cache, 1)
+    parallel_map(calibrate_block, map(np.sort, interleaved_blocks(count, blocks)))
+    return calibrated
 
 
 def calibrate(

@@ -1,6 +1,7 @@
 """What is known about a coreset's distortion, with the proved kept apart from the measured."""
 
 from dataclasses import dataclass
+from functools import partial
 from math import inf, isfinite
 from typing import Any
 
@@ -22,9 +23,13 @@ from streamcore.pickling import Picklable
 from streamcore.reducers.contract import EXACT, Bounds
 from streamcore.reducers.proofs import allow_for_rounding, relative_spectrum
 from streamcore.reducers.registry import METHODS
+from streamcore.reducers.sampling_error import Sample
 
 _STARTS, _SEARCHES, _STEPS = 96, 12, 18
 _HELD_CELLS = 16_000_000
+_REDUCER_VERSION = 2
+# `verify` searches longer, and against all rows. So a measured figure must leave this margin.
+_MARGIN = 1.2
 _WHOLE = "Every row is kept with its own weight."
 
 
@@ -48,6 +53,8 @@ class Certificate(Picklable):
         Bounds that hold in every direction, and a sentence on why.
     measured
         What a search found, if there was one. The true distortion may be higher.
+    reducer_version
+        1 for a root of release 0.1.0, and otherwise 2.
     """
 
     p: float
@@ -55,6 +62,7 @@ class Certificate(Picklable):
     proved: Bounds
     basis: str
     measured: Measurement | None = None
+    reducer_version: int = 1
 
     @property
     def kind(self) -> str:
@@ -84,6 +92,7 @@ class Certificate(Picklable):
             },
             "measured": measured
             and {"distortion": measured.distortion, "against": measured.against},
+            "reducer_version": self.reducer_version,
         }
 
     @classmethod
@@ -95,7 +104,8 @@ class Certificate(Picklable):
         )
         bounds = Bounds(proved["lower"], upper, spectral)
         measured = None if found is None else Measurement(found["distortion"], found["against"])
-        return cls(fields["p"], fields["method"], bounds, proved["basis"], measured)
+        version = fields.get("reducer_version", 1)
+        return cls(fields["p"], fields["method"], bounds, proved["basis"], measured, version)
 
     def __repr__(self) -> str:
         proved = f"cost ratio in [{self.proved.lower:.6g}, {self.proved.upper:.6g}]"
@@ -105,6 +115,12 @@ class Certificate(Picklable):
         return f"Certificate(p={self.p:g}, {self.method}; proved: {proved}; measured: {measured})"
 
 
+def is_outdated(certificate: Certificate) -> bool:
+    """Tell whether a root was made by herding, which can misplace the quantiles of a level."""
+    is_reduced = certificate.method == "lewis-bss" and certificate.proved != EXACT
+    return is_reduced and certificate.reducer_version < _REDUCER_VERSION
+
+
 def certify(
     method: str,
     p: float,
@@ -112,8 +128,7 @@ def certify(
     rows: ModelMatrix,
     weights: Floats,
     exact: Moments,
-    reference: tuple[ModelMatrix, Floats],
-    reference_is_all: bool,
+    reference: Sample,
 ) -> Certificate:
     """Certify the root of a tree.
 
@@ -128,17 +143,16 @@ def certify(
     exact
         The moments of all the rows.
     reference
-        The weighted rows that the root was reduced from.
-    reference_is_all
-        Whether those are all the rows.
+        The rows that the root was reduced from.
     """
+    certificate = partial(Certificate, p, method, reducer_version=_REDUCER_VERSION)
     if bounds == EXACT:
-        return Certificate(p, method, EXACT, _WHOLE)
+        return certificate(EXACT, _WHOLE)
     if p == 2:
         low, high = _against_all_rows(rows, weights, exact)
         proved = allow_for_rounding(Bounds(low, high, 0.0), exact, p)
         basis = "The extreme eigenvalues against the exact R factor of all rows."
-        return Certificate(p, method, Bounds(proved.lower, proved.upper, bounds.spectral), basis)
+        return certificate(Bounds(proved.lower, proved.upper, bounds.spectral), basis)
 
     if bounds.lower == 0 and bounds.upper == inf:
         basis = "Nothing is proved: the reductions give no bound on the cost."
@@ -146,24 +160,26 @@ def certify(
         basis = "The extreme eigenvalues of each reduction on the monomials of degree p/2."
     else:
         basis = "Hoelder's inequality on the Lewis-spectral error of each reduction; it is loose."
-    measured = None
-    # A root that is its whole reference would measure zero, which says nothing about the tree.
-    if len(reference[1]) > len(weights):
-        count = len(reference[1])
-        against = (
-            f"A search of directions against all {count:,} rows."
-            if reference_is_all
-            else f"A search of directions against the {count:,} weighted rows that the root was "
-            "reduced from; the error of earlier reductions is not included."
-        )
-        measured = Measurement(_search(rows, weights, *reference, p), against)
-    return Certificate(p, method, bounds, basis, measured)
+    count = len(reference.weights)
+    against = (
+        f"A search of directions against all {count:,} rows."
+        if reference.is_whole
+        else f"An estimate for the whole tree: a search of directions against the {count:,} rows "
+        "that the root was reduced from, with the error of earlier reductions simulated."
+    )
+    return certificate(bounds, basis, Measurement(_search(rows, weights, reference, p), against))
 
 
 def unproved_certificate(method: str, p: float, bounds: Bounds) -> Certificate:
     """Certify the root of a tree that was built for low rank or k-median."""
     basis = "Nothing is proved: the sizes that the proofs need are far beyond any that is used."
-    return Certificate(p, method, bounds, _WHOLE if bounds == EXACT else basis)
+    basis = _WHOLE if bounds == EXACT else basis
+    return Certificate(p, method, bounds, basis, reducer_version=_REDUCER_VERSION)
+
+
+def meets(certificate: Certificate, eps: float) -> bool:
+    """Tell whether the distortion is proved to be within `eps`, or measured well within it."""
+    return certificate.distortion * (1 if certificate.kind == "proved" else _MARGIN) <= eps
 
 
 def _against_all_rows(rows: ModelMatrix, weights: Floats, exact: Moments) -> tuple[float, float]:
@@ -171,10 +187,10 @@ def _against_all_rows(rows: ModelMatrix, weights: Floats, exact: Moments) -> tup
     return relative_spectrum(rows.gram_in(basis, weights), np.eye(basis.rank))
 
 
-def _search(
-    rows: ModelMatrix, weights: Floats, full: ModelMatrix, full_weights: Floats, p: float
-) -> float:
-    basis = lewis_form(full, full_weights, p, orthonormal_basis(moments(full, full_weights))).basis
+def _search(rows: ModelMatrix, weights: Floats, reference: Sample, p: float) -> float:
+    full, given = reference.rows, reference.weights
+    form = lewis_form(full, given, p, orthonormal_basis(moments(full, given)))
+    basis, full_weights = form.basis, reference.replicate_weights(form.mass)
     points = basis(rows.toarray(np.sort(golden_ratio_order(len(weights))[:_STARTS])))
     search = DirectionSearch(
         lp_cost_of_rows(rows, weights, basis, p), starting_directions(points, _STARTS), _SEARCHES

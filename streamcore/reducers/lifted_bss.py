@@ -24,6 +24,7 @@ from streamcore.linalg.moments import Moments
 from streamcore.linalg.orthonormal import orthonormal_basis
 from streamcore.linalg.rows import Floats, Index, gram, strips
 from streamcore.reducers.contract import Bounds, Request, Selection
+from streamcore.reducers.distributions import WeightedRows
 from streamcore.reducers.lewis_bss import sparsify
 from streamcore.reducers.proofs import (
     GRAM_ROUNDING,
@@ -83,14 +84,15 @@ def reduce(rows: ModelMatrix, weights: Floats, moments: Moments, request: Reques
     """Choose rows deterministically, and prove tight bounds on their lp cost."""
     p = request.p
     form = lewis_form(rows, weights, p, orthonormal_basis(moments))
+    given = WeightedRows.of(form, weights)
     if p == 2:
-        return certify_selection(form, weights, moments, p, *sparsify(form, request))
+        return certify_selection(form, weights, moments, p, *sparsify(form, given, request))
     lifted = _LiftedRows(form, int(p) // 2)
     full = lifted.gram_of(np.arange(len(weights)), form.mass)
     whiten = inverse_root(full)
     basis = Basis(np.zeros(len(full)), whiten, np.zeros(len(whiten)))
     squares = lewis_form(lifted, form.mass, 2, basis)
-    index, lifted_mass = sparsify(squares, replace(request, p=2))
+    index, lifted_mass = sparsify(squares, given, replace(request, p=2))
     mass = form.mass[index] * (lifted_mass / squares.mass[index])
 
     loose = certify_selection(form, weights, moments, p, index, mass)

@@ -38,6 +38,8 @@ class Method:
         Whether the proved bounds are close to the real distortion for every p it takes.
     ignores_rows
         Whether it looks at the weights alone, and so needs no second moments.
+    is_balanced
+        Whether it draws from sorted strata, between barriers, and not at random.
     """
 
     reduce: Reducer
@@ -45,11 +47,14 @@ class Method:
     dimension: Callable[[float, int], int] = lambda p, width: width + 1
     tight: bool = False
     ignores_rows: bool = False
+    is_balanced: bool = False
 
 
 METHODS = {
-    "lewis-bss": Method(lewis_bss.reduce, lambda p: 0.45 * max(p, p * p / 4)),
-    "lifted-bss": Method(lifted_bss.reduce, lambda p: 2.0, lifted_bss.dimension, tight=True),
+    "lewis-bss": Method(lewis_bss.reduce, lambda p: 0.45 * max(p, p * p / 4), is_balanced=True),
+    "lifted-bss": Method(
+        lifted_bss.reduce, lambda p: 2.0, lifted_bss.dimension, tight=True, is_balanced=True
+    ),
     "lewis-sample": Method(lewis_sample.reduce, lambda p: 1.8 * max(p, p * p / 4)),
     "well-conditioned": Method(well_conditioned.reduce, lambda p: 1.8 * max(p, p * p / 4)),
     "uniform": Method(uniform.reduce, lambda p: 2.5 * max(p, p * p / 4), ignores_rows=True),

@@ -71,8 +71,11 @@ def two_stage(
     fit_rows: FitRows,
     aggregate: Aggregate,
     seed: int,
-) -> list[list[Solution]]:
-    """Fit in two passes. `rows` and `weights` are a coreset, whose size each stage takes."""
+) -> tuple[ModelMatrix, Floats]:
+    """Draw the second stage's weighted rows, in two passes.
+
+    `rows` and `weights` are a coreset, whose size each stage takes.
+    """
     p, size, design = problems[0].loss.p, len(weights), rows.split(features)[0]
     form = lewis_form(design, weights, p, orthonormal_basis(moments(design, weights)))
     basis = well_conditioned_basis(form, weights, p)
@@ -85,4 +88,4 @@ def two_stage(
     stage = replace(stage, seed=(seed, 2), fits=fits)
     totals = [float(weights @ costs) for costs in stage.costs(rows)]
     factors = [size / total if total > 1e-300 else 0.0 for total in totals]
-    return fit_rows(*replace(stage, factors=factors).sample(aggregate))
+    return replace(stage, factors=factors).sample(aggregate)

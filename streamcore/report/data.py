@@ -1,5 +1,6 @@
 """The facts about one version of a store that a report shows."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,7 @@ from streamcore.store.format.snapshot import Snapshot
 from streamcore.tree.node import Node, join
 
 _INFLUENTIAL, _ALIKE = 12, 2
+_ABSOLUTE = re.compile(r"[/\\]|\w+:[/\\]")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,8 @@ class ReportData:
 
     Attributes
     ----------
+    name, batch_names
+        The names of the store and its batches, without the folders that they are in.
     columns
         For each column its kind, gaps and levels, or its exact mean and spread.
     kept
@@ -49,6 +53,7 @@ class ReportData:
     """
 
     name: str
+    batch_names: list[str]
     info: Info
     root: Node
     columns: list[dict[str, Any]]
@@ -67,10 +72,11 @@ class ReportData:
         order = np.argsort(firsts)
         owner = order[np.searchsorted(firsts[order], root.index, side="right") - 1]
         spectrum, scores = _spectrum_and_scores(head, root)
+        batch_names = _without_folders([batch.name for batch in info.batches])
         influential = [
             {
                 "row": int(root.index[j]),
-                "batch": info.batches[owner[j]].name,
+                "batch": batch_names[owner[j]],
                 "weight": float(root.weights[j]),
                 "score": float(scores[j]),
                 "cells": {}
@@ -82,7 +88,8 @@ class ReportData:
         slots = [batch.slot for batch in head.batches]
         spans = ((n * plan.arity**level, (n + 1) * plan.arity**level) for level, n in forest.tops())
         return cls(
-            head.name,
+            _without_folders([head.backend.location])[0],
+            batch_names,
             info,
             root,
             _columns(head, root, info),
@@ -92,6 +99,24 @@ class ReportData:
             spectrum,
             influential,
         )
+
+
+def _without_folders(names: list[str]) -> list[str]:
+    """Cut each absolute path down to the shortest ending that no other has.
+
+    A page is passed on, and should not show where its files are kept.
+
+    >>> _without_folders(["/home/a/2024/sales.csv", "/home/a/2025/sales.csv", "/b/x", "day/1"])
+    ['2024/sales.csv', '2025/sales.csv', 'x', 'day/1']
+    """
+    paths = {name: re.findall(r"[^/\\]+", name) for name in names if _ABSOLUTE.match(name)}
+    endings = Counter(tuple(parts[j:]) for parts in paths.values() for j in range(len(parts)))
+
+    def shortest(parts: list[str]) -> str:
+        own = (j for j in reversed(range(len(parts))) if endings[tuple(parts[j:])] == 1)
+        return "/".join(parts[next(own, 0) :])
+
+    return [shortest(paths[name]) if name in paths else name for name in names]
 
 
 def _most_influential(root: Node, schema: Schema, scores: Floats) -> list[int]:

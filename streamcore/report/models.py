@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamcore.display import figure
+from streamcore.display import APPROXIMATE, estimate, figure, supported_digits
 from streamcore.models.base import Model
 from streamcore.models.clusters import Clusters
 from streamcore.models.columns import ColumnSelection
@@ -27,6 +27,7 @@ class Section:
     head: list[str]
     rows: list[list[Any]]
     charts: list[tuple[str, str]] = field(default_factory=list)
+    warnings: tuple[str, ...] = ()
 
 
 def sections(model: Model, report_data: ReportData) -> list[Section]:
@@ -67,6 +68,8 @@ def _regression(fits: list[Fit]) -> Section:
     fits = sorted(fits, key=lambda fit: fit.quantile or 0)
     first, names = fits[0], list(fits[0].coefficients)
     lead = "Fitted on a summary of the rows, so it is near the optimum and has no intervals."
+    if first.approximation_errors:
+        lead = f"Fitted on a summary of the rows. {APPROXIMATE}"
     if first.gap is not None:
         gap = max(fit.gap or 0 for fit in fits)
         lead = f"Fitted on all rows, and proved to be within {gap:.0e} of the least loss."
@@ -85,6 +88,9 @@ def _regression(fits: list[Fit]) -> Section:
         return (fit.intervals or {}).get(name)
 
     def cell(fit: Fit, name: str) -> Any:
+        if fit.approximation_errors:
+            value, error = supported_digits(fit.coefficients[name], fit.approximation_errors[name])
+            return value, f"approx. error {error}"
         ends = interval(fit, name)
         return (
             (fit.coefficients[name], " to ".join(figure(end, 3) for end in ends))
@@ -93,7 +99,8 @@ def _regression(fits: list[Fit]) -> Section:
         )
 
     rows = [[name, *(cell(fit, name) for fit in fits)] for name in names[:_MOST_ROWS]]
-    rows.append([f"loss ({first.loss_on})", *(fit.loss for fit in fits)])
+    losses = (fit.loss if fit.loss_on == "all rows" else (estimate(fit.loss), "") for fit in fits)
+    rows.append([f"loss ({first.loss_on})", *losses])
     charts = []
     for name in names[:_MOST_CHARTS] if len(fits) > 1 else ():
         values = np.array([fit.coefficients[name] for fit in fits])
@@ -105,7 +112,7 @@ def _regression(fits: list[Fit]) -> Section:
         "coefficient",
         *(f"quantile {f.quantile:g}" if f.quantile else f"p = {f.p:g}" for f in fits),
     ]
-    return Section(f"Regression of {first.target}", lead, head, rows, charts)
+    return Section(f"Regression of {first.target}", lead, head, rows, charts, first._caveats)
 
 
 def _low_rank(model: LowRank, report_data: ReportData) -> Section:

@@ -1,7 +1,6 @@
 """Fill in the page, and write it."""
 
 import os
-import warnings
 from datetime import datetime, timedelta
 from importlib.resources import files as package_files
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 from streamcore import __version__
 from streamcore.api.verify import verify as verification
 from streamcore.display import figure, plain
-from streamcore.errors import StreamcoreWarning, listing
+from streamcore.errors import listing, warn
 from streamcore.filesystem import files
 from streamcore.filesystem.outputs import check_output, write_text
 from streamcore.linalg.blas import single_threaded
@@ -46,7 +45,7 @@ def write_report(
     known = {*core.columns, *(fitted._effects if fitted else ())}
     if absent := [name for name in needed if name not in known]:
         message = f"The model may be of another table: the store lacks {listing(absent)}."
-        warnings.warn(message, StreamcoreWarning, stacklevel=2)
+        warn(message)
     environment = jinja2.Environment(
         autoescape=True,
         undefined=jinja2.StrictUndefined,

@@ -13,9 +13,10 @@ from streamcore.linalg.model_matrix import ALL
 from streamcore.linalg.moments import Moments, first_moments, moments
 from streamcore.linalg.points import Points
 from streamcore.linalg.rows import Floats, Index
-from streamcore.reducers.certificate import Certificate, certify, unproved_certificate
+from streamcore.reducers.certificate import Certificate, certify, meets, unproved_certificate
 from streamcore.reducers.contract import EXACT, Request, Selection
 from streamcore.reducers.registry import METHODS, reduce_rows
+from streamcore.reducers.sampling_error import Sample
 from streamcore.sources import arrow
 from streamcore.sources.leaf import Leaf
 from streamcore.tree.memory import reserve_for_levels
@@ -92,15 +93,30 @@ def root_of(nodes: Sequence[Node], plan: Plan, measure: bool = True) -> Root:
     size = plan.root_size(width)
     settings.check_size(width)
     with reserve_for_levels(plan, matrix, size, len(merged)):
-        return _root(merged, matrix, plan, size, measure)
+        if settings.purpose or not (measure or settings.eps):
+            node = _reduce(merged, matrix, plan, size, final=True)
+            certificate = unproved_certificate(settings.method, settings.p, node.bounds)
+            return Root(node, certificate, node.digest(plan.schema))
+        return _certified_root(merged, matrix, plan, size, as_sample(nodes, matrix, plan))
 
 
-def _root(merged: Node, matrix: EncodedMatrix, plan: Plan, size: int, measure: bool) -> Root:
+def as_sample(nodes: Sequence[Node], matrix: EncodedMatrix, plan: Plan) -> Sample:
+    """Describe how the rows of some nodes, which `matrix` has in order, were chosen."""
+    return Sample(
+        rows=matrix,
+        weights=np.concatenate([node.weights for node in nodes]),
+        parts=[(len(node), node.is_whole) for node in nodes],
+        is_weighted=plan.schema.weights is not None,
+        is_balanced=METHODS[plan.settings.method].is_balanced,
+        span=sum(int(np.ptp(node.index)) + 1 for node in nodes if len(node)),
+        leaf_rows=plan.leaf_rows,
+    )
+
+
+def _certified_root(
+    merged: Node, matrix: EncodedMatrix, plan: Plan, size: int, reference: Sample
+) -> Root:
     settings = plan.settings
-    if settings.purpose or not (measure or settings.eps):
-        node = _reduce(merged, matrix, plan, size, final=True)
-        certificate = unproved_certificate(settings.method, settings.p, node.bounds)
-        return Root(node, certificate, node.digest(plan.schema))
     for doubling in range(_DOUBLINGS + 1):
         node = _reduce(merged, matrix, plan, size << doubling, final=True)
         certificate = certify(
@@ -110,10 +126,9 @@ def _root(merged: Node, matrix: EncodedMatrix, plan: Plan, size: int, measure: b
             node.model_matrix(plan.schema),
             node.weights,
             node.moments,
-            (matrix, merged.weights),
-            merged.is_whole,
+            reference,
         )
-        if settings.eps is None or certificate.distortion <= settings.eps:
+        if settings.eps is None or meets(certificate, settings.eps) or node is merged:
             break
     return Root(node, certificate, node.digest(plan.schema))
 

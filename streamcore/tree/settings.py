@@ -13,7 +13,7 @@ from streamcore.sources.reader import NoRowsError, Reader, common_fields
 from streamcore.sources.schema import Schema, choose_schema
 
 _LEAF_BYTES = 96 << 20
-_NODE_BYTES = 64 << 20
+_NODE_BYTES, _SMALL_NODE_BYTES = 64 << 20, 6 << 20
 _MERGE_BYTES = 512 << 20
 _CHEAP_LEAF_BYTES, _CHEAP_INNER_BYTES = 800_000, 1_200_000
 # Rows for each column: in a node, and in a leaf as it is read.
@@ -173,14 +173,14 @@ class Plan:
 
     def inner_size(self, width: int, number: int = 0) -> int:
         """Return the size of an inner node that has `number` others before it on its level."""
-        return self._size(width, number, _CHEAP_INNER_BYTES // self.row_bytes)
+        return self._size(width, number, _CHEAP_INNER_BYTES // self.row_bytes, True)
 
     def leaf_size(self, width: int, number: int) -> int:
         """Return the size of a batch's leaf."""
         root = self.root_size(width)
         return self._size(width, number, min(_CHEAP_LEAF_BYTES // self.row_bytes, 2 * root))
 
-    def _size(self, width: int, number: int, cheap: int) -> int:
+    def _size(self, width: int, number: int, cheap: int, is_inner: bool = False) -> int:
         """The first node may stand alone, so it is several times the root and adds little error.
 
         The errors of siblings largely cancel, so later ones shrink, until that saves nothing.
@@ -193,6 +193,10 @@ class Plan:
         if settings.purpose or METHODS[settings.method].tight:
             return min(first, max(first // (number + 1), cheap, 2 * root))
         share = _default_leaf_rows(settings, self.cells) // 8
+        # The error of a node shows in the root, so a small one may be twice as long again.
+        first = (
+            max(first, min(16 * root, _SMALL_NODE_BYTES // self.row_bytes)) if is_inner else first
+        )
         first = min(first, max(2 * root, share))
         enough = min(_ENOUGH_PER_COLUMN * (width + 1), share // 2)
         fewest = min(root, max(root // 4, enough, _FEWEST_PER_COLUMN * (width + 1)))

@@ -84,7 +84,6 @@ def test_every_operation_agrees_with_the_cells(kind):
     right, left = rng.standard_normal((3, cells.shape[1])), rng.standard_normal((3, 3000))
     basis = basis_of(cells[:, -2:] @ rng.standard_normal((2, cells.shape[1])))[0]
     mapped = (cells - basis.center) @ basis.matrix.T + basis.offset
-    spectra, vectors = right**2, np.linalg.qr(rng.standard_normal([cells.shape[1]] * 2))[0]
     square = right.T @ right - np.eye(cells.shape[1])
     assert rows.shape == cells.shape
     for found, expected in [
@@ -96,7 +95,10 @@ def test_every_operation_agrees_with_the_cells(kind):
         (rows.quadratic_forms(), (cells**2).sum(axis=1)),
         (rows.signed_gram(left[0]), cells.T * left[0] @ cells),
         (rows.forms(square), (cells @ square * cells).sum(axis=1)),
-        (rows.spectral_forms(vectors, spectra)(slice(9)), spectra @ (cells[:9] @ vectors).T ** 2),
+        (
+            rows.take(slice(9)).cross_gram(rows.take(slice(1, 10)), left[0, :9]),
+            cells[:9].T * left[0, :9] @ cells[1:10],
+        ),
         (rows.times(right).toarray(), cells @ right.T),
         (rows.transform(basis).toarray(), mapped),
         (rows.take(np.array([7, 2])).toarray(), cells[[7, 2]]),

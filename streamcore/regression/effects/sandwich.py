@@ -23,11 +23,11 @@ from streamcore.regression.effects.blocks import Block
 from streamcore.regression.effects.design import EffectsDesign
 from streamcore.regression.effects.normal import NormalEquations, gram_of
 from streamcore.regression.effects.problem import Answer, EffectsProblem, sample_rows
+from streamcore.regression.inference.curvature import half_window
 from streamcore.regression.inference.sandwich import (
     FEWEST_IN_TAIL,
     Uncertainty,
     check_clusters,
-    half_window,
 )
 from streamcore.regression.inference.scores import membership
 

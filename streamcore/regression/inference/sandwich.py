@@ -1,24 +1,16 @@
 """Standard errors of an exact fit, from the sandwich ``H^-1 J H^-1``.
 
 J is the scatter of the scores (`scores`), and H the expected curvature. From p = 2 up H is a
-plain sum. Under 2 it needs the density of the errors at zero, and each row's curvature is taken
-as the rise of psi across a window (Powell's kernel estimator, for a quantile).
-
-One window for all rows fails in a rare category, where it holds only the row that the fit passes
-through. So each row has its own: the Hall-Sheather window for as many rows as its fitted value
-rests on, in units of that value's own standard error. Windows and errors are iterated together,
-as in the induced smoothing of Brown and Wang (2005). Rows that the fit passes through are left
-out, and intervals use Student's t with as many degrees of freedom as the estimate has rows.
+plain sum, and under 2 it comes from `curvature`. Rows that the fit passes through are left out, and
+intervals use Student's t with as many degrees of freedom as the estimate has rows.
 """
 
 from dataclasses import dataclass, replace
-from math import sqrt
-from statistics import NormalDist
 
 import numpy as np
 
 from streamcore.errors import InputError
-from streamcore.linalg.basis import inverse_root
+from streamcore.linalg.basis import inverse_of
 from streamcore.linalg.model_matrix import ModelMatrix
 from streamcore.linalg.rows import Floats, Index, strips
 from streamcore.regression.exact.aggregation import PassRequest, PassResult
@@ -26,13 +18,14 @@ from streamcore.regression.exact.band import Band, BandAggregation
 from streamcore.regression.exact.strip import Strip
 from streamcore.regression.exact.subgradient import Subgradient
 from streamcore.regression.formulation import Sample, lower_median
+from streamcore.regression.inference.curvature import Windows, half_window, not_interpolated
 from streamcore.regression.inference.scores import LAST_GROUP, ClusterScores, GroupSums, Scatter
 from streamcore.regression.loss import Loss
 
 _ROUNDS = 16
 _BAND_CELLS = 3_000_000
 _CLUSTER_CELLS = 4_000_000
-_FEWEST_IN_WINDOW, FEWEST_IN_TAIL, _FEWEST_CURVED = 3.0, 1.9, 8.0
+FEWEST_IN_TAIL, _FEWEST_CURVED = 1.9, 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,13 +97,17 @@ class Sandwich:
         band, loss, coordinates = self._band, self._loss, self._sample.coordinates
         assert band is not None
         (scores, spread, curvature), count = self._sums, self._clusters
-        free = _not_interpolated(band, self._aggregation.subgradient)
+        tied = self._aggregation.subgradient.tied_rows(band.residuals / band.root_leverage)
+        free = not_interpolated(band.matrix, band.sampling_weights, tied)
         if loss.p >= 2:
             hessian_weights = loss.curvature(band.residuals / (np.abs(band.residuals).max() or 1))
-            root = inverse_root(curvature + 1e-300 * np.eye(coordinates.rank))
-            inverse = root.T @ root
+            inverse = inverse_of(curvature + 1e-300 * np.eye(coordinates.rank))
         else:
-            hessian_weights, inverse = _smoothed_curvature(band, free, loss, scores, spread)
+            counts = 1 / np.maximum(band.matrix.forms(spread), 1e-300)
+            windows = Windows(
+                band.matrix, band.residuals, band.sampling_weights, loss, free, counts
+            )
+            hessian_weights, inverse = windows.iterate(scores, _ROUNDS)
         if count:
             correction = (
                 count / (count - 1) * (self._rows - 1) / max(self._rows - coordinates.rank, 1)
@@ -213,44 +210,3 @@ def _band_at(
     pilot = Strip(sample.matrix, np.full(len(residuals), usual), coordinates.weight)
     bandwidth = half_window(loss, np.array(rows / rank)) if loss.p < 2 else 1.0
     return band.with_rates(pilot, residuals, sample.weights / usual, 2 * float(bandwidth))
-
-
-def half_window(loss: Loss, counts: Floats) -> Floats:
-    """Return Hall and Sheather's half width for these numbers of rows, as a share of them."""
-    z = NormalDist().inv_cdf(loss.quantile or 0.5)
-    shape = 1.96**2 * 1.5 * NormalDist().pdf(z) ** 2 / (2 * z * z + 1)
-    share = np.maximum(np.cbrt(shape / counts), _FEWEST_IN_WINDOW / 2 / counts)
-    # A window that asks for more rows than there are would grow for ever.
-    return np.minimum(share, 0.3 * np.maximum(1 - 1 / counts, 0.2))
-
-
-def _not_interpolated(band: Band, subgradient: Subgradient) -> Floats:
-    """Return 1 for each row, less its leverage among the tied rows if it is one of them."""
-    free = np.ones(len(band.weights))
-    if (tied := subgradient.tied_rows(band.residuals / band.root_leverage)).size:
-        rows, weights = band.matrix.take(tied), band.sampling_weights[tied]
-        free[tied] -= weights * rows.times(inverse_root(rows.gram(weights))).quadratic_forms()
-    return np.maximum(free, 0)
-
-
-def _smoothed_curvature(
-    band: Band, free: Floats, loss: Loss, scores: Floats, spread: Floats
-) -> tuple[Floats, Floats]:
-    """Return the (m,) Hessian weights and the (r, r) inverse of H, iterated with the windows."""
-    rows, residuals, tau = band.matrix, band.residuals, loss.quantile or 0.5
-    counts = 1 / np.maximum(rows.forms(spread), 1e-300)
-    stretch = half_window(loss, counts) * np.sqrt(counts) / sqrt(tau * (1 - tau))
-    least = 1e-9 * np.abs(residuals).mean() + 1e-100
-    bandwidths = np.full(len(counts), lower_median(np.abs(residuals)) + least)
-    for _ in range(_ROUNDS):
-        hessian_weights = free * (
-            loss.derivative(residuals + bandwidths) - loss.derivative(residuals - bandwidths)
-        )
-        # A tenth of a row keeps an empty window from dividing by zero, and lets it grow.
-        prior = (loss.derivative(bandwidths) - loss.derivative(-bandwidths)) * 0.1 / counts
-        hessian_weights = (hessian_weights + prior) / (2 * bandwidths)
-        root = inverse_root(rows.gram(band.sampling_weights * hessian_weights))
-        inverse = root.T @ root
-        variances = rows.forms(inverse @ scores @ inverse)
-        bandwidths = bandwidths**0.4 * (stretch * np.sqrt(np.abs(variances)) + least) ** 0.6
-    return hessian_weights, inverse

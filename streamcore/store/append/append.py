@@ -152,7 +152,9 @@ class Append:
             else:
                 self.outcome.left[opened.name] = NO_ROWS
         if not revision.added and not revision.dropped:
-            return revision.manifest(plan, work, "move") if revision.moved else None
+            if not head.has_outdated_root:
+                return revision.manifest(plan, work, "move") if revision.moved else None
+            action = "repair"
         with thread_budget(self.runtime.threads), Allowance(self.runtime.memory).in_force():
             cluster = self.runtime.cluster if work.is_shared else None
             action = "replace" if revision.dropped else action

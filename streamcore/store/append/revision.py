@@ -78,7 +78,7 @@ class Revision:
         changed = [history[batch.slot] for batch in (*self.dropped, *self.added)]
         changes = {b.slot: Stored(b.node, b.first_row) if b.node else None for b in changed}
         upper = head.manifest.inner, head.manifest.root
-        if changes:
+        if changes or head.has_outdated_root:
             added = sum(batch.rows for batch in self.added)
             update = partial(_update_upper_tree, head.forest(plan.arity), changes, plan, added)
             if cluster is None:

@@ -29,6 +29,37 @@ COPIES = "copies"
 NAME = re.compile(r"(?P<writer>[0-9a-f]{16})-(?P<hash>[0-9a-f]{64})\.(?:arrow|json|zarr\.zip)")
 
 
+class Substitute(bytes):
+    """What a repair made in place of a lost object, when it could not make the same bytes.
+
+    Earlier versions cannot be changed, so it goes under the lost one's name, with its own checksum.
+    If it is a root, `record` says what their manifests would say of it.
+    """
+
+    record: dict[str, Any] | None = None
+
+    @staticmethod
+    def to_file(name: str, data: bytes, record: dict[str, Any] | None) -> bytes:
+        """Return the file: a line with the checksum, a line with the record, and the object."""
+        rest = encode_json(record) + b"\n" + data
+        return _substitute_line(name, rest) + b"\n" + rest
+
+    @classmethod
+    def from_file(cls, name: str, file: bytes) -> "Substitute | None":
+        """Reverse `to_file`, or return None if the file is no whole substitute for that name."""
+        line, _, rest = file.partition(b"\n")
+        if line != _substitute_line(name, rest):
+            return None
+        record, _, data = rest.partition(b"\n")
+        found = cls(data)
+        found.record = json.loads(record)
+        return found
+
+
+def _substitute_line(name: str, rest: bytes) -> bytes:
+    return b"substitute " + hashlib.sha256(name.encode() + rest).hexdigest().encode()
+
+
 def object_name(writer: str, data: bytes, suffix: str) -> str:
     """Return the name under which a writer stores these bytes."""
     return f"{writer}-{hashlib.sha256(data).hexdigest()}.{suffix}"
@@ -52,9 +83,11 @@ def read_object(backend: Backend, name: str, folder: str = FOLDER) -> bytes:
     data = backend.read(f"{folder}/{name}")
     if data is None:
         raise damage_error(backend, f"{folder}/{name}", "is missing")
-    if hashlib.sha256(data).hexdigest() != match["hash"]:
-        raise damage_error(backend, f"{folder}/{name}", "does not match its checksum")
-    return data
+    if hashlib.sha256(data).hexdigest() == match["hash"]:
+        return data
+    if found := Substitute.from_file(name, data):
+        return found
+    raise damage_error(backend, f"{folder}/{name}", "does not match its checksum")
 
 
 def read_parsed(backend: Backend, name: str, parse: Callable[[bytes], T]) -> T:

@@ -10,14 +10,20 @@ from streamcore.design.labels import levels_of
 from streamcore.errors import DamagedStoreError, InputError
 from streamcore.filesystem import files
 from streamcore.linalg.blas import single_threaded
-from streamcore.reducers.certificate import Certificate
+from streamcore.reducers.certificate import Certificate, is_outdated
 from streamcore.sources.opening import open_location
 from streamcore.sources.source import Part
 from streamcore.sources.values import Values
 from streamcore.store.backends.base import Backend
 from streamcore.store.format import manifest as manifests
-from streamcore.store.format.manifest import Manifest
-from streamcore.store.format.objects import COPIES, damage_error, decode_node, read_parsed
+from streamcore.store.format.manifest import Manifest, RootRecord
+from streamcore.store.format.objects import (
+    COPIES,
+    Substitute,
+    damage_error,
+    decode_node,
+    read_parsed,
+)
 from streamcore.store.format.records import Batch, Detail, Origin
 from streamcore.store.format.relocation import find_moves
 from streamcore.store.format.serialisers import batch_from_json, detail_from_json
@@ -48,6 +54,12 @@ class Snapshot:
         if self.manifest.plan is None:
             raise self._empty()
         return self.manifest.plan
+
+    @property
+    def has_outdated_root(self) -> bool:
+        """Whether the root should be made again, even if no batch changes."""
+        record = self.manifest.root
+        return record is not None and is_outdated(Certificate.from_dict(record.certificate))
 
     @cached_property
     def pages(self) -> list[tuple[str, list[Batch]]]:
@@ -104,13 +116,18 @@ class Snapshot:
         record = self.manifest.root
         if record is None:
             raise self._empty()
+        decode = decode_node
         if record.is_selection:
             with single_threaded():
                 joined = join(list(map(self.load, self.forest(self.plan.arity).cover())), self.plan)
-            node = read_parsed(self.backend, record.node, partial(decode_selection, joined))
-        else:
-            node = self.load(Stored(record.node))
-        return Root(node, Certificate.from_dict(record.certificate), record.digest)
+            decode = partial(decode_selection, joined)
+
+        def parse(data: bytes) -> Root:
+            own = isinstance(data, Substitute) and data.record
+            found = RootRecord.from_json(own) if own else record
+            return Root(decode(data), Certificate.from_dict(found.certificate), found.digest)
+
+        return read_parsed(self.backend, record.node, parse)
 
     def _starts_alike(self, location: str, batch: Batch, origin: Origin) -> bool:
         schema = self.plan.schema

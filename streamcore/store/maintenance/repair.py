@@ -1,7 +1,8 @@
 """Make damaged files again: metadata from its copy, nodes from their children or sources.
 
 A node usually comes out byte for byte, and goes back under its own name. After a change of
-machine or libraries it may not. It is then stored as a new object, and a new version uses that.
+release, machine or libraries it may not. It is then stored as a new object, which a new version
+uses, and a `Substitute` serves the earlier versions.
 """
 
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from functools import partial
 from streamcore.errors import DamagedStoreError, InputError
 from streamcore.linalg.blas import single_threaded
 from streamcore.sources.leaf import Leaf, RawLeaf, RawPiece
+from streamcore.store.append.revision import Revision
 from streamcore.store.append.transaction import Transaction
 from streamcore.store.append.writer import COMMITTING, LEASE, REVOKED
 from streamcore.store.backends.base import Backend
@@ -19,7 +21,14 @@ from streamcore.store.format import manifest as manifests
 from streamcore.store.format import objects
 from streamcore.store.format.kept_rows import decode_block, encode_block
 from streamcore.store.format.manifest import Manifest, RootRecord
-from streamcore.store.format.objects import COPIES, FOLDER, decode_node, encode_node, read_object
+from streamcore.store.format.objects import (
+    COPIES,
+    FOLDER,
+    Substitute,
+    decode_node,
+    encode_node,
+    read_object,
+)
 from streamcore.store.format.records import Batch, Detail
 from streamcore.store.format.rereading import from_origins
 from streamcore.store.format.small_root import encode_selection
@@ -42,7 +51,27 @@ def repair(backend: Backend, found: Inspection) -> dict[str, str]:
                 repairs.repair_version(Snapshot(backend, manifest))
         if repairs.renamed:
             work.change(latest(backend), repairs.following)
+            repairs.write_substitutes()
     return {f"{FOLDER}/{name}": reason for name, reason in repairs.reasons.items()}
+
+
+def renew_root(backend: Backend) -> list[str]:
+    """Make an outdated root again from the nodes under it, and return the new root's file.
+
+    If those nodes are damaged, the root stays as it is.
+    """
+
+    def propose(head: Snapshot) -> Manifest | None:
+        if not head.has_outdated_root:
+            return None
+        return Revision(head).manifest(head.plan, work, "repair")
+
+    with suppress(DamagedStoreError):
+        if (head := latest(backend)).has_outdated_root:
+            with Transaction(backend) as work:
+                root = work.change(head, propose).manifest.root
+            return [f"{FOLDER}/{root.node}"] if root else []
+    return []
 
 
 def _from_copy(backend: Backend, path: str, found: Inspection) -> bool:
@@ -88,6 +117,7 @@ class _Repair:
         self._work, self._backend, self._bad = work, work.backend, bad
         self._seen: set[str] = set()
         self._roots: dict[str, RootRecord] = {}
+        self._lost: list[str] = []
         self.renamed: dict[str, str] = {}
         self.reasons: dict[str, str] = {}
 
@@ -129,9 +159,20 @@ class _Repair:
         ]
         root = manifest.root
         if root and root.node in self.renamed:
-            root = replace(self._roots[root.node], node=self.renamed[root.node])
+            root = replace(self._roots.get(root.node, root), node=self.renamed[root.node])
         changed = replace(manifest, pages=tuple(pages), inner=tuple(inner), root=root)
         return None if changed == manifest else changed.following("repair")
+
+    def write_substitutes(self) -> None:
+        """Put what came out differently under the old names too.
+
+        Roots go first. A root may depend on the bytes of a node, and after a crash it is made again
+        only if that node is still damaged.
+        """
+        for name in sorted(self._lost, key=lambda name: name not in self._roots):
+            data, root = read_object(self._backend, self.renamed[name]), self._roots.get(name)
+            substitute = Substitute.to_file(name, data, root.to_json() if root else None)
+            self._backend.write(f"{FOLDER}/{name}", substitute)
 
     def _repair_batch(self, head: Snapshot, batch: Batch, detail: Detail) -> None:
         def read(number: int) -> Leaf:
@@ -179,7 +220,7 @@ class _Repair:
             self._backend.write(f"{FOLDER}/{name}", data)
         else:
             self.renamed[name] = self._work.put(data, suffix)
-            self.reasons[name] = "Only earlier versions still need it; gc will free them."
+            self._lost.append(name)
         self._bad.remove(name)
 
     def _merge(self, head: Snapshot, children: list[Stored], number: int = 0) -> bytes:

@@ -130,7 +130,8 @@ def test_a_node_that_comes_out_differently_goes_into_a_new_version(monkeypatch):
     monkeypatch.setattr(
         repair, "encode_node", lambda node: encode(node).replace(b"ARROW1\0\0", b"ARROW1\0\1")
     )
-    assert "gc will free" in store.check(repair=True).damaged[0]["problem"]
+    assert store.check(repair=True).ok
+    assert store.coreset(at=before.version).digest == before.digest
     store.gc()
     assert store.check().ok and store.log()[-1].action == "repair"
     assert store.coreset().digest == before.digest

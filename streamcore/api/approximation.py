@@ -1,0 +1,122 @@
+"""Say how far a fit on a coreset or a sample is from the exact one, and what it rests on."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, product
+from math import isnan
+
+import numpy as np
+
+from streamcore.api.dataset import Dataset
+from streamcore.api.fit_results import results
+from streamcore.api.fitting import Fitter, Solutions
+from streamcore.api.inputs import warn_of_other_p
+from streamcore.design.labels import Label
+from streamcore.design.terms import Terms
+from streamcore.errors import listing, warn
+from streamcore.linalg.model_matrix import ModelMatrix
+from streamcore.linalg.rows import Floats
+from streamcore.models.regression import Fit
+from streamcore.reducers.fourth_moments import HIGHEST_RANK
+from streamcore.regression.inference.approximation import Approximation, Draw
+
+# Fewer rows than this on the thinner side of a fit are a handful.
+_HANDFUL = 5
+# What the balance of fourth moments leaves of the error, at most, on real and Gaussian tables.
+_LEFT_BY_FOURTH_MOMENTS = 0.85
+_OUTDATED = (
+    "This coreset was made by release 0.1.0, and its answers for small groups can be far off. "
+    "Make a new one. For a store, `streamcore check STORE --repair` does so without reading a "
+    "source, and so does the next append."
+)
+
+
+def approximate(fitter: Fitter, terms: Terms) -> tuple[Solutions, list[Fit]]:
+    """Fit the coreset, or a sample in two stages, and give each coefficient its error."""
+    dataset = fitter.dataset
+    warn_of_other_p(dataset, fitter.problems[0].loss.p)
+    if fitter.options.solver == "two-stage":
+        solutions, rows, weights = fitter.from_two_samples()
+        fits = results(fitter, terms, chain(*solutions), "sample")
+        # A row's own weight is not known, so its chance is taken to be small.
+        own = 0 if dataset.plan.schema.weights else 1
+        return solutions, _with_errors(fits, fitter, rows, weights, Draw(1 - own / weights))
+    solutions, draw = fitter.from_coreset(), _draw_of_root(dataset)
+    fits = results(fitter, terms, chain(*solutions), "coreset")
+    caveats = [_OUTDATED] * dataset.is_outdated
+    caveats += _thin_support(fits, dataset.select(fitter.features), draw.shares)
+    for caveat in caveats:
+        warn(caveat)
+    fits = [replace(one, _caveats=tuple(caveats)) for one in fits]
+    return solutions, _with_errors(fits, fitter, fitter.rows, dataset.weights, draw)
+
+
+def _with_errors(
+    fits: list[Fit], fitter: Fitter, rows: ModelMatrix, weights: Floats, draw: Draw
+) -> list[Fit]:
+    """Add errors to the fits of some weighted rows ``[features..., targets...]``."""
+    features, targets = rows.split(len(fitter.features))
+    approximation = Approximation(features, weights, fitter.problems[0].intercept, draw)
+    done = []
+    for one, (target, problem) in zip(fits, product(targets, fitter.problems), strict=True):
+        beta = np.array(list(one.coefficients.values()))
+        errors = approximation.errors(target, problem, beta).tolist()
+        named = {n: None if isnan(e) else e for n, e in zip(one.coefficients, errors, strict=True)}
+        done.append(replace(one, approximation_errors=named))
+    return done
+
+
+def _draw_of_root(dataset: Dataset) -> Draw:
+    """Describe how the rows of a dataset's coreset were chosen."""
+    sample, p = dataset.sample(), dataset.plan.settings.p
+    shares, (count, width) = sample.drawn_shares(p), sample.rows.shape
+    if not sample.is_balanced or dataset.is_outdated:
+        return Draw(shares)
+    return Draw(
+        shares=shares,
+        order=sample.neighbours(np.arange(count), np.ones(count)),
+        p=p,
+        # Rows can match the second moments once they outnumber them.
+        matched=count / (count + sample.rows.cells**2 / 4),
+        left=_LEFT_BY_FOURTH_MOMENTS if p != 2 and width < HIGHEST_RANK else 1.0,
+        unsorted=sample.unsorted_share,
+    )
+
+
+def _thin_support(fits: Sequence[Fit], dataset: Dataset, shares: Floats) -> Iterator[str]:
+    """Name the tails, and the features' levels, that have only a handful of the coreset's rows."""
+    tails = {one.quantile: min(one.quantile or 0.5, 1 - (one.quantile or 0.5)) for one in fits}
+    advice = "may be further off than their errors say. Use --exact, or a larger size."
+    fewest = max(_HANDFUL, fits[0].rank)
+    if thin := [tau for tau, tail in tails.items() if tau and tail * len(shares) < fewest]:
+        yield (
+            f"Fewer than {fewest:,} of the coreset's {len(shares):,} rows lie beyond "
+            f"quantile{'s' * (len(thin) > 1)} {listing(thin)}. The coefficients there {advice}"
+        )
+    tail, tau = min(((tails[tau], tau) for tau in tails if tau not in thin), default=(np.inf, None))
+    if few := [name for name, rows in _drawn_levels(dataset, shares) if rows * tail < _HANDFUL]:
+        where = f" beyond quantile {tau:g}" if tail < 0.5 else ""
+        yield (
+            f"The coreset has only a handful of rows of {listing(few)}{where}. The coefficients "
+            f"that depend on them {advice}"
+        )
+
+
+def _drawn_levels(dataset: Dataset, shares: Floats) -> Iterator[tuple[str, int]]:
+    """Yield the name and the rows of each level, and indicator, that lacks some of the table's."""
+    values = dataset.pilot.values
+    for name in dict.fromkeys(label.column for label in dataset.labels):
+        if name in values.texts:
+            levels, codes = values.texts[name].levels, values.texts[name].codes
+            found = set(map(levels.__getitem__, np.unique(codes).tolist()))
+            lost = set(dataset.encoding([name]).levels[name]) - found
+            yield from ((str(Label(name, level)), 0) for level in sorted(lost))
+        else:
+            column = values.numbers[:, list(values.names).index(name)]
+            codes = column == column.max()
+            if not (codes | (column == column.min())).all():
+                continue
+            levels = [f"{column.min():g}", f"{column.max():g}"]
+        counts, drawn = np.bincount(codes), np.bincount(codes, shares)
+        for code in np.flatnonzero(drawn > 0.2 * counts).tolist():
+            yield str(Label(name, levels[code])), int(counts[code])
