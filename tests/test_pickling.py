@@ -39,6 +39,15 @@ def again(value):
     return loaded
 
 
+def released_keys(found, expected):
+    """Leave out, at any depth, the keys that were added since."""
+    if isinstance(expected, dict):
+        return {key: released_keys(found[key], value) for key, value in expected.items()}
+    if isinstance(expected, list):
+        return [released_keys(*pair) for pair in zip(found, expected, strict=True)]
+    return found
+
+
 @pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
 def released(request):
     """Yield each pickled object with what is expected of it: as released, and pickled anew."""
@@ -55,7 +64,7 @@ def released(request):
 
 def test_models_keep_their_fields_and_outputs(released):
     for model, expected in released("models"):
-        assert model.to_dict() == expected["fields"]
+        assert released_keys(model.to_dict(), expected["fields"]) == expected["fields"]
         apply = getattr(model, "transform", None) or model.predict
         np.testing.assert_allclose(apply("rows.csv")[:3], expected["outputs"], 1e-9)
 
@@ -63,7 +72,7 @@ def test_models_keep_their_fields_and_outputs(released):
 def test_records_keep_their_fields(released):
     for record, expected in released("records"):
         found = record.to_dict() if hasattr(record, "to_dict") else dataclasses.asdict(record)
-        assert json.loads(json.dumps(found)) == expected
+        assert released_keys(json.loads(json.dumps(found)), expected) == expected
 
 
 def test_coresets_keep_their_rows_and_their_way_back_to_all_rows(released):
@@ -80,10 +89,13 @@ def test_estimators_predict_as_before_and_go_on_learning(released):
         np.testing.assert_allclose(apply(rows[:3, :2]), expected["outputs"], 1e-9)
         assert list(estimator._summary._nodes) == [(1, 0), (0, 16), (0, 17)]
         estimator.partial_fit(rows[230:, :2], rows[230:, 2])
-        # Another BLAS may choose other rows for the coresets of the last two.
-        exact = hasattr(estimator, "coef_")
-        close = {"rtol": 1e-6} if exact else {"atol": 0.5}
-        np.testing.assert_allclose(apply(rows[:3, :2]), expected["after more rows"], **close)
+        found, after = apply(rows[:3, :2]), np.array(expected["after more rows"])
+        if hasattr(estimator, "coef_"):
+            np.testing.assert_allclose(found, after, 1e-6)
+        else:
+            # The last two rest on 20 rows, and others are chosen now. That moves a centre most.
+            np.testing.assert_allclose(found - found[0], after - after[0], atol=0.3)
+            np.testing.assert_allclose(found[0], after[0], atol=0.5)
 
 
 @pytest.mark.usefixtures("released")

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import product
 from unittest.mock import patch
 
 import numpy as np
@@ -32,19 +33,22 @@ _STEPS = {
     "fourth moments": [(balancing, "HIGHEST_RANK", 0)],
     "the calibration": [(lewis_bss, "calibrate_rows", lambda form, index, mass, fixed: mass)],
 }
+_WIDE_STEPS = ("nothing", "the barriers", "distributions", "the calibration")
 _ANSWERS = """\
 Each figure is over the median of five Lewis samples of the same size, so under 1 is better than
 sampling. The size is 4,000, and p is 1.
 
-- A *rank error* is how far the coreset's quantile of a number in a level is from the right one, as a
-  share of that level's rows. It is taken for every level and number, at 0.1, 0.5 and 0.9.
+- A *rank error* is how far the coreset's quantile of a number in a level is from the right one, as
+  a share of that level's rows. It is taken for every level and number, at 0.1, 0.5 and 0.9.
 - The *excess loss* is that of the fits at those quantiles, on all rows.
-- The *distortion* is what `verify` finds, and the *spectral error* is in the Lewis basis of all rows.
+- The *distortion* is what `verify` finds, and the *spectral error* is in all rows' Lewis basis.
 
 {table}"""
 _STEPS_TEXT = """\
-The same measures with one step of `lewis-bss` left out, over 8 leaves. Each is the geometric mean
-over the flights, the diamonds and the wages, and over {repeats} orders of their rows.
+The same measures with one step of `lewis-bss` left out, over 8 leaves, as geometric means over
+{repeats} orders of the rows. *Real* is the flights, the diamonds and the wages. *Wide* is 60,000
+Student rows of 41 numbers, too many for the sort and the fourth moments. Its rank errors are of
+all rows.
 
 {table}"""
 _ERRORS = """\
@@ -97,7 +101,8 @@ class _Judge:
     def _rank_errors(self, core: streamcore.Coreset) -> Iterator[float]:
         weights = np.bincount(core.index, core.weights, len(self.frame))
         numbers = self.frame.select_dtypes("number")
-        for text in self.frame.columns.difference(numbers.columns):
+        texts = self.frame.columns.difference(numbers.columns).tolist()
+        for text in texts or [np.zeros(len(numbers))]:
             for rows in self.frame.groupby(text).indices.values():
                 for values in numbers.iloc[rows].to_numpy(float).T:
                     found = np.quantile(
@@ -133,22 +138,25 @@ def answers(bench: Bench) -> str:
 def steps(bench: Bench) -> str:
     """Return the section that leaves out each step in turn."""
     frames, repeats = tables.real_tables(), bench.pick(2, 1)
-    found: dict[tuple[int, str], list[np.ndarray]] = {}
-    for name in bench.pick(["flights", "diamonds", "wages"], ["wages"]):
-        for repeat in range(repeats):
-            frame = frames[name].sample(frac=1, random_state=repeat) if repeat else frames[name]
-            judge = _Judge(frame.reset_index(drop=True))
-            for per_column in (10, 200):
-                size = per_column * judge.form.basis.rank
-                sampled = judge.sampled(size)
-                for step, changes in _STEPS.items():
-                    with ExitStack() as stack:
-                        for change in changes:
-                            stack.enter_context(patch.object(*change))
-                        ratios = judge.built(size, 8) / sampled
-                    found.setdefault((per_column, step), []).append(np.log(ratios))
+    real = [frames[name] for name in bench.pick(["flights", "diamonds", "wages"], ["wages"])]
+    wide = pd.DataFrame(tables.student(bench.pick(60_000, 20_000), features=40)).add_prefix("x")
+    found: dict[tuple[str, int, str], list[np.ndarray]] = {}
+    for frame, repeat in product([*real, wide], range(repeats)):
+        kind = "wide" if frame is wide else "real"
+        judge = _Judge(
+            frame.sample(frac=1, random_state=repeat, ignore_index=True) if repeat else frame
+        )
+        for per_column in (10, 200):
+            size = per_column * judge.form.basis.rank
+            sampled = judge.sampled(size)
+            for step in _STEPS if kind == "real" else _WIDE_STEPS:
+                with ExitStack() as stack:
+                    for change in _STEPS[step]:
+                        stack.enter_context(patch.object(*change))
+                    ratios = judge.built(size, 8) / sampled
+                found.setdefault((kind, per_column, step), []).append(np.log(ratios))
     rows = [[*key, *_cells(np.exp(np.mean(logs, axis=0)))] for key, logs in found.items()]
-    shown = table(["rows a column", "left out", *_MEASURES], rows)
+    shown = table(["tables", "rows a column", "left out", *_MEASURES], rows)
     return _STEPS_TEXT.format(repeats=repeats, table=shown)
 
 

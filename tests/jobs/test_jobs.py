@@ -76,11 +76,11 @@ def test_an_output_is_made_again_after_a_crash_an_edit_or_its_removal(job, monke
         patch.setattr(outputs, "make", None)
         streamcore.run(job)
     assert streamcore.run(job).written == ["out/m.json"]
-    job.write_text(JOB + "quantile = 0.9")
+    job.write_text(JOB + "quantile = 0.7")
     assert streamcore.run(job).written == ["out/m.json"]
     (job.parent / "out/m.json").unlink()
     assert streamcore.run(job).written == ["out/m.json"]
-    assert streamcore.load_model(job.parent / "out/m.json").quantile == 0.9
+    assert streamcore.load_model(job.parent / "out/m.json").quantile == 0.7
 
 
 def test_a_bad_file_fails_the_run_and_holds_up_no_other(cli, job):

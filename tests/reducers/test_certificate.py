@@ -7,20 +7,20 @@ import scipy.linalg
 from streamcore.linalg.model_matrix import DenseMatrix
 from streamcore.linalg.moments import moments
 from streamcore.reducers.certificate import Certificate, certify
+from streamcore.reducers.sampling_error import Sample
 
 ROWS = np.random.default_rng(0).standard_t(5, (4000, 3))
 
 
-ALL_ROWS = (ROWS, np.ones(4000))
-
-
 @pytest.fixture
 def certified(reduce):
-    def run(method, p, size=200, reference=ALL_ROWS, is_all=True):
+    def run(method, p, size=200, is_all=True):
         chosen = reduce(ROWS, p, size, method)
         root = DenseMatrix(ROWS[chosen.index]), chosen.weights
-        reference = reference and (DenseMatrix(reference[0]), reference[1])
-        return chosen, certify(method, p, chosen.bounds, *root, moments(ROWS), reference, is_all)
+        reference = Sample(
+            DenseMatrix(ROWS), np.ones(4000), [(4000, is_all)], False, True, 4000, 4000
+        )
+        return chosen, certify(method, p, chosen.bounds, *root, moments(ROWS), reference)
 
     return run
 
@@ -46,7 +46,7 @@ def test_the_measured_figure_is_at_least_what_another_search_finds(certified, di
 
 def test_a_measurement_says_what_it_was_against(certified):
     assert "all 4,000 rows" in certified("lewis-bss", 1)[1].measured.against
-    assert "not included" in certified("lewis-bss", 1, is_all=False)[1].measured.against
+    assert "whole tree" in certified("lewis-bss", 1, is_all=False)[1].measured.against
 
 
 def test_the_lift_is_proved(certified):

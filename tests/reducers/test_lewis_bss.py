@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from streamcore.reducers import lewis_bss
+from streamcore.reducers import balancing, calibration
 from streamcore.reducers.contract import EXACT, Selection
 from streamcore.reducers.proofs import hoelder_bounds
 
@@ -55,15 +55,34 @@ def test_sorted_and_periodic_rows_do_as_well_as_shuffled(reduce, distortion, per
     assert distortion(rows, reduce(rows, 1, 400, final=final), 1) < 1.5 * usual
 
 
-@pytest.mark.parametrize("final", [False, True])
-def test_blocks_lose_little(reduce, distortion, monkeypatch, final):
+def test_a_calibration_in_blocks_matches_the_second_moments(reduce, distortion, monkeypatch):
     rows = np.random.default_rng(0).standard_normal((10_000, 4))
-    monkeypatch.setattr(lewis_bss, "_CELLS", 1500)
-    monkeypatch.setattr(lewis_bss, "_TENSOR_BLOCK", 250)
-    chosen = reduce(rows, 1, 1000, final=final)
-    assert 900 < len(chosen.index) <= 1000
-    assert chosen.bounds.spectral < 0.002
+    monkeypatch.setattr(calibration, "_CELLS", 1500)
+    chosen = reduce(rows, 1, 1000)
+    assert chosen.bounds.spectral < 0.0005
     assert distortion(rows, chosen, 1) < 0.03
+
+
+def test_fourth_moments_lower_the_distortion(reduce, distortion, monkeypatch):
+    rows = np.random.default_rng(0).standard_normal((8000, 9))
+    balanced = distortion(rows, reduce(rows, 4, 500), 4)
+    monkeypatch.setattr(balancing, "HIGHEST_RANK", 0)
+    assert balanced < 0.5 * distortion(rows, reduce(rows, 4, 500), 4)
+
+
+@pytest.mark.parametrize("per_column", [4, 10, 30])
+def test_small_coresets_beat_lewis_sampling(reduce, per_column):
+    rows, size = np.random.default_rng(0).standard_t(4, (6000, 19)), 20 * per_column
+    rivals = [reduce(rows, 1, size, "lewis-sample", seed=s).bounds.spectral for s in range(3)]
+    assert reduce(rows, 1, size).bounds.spectral < 0.5 * np.median(rivals)
+
+
+@pytest.mark.parametrize("final", [False, True])
+@pytest.mark.parametrize("size", [40, 500, 1900, 1999])
+@pytest.mark.parametrize("p", [1, 3])
+def test_every_row_that_is_allowed_is_used(reduce, p, size, final):
+    rows = np.random.default_rng(0).standard_t(2, (2000, 3)).round()
+    assert len(reduce(rows, p, size, final=final).index) == size
 
 
 @pytest.mark.parametrize("width", [40, 110])

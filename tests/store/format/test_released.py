@@ -49,3 +49,43 @@ def test_a_model_gives_the_outputs_that_it_gave(path, expected):
     np.testing.assert_allclose(
         np.loadtxt("out.csv", delimiter=",", skiprows=1), expected, 1e-6, 1e-6
     )
+
+
+@pytest.fixture
+def released():
+    return Store.open(shutil.copytree(FORMATS[0].with_name("pickles-0.1.0") / "kept.store", "s"))
+
+
+@pytest.mark.parametrize("how", ["repair", "append", "append nothing"])
+def test_a_fit_on_a_released_root_warns_until_the_root_is_made_again(released, how):
+    before, target = released.info(), released.info().columns[-1]
+    with pytest.warns(streamcore.StreamcoreWarning, match="release 0.1.0.*--repair"):
+        streamcore.fit(released, target, [])
+    assert streamcore.fit(released, target, exact=True).exact
+    assert released.check().ok and released.info() == before
+    if how == "repair":
+        assert len(released.check(repair=True).repaired) == 1
+    else:
+        released.append(released.coreset().rows[: 3 * (how == "append")])
+    assert released.info().digest != before.digest
+    assert streamcore.fit(released, target, []).approximation_errors
+    assert released.check(repair=True).repaired == []
+    assert released.coreset(at=before.version).digest == before.digest
+
+
+def test_any_node_of_a_released_store_is_mended_for_every_version(released):
+    before, target = released.info(), released.info().columns[-1]
+    loss = streamcore.fit(released, target, exact=True).loss
+    nodes = [path.relative_to("s") for path in Path("s/objects").glob("*.arrow")]
+    for number, lost in enumerate([*([node] for node in nodes), nodes]):
+        store = Store.open(shutil.copytree("s", f"s{number}"))
+        for node in lost:
+            Path(store.path, node).unlink()
+        assert store.check(repair=True).ok and store.check().ok
+        for version in (before.version, None):
+            core = store.coreset(at=version)
+            assert core._root.node.digest(core._plan.schema) == core.digest
+            assert streamcore.fit(core, target, exact=True).loss == pytest.approx(loss)
+        assert core.digest == store.info().digest
+        store.gc()
+        assert store.check().ok

@@ -7,6 +7,7 @@ import pytest
 
 import streamcore
 from streamcore import DamagedStoreError, InputError, Store
+from streamcore.reducers import lewis_bss
 from streamcore.store.append import revision
 from streamcore.store.backends.local import LocalBackend
 from streamcore.store.format import manifest
@@ -135,6 +136,44 @@ def test_a_node_that_comes_out_differently_goes_into_a_new_version(monkeypatch):
     store.gc()
     assert store.check().ok and store.log()[-1].action == "repair"
     assert store.coreset().digest == before.digest
+
+
+@pytest.fixture
+def of_another_reducer(monkeypatch):
+    """A store of three versions whose nodes cannot be made again byte for byte."""
+    with monkeypatch.context() as patch:
+        patch.setattr(lewis_bss, "_DRAWS", 2)
+        patch.setattr(lewis_bss, "_ROOT_DRAWS", 7)
+        store = Store.create("s", size=20, leaf_rows=400)
+        for n, rows in enumerate((900, 5, 5)):
+            store.append(parquet(f"m{n}", matrix(rows, seed=n)))
+    return sorted(path.name for path in Path("s/objects").glob("*.arrow"))
+
+
+def test_every_version_answers_after_a_repair_by_another_reducer(of_another_reducer):
+    for number, lost in enumerate([*([name] for name in of_another_reducer), of_another_reducer]):
+        store = Store.open(shutil.copytree("s", f"s{number}"))
+        for name in lost:
+            Path(store.path, "objects", name).unlink()
+        assert store.check(repair=True).ok
+        for version in (1, 2, 3, None):
+            core = store.coreset(at=version)
+            assert core._root.node.digest(core._plan.schema) == core.digest
+            assert core.weights.sum() == pytest.approx(store.info(at=version).rows, rel=0.2)
+        assert core.digest == store.info().digest
+        store.gc()
+        assert store.check().ok and store.coreset().digest == core.digest
+
+
+def test_a_damaged_substitute_is_found_and_mended(of_another_reducer):
+    for path in (paths := [Path("s/objects", name) for name in of_another_reducer]):
+        path.unlink()
+    (store := Store.open("s")).check(repair=True)
+    first, second, *_ = (path for path in paths if path.read_bytes().startswith(b"substitute"))
+    second.write_bytes(first.read_bytes())
+    flip(first)
+    assert len(store.check().damaged) == 2
+    assert store.check(repair=True).ok
 
 
 def test_what_cannot_be_repaired_is_named_and_its_batch_can_be_dropped(cli):
