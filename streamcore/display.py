@@ -5,6 +5,12 @@ import shlex
 from collections.abc import Iterable
 from typing import Any
 
+#: What is said wherever a root of release 0.1.0 is used or described.
+OUTDATED = (
+    "This coreset was made by release 0.1.0, and its answers for small groups can be far off. "
+    "In a store, `streamcore check STORE --repair` or the next append makes a new version with a "
+    "new one, and reads no source for it."
+)
 #: What a table of coefficients says of their approximation errors.
 APPROXIMATE = (
     "Approx. error is the likely distance from the exact fit, not a standard error. "

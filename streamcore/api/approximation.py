@@ -13,22 +13,19 @@ from streamcore.api.fitting import Fitter, Solutions
 from streamcore.api.inputs import warn_of_other_p
 from streamcore.design.labels import Label
 from streamcore.design.terms import Terms
+from streamcore.display import OUTDATED
 from streamcore.errors import listing, warn
 from streamcore.linalg.model_matrix import ModelMatrix
 from streamcore.linalg.rows import Floats
 from streamcore.models.regression import Fit
 from streamcore.reducers.fourth_moments import HIGHEST_RANK
-from streamcore.regression.inference.approximation import Approximation, Draw
+from streamcore.regression.inference.approximation import Approximation, Factor
+from streamcore.regression.inference.draw import Draw
 
 # Fewer rows than this on the thinner side of a fit are a handful.
 _HANDFUL = 5
 # What the balance of fourth moments leaves of the error, at most, on real and Gaussian tables.
 _LEFT_BY_FOURTH_MOMENTS = 0.85
-_OUTDATED = (
-    "This coreset was made by release 0.1.0, and its answers for small groups can be far off. "
-    "Make a new one. For a store, `streamcore check STORE --repair` does so without reading a "
-    "source, and so does the next append."
-)
 
 
 def approximate(fitter: Fitter, terms: Terms) -> tuple[Solutions, list[Fit]]:
@@ -40,23 +37,29 @@ def approximate(fitter: Fitter, terms: Terms) -> tuple[Solutions, list[Fit]]:
         fits = results(fitter, terms, chain(*solutions), "sample")
         # A row's own weight is not known, so its chance is taken to be small.
         own = 0 if dataset.plan.schema.weights else 1
-        return solutions, _with_errors(fits, fitter, rows, weights, Draw(1 - own / weights))
+        return solutions, _with_errors(fits, fitter, rows, weights, Draw(1 - own / weights), [])
     solutions, draw = fitter.from_coreset(), _draw_of_root(dataset)
     fits = results(fitter, terms, chain(*solutions), "coreset")
-    caveats = [_OUTDATED] * dataset.is_outdated
+    caveats = [OUTDATED] * dataset.is_outdated
     caveats += _thin_support(fits, dataset.select(fitter.features), draw.shares)
     for caveat in caveats:
         warn(caveat)
     fits = [replace(one, _caveats=tuple(caveats)) for one in fits]
-    return solutions, _with_errors(fits, fitter, fitter.rows, dataset.weights, draw)
+    factors = _factors(dataset, terms)
+    return solutions, _with_errors(fits, fitter, fitter.rows, dataset.weights, draw, factors)
 
 
 def _with_errors(
-    fits: list[Fit], fitter: Fitter, rows: ModelMatrix, weights: Floats, draw: Draw
+    fits: list[Fit],
+    fitter: Fitter,
+    rows: ModelMatrix,
+    weights: Floats,
+    draw: Draw,
+    factors: list[Factor],
 ) -> list[Fit]:
     """Add errors to the fits of some weighted rows ``[features..., targets...]``."""
     features, targets = rows.split(len(fitter.features))
-    approximation = Approximation(features, weights, fitter.problems[0].intercept, draw)
+    approximation = Approximation(features, weights, fitter.problems[0].intercept, draw, factors)
     done = []
     for one, (target, problem) in zip(fits, product(targets, fitter.problems), strict=True):
         beta = np.array(list(one.coefficients.values()))
@@ -64,6 +67,20 @@ def _with_errors(
         named = {n: None if isnan(e) else e for n, e in zip(one.coefficients, errors, strict=True)}
         done.append(replace(one, approximation_errors=named))
     return done
+
+
+def _factors(dataset: Dataset, terms: Terms) -> list[Factor]:
+    """Return the codes of the text features in the coreset, and where their coefficients are."""
+    places = {label: place for place, label in enumerate(terms.labels, int(terms.intercept))}
+    used = {label.column for label in terms.labels}
+    return [
+        Factor(
+            text.codes.astype(np.intp),
+            np.array([places.get(Label(name, level), -1) for level in text.levels]),
+        )
+        for name, text in dataset.pilot.values.texts.items()
+        if name in used
+    ]
 
 
 def _draw_of_root(dataset: Dataset) -> Draw:

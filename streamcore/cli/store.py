@@ -9,6 +9,7 @@ import streamcore
 from streamcore.cli import flags
 from streamcore.cli.output import note, say, say_json, say_table
 from streamcore.cli.progress import progress_bar
+from streamcore.display import OUTDATED
 
 if TYPE_CHECKING:
     from streamcore.api.store import Info
@@ -135,6 +136,8 @@ def show_info(result: "Info", as_json: bool, batches: bool = False) -> None:
         ("digest", result.digest),
     ]
     if certificate := result.certificate:
+        from streamcore.reducers.certificate import is_outdated
+
         bounds, found = certificate.proved, certificate.measured
         rows.append(("method", f"{certificate.method}, p = {certificate.p:g}"))
         if result.settings["k"]:
@@ -146,6 +149,8 @@ def show_info(result: "Info", as_json: bool, batches: bool = False) -> None:
         if eps := facts["eps"]:
             reached = f"reached {certificate.distortion:.3g} ({eps['kind']})"
             rows.append(("eps", f"asked {eps['requested']:g}, {reached}"))
+        if is_outdated(certificate):
+            rows.append(("outdated", OUTDATED))
     say_table(rows, numeric=False)
     if batches and result.batches:
         say()

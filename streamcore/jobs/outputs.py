@@ -19,6 +19,8 @@ from streamcore.store.format.snapshot import Snapshot
 
 def is_current(output: Output, head: Snapshot) -> bool:
     """Tell whether an output was made from these batches, with these arguments."""
+    if head.has_outdated_root:
+        return False
     with suppress(OSError):
         noted = _note(output).read_bytes().decode(errors="replace")
         # Release 0.1.0 knew an output by its stamp, which a copy does not keep.
@@ -66,7 +68,10 @@ def _note(output: Output) -> Path:
 
 def _provenance(output: Output, head: Snapshot, mark: str | None) -> str:
     batches = [batch.node for batch in head.batches]
-    facts = (output.task, sorted(output.arguments.items()), batches, mark)
+    facts: tuple[object, ...] = (output.task, sorted(output.arguments.items()), batches, mark)
+    # A root of release 0.1.0 is made again from the same batches. Its notes have no such number.
+    if head.manifest.root and (version := head.manifest.root.certificate.get("reducer_version")):
+        facts += (version,)
     return hashlib.sha256(repr(facts).encode()).hexdigest()
 
 

@@ -140,7 +140,7 @@ def _append(
     if not head.manifest.plan and (reasons := checks.unservable_outputs(job, head, work)):
         done.refused |= reasons
         return
-    if work.sources or has_moved(head):
+    if work.sources or has_moved(head) or head.has_outdated_root:
         head = work.create_and_extend(head) if is_new else work.extend(head)
         done.appended = report_append(work, head).appended
         done.appended_rows = sum(batch.rows for batch in work.outcome.added)

@@ -57,7 +57,8 @@ class Balancing:
         exchange = Exchange(self.strata, self._imbalances(has_fourth), reach, self._batch)
         features = self._rank * (self._rank + 1) // 2 if has_fourth else self._rank
         by_batch = _FACTOR_WORK * (1 + self.rows.variables.factors) + 50 * self._rank**3
-        work = len(self.pool.index) * features**2 + self._batches * by_batch
+        scored = min(len(self.pool.index), self.strata.candidates.size)
+        work = scored * features**2 + self._batches * by_batch
         for _ in range(int(np.clip(_WORK / work, 1, _MOST_SWEEPS))):
             if sum(exchange.sweep(self._batches)) < self._count / 20:
                 break
@@ -71,13 +72,16 @@ class Balancing:
 
     def _imbalances(self, has_fourth: bool) -> list[Imbalance]:
         pool = Pool(self.pool.index, self.pool.mass / self._unit)
-        excess = -pool.mass
-        excess[self.strata.candidates[:, 0]] += self.strata.mass / self._unit
+        chosen = np.zeros(len(pool.index))
+        chosen[self.strata.candidates[:, 0]] = self.strata.mass / self._unit
         found: list[Imbalance] = [self._barriers()]
         if len(self.rows.variables.numbers):
-            few = self._count / self._rank
+            few, excess = self._count / self._rank, chosen - pool.mass
             found.append(Distributions(self.rows, pool, excess, few, _DISTRIBUTION_WEIGHT))
         if has_fourth:
+            # A row's fourth moments cost much, so fewer rows stand for a long pool.
+            some = Pool(np.arange(len(chosen)), pool.mass).thinned(self.strata.candidates.size)
+            excess = chosen - np.bincount(some.index, some.mass, len(chosen))
             found.append(FourthMoments(self.form, pool.index, excess, _FOURTH_WEIGHT))
         return found
 

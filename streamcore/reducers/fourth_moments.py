@@ -31,7 +31,7 @@ class FourthMoments:
         self._weight, self._square = weight, _LEFT_OUT * 6 / (rank + 4)
         self._second = np.zeros((rank, rank), np.float32)
         self._fourth = np.zeros((rank * (rank + 1) // 2,) * 2, np.float32)
-        self.add(np.arange(len(pool)), excess)
+        self.add(rows := np.flatnonzero(excess), excess[rows])
 
     def scores(self, rows: Index) -> np.ndarray:
         """Take the quadratic forms of the lifted rows."""

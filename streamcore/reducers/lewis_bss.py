@@ -26,8 +26,10 @@ from streamcore.reducers.distributions import WeightedRows
 from streamcore.reducers.proofs import certify_selection
 from streamcore.reducers.strata import Pool, can_sort, rows_to_sort, sort_pool, stratify
 
-# The candidates in each stratum. The root's pool has no more rows than its candidates.
+# The candidates in each stratum.
 _DRAWS, _ROOT_DRAWS = 4, 16
+# The root is balanced against as many rows as its candidates or, once sorted, so many for each.
+_SORTED_POOL = 48
 
 
 def reduce(rows: ModelMatrix, weights: Floats, moments: Moments, request: Request) -> Selection:
@@ -62,7 +64,7 @@ def _choose(
     if not request.final:
         strata = stratify(pool.mass, count, _DRAWS)
         return Balancing(form, rows, pool, strata, kept).below_root(), strata.mass
-    pool = pool.thinned(_ROOT_DRAWS * count)
+    pool = pool.thinned(count * (_SORTED_POOL if can_sort(rows.variables) else _ROOT_DRAWS))
     strata = stratify(pool.mass, count, _ROOT_DRAWS)
     chosen = Balancing(form, rows, pool, strata, kept).at_root(request.p)
     return chosen, calibrate_rows(form, chosen, strata.mass, kept)

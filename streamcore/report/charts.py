@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from streamcore.linalg.rows import Floats
 from streamcore.report.data import Spectrum
 
-_INK, _ACCENT, _PROVED = "#55606e", "#1f5fbf", "#1a7f4b"
+_INK, _ACCENT, _PROVED, _ERROR = "#55606e", "#1f5fbf", "#1a7f4b", "#a35a00"
 _STYLE: Any = {
     "font.size": 9,
     "svg.hashsalt": "streamcore",
@@ -47,12 +47,18 @@ def spectrum_chart(spectrum: Spectrum) -> str:
         return _address(figure)
 
 
-def coefficient_chart(quantiles: Sequence[float], values: Floats, intervals: Floats) -> str:
-    """Draw one coefficient across quantiles. `intervals` has a row for each, NaN if none."""
+def coefficient_chart(
+    quantiles: Sequence[float], values: Floats, intervals: Floats, errors: Floats
+) -> str:
+    """Draw one coefficient across quantiles, with its intervals or its approximation errors.
+
+    Both have a row for each quantile, which is NaN if there is none.
+    """
     with rc_context(_STYLE):
         figure, axes = _canvas(2.3, 1.5)
         axes.fill_between(quantiles, *intervals.T, color=_ACCENT, alpha=0.15, linewidth=0)
         axes.vlines(quantiles, *intervals.T, color=_ACCENT, alpha=0.5, linewidth=1)
+        axes.vlines(quantiles, values - 2 * errors, values + 2 * errors, color=_ERROR, linewidth=1)
         axes.plot(quantiles, values, "o-", color=_ACCENT, markersize=3, linewidth=1.3)
         if np.prod(axes.get_ylim()) < 0:
             axes.axhline(0, color=_INK, linewidth=0.6, linestyle=":")

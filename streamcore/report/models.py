@@ -101,13 +101,15 @@ def _regression(fits: list[Fit]) -> Section:
     rows = [[name, *(cell(fit, name) for fit in fits)] for name in names[:_MOST_ROWS]]
     losses = (fit.loss if fit.loss_on == "all rows" else (estimate(fit.loss), "") for fit in fits)
     rows.append([f"loss ({first.loss_on})", *losses])
-    charts = []
+    charts, quantiles = [], [fit.quantile or 0 for fit in fits]
     for name in names[:_MOST_CHARTS] if len(fits) > 1 else ():
         values = np.array([fit.coefficients[name] for fit in fits])
         ends = np.array([interval(fit, name) or [np.nan] * 2 for fit in fits])
-        charts.append((name, coefficient_chart([fit.quantile or 0 for fit in fits], values, ends)))
+        errors = np.array([(fit.approximation_errors or {}).get(name) for fit in fits], float)
+        charts.append((name, coefficient_chart(quantiles, values, ends, errors)))
     if charts:
         lead += " Each chart follows one coefficient from quantile 0 to 1."
+        lead += " Its bars reach two approx. errors each way." * bool(first.approximation_errors)
     head = [
         "coefficient",
         *(f"quantile {f.quantile:g}" if f.quantile else f"p = {f.p:g}" for f in fits),

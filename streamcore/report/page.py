@@ -10,13 +10,14 @@ import numpy as np
 
 from streamcore import __version__
 from streamcore.api.verify import verify as verification
-from streamcore.display import figure, plain
+from streamcore.display import OUTDATED, figure, plain
 from streamcore.errors import listing, warn
 from streamcore.filesystem import files
 from streamcore.filesystem.outputs import check_output, write_text
 from streamcore.linalg.blas import single_threaded
 from streamcore.models.loading import load_model
 from streamcore.models.stored import coreset_of
+from streamcore.reducers.certificate import is_outdated
 from streamcore.report.charts import spectrum_chart
 from streamcore.report.data import ReportData
 from streamcore.report.models import sections
@@ -59,6 +60,7 @@ def write_report(
         report_data=report_data,
         info=report_data.info,
         certificate=report_data.info.certificate,
+        outdated=OUTDATED if is_outdated(core.certificate) else None,
         verified=verification(core, **running) if verify else None,
         spectrum=report_data.spectrum and spectrum_chart(report_data.spectrum),
         tree=_tree(report_data),

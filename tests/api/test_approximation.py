@@ -105,6 +105,42 @@ def test_errors_follow_the_scale_of_the_target(scale):
     np.testing.assert_allclose(errors(scale) / scale, errors(1), rtol=0.3)
 
 
+@pytest.mark.parametrize("p", [1, 1.5])
+def test_a_fill_value_in_the_target_leaves_the_errors_as_they_were(p):
+    rows = matrix(6000)
+    before = streamcore.fit(rows, "x3", p=p).approximation_errors
+    rows[5, 3] = 9.96921e36 if p == 1 else 1e5
+    after = streamcore.fit(rows, "x3", p=p).approximation_errors
+    assert all(0.3 < after[name] / before[name] < 4 for name in before)
+
+
+def test_a_level_whose_median_is_an_interval_has_an_error_that_covers_it():
+    rng = np.random.default_rng(0)
+    shop, x = rng.zipf(2.5, 20_000), rng.standard_normal(20_000)
+    frame = pd.DataFrame(
+        {"shop": [f"s{j}" for j in shop], "x": x, "y": x + rng.normal(size=20_000)}
+    )
+    found = scores(frame, "y", [streamcore.coreset(frame)])
+    assert np.abs(found).max() < 3.5
+
+
+def test_a_quantile_in_a_gap_of_the_target_has_large_errors():
+    found = []
+    for rng in map(np.random.default_rng, range(4)):
+        y = rng.standard_normal(20_000) + 20 * (rng.random(20_000) < 0.5)
+        frame = pd.DataFrame(
+            {"shop": rng.choice(list("abcde"), 20_000), "x": rng.random(20_000), "y": y}
+        )
+        found += scores(frame, "y", [streamcore.coreset(frame)])[:5].tolist()
+    assert np.mean(np.abs(found) <= 2) >= 0.9
+
+
+def test_a_fit_of_rank_zero_has_no_errors():
+    with pytest.warns(StreamcoreWarning, match="rank 0"):
+        fit = streamcore.fit(matrix(3000, 2) * [0, 1], "x1", intercept=False)
+    assert fit.approximation_errors == {"x0": None}
+
+
 def test_a_fit_with_no_residuals_has_no_error():
     rows = matrix(3000)
     rows[:, 3] = rows[:, 0] - 2 * rows[:, 1]
@@ -151,13 +187,13 @@ def test_only_supported_digits_are_shown(value, error, shown):
 def test_the_table_and_the_report_show_errors_warnings_and_no_absolute_path(cli):
     source = Path(parquet("in/a.parquet", sales(8000))).absolute()
     cli.json(f"build {source} --store {Path('s').absolute()} --size 200")
-    line = "fit s --target price --quantile 0.05 --out m.json"
+    line = "fit s --target price --quantile 0.05,0.5 --out m.json"
     fit = cli.json(line)["fits"][0]
     value, error = supported_digits(
         fit["coefficients"]["area"], fit["approximation_errors"]["area"]
     )
     shown = cli(line)
-    assert re.search(rf"\narea +{value} +{error}\n", shown.out) and len(value) < 6
+    assert re.search(rf"\narea +{value} +{error} ", shown.out) and len(value) < 6
     assert "not a standard error" in shown.out and "add --exact" in shown.out
     assert "approx" not in cli(f"{line} --exact --out other.json").out.lower()
     cli.json(f"report {Path('s').absolute()} --model m.json")

@@ -13,6 +13,7 @@ import streamcore
 from streamcore import Store
 from streamcore.api.demo import flights
 from streamcore.jobs import outputs
+from streamcore.reducers.certificate import Certificate
 from tests.tables import IGNORE_WARNINGS, contents, matrix, parquet
 
 ROOT = Path(__file__).parents[2]
@@ -81,6 +82,17 @@ def test_an_output_is_made_again_after_a_crash_an_edit_or_its_removal(job, monke
     (job.parent / "out/m.json").unlink()
     assert streamcore.run(job).written == ["out/m.json"]
     assert streamcore.load_model(job.parent / "out/m.json").quantile == 0.7
+
+
+def test_outputs_from_a_root_of_the_first_release_are_made_again(job, monkeypatch):
+    with monkeypatch.context() as patch:
+        as_released = Certificate.to_dict
+        patch.setattr(Certificate, "to_dict", lambda own: as_released(own) | {"reducer_version": 0})
+        with pytest.warns(streamcore.StreamcoreWarning, match="release 0.1.0"):
+            streamcore.run(job)
+    assert streamcore.run(job, dry_run=True).written == ["out/m.json"]
+    assert streamcore.run(job).written == ["out/m.json"]
+    assert streamcore.run(job).written == []
 
 
 def test_a_bad_file_fails_the_run_and_holds_up_no_other(cli, job):

@@ -47,10 +47,10 @@ class Windows:
         """Return each row's curvature and the (r, r) inverse of H, given the scores' scatter."""
         rows, residuals, tau = self.rows, self.residuals, self.loss.quantile or 0.5
         stretch = half_window(self.loss, self.counts) * np.sqrt(self.counts) / sqrt(tau * (1 - tau))
-        least = 1e-9 * np.abs(residuals).mean() + 1e-100
-        if start is None:
-            start = np.full(len(residuals), lower_median(np.abs(residuals)))
-        bandwidths = start + least
+        typical = lower_median(np.abs(residuals))
+        # The mean would follow one huge target.
+        least = 1e-9 * lower_median(np.append(np.abs(residuals[residuals != 0]), 1.0)) + 1e-100
+        bandwidths = (np.full(len(residuals), typical) if start is None else start) + least
         for turn in range(1, rounds + 1):
             curvature = self._curvature(np.maximum(bandwidths, self.least))
             inverse = inverse_of(rows.gram(self.weights * curvature))
