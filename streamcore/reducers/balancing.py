@@ -16,15 +16,17 @@ from streamcore.reducers.strata import Pool, Strata, can_sort
 # The weights of the imbalances, tuned on real and Gaussian tables. That of the barriers is 1, and
 # more where the rows are too few for a calibration to match the second moments.
 _FOURTH_WEIGHT, _DISTRIBUTION_WEIGHT, _BARRIER_WEIGHT_PER_MOMENT = 30.0, 5.0, 4.0
+# With no levels to serve, distributions get this share of their weight, and the cost gains by it.
+_WITHOUT_LEVELS = 0.2
 # Where no sort made the strata, exchanges may cross this many of them.
 _REACH = 16
 # The exchanges that a batch weighs, and the batches of a sweep.
 _BATCH, _FEWEST_BATCHES, _MOST_BATCHES = 256, 4, 32
 # In multiplications: all sweeps, a batch for each factor, and a batch over the cube of the rank.
-_WORK, _FACTOR_WORK, _EIGEN_WORK = 1.2e10, 5e7, 3
+_WORK, _FACTOR_WORK, _EIGEN_WORK = 1.5e10, 5e7, 3
 _MOST_SWEEPS = 6
 # Below the root, exchanges stop at this share of a random sample's spectral error.
-_GOAL = 0.1
+_GOAL = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,8 @@ class Balancing:
         found: list[Imbalance] = [self._barriers()]
         if len(self.rows.variables.numbers):
             few, excess = self._count / self._rank, chosen - pool.mass
-            found.append(Distributions(self.rows, pool, excess, few, _DISTRIBUTION_WEIGHT))
+            weight = _DISTRIBUTION_WEIGHT * (1 if self.rows.variables.factors else _WITHOUT_LEVELS)
+            found.append(Distributions(self.rows, pool, excess, few, weight))
         if has_fourth:
             # A row's fourth moments cost much, so fewer rows stand for a long pool.
             some = Pool(np.arange(len(chosen)), pool.mass).thinned(self.strata.candidates.size)

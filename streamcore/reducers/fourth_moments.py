@@ -9,12 +9,14 @@ import numpy as np
 from streamcore.linalg.lewis import LewisForm
 from streamcore.linalg.lift import lift
 from streamcore.linalg.rows import Floats, Index, pairwise_products, strips
-from streamcore.linalg.threads import ordered_map
+from streamcore.linalg.threads import ordered_map, parallel_map
 
 #: Beyond this rank there are so many more fourth moments than rows that few could be balanced.
 HIGHEST_RANK = 36
 # The share of the kernel's part of degree two that is left to the barriers.
 _LEFT_OUT = 0.8
+# With fewer second moments than this, threads take longer to start than the scores do.
+_THREADED = 150
 
 
 class FourthMoments:
@@ -41,7 +43,9 @@ class FourthMoments:
             fourth = np.einsum("ij,ij->j", self._fourth @ lifted, lifted)
             return fourth - self._square * np.einsum("ij,ij->j", self._second @ points, points)
 
-        return self._weight * np.concatenate(list(map(score, strips(len(rows), len(self._fourth)))))
+        runs = strips(len(rows), len(self._fourth))
+        found = parallel_map(score, runs) if len(self._fourth) > _THREADED else map(score, runs)
+        return self._weight * np.concatenate(list(found))
 
     def kernel(self, rows: Index) -> np.ndarray:
         """No lift is needed."""

@@ -28,8 +28,9 @@ from streamcore.reducers.strata import Pool, can_sort, rows_to_sort, sort_pool, 
 
 # The candidates in each stratum.
 _DRAWS, _ROOT_DRAWS = 4, 16
-# The root is balanced against as many rows as its candidates or, once sorted, so many for each.
-_SORTED_POOL = 48
+# The root is balanced against as many rows as its candidates or, if they are sorted and it
+# costs little, so many for each stratum.
+_SORTED_POOL, _CHEAP_POOL = 48, 200_000
 
 
 def reduce(rows: ModelMatrix, weights: Floats, moments: Moments, request: Request) -> Selection:
@@ -64,7 +65,8 @@ def _choose(
     if not request.final:
         strata = stratify(pool.mass, count, _DRAWS)
         return Balancing(form, rows, pool, strata, kept).below_root(), strata.mass
-    pool = pool.thinned(count * (_SORTED_POOL if can_sort(rows.variables) else _ROOT_DRAWS))
+    cheap = min(_SORTED_POOL * count, _CHEAP_POOL) if can_sort(rows.variables) else 0
+    pool = pool.thinned(max(_ROOT_DRAWS * count, cheap))
     strata = stratify(pool.mass, count, _ROOT_DRAWS)
     chosen = Balancing(form, rows, pool, strata, kept).at_root(request.p)
     return chosen, calibrate_rows(form, chosen, strata.mass, kept)

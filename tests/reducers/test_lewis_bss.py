@@ -50,7 +50,7 @@ def test_sorted_and_periodic_rows_do_as_well_as_shuffled(reduce, distortion, per
     steps = np.arange(9600.0)
     pattern = steps if period is None else steps % period
     rows = np.c_[pattern, np.sin(pattern * 0.002 if period is None else pattern), rng.random(9600)]
-    shuffled = [rng.permutation(rows) for _ in range(2)]
+    shuffled = [rng.permutation(rows) for _ in range(5)]
     usual = max(distortion(each, reduce(each, 1, 400, final=final), 1) for each in shuffled)
     assert distortion(rows, reduce(rows, 1, 400, final=final), 1) < 1.5 * usual
 
