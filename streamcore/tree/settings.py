@@ -173,7 +173,7 @@ class Plan:
 
     def inner_size(self, width: int, number: int = 0) -> int:
         """Return the size of an inner node that has `number` others before it on its level."""
-        return self._size(width, number, _CHEAP_INNER_BYTES // self.row_bytes, True)
+        return self._size(width, number, _CHEAP_INNER_BYTES // self.row_bytes, is_inner=True)
 
     def leaf_size(self, width: int, number: int) -> int:
         """Return the size of a batch's leaf."""
@@ -193,10 +193,9 @@ class Plan:
         if settings.purpose or METHODS[settings.method].tight:
             return min(first, max(first // (number + 1), cheap, 2 * root))
         share = _default_leaf_rows(settings, self.cells) // 8
-        # The error of a node shows in the root, so a small one may be twice as long again.
-        first = (
-            max(first, min(16 * root, _SMALL_NODE_BYTES // self.row_bytes)) if is_inner else first
-        )
+        if is_inner:
+            # Its error shows in the root, so one that takes little room may be longer still.
+            first = max(first, min(16 * root, _SMALL_NODE_BYTES // self.row_bytes))
         first = min(first, max(2 * root, share))
         enough = min(_ENOUGH_PER_COLUMN * (width + 1), share // 2)
         fewest = min(root, max(root // 4, enough, _FEWEST_PER_COLUMN * (width + 1)))

@@ -32,7 +32,7 @@ _MOST_ROUNDS, _WORK = 3, 1e9
 # In typical residuals: beyond this one, a square might overflow.
 _FAR = 1e30
 # Inversion is noisy, so it counts only where it finds this many times the error.
-_CLEARLY = 2.5
+_CLEARLY = 2.0
 
 
 @dataclass(frozen=True, eq=False)

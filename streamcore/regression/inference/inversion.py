@@ -4,18 +4,20 @@ A density at the fit misses a gap just beside it. It also misses that the quanti
 can be a whole interval, any point of which is optimal.
 """
 
+from statistics import NormalDist
+
 import numpy as np
 
 from streamcore.linalg.rows import Floats, Index
 
-# The interval reaches two deviations each way. Its far end then counts as this many errors.
-_REACH = 1.8
+# Equally likely errors in a share, in its deviations.
+_SPREAD = np.array([NormalDist().inv_cdf((j + 0.5) / 16) for j in range(16)])[:, None]
 
 
 def quantile_errors(
     residuals: Floats, weights: Floats, codes: Index, tau: float, deviations: Floats
 ) -> Floats:
-    """Return an error for the fitted value of each level.
+    """Return the root-mean-square error of the fitted value of each level.
 
     `deviations` has, for each level, that of the weight of its rows that are under the fit.
     """
@@ -27,11 +29,11 @@ def quantile_errors(
         np.bincount(codes, shares * side, levels) for side in (residuals < 0, residuals <= 0)
     )
     # A penalty or a constraint can hold a level away from its quantile.
-    middle, margin = np.clip(tau, under, up_to), 2 * deviations / scales + 1e-9
+    wanted = np.clip(tau, under, up_to) + _SPREAD * (deviations / scales + 1e-8)
     order = np.lexsort((residuals, codes))
     edges, counts = np.cumsum(shares[order]), np.bincount(codes, minlength=levels)
     # Each level that has rows adds 1 to the edges.
     lasts, before = np.cumsum(counts) - 1, np.cumsum(np.sign(counts)) - np.sign(counts)
-    places = np.searchsorted(edges, before + np.array([middle - margin, middle + margin]))
-    ends = residuals[order[np.clip(places, lasts - counts + 1, lasts)]]
-    return np.abs(ends).max(axis=0) * (counts > 0) / _REACH
+    places = np.searchsorted(edges, before + wanted)
+    found = residuals[order[np.clip(places, lasts - counts + 1, lasts)]]
+    return np.sqrt(np.mean(found**2, axis=0)) * (counts > 0)
