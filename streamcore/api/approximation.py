@@ -24,8 +24,9 @@ from streamcore.regression.inference.draw import Draw
 
 # Fewer rows than this on the thinner side of a fit are a handful.
 _HANDFUL = 5
-# What the balance of fourth moments leaves of the error, at most, on real and Gaussian tables.
-_LEFT_BY_FOURTH_MOMENTS = 0.85
+# What the balance of fourth moments, and of the distributions in levels, leave of the error at most.
+# Both were measured on real and Gaussian tables.
+_LEFT_BY_FOURTH_MOMENTS, _LEFT_BY_DISTRIBUTIONS = 0.85, 0.9
 
 
 def approximate(fitter: Fitter, terms: Terms) -> tuple[Solutions, list[Fit]]:
@@ -89,13 +90,14 @@ def _draw_of_root(dataset: Dataset) -> Draw:
     shares, (count, width) = sample.drawn_shares(p), sample.rows.shape
     if not sample.is_balanced or dataset.is_outdated:
         return Draw(shares)
+    left = _LEFT_BY_FOURTH_MOMENTS if p != 2 and width < HIGHEST_RANK else 1
     return Draw(
         shares=shares,
         order=sample.neighbours(np.arange(count), np.ones(count)),
         p=p,
         # Rows can match the second moments once they outnumber them.
         matched=count / (count + sample.rows.cells**2 / 4),
-        left=_LEFT_BY_FOURTH_MOMENTS if p != 2 and width < HIGHEST_RANK else 1.0,
+        left=left * (_LEFT_BY_DISTRIBUTIONS if dataset.plan.schema.texts else 1),
         unsorted=sample.unsorted_share,
     )
 
