@@ -21,10 +21,11 @@ from streamcore.models.regression import Fit
 from streamcore.reducers.fourth_moments import HIGHEST_RANK
 from streamcore.regression.inference.approximation import Approximation, Factor
 from streamcore.regression.inference.draw import Draw
+from streamcore.regression.memory import Need
 
 # Fewer rows than this on the thinner side of a fit are a handful.
 _HANDFUL = 5
-# What the balance of fourth moments, and of the distributions in levels, leave of the error at most.
+# What the balance of fourth moments, and that of the distributions in levels, leave of the error.
 # Both were measured on real and Gaussian tables.
 _LEFT_BY_FOURTH_MOMENTS, _LEFT_BY_DISTRIBUTIONS = 0.85, 0.9
 
@@ -59,6 +60,7 @@ def _with_errors(
     factors: list[Factor],
 ) -> list[Fit]:
     """Add errors to the fits of some weighted rows ``[features..., targets...]``."""
+    Need.of_moments(len(fitter.features)).require()
     features, targets = rows.split(len(fitter.features))
     approximation = Approximation(features, weights, fitter.problems[0].intercept, draw, factors)
     done = []
