@@ -47,7 +47,7 @@ class EncodedMatrix(ModelMatrix):
         return self.coded(which) if self.is_coded else DenseMatrix(self.toarray(which))
 
     def numbers_and_codes(self, which: slice | Index) -> tuple[Floats, Index, Codes]:
-        """Each text column is a factor, however few its levels."""
+        """Return some rows with each text column as a factor, however few its levels."""
         if not self._layout[2]:
             return super().numbers_and_codes(which)
         return self.coded(which).numbers_and_codes(ALL)

@@ -45,7 +45,7 @@ class CodedColumns(ModelMatrix):
         return replace(self, rows=self.rows.take(which))
 
     def numbers_and_codes(self, which: slice | Index) -> tuple[Floats, Index, Codes]:
-        """Every number is among the columns."""
+        """Return the rows as they are held. Every number is among the columns."""
         rows = self.rows.take(which)
         return rows.numbers, np.argsort(self.columns)[: len(rows.numbers)], rows.codes
 

@@ -22,8 +22,10 @@ _WITHOUT_LEVELS = 0.2
 _REACH = 16
 # The exchanges that a batch weighs, and the batches of a sweep.
 _BATCH, _FEWEST_BATCHES, _MOST_BATCHES = 256, 4, 32
-# In multiplications: all sweeps, a batch for each factor, and a batch over the cube of the rank.
-_WORK, _FACTOR_WORK, _EIGEN_WORK = 1.5e10, 5e7, 3
+# In multiplications: all sweeps, and a batch for each factor.
+_WORK, _FACTOR_WORK = 1.5e10, 5e7
+# A batch over the cube of the rank, as it counts against more batches and against more sweeps.
+_EIGEN_WORK, _SWEEP_EIGEN_WORK = 3, 50
 _MOST_SWEEPS = 6
 # Below the root, exchanges stop at this share of a random sample's spectral error.
 _GOAL = 0.05
@@ -58,7 +60,9 @@ class Balancing:
         reach = 1 if can_sort(self.rows.variables) else _REACH
         exchange = Exchange(self.strata, self._imbalances(has_fourth), reach, self._batch)
         features = self._rank * (self._rank + 1) // 2 if has_fourth else self._rank
-        by_batch = _FACTOR_WORK * (1 + self.rows.variables.factors) + 50 * self._rank**3
+        by_batch = (
+            _FACTOR_WORK * (1 + self.rows.variables.factors) + _SWEEP_EIGEN_WORK * self._rank**3
+        )
         scored = min(len(self.pool.index), self.strata.candidates.size)
         work = scored * features**2 + self._batches * by_batch
         for _ in range(int(np.clip(_WORK / work, 1, _MOST_SWEEPS))):

@@ -35,7 +35,7 @@ class Barriers:
         return self._form.directions(self._pool[rows]).forms(self._slope)
 
     def kernel(self, rows: Index) -> np.ndarray:
-        """Take the curvature that puts the least potential at no error."""
+        """Return the (m, m) curvature of the potential, taken so that its least is at no error."""
         points = self._form.directions(self._pool[rows]).times(self._metric).toarray()
         products = pairwise_products(points)
         return np.square(products, out=products)

@@ -86,7 +86,7 @@ class Distributions:
         return np.einsum("ijk,ij->j", scores, self._scales.take(rows, axis=1))
 
     def kernel(self, rows: Index) -> np.ndarray:
-        """Rows of different levels have no feature in common."""
+        """Return the (m, m) products of features. Rows of different levels share none."""
         total = np.zeros((len(rows), len(rows)), np.float32)
         for codes, cells, scales in zip(self._codes, self._cells, self._scales, strict=True):
             points = self._features.reshape(-1, _BINS).take(cells[rows], axis=0)

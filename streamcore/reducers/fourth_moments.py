@@ -48,7 +48,7 @@ class FourthMoments:
         return self._weight * np.concatenate(list(found))
 
     def kernel(self, rows: Index) -> np.ndarray:
-        """No lift is needed."""
+        """Return the (m, m) kernel, from the rows' inner products."""
         squares = np.square(pairwise_products(self._points[rows]))
         return self._weight * squares * (squares - self._square)
 

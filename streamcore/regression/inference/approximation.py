@@ -66,7 +66,7 @@ class Approximation:
     def errors(self, target: Floats, problem: Problem, beta: Floats) -> Floats:
         """Return a standard deviation for each coefficient, and NaN for one that is redundant.
 
-        Constraints and a lasso can only bring two fits closer, so they are left out.
+        Constraints and a lasso tend to bring two fits closer, and are left out.
         """
         coordinates, loss = self._coordinates, problem.loss
         if not coordinates.rank:
@@ -84,6 +84,7 @@ class Approximation:
         return scale * errors
 
     def _under_two(self, problem: Problem, residuals: Floats, scale: float) -> Floats:
+        """Return the (d,) errors for p under 2, in the units of the scaled residuals."""
         loss = problem.loss
         scores = self._draw.scores(self._rows, self._weights, _psi(loss, residuals), residuals)
         scatter = scores.scatter(self._rows)
@@ -105,8 +106,9 @@ class Approximation:
         return errors
 
     def _from_two(self, problem: Problem, residuals: Floats, scale: float) -> Floats:
-        """At a high p, the part of psi that is linear for the extreme rows is not for the others.
+        """Return the (d,) errors for p from 2, in the units of the scaled residuals.
 
+        At a high p, the part of psi that is linear for the extreme rows is not for the others.
         Taking it out would then add to a mild level's error, so the lesser of both errors counts.
         """
         rows, weights, psi = self._rows, self._weights, _psi(problem.loss, residuals)

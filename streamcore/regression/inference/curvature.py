@@ -47,16 +47,17 @@ class Windows:
         """Return each row's curvature and the (r, r) inverse of H, given the scores' scatter."""
         rows, residuals, tau = self.rows, self.residuals, self.loss.quantile or 0.5
         stretch = half_window(self.loss, self.counts) * np.sqrt(self.counts) / sqrt(tau * (1 - tau))
-        typical = lower_median(np.abs(residuals))
         # The mean would follow one huge target.
-        least = 1e-9 * lower_median(np.append(np.abs(residuals[residuals != 0]), 1.0)) + 1e-100
-        bandwidths = (np.full(len(residuals), typical) if start is None else start) + least
+        tiny = 1e-9 * lower_median(np.append(np.abs(residuals[residuals != 0]), 1.0)) + 1e-100
+        if start is None:
+            start = np.full(len(residuals), lower_median(np.abs(residuals)))
+        bandwidths = start + tiny
         for turn in range(1, rounds + 1):
             curvature = self._curvature(np.maximum(bandwidths, self.least))
             inverse = inverse_of(rows.gram(self.weights * curvature))
             if turn < rounds:
                 errors = np.sqrt(np.abs(rows.forms(inverse @ scores @ inverse)))
-                bandwidths = bandwidths**0.4 * (stretch * errors + least) ** 0.6
+                bandwidths = bandwidths**0.4 * (stretch * errors + tiny) ** 0.6
         return curvature, inverse
 
     def _curvature(self, bandwidths: Floats) -> Floats:
