@@ -5,12 +5,14 @@ import operator
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
 from streamcore.errors import InputError, unknown
 
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
+_LONGEST_RANGE = 10_000
 
 
 def number(name: str, value: Any, low: float, high: float, strict: bool = False) -> float:
@@ -57,6 +59,24 @@ def several(value: Any) -> list[Any]:
     if isinstance(value, str) or not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0:
         return [value]
     return list(value)
+
+
+def expand_range(name: str, value: Any) -> list[Any]:
+    """Return the numbers of a text ``first:last:step``, both ends included; or else the value."""
+    if not isinstance(value, str) or ":" not in value:
+        return [value]
+    try:
+        first, last, step = map(Decimal, value.split(":"))
+        steps = int((last - first) // step) if step > 0 and first <= last else -1
+    except (ValueError, ArithmeticError):
+        steps = -1
+    if steps < 0:
+        raise InputError(
+            f"A range of {name}s is first:last:step, as 0.05:0.95:0.05, not {value!r}."
+        )
+    if steps >= _LONGEST_RANGE:
+        raise InputError(f"The range {value!r} has over {_LONGEST_RANGE:,} {name}s.")
+    return [float(first + j * step) for j in range(steps + 1)]
 
 
 def names(value: Any) -> tuple[str, ...]:

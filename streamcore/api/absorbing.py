@@ -36,6 +36,8 @@ class Absorbed:
     solutions: list[Solution]
     effects: list[Effects]
     uncertainties: list[Uncertainty]
+    #: The rows that have every level.
+    count: int
 
 
 def fit_absorbing(
@@ -43,12 +45,12 @@ def fit_absorbing(
 ) -> Absorbed:
     """Read all rows once, and fit each loss to each target."""
     width, dataset = len(terms.labels), dataset.select([*terms.labels, *map(Label, asked.targets)])
-    layout = dataset.pilot.coded(slice(0)).split(width)[0]
+    layout = dataset.layout.coded().split(width)[0]
     columns = [Identifiers(name) for name in asked.absorb]
     cluster = Identifiers(asked.cluster) if asked.cluster else None
     with collection(dataset) as rows:
         gaps = read_rows(dataset, width, rows, columns, cluster)
-        _check_gaps(gaps, int(rows.counts[0].sum()), dataset.count)
+        lacking = _check_gaps(gaps, int(rows.counts[0].sum()), dataset.count)
         most = sorted(map(len, rows.counts[: len(columns)]), reverse=True)
         check_memory(rows, [*most, *layout.rows.sizes], layout.cells, width * asked.standard_errors)
         levels, recodings = zip(*map(Identifiers.levels, columns, rows.counts), strict=True)
@@ -67,7 +69,10 @@ def fit_absorbing(
         design = design_of(blocks, len(order), places[is_dummy])
         names = [asked.absorb[j] for j in order]
         terms = terms.absorbing(dict(zip(asked.absorb, levels, strict=True)))
-        found, described = Absorbed(terms, [], [], []), _describe(names, design.factors, asked)
+        found, described = (
+            Absorbed(terms, [], [], [], dataset.count - lacking),
+            _describe(names, design.factors, asked),
+        )
         _warn_of_factors(names, design, losses)
         if faint := [terms.names[j] for j in np.flatnonzero(np.isin(places, design.faint))]:
             warn(
@@ -80,7 +85,9 @@ def fit_absorbing(
                 fit = solve(problem := EffectsProblem.of(design, target, loss), asked.tol)
                 beta, dependent = fit.coefficients[places], _positions(design.dependent, places)
                 found.solutions.append(
-                    Solution(beta, fit.loss, 0.0, fit.gap, design.rank, dependent)
+                    Solution(
+                        beta, fit.loss, 0.0, fit.gap, design.rank, dependent, design.cancellation
+                    )
                 )
                 values = {name: fit.effects[names.index(name)] for name in asked.absorb}
                 found.effects.append(replace(described, values=values))
@@ -108,12 +115,14 @@ def _describe(names: Sequence[str], factors: Sequence[Factor], asked: FitOptions
     return Effects({}, counts, components, spanned)
 
 
-def _check_gaps(gaps: dict[str, int], kept: int, count: int) -> None:
+def _check_gaps(gaps: dict[str, int], kept: int, count: int) -> int:
+    """Return the number of rows that lack a level."""
     counts = ", ".join(f"{name!r} in {rows:,}" for name, rows in gaps.items())
     if not kept:
         raise InputError(f"No row has a level of every absorbed column. Missing: {counts}.")
-    if gaps:
-        warn(f"Skipped {count - kept:,} of {count:,} rows that have no level. Missing: {counts}.")
+    if lacking := min(count - kept, sum(gaps.values())):
+        warn(f"Skipped {lacking:,} of {count:,} rows that have no level. Missing: {counts}.")
+    return lacking
 
 
 def _warn_of_factors(names: Sequence[str], design: EffectsDesign, losses: Sequence[Loss]) -> None:

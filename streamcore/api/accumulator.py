@@ -67,7 +67,12 @@ class Accumulator(Picklable):
         self._nodes = frontier.nodes
         self._plan, self._rows, self.batches = plan, self._rows + built.rows, self.batches + 1
         return Coreset(
-            root, plan, PlainRows(source) if self.batches == 1 else no_way_back(plan), self._rows
+            root,
+            plan,
+            PlainRows(source, built.skipped, built.missing)
+            if self.batches == 1
+            else no_way_back(plan),
+            self._rows,
         )
 
     def _to_state(self) -> dict[str, Any]:

@@ -54,4 +54,4 @@ def cluster(
         np.pad(found.centers, ((0, spare), (0, 0)), "edge"),
         np.pad(found.sizes, (0, spare)),
     )
-    return table.save(Clusters(centers, sizes, table.names, **measured, _encoding=table.encoding))
+    return table.finish(Clusters(centers, sizes, table.names, **measured, _encoding=table.encoding))

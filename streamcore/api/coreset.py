@@ -7,7 +7,7 @@ from typing import Any
 
 from streamcore.design.labels import levels_of
 from streamcore.design.suspects import warn_of_levels
-from streamcore.errors import unknown, warn
+from streamcore.errors import warn
 from streamcore.execution.runtime import Progress, Runtime
 from streamcore.models.coreset import Coreset
 from streamcore.models.provenance import PlainRows
@@ -135,14 +135,10 @@ def build_coreset(
     runtime: Runtime,
     needed: Collection[str] = (),
     measure: bool = True,
-    factor_width: int | None = None,
 ) -> Coreset:
     """Run the tree on one source, keeping nothing but the root."""
     with screening(settings, [opened], needed):
-        plan = plan_for(settings, [opened], runtime.memory, factor_width)
-        for name in needed:
-            if name not in plan.schema.kinds:
-                raise unknown("column", name, plan.schema.kinds, opened.name)
+        plan = plan_for(settings, [opened], runtime.memory, needed)
         source = source_for(opened, plan)
 
         def run(runtime: Runtime) -> BuiltBatch[Any]:
@@ -160,7 +156,7 @@ def build_coreset(
     warn_of_missed_eps(settings, root.certificate)
     warn_of_levels(levels_of(root.node.labels), settings.categorical, opened.readers)
     again = replace(source, parts=built.parts_of(source), expected=pieces)
-    return Coreset(root, plan, PlainRows(again), built.rows)
+    return Coreset(root, plan, PlainRows(again, built.skipped, built.missing), built.rows)
 
 
 def warn_of_gaps(name: str, rows: int, skipped: int, missing: dict[str, int]) -> None:

@@ -1,24 +1,26 @@
 """What a solver works from: sources, a row map, and a summary of the rows that these give."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 from streamcore.design.encoding import Encoding
 from streamcore.design.labels import Label
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.design.row_map import RowMap
+from streamcore.design.rows import Rows
 from streamcore.execution.passes import Passes
 from streamcore.execution.runtime import Runtime
 from streamcore.linalg.aggregation import Aggregation, AllMoments, LeafRows
 from streamcore.linalg.moments import Moments, moments
 from streamcore.linalg.rows import Floats
+from streamcore.linalg.threads import ordered_map, thread_budget
 from streamcore.memory import BASE, Allowance
 from streamcore.models.coreset import Coreset
+from streamcore.one_read.reading import Reading
 from streamcore.reducers.certificate import is_outdated
 from streamcore.reducers.sampling_error import Sample
-from streamcore.sources.values import Values
 from streamcore.tree.memory import estimate_pass
 from streamcore.tree.node import Node
 from streamcore.tree.reduction import as_sample
@@ -31,18 +33,19 @@ T = TypeVar("T")
 class Dataset:
     """All the rows of a question, as `row_map` shows them.
 
-    The count, the moments and the pilot sample come from one pass: the one that built the root.
-    They hold because a row map only chooses among that root's columns. Rows that were filtered
-    or transformed would need a summary of their own.
+    The count, the moments and the pilot sample come from one pass: the one that built a root, or
+    that of a `Reading`. A root serves only for its own rows and values, in any of its columns.
 
     Attributes
     ----------
-    count
-        The number of rows.
+    count, skipped, missing
+        The number of rows, that of those with gaps if it is known, and the gaps in each column.
     inputs
         Lists the paths that no output may overwrite.
     is_outdated
         Whether the summary is a root of release 0.1.0, which can misplace a level's quantiles.
+    is_stream
+        Whether the rows came from a plain source that cannot be read again.
     """
 
     plan: Plan
@@ -50,8 +53,11 @@ class Dataset:
     row_map: RowMap
     count: int
     inputs: Callable[[], Iterable[str | None]]
-    _summary: Node
+    summary: Node | Reading
+    skipped: int | None = 0
+    missing: dict[str, int] = field(default_factory=dict)
     is_outdated: bool = False
+    is_stream: bool = False
 
     @classmethod
     def of(cls, core: Coreset, runtime: Runtime) -> "Dataset":
@@ -59,11 +65,12 @@ class Dataset:
         plan, node = core._plan, core._root.node
         passes = Passes(core._provenance.sources, partial(estimate_pass, plan), runtime)
         inputs, outdated = core._provenance.locations, is_outdated(core.certificate)
-        return cls(plan, passes, RowMap(node.labels), core._count, inputs, node, outdated)
+        row_map, gaps = RowMap(node.labels), core._provenance.gaps()
+        return cls(plan, passes, row_map, core._count, inputs, node, *gaps, outdated)
 
     def select(self, labels: Iterable[Label], cluster: str | None = None) -> "Dataset":
         """Choose encoded columns, and a column of clusters. The passes are counted together."""
-        return replace(self, row_map=RowMap(tuple(labels), cluster))
+        return replace(self, row_map=replace(self.row_map, labels=tuple(labels), cluster=cluster))
 
     @property
     def labels(self) -> tuple[Label, ...]:
@@ -73,15 +80,15 @@ class Dataset:
     @property
     def moments(self) -> Moments:
         """The exact moments of all rows."""
-        if self.labels == self._summary.labels:
-            return self._summary.moments
-        place = {label: position for position, label in enumerate(self._summary.labels)}
-        return self._summary.moments.select([place[label] for label in self.labels])
+        if self.labels == self.summary.labels:
+            return self.summary.moments
+        place = {label: position for position, label in enumerate(self.summary.labels)}
+        return self.summary.moments.select([place[label] for label in self.labels])
 
     @property
     def has_factor(self) -> bool:
         """Whether `moments` has the second moments."""
-        return self._summary.moments.has_factor
+        return self.summary.moments.has_factor
 
     def measure_moments(self) -> Moments:
         """Return `moments`, from the rows if the summary has no second moments."""
@@ -91,32 +98,54 @@ class Dataset:
 
     def allowance(self) -> Allowance:
         """Return the limit on a solver's memory, beside the summary that it works from."""
-        held = 3 * (self._summary.table.nbytes + self._summary.moments.factor.nbytes)
+        summary = self.summary
+        rows = 3 * summary.table.nbytes if isinstance(summary, Node) else 1.5 * summary.nbytes
+        held = rows + 3 * summary.moments.factor.nbytes
         return Allowance(self.passes.runtime.memory, BASE + held)
 
     @property
     def pilot(self) -> EncodedMatrix:
         """The (m, d) rows of the coreset or sample that stands for all."""
-        return EncodedMatrix(Values.of(self._summary.table, self.plan.schema.kinds), self.labels)
+        return EncodedMatrix(self.summary.model_matrix(self.plan.schema).values, self.labels)
+
+    @property
+    def layout(self) -> EncodedMatrix:
+        """The model matrix of no rows, which shows how rows are held."""
+        summary = self.summary
+        values = summary.band[0].values if isinstance(summary, Reading) else self.pilot.values
+        return EncodedMatrix(values.take(slice(0)), self.labels)
 
     @property
     def weights(self) -> Floats:
         """The (m,) weights of the pilot's rows."""
-        return self._summary.weights
+        return self.summary.weights
 
     @property
     def is_whole(self) -> bool:
         """Whether the pilot holds every row."""
-        return self._summary.is_whole
+        return self.summary.is_whole
+
+    @property
+    def held(self) -> Sequence[Rows]:
+        """All the rows, if a read has kept them all; or else none."""
+        summary = self.summary
+        if not isinstance(summary, Reading) or summary.stages:
+            return []
+        return [rows for rows in summary.band if len(rows)]
 
     def sample(self) -> Sample:
         """Return the pilot's rows in all the summary's columns, and how they were chosen."""
-        return as_sample([self._summary], self._summary.model_matrix(self.plan.schema), self.plan)
+        assert isinstance(self.summary, Node)
+        return as_sample([self.summary], self.summary.model_matrix(self.plan.schema), self.plan)
 
     def aggregate(self, aggregation: Aggregation[LeafRows[Any], Any, T]) -> T:
-        """Make one pass over all rows."""
+        """Go over all rows: those that are held, or else in a pass."""
+        if (held := self.held) and not (self.row_map.cluster and held[0].groups is None):
+            with thread_budget(self.passes.runtime.threads):
+                states = ordered_map(lambda rows: aggregation.chunk(rows.encode(self.labels)), held)
+                return aggregation.finalise(reduce(aggregation.combine, states))
         return self.passes.aggregate(self.row_map, aggregation)
 
     def encoding(self, columns: Sequence[str]) -> Encoding:
         """Return how these columns of the table are encoded."""
-        return Encoding.of(self.plan.schema, self._summary.labels, columns)
+        return Encoding.of(self.plan.schema, self.summary.labels, columns)

@@ -3,23 +3,21 @@
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from itertools import chain
 from typing import Any
 
-from streamcore.api.dataset import Dataset
+from streamcore.api.exact import find_optima
+from streamcore.api.fit_caveats import warn_of_approximate, with_caveats
+from streamcore.api.fit_dataset import open_fitter
 from streamcore.api.fit_options import FitOptions
-from streamcore.api.fit_results import results, warn_of_dependence, with_errors
-from streamcore.api.fitting import FACTOR_WIDTH, Fitter, Solutions
-from streamcore.api.inputs import open_dataset, require_purpose
-from streamcore.design.terms import Terms
-from streamcore.display import as_list, shell_word
-from streamcore.errors import InputError, listing, unknown
+from streamcore.api.fit_results import results, with_errors
+from streamcore.api.fitting import Fitter
+from streamcore.api.refinement import refine
+from streamcore.errors import InputError, warn
 from streamcore.filesystem.outputs import check_output
 from streamcore.linalg.blas import single_threaded
 from streamcore.models.effects import Effects, effects_table
 from streamcore.models.regression import Fit, Regression
 from streamcore.models.tables import check_table_path, write_tables
-from streamcore.options import distinct
 
 
 def fit(
@@ -27,9 +25,9 @@ def fit(
     target: str | Iterable[str],
     features: Iterable[str] | None = None,
     p: float | None = None,
-    quantile: float | Iterable[float] | None = None,
+    quantile: float | str | Iterable[float | str] | None = None,
     *,
-    exact: bool = False,
+    exact: bool | None = None,
     tol: float = 1e-9,
     max_passes: int = 30,
     standard_errors: bool = False,
@@ -64,13 +62,14 @@ def fit(
     p
         From 1 to 20: by default the store's, or 1 for a plain source. At 2 the fit is exact.
     quantile
-        One quantile or several, strictly between 0 and 1.
+        One quantile or several, strictly between 0 and 1; or a range, as ``"0.05:0.95:0.05"``.
     exact, tol, max_passes
         Read all rows, up to `max_passes` times, until the fit is proved to be within the
-        relative gap `tol` of the optimum.
+        relative gap `tol` of the optimum. By default that is done for a plain source that can be
+        read again, unless `size`, `eps`, `method` or `leaf_rows` asks for a coreset.
     standard_errors, cluster, confidence
-        For an exact fit, take one more pass for standard errors and intervals. They allow for
-        unequal variances and, given a `cluster` column, for dependence within each cluster.
+        For an exact fit, add standard errors and intervals. They allow for unequal variances and,
+        given a `cluster` column, for dependence within each cluster.
     absorb
         Columns whose levels each get a fixed effect, in place of the intercept. The fit is exact.
     effects
@@ -101,7 +100,7 @@ def fit(
     >>> rng = np.random.default_rng(0)
     >>> x = rng.uniform(0, 10, 100_000)
     >>> table = {"x": x, "y": 3 * x + rng.uniform(0, 10, len(x))}
-    >>> result = streamcore.fit(table, target="y", quantile=[0.1, 0.9], exact=True)
+    >>> result = streamcore.fit(table, target="y", quantile=[0.1, 0.9])
     >>> [(round(one.coefficients["(intercept)"]), one.exact) for one in result.fits]
     [(1, True), (9, True)]
     """
@@ -129,19 +128,19 @@ def fit(
         reference=reference,
     )
     _check_outputs(out, effects)
-    dataset = _dataset(data, asked, options)
-    terms = _terms(dataset, asked)
-    p = asked.p or dataset.plan.settings.p
-    if not asked.absorb and (p != 2 or asked.solver != "coreset" or not dataset.has_factor):
-        require_purpose(dataset, "regression", ["regression"])
-    fitter = Fitter(dataset, terms.labels, asked.problems(p, terms.names), asked)
-    with single_threaded(), dataset.allowance().in_force():
-        if asked.absorb:
-            fits, absorbed = _fit_absorbing(fitter, terms)
-        else:
-            fits, absorbed = _fit(fitter, terms, measure), []
-    warn_of_dependence(fits[0], asked)
-    result = Regression([replace(one, passes=dataset.passes.count) for one in fits])
+    with single_threaded():
+        fitter = open_fitter(data, asked, options)
+        dataset = fitter.dataset
+        with dataset.allowance().in_force():
+            fits, absorbed = _fit_absorbing(fitter) if asked.absorb else (_fit(fitter, measure), [])
+    rows = fits[0].rows or dataset.count
+    counts: dict[str, Any] = {
+        "passes": dataset.passes.count,
+        "rows": rows,
+        "skipped_rows": None if dataset.skipped is None else dataset.skipped + dataset.count - rows,
+        "rows_read": dataset.passes.rows_read,
+    }
+    result = Regression([replace(one, **counts) for one in fits])
     if effects is not None:
         table = effects_table(result._encoding.levels, list(result._outputs), absorbed)
         write_tables(effects, [table], dataset.inputs())
@@ -159,86 +158,52 @@ def _check_outputs(out: Any, effects: Any) -> None:
             raise InputError("out and effects name the same file. Give each its own.")
 
 
-def _fit(fitter: Fitter, terms: Terms, measure: bool) -> list[Fit]:
-    asked = fitter.options
-    if solutions := _on_all_rows(fitter):
-        fits = results(fitter, terms, chain(*solutions), "all rows")
-    else:
-        from streamcore.api.approximation import approximate
+def _fit(fitter: Fitter, measure: bool) -> list[Fit]:
+    asked, dataset = fitter.options, fitter.dataset
+    is_least_squares = fitter.problems[0].loss.p == 2 and asked.solver == "coreset"
+    if not (asked.exact or is_least_squares or dataset.is_whole):
+        return _fit_approximately(fitter, measure)
+    optima = find_optima(fitter)
+    solutions = refine(fitter, optima.found, may_read=bool(asked.exact))
+    fits = with_caveats(results(fitter, fitter.terms, solutions, "all rows"), fitter, solutions)
+    if not asked.standard_errors or any(one.gap > asked.tol for one in solutions):
+        return fits
+    programs = None if dataset.held or asked.cluster else optima.programs
+    if dataset.is_stream and not (programs or dataset.held):
+        warn("These standard errors need a second read, which a stream cannot give. Fit a file.")
+        return fits
+    return with_errors(fits, fitter, fitter.uncertainties(solutions, programs))
 
-        solutions, fits = approximate(fitter, terms)
-    if measure and fits[0].loss_on != "all rows":
-        losses = zip(fits, fitter.measure(solutions), strict=True)
-        fits = [replace(one, loss=loss, loss_on="all rows") for one, loss in losses]
-    if asked.standard_errors and all(one.exact for one in fits):
-        fits = with_errors(fits, fitter, fitter.uncertainties(solutions))
-    return fits
+
+def _fit_approximately(fitter: Fitter, measure: bool) -> list[Fit]:
+    from streamcore.api.approximation import approximate
+
+    solutions, fits = approximate(fitter, fitter.terms)
+    warn_of_approximate(fits[0], fitter)
+    if not measure:
+        return fits
+    losses = zip(fits, fitter.measure(solutions), strict=True)
+    return [replace(one, loss=loss, loss_on="all rows") for one, loss in losses]
 
 
-def _fit_absorbing(fitter: Fitter, terms: Terms) -> tuple[list[Fit], list[Effects]]:
+def _fit_absorbing(fitter: Fitter) -> tuple[list[Fit], list[Effects]]:
     from streamcore.api.absorbing import fit_absorbing
 
     losses = [problem.loss for problem in fitter.problems]
-    found = fit_absorbing(fitter.dataset, terms, losses, fitter.options)
+    found = fit_absorbing(fitter.dataset, fitter.terms, losses, fitter.options)
+    solutions = [
+        fitter.allow_for_rounding(one, place, effects.typical())
+        for place, (one, effects) in enumerate(zip(found.solutions, found.effects, strict=True))
+    ]
     fits = [
-        replace(one, absorbed=effects.summary(), _effects=effects.values)
+        replace(one, absorbed=effects.summary(), _effects=effects.values, rows=found.count)
         for one, effects in zip(
-            results(fitter, found.terms, found.solutions, "all rows"), found.effects, strict=True
+            results(fitter, found.terms, solutions, "all rows"), found.effects, strict=True
         )
     ]
-    if len(found.uncertainties) == len(fits):
+    fits = with_caveats(fits, fitter, solutions)
+    if len(found.uncertainties) == len(fits) and all(
+        one.gap <= fitter.options.tol for one in solutions
+    ):
         fits = with_errors(fits, fitter, found.uncertainties)
     return fits, found.effects
-
-
-def _dataset(data: Any, asked: FitOptions, options: dict[str, Any]) -> Dataset:
-    """For a plain source, summarise just the columns in use, and only as well as is needed."""
-    targets, chosen, p = asked.targets, asked.features, asked.p or 1
-    wanted: dict[str, Any] = {"p": asked.p, "seed": asked.seed}
-    if chosen is not None:
-        wanted["columns"] = (*chosen, *targets)
-    elif asked.cluster and asked.cluster not in targets:
-        wanted["exclude"] = [asked.cluster]
-    wanted["exclude"] = [*wanted.get("exclude", ()), *asked.absorb]
-    if asked.solver == "two-stage":
-        wanted["method"] = "well-conditioned"
-    elif asked.exact or p == 2:
-        wanted["method"] = "uniform" if p <= 2 or asked.absorb else "lewis-sample"
-    by_levels = asked.exact and p != 2 and not asked.restrictions and not asked.standard_errors
-    factor_width = 0 if asked.absorb else FACTOR_WIDTH if by_levels else None
-    return open_dataset(data, options, targets, lambda _: wanted, factor_width)
-
-
-def _terms(dataset: Dataset, asked: FitOptions) -> Terms:
-    chosen, targets, plan = asked.features, asked.targets, dataset.plan
-    own = [*plan.schema.names, *plan.settings.carry, *plan.settings.exclude]
-    for name in set(asked.absorb).difference(own):
-        if name.casefold() in map(str.casefold, own):
-            raise unknown("column", name, own)
-    for name in set(plan.settings.carry).intersection([*targets, *(chosen or ())]):
-        raise InputError(
-            f"The store only carries {name!r}, so it can be no feature or target. For an effect of "
-            f"each level, give --absorb {shell_word(as_list([name]))}"
-        )
-    if chosen is None:
-        chosen = asked.other_columns(dataset.plan.schema.names)
-    if text := list(dataset.encoding(targets).levels):
-        raise InputError(
-            f"The target {listing(text)} holds text, and a target must be numeric. If that text is "
-            f"numbers, build or fit with --numeric {shell_word(as_list(text), True)}"
-        )
-    encoding = dataset.encoding(chosen).with_references(asked.reference)
-    terms = Terms(encoding, bool(asked.intercept or asked.absorb))
-    if not terms.names:
-        raise InputError("There is nothing to fit: no features and no intercept.")
-    distinct("coefficient", terms.names)
-    return terms
-
-
-def _on_all_rows(fitter: Fitter) -> Solutions | None:
-    """Return the solutions for all rows, if those are asked for or cost no pass."""
-    if fitter.problems[0].loss.p == 2 and fitter.options.solver == "coreset":
-        return fitter.from_moments()
-    if fitter.dataset.is_whole:
-        return fitter.from_coreset()
-    return fitter.from_all_rows() if fitter.options.exact else None

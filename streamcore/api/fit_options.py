@@ -23,7 +23,7 @@ class FitOptions:
     features: Any
     p: float | None
     quantiles: Any
-    exact: bool
+    exact: bool | None
     tol: float
     max_passes: int
     standard_errors: bool
@@ -67,7 +67,7 @@ class FitOptions:
             "seed": check.count("seed", self.seed, 0),
             "standard_errors": bool(self.standard_errors or self.cluster),
             "absorb": absorb,
-            "exact": bool(self.exact or absorb),
+            "exact": (True if absorb else None) if self.exact is None else bool(self.exact),
             "reference": _references(self.reference, absorb),
         }
         for name, value in checked.items():
@@ -84,15 +84,18 @@ class FitOptions:
         """Return the default features: the columns that have no other part."""
         return [name for name in names if name not in (*self.targets, *self.absorb, self.cluster)]
 
+    def losses(self, p: float) -> list[Loss]:
+        """Return the loss of each quantile, or else that of p."""
+        return list(map(Loss.of_quantile, self.quantiles or ())) or [Loss(p)]
+
     def problems(self, p: float, names: Sequence[str]) -> list[Problem]:
         """Return the problem of each quantile, for coefficients with these names."""
         held = constraints_on(names, self.bounds, list(self.constraints))
-        losses = list(map(Loss.of_quantile, self.quantiles or ())) or [Loss(p)]
         return [
             Problem(
                 loss, bool(self.intercept), ridge=self.ridge, lasso=self.lasso, constraints=held
             )
-            for loss in losses
+            for loss in self.losses(p)
         ]
 
     def _check_combination(self) -> None:
@@ -104,11 +107,13 @@ class FitOptions:
             names := self.restrictions + ["two-stage"] * (self.solver != "coreset")
         ):
             raise InputError(f"absorb cannot go with {names[0]}. Leave one out.")
+        if self.absorb and not self.exact:
+            raise InputError("absorb cannot go with --no-exact: a coreset has no effects.")
         if self.exact and self.solver == "two-stage":
             raise InputError("exact cannot go with the solver two-stage, which fits a sample.")
         if not self.standard_errors:
             return
-        if not self.exact:
+        if self.exact is False:
             raise InputError(
                 "Standard errors need --exact: they take a pass over all rows, and would leave out "
                 "any error that comes from the coreset."
@@ -133,5 +138,6 @@ def _references(given: Any, absorb: Sequence[str]) -> dict[str, str]:
 def _quantiles(given: Any, p: float | None) -> tuple[float, ...]:
     if p not in (None, 1):
         raise InputError(f"A quantile has p = 1, so it cannot go with p = {p:g}. Leave one out.")
-    values = [check.number("quantile", tau, 0, 1, strict=True) for tau in check.several(given)]
+    every = (tau for one in check.several(given) for tau in check.expand_range("quantile", one))
+    values = [check.number("quantile", tau, 0, 1, strict=True) for tau in every]
     return distinct("quantile", values)

@@ -1,4 +1,4 @@
-"""Turn solutions into fits, and warn of what their reader should know."""
+"""Turn solutions into fits, and give them their standard errors."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -6,7 +6,6 @@ from itertools import product
 from math import isnan
 from typing import TYPE_CHECKING, Any
 
-from streamcore.api.fit_options import FitOptions
 from streamcore.api.fitting import Fitter
 from streamcore.design.terms import Terms
 from streamcore.errors import listing, warn
@@ -19,17 +18,14 @@ if TYPE_CHECKING:
 
 
 def results(fitter: Fitter, terms: Terms, found: Iterable[Solution], loss_on: str) -> list[Fit]:
-    """Make the fit of each target and problem in turn, and warn of any that should be exact."""
+    """Make the fit of each target and problem in turn."""
     asked = fitter.options
-    fits = [
+    return [
         _result(terms, name, problem.loss, solution, loss_on, asked.tol)
         for (name, problem), solution in zip(
             product(asked.targets, fitter.problems), found, strict=True
         )
     ]
-    if asked.exact:
-        _warn_of_shortfall(fits, fitter.dataset.passes.count, asked)
-    return fits
 
 
 def _result(
@@ -43,7 +39,7 @@ def _result(
         coefficients=dict(zip(names, solution.coefficients.tolist(), strict=True)),
         loss=solution.loss,
         penalty=solution.penalty,
-        loss_on=loss_on,
+        loss_on=loss_on if solution.is_measured else "sample",
         exact=whole and solution.gap <= tol,
         gap=solution.gap if whole else None,
         passes=0,
@@ -84,40 +80,3 @@ def with_errors(fits: list[Fit], fitter: Fitter, errors_of: Sequence["Uncertaint
         more: dict[str, Any] = {"confidence": confidence, "clusters": found.clusters}
         done.append(replace(one, standard_errors=errors, intervals=intervals, **more))
     return done
-
-
-def _warn_of_shortfall(fits: list[Fit], passes: int, asked: FitOptions) -> None:
-    if gaps := [one.gap or 0.0 for one in fits if not one.exact]:
-        warn(
-            f"The fit is not exact: after {passes} pass{'es' * (passes != 1)} the proved gap is "
-            f"{max(gaps):.2g}, above tol = {asked.tol:g}"
-            f"{', so it has no standard errors' * asked.standard_errors}. "
-            f"Raise {'--max-passes or ' * (passes >= asked.max_passes)}--tol."
-        )
-
-
-def warn_of_dependence(result: Fit, asked: FitOptions) -> None:
-    """Name the features that the rows cannot tell apart."""
-    if asked.absorb:
-        _warn_of_absorbed_features(result.dependent, asked.absorb)
-    elif result.dependent and not asked.ridge:
-        groups = "; ".join(listing(group) for group in result.dependent[:6])
-        warn(
-            f"The {len(result.coefficients)} coefficients have rank {result.rank}, so other values "
-            f"fit equally well. These columns are linearly dependent: {groups}"
-            f"{'; and more' * (len(result.dependent) > 6)}. Leave out one of each group."
-        )
-
-
-def _warn_of_absorbed_features(dependent: list[list[str]], absorb: Sequence[str]) -> None:
-    if alone := [group[0] for group in dependent if len(group) == 1]:
-        warn(
-            f"The effects of {listing(absorb)} absorb {listing(alone)}, which cannot be told apart "
-            "from them. Such a coefficient is shown as 0, and means nothing. Leave it out."
-        )
-    if groups := [listing(group) for group in dependent if len(group) > 1]:
-        warn(
-            f"Beside the effects of {listing(absorb)}, these columns are linearly dependent, so "
-            f"other values fit equally well: {'; '.join(groups[:6])}"
-            f"{'; and more' * (len(groups) > 6)}. The last of each group is shown as 0."
-        )

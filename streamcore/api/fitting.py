@@ -1,28 +1,35 @@
-"""The ways to answer a regression: from the coreset, from a sample, or from all rows."""
+"""The ways to answer a regression: what they share, and those that make no descent."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
 
 from streamcore.api.dataset import Dataset
 from streamcore.api.fit_options import FitOptions
 from streamcore.design.labels import Label
+from streamcore.design.matrix import EncodedMatrix
+from streamcore.design.terms import Terms
 from streamcore.errors import InputError
 from streamcore.execution.shared_passes import solve_together
 from streamcore.linalg.model_matrix import ALL, ModelMatrix
 from streamcore.linalg.moments import Moments, moments
+from streamcore.linalg.orthonormal import column_norms
 from streamcore.linalg.rows import Floats
-from streamcore.regression.coordinates import coordinates_of
+from streamcore.regression.coordinates import Coordinates, coordinates_of
 from streamcore.regression.exact.aggregation import MultiPassSolver
-from streamcore.regression.exact.descent import Budget, Descent
 from streamcore.regression.formulation import Sample
+from streamcore.regression.loss import Loss
 from streamcore.regression.memory import Need
 from streamcore.regression.problem import Problem, Solution
+from streamcore.regression.rounding import Sizes, allow_for_rounding
 from streamcore.regression.solve import least_squares, sample_of, solve_many, total_losses
 from streamcore.regression.two_stage import two_stage
 
 if TYPE_CHECKING:
+    from streamcore.one_read.programs import Programs
     from streamcore.regression.inference.sandwich import Uncertainty
 
 T = TypeVar("T")
@@ -30,8 +37,6 @@ T = TypeVar("T")
 #: For each target, one solution for each problem.
 Solutions = list[list[Solution]]
 
-#: The summary for an exact fit of more encoded columns than this leaves out their R factor.
-FACTOR_WIDTH = 300
 # Text is solved by levels from this many columns on, for up to so many rows for each pair of them.
 # With more rows the passes are quicker, and need no temporary file. Tuned on the flights.
 _LEVELS_WIDTH, _ROWS_PER_PAIR = 50, 100
@@ -42,7 +47,7 @@ class Fitter:
     """Some problems, each to be solved for every target."""
 
     dataset: Dataset
-    features: Sequence[Label]
+    terms: Terms
     problems: Sequence[Problem]
     options: FitOptions
 
@@ -66,47 +71,108 @@ class Fitter:
         last = two_stage(self.rows, weights, width, self.problems, self._fit_rows, aggregate, seed)
         return self._fit_rows(*last), *last
 
-    def from_all_rows(self) -> Solutions:
-        """Descend to the optimum. All fits share their passes."""
-        options, problems = self.options, self.problems
-        if self._suits_levels(self.rows, self.dataset.count) and (proved := self._by_levels(None)):
-            return proved
-        count = len(problems) * len(options.targets)
-        budget = Budget(
-            tolerance=options.tol, passes=options.max_passes, rows=self.dataset.count, fits=count
-        )
-        joined = len(problems) if options.non_crossing else 1
-        need = Need.of_passes(self.rows, budget.band(self.rows), joined)
-        need.require()
-        order = sorted(range(len(problems)), key=lambda j: problems[j].loss.quantile or 0)
-        groups = [order] if options.non_crossing else [[j] for j in order]
-        starts = [
-            partial(Descent, sample, target, [problems[j] for j in group], budget)
-            for target, sample in enumerate(self._samples)
-            for group in groups
-        ]
-        found = iter(
-            [solution for group in self._solve_together(starts, need) for solution in group]
-        )
-        by_place = [{j: next(found) for j in order} for _ in options.targets]
-        return [[solutions[j] for j in range(len(problems))] for solutions in by_place]
+    def from_levels(self) -> Solutions | None:
+        """Fit all rows by levels, if they suit that, and it proves every fit."""
+        dataset = self.dataset.select(self._labels)
+        if not self.suits_levels:
+            return None
+        held = [(rows.encode(dataset.labels).matrix, rows.weights) for rows in dataset.held]
+        return self._by_levels(((rows.coded(), w) for rows, w in held) if held else None)
 
-    def uncertainties(self, solutions: Solutions) -> list["Uncertainty"]:
-        """Work out the standard errors of every fit, in order."""
+    @property
+    def suits_levels(self) -> bool:
+        """Whether all rows are best fitted by levels."""
+        return self._suits_levels(self._layout, self.dataset.count)
+
+    @property
+    def passes_left(self) -> int:
+        """How often the rows may still be read."""
+        left = self.options.max_passes - self.dataset.passes.count
+        return 0 if self.dataset.is_stream else max(left, 0)
+
+    @property
+    def columns(self) -> list[str]:
+        """The table's columns that are features, even one that has only its reference level."""
+        return list(self.terms.encoding.kinds)
+
+    @cached_property
+    def features(self) -> list[Label]:
+        """The encoded features."""
+        return self.terms.labels
+
+    def allow_for_rounding(
+        self, solution: Solution, place: int, effect: float | None = None
+    ) -> Solution:
+        """Count rounding in the gap of the fit at this place among all.
+
+        With absorbed columns, their typical `effect` takes the place of the intercept.
+        """
+        target, problem = divmod(place, len(self.problems))
+        loss, spread = self.problems[problem].loss, self._spread_of(self.options.targets[target])
+        beta = np.append([] if effect is None else [effect], solution.coefficients)
+        found = allow_for_rounding(replace(solution, coefficients=beta), loss, self.sizes, spread)
+        return replace(found, coefficients=solution.coefficients)
+
+    def is_perfect(self, solution: Solution, loss: Loss, target: str) -> bool:
+        """Tell whether a measured loss is only that of the target's rounding."""
+        residual = self.sizes.typical_residual(loss, solution.objective)
+        return self.sizes.is_perfect(solution.coefficients, residual, self._spread_of(target))
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        """Those of the columns that the coefficients multiply."""
+        every, first = self.dataset.summary, [1.0] * self.terms.intercept
+        means = dict(zip(every.labels, every.moments.mean.tolist(), strict=True))
+        return Sizes(
+            every.moments.weight,
+            np.array([*first, *(means[label] for label in self.features)]),
+            np.array([*(0 for _ in first), *(self._spreads[label] for label in self.features)]),
+        )
+
+    def _spread_of(self, target: str) -> float:
+        return self._spreads[Label(target)]
+
+    @cached_property
+    def _spreads(self) -> dict[Label, float]:
+        """The standard deviation of each encoded column, from the pilot if the moments lack it."""
+        every, found = self.dataset.summary, self.dataset.summary.moments
+        if found.has_factor:
+            spreads = column_norms(found.factor) / np.sqrt(found.weight)
+        else:
+            spreads = np.sqrt(np.abs(found.mean * (1 - found.mean)))
+            numbers = np.flatnonzero([label.level is None for label in every.labels])
+            rows = self.dataset.select([every.labels[j] for j in numbers]).pilot.toarray()
+            shares = self.dataset.weights / self.dataset.weights.sum()
+            spreads[numbers] = column_norms((rows - found.mean[numbers]) * np.sqrt(shares)[:, None])
+        return dict(zip(every.labels, spreads.tolist(), strict=True))
+
+    def uncertainties(
+        self, solutions: Sequence[Solution], programs: "Programs | None" = None
+    ) -> list["Uncertainty"]:
+        """Work out the standard errors of every fit: from the band of its proof, or in a pass."""
         from streamcore.regression.inference.sandwich import Sandwich, band_size
 
-        cluster, rows = self.options.cluster, self.dataset.count
-        if rows <= self._samples[0].coordinates.rank:
+        cluster, rows, count = self.options.cluster, self.dataset.count, len(self.problems)
+        if rows <= self.coordinates.rank:
             raise InputError("Standard errors need more rows than coefficients.")
-        fits = len(self.problems) * len(solutions)
-        start = partial(Sandwich, rows=rows, clustered=bool(cluster), fits=fits)
-        starts = [
-            partial(start, sample, target, problem.loss, fit.coefficients)
-            for target, sample in enumerate(self._samples)
-            for problem, fit in zip(self.problems, solutions[target], strict=True)
-        ]
-        band = band_size(self._samples[0].matrix, rows, fits)
-        return self._solve_together(starts, Need.of_passes(self.rows, band), cluster, seed=1)
+        samples = programs.samples if programs else self.samples
+
+        def start(place: int) -> Sandwich:
+            target, loss = place // count, self.problems[place % count].loss
+            sample, beta, fits = samples[target], solutions[place].coefficients, len(solutions)
+            return Sandwich(
+                sample, target, loss, beta, rows=rows, clustered=bool(cluster), fits=fits
+            )
+
+        def from_band(place: int, probability: Floats) -> "Uncertainty":
+            (sandwich := start(place)).take_sample(probability)
+            return sandwich.result()
+
+        if programs:
+            return [from_band(place, programs.probability) for place in range(len(solutions))]
+        need = Need.of_passes(self.rows, band_size(samples[0].matrix, rows, len(solutions)))
+        starts = [partial(start, place) for place in range(len(solutions))]
+        return self.solve_together(starts, need, cluster, seed=1)
 
     def tie_probability(self, target: str) -> float:
         """Estimate the probability that two rows have the same value of a target."""
@@ -130,11 +196,19 @@ class Fitter:
         return self.dataset.select(self._labels).pilot.take(ALL)
 
     @cached_property
-    def _samples(self) -> list[Sample]:
+    def coordinates(self) -> Coordinates:
+        """Those of the features in all rows."""
+        return coordinates_of(self._moments(), self.problems[0].intercept)
+
+    @cached_property
+    def samples(self) -> list[Sample]:
         """The pilot sample, for each target, in the coordinates of all rows."""
-        coordinates = coordinates_of(self._moments(), self.problems[0].intercept)
         features, targets = self.rows.split(len(self.features))
-        return [sample_of(coordinates, features, y, self.dataset.weights) for y in targets]
+        return [sample_of(self.coordinates, features, y, self.dataset.weights) for y in targets]
+
+    @property
+    def _layout(self) -> EncodedMatrix:
+        return self.dataset.select(self._labels).layout
 
     def _moments(self) -> Moments:
         return self.dataset.select(self.features).measure_moments()
@@ -144,42 +218,45 @@ class Fitter:
         is_plain = rows.is_coded and not self.options.restrictions and self.problems[0].loss.p != 2
         return is_plain and width >= _LEVELS_WIDTH and count <= _ROWS_PER_PAIR * width**2
 
-    def _by_levels(self, sample: tuple[Any, Floats] | None) -> Solutions | None:
-        """Fit some coded rows with their weights, or else all rows. Return only proved fits."""
+    def _by_levels(
+        self,
+        parts: Iterable[tuple[Any, Floats]] | None,
+        measure: Callable[[], Moments] | None = None,
+    ) -> Solutions | None:
+        """Fit some coded rows with their weights, or else read all. Return only proved fits."""
         from streamcore.api.levels import collection, read_rows, rows_of
         from streamcore.regression.effects.as_columns import solve_as_columns
 
         dataset, width = self.dataset.select(self._labels), len(self.features)
-        layout, measure = dataset.pilot.coded(slice(0)).split(width)[0], self._moments
+        layout, measure = self._layout.coded().split(width)[0], measure or self._moments
         with collection(dataset) as rows:
-            if sample:
-                rows.add(0, rows_of(sample[0], width, sample[1]))
-                measure = partial(moments, sample[0].split(width)[0], sample[1])
-            else:
+            for number, (matrix, weights) in enumerate(parts or ()):
+                rows.add(number, rows_of(matrix, width, weights))
+            if parts is None:
                 read_rows(dataset, width, rows)
             targets, tol = len(self.options.targets), self.options.tol
             found = solve_as_columns(rows, layout, targets, self.problems, tol, measure)
         return found if all(one.gap <= tol for fits in found for one in fits) else None
 
     def _fit_rows(self, rows: ModelMatrix, weights: Floats) -> Solutions:
-        if self._suits_levels(rows, len(weights)) and (proved := self._by_levels((rows, weights))):
-            return proved
         features, targets = rows.split(len(self.features))
+        if self._suits_levels(rows, len(weights)) and (
+            proved := self._by_levels([(rows, weights)], partial(moments, features, weights))
+        ):
+            return proved
         jointly = self.options.non_crossing
         Need.of_rows(rows, len(self.problems) if jointly else 1).require()
         return [solve_many(features, y, weights, self.problems, jointly) for y in targets]
 
-    def _solve_together(
+    def solve_together(
         self,
         starts: Sequence[Callable[[], MultiPassSolver[T]]],
         need: Need,
         cluster: str | None = None,
         seed: int = 0,
     ) -> list[T]:
-        dataset, coordinates = (
-            self.dataset.select(self._labels, cluster),
-            self._samples[0].coordinates,
-        )
+        """Run solvers side by side, on the passes that they ask for."""
+        dataset, coordinates = self.dataset.select(self._labels, cluster), self.coordinates
         threads = dataset.passes.runtime.threads
         return solve_together(
             starts,

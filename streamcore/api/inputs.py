@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from typing import Any
 
 from streamcore.api.coreset import build_coreset, split_weights
@@ -16,7 +16,7 @@ from streamcore.filesystem import files
 from streamcore.models.coreset import Coreset
 from streamcore.options import names
 from streamcore.reducers.purposes import REGRESSION
-from streamcore.sources.opening import is_path, open_source
+from streamcore.sources.opening import OpenedSource, is_path, open_source
 from streamcore.sources.reader import Reader, ReadOptions
 from streamcore.store.backends.base import Backend
 from streamcore.store.backends.opening import open_backend
@@ -25,24 +25,57 @@ from streamcore.tree.settings import Settings
 
 _CHOOSING = ("at", "batches", "last")
 _COLUMNS = ("columns", "exclude", "categorical", "numeric", "weights")
-_BUILDING = ("size", "eps", "method", "leaf_rows", *_COLUMNS)
+#: The options that ask for a coreset.
+OF_CORESET = ("size", "eps", "method", "leaf_rows")
+_BUILDING = (*OF_CORESET, *_COLUMNS)
 _READING = tuple(field.name for field in fields(ReadOptions))
 OPTIONS = (*RUNNING, *_CHOOSING, *_BUILDING, *_READING)
 
 
+@dataclass(frozen=True, eq=False)
+class PlainSource:
+    """An opened source that is no store, and the settings that the user has `given` for it."""
+
+    opened: OpenedSource
+    given: dict[str, Any]
+    runtime: Runtime
+
+    def settings(self, wanted: dict[str, Any]) -> Settings:
+        """The `wanted` columns to `exclude` add to the user's; any other setting gives way."""
+        given, defaults = dict(self.given), {k: v for k, v in wanted.items() if v is not None}
+        given["exclude"] = (*names(given.get("exclude")), *defaults.get("exclude", ()))
+        if "eps" in given:
+            defaults.pop("method", None)
+        return Settings(**defaults | given)
+
+    def summarise(self, wanted: dict[str, Any], needed: Sequence[str] = ()) -> Dataset:
+        """Build a coreset. A source that lacks a `needed` column is refused before it is read."""
+        core = build_coreset(self.opened, self.settings(wanted), self.runtime, needed, False)
+        dataset = Dataset.of(core, self.runtime)
+        dataset.passes.rows_read = dataset.count + (dataset.skipped or 0)
+        return dataset
+
+
 def open_dataset(
-    data: Any,
-    options: dict[str, Any],
-    needed: Sequence[str] = (),
-    wanted: Callable[[Reader], dict[str, Any]] | None = None,
-    factor_width: int | None = None,
+    data: Any, options: dict[str, Any], wanted: Callable[[Reader], dict[str, Any]] | None = None
 ) -> Dataset:
     """Open a store or a coreset, or summarise a plain source with the settings `wanted` for it.
 
+    If nothing is wanted, a plain source is refused.
+    """
+    found = open_input(data, options, may_be_plain=wanted is not None)
+    if isinstance(found, Dataset):
+        return found
+    assert wanted
+    return found.summarise(wanted(found.opened.readers[0]))
+
+
+def open_input(
+    data: Any, options: dict[str, Any], may_be_plain: bool = True
+) -> Dataset | PlainSource:
+    """Open a store, a coreset or a plain source, and read none of its rows.
+
     `options` are the user's: limits on the run and, for a plain source, how to read and reduce it.
-    A source that lacks one of the `needed` columns is refused before it is read.
-    The `wanted` columns to `exclude` add to the user's; any other setting gives way to theirs.
-    If nothing is wanted, a plain source is refused. `factor_width` is that of its `Plan`.
     """
     for name in options.keys() - set(OPTIONS):
         raise unknown("option", name, OPTIONS)
@@ -68,21 +101,12 @@ def open_dataset(
         if isinstance(data, Store):
             warn_of_look_alikes(levels_of(dataset.labels))
         return dataset
-    if wanted is None:
+    if not may_be_plain:
         where = files.display(files.resolve(data)) if is_path(data) else "what was given"
         raise InputError(f"There is no store at {where}. Make one with `streamcore build`.")
     reading = ReadOptions.of({name: given.pop(name) for name in _READING if name in given})
     given["weights"], vector = split_weights(given.get("weights"))
-    opened = open_source(data, reading, vector)
-    defaults = {k: v for k, v in wanted(opened.readers[0]).items() if v is not None}
-    given["exclude"] = (*names(given.get("exclude")), *defaults.get("exclude", ()))
-    if "eps" in given:
-        defaults.pop("method", None)
-    settings = Settings(**defaults | given)
-    if settings.method != "uniform" or not all(reader.repeatable for reader in opened.readers):
-        factor_width = None
-    core = build_coreset(opened, settings, runtime, needed, False, factor_width)
-    return Dataset.of(core, runtime)
+    return PlainSource(open_source(data, reading, vector), given, runtime)
 
 
 def require_purpose(dataset: Dataset, question: str, purposes: Sequence[str], k: int = 0) -> None:

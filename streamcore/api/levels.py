@@ -7,7 +7,6 @@ import numpy as np
 
 from streamcore.api.dataset import Dataset
 from streamcore.design.identifiers import Identifiers
-from streamcore.design.matrix import EncodedMatrix
 from streamcore.design.row_map import check_clusters_are_known
 from streamcore.linalg.blas import single_threaded
 from streamcore.linalg.coded_columns import CodedColumns
@@ -53,8 +52,8 @@ def read_rows(
     """
 
     def add(leaf: Leaf) -> list[int]:
-        weights = np.ones(len(leaf.values)) if leaf.weights is None else leaf.weights
-        rows = rows_of(EncodedMatrix(leaf.values, dataset.labels).coded(), features, weights)
+        mapped = dataset.row_map(leaf)
+        rows = rows_of(mapped.matrix.coded(), features, weights := mapped.weights)
         codes = np.vstack([*(column.codes(leaf) for column in absorbed), rows.codes])
         groups = cluster.codes(leaf)[None] if cluster else rows.groups
         rows, gaps = Rows(rows.numbers, codes, rows.targets, weights, groups), codes < 0
@@ -71,5 +70,5 @@ def read_rows(
     with reserve_memory(
         into.held + copies, "Collecting the rows needs", "use a smaller --leaf-rows"
     ):
-        gaps = np.sum(dataset.passes.visit(list(carried), add), axis=0)
+        gaps = np.sum(dataset.passes.visit(dataset.row_map, list(carried), add), axis=0)
     return {column.name: int(count) for column, count in zip(absorbed, gaps, strict=True) if count}

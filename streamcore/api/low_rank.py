@@ -91,7 +91,7 @@ def low_rank(
         message = f"The rows span only {len(found.components)} dimensions, so any other "
         warnings.warn(message + "components are arbitrary.", StreamcoreWarning, stacklevel=2)
     more: dict[str, Any] = {"loss_kind": loss, "p": p, "exact": exact, **measured}
-    return table.save(
+    return table.finish(
         LowRank(components, found.center, table.names, **more, _encoding=table.encoding)
     )
 

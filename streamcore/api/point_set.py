@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from streamcore import options as check
 from streamcore.api.dataset import Dataset
@@ -65,7 +65,7 @@ class PointSet:
         def settings(reader: Reader) -> dict[str, Any]:
             return wanted(k, seed, len(reader.fields), reader.entries is None)
 
-        return cls(open_dataset(data, options, (), settings), k, seed, out)
+        return cls(open_dataset(data, options, settings), k, seed, out)
 
     @cached_property
     def encoding(self) -> Encoding:
@@ -114,8 +114,10 @@ class PointSet:
         """Add up weighted costs over all rows, in one pass."""
         return self.dataset.aggregate(Sum(partial(total_cost, costs, self.dataset.plan.cells)))
 
-    def save(self, model: M) -> M:
-        """Save a model, if that was asked for."""
+    def finish(self, model: M) -> M:
+        """Note in a model which rows it stands for, and save it if that was asked for."""
+        counts: dict[str, Any] = {"rows": self.dataset.count, "skipped_rows": self.dataset.skipped}
+        model = replace(cast(Any, model), **counts)
         if self.out is not None:
             model.save(check_output(self.out, self.dataset.inputs()))
         return model

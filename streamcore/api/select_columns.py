@@ -77,4 +77,4 @@ def select_columns(
     }
     read = dict.fromkeys(dataset.labels[j].column for j in chosen)
     encoding = dataset.encoding(list(read))
-    return table.save(ColumnSelection(picked, coefficients, p=p, **measured, _encoding=encoding))
+    return table.finish(ColumnSelection(picked, coefficients, p=p, **measured, _encoding=encoding))

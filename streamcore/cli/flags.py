@@ -42,10 +42,20 @@ class Bound(click.ParamType):
         return name, tuple(ends)
 
 
+class NumberOrRange(click.ParamType):
+    """A number, or the text ``first:last:step``, which Python's functions take as it is."""
+
+    name = "number"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        """Convert a number, and leave a range."""
+        return value if ":" in value else click.FLOAT.convert(value, param, ctx)
+
+
 # It checks nothing, since a path may be a glob or an address, and lets shells complete names.
 PATH = click.Path(readable=False, allow_dash=True)
 NAMES = Listed(click.STRING, "a,b")
-NUMBERS = Listed(click.FLOAT, "x,y")
+RANGES = Listed(NumberOrRange(), "x,y")
 BOUNDS = Listed(Bound(), "a=0:5,b=0:")
 
 

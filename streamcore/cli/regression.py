@@ -24,11 +24,15 @@ Bounds = tuple[float | None, float | None]
 @flags.listed("--target", flags.NAMES, "The column to predict, or several.", required=True)
 @flags.listed("--features", flags.NAMES, "The columns to use. By default, all others.")
 @click.option("--p", type=float, help="Minimise sum |r|^p. By default the store's p, or 1.")
-@flags.listed("--quantile", flags.NUMBERS, "Fit these quantiles.")
-@click.option("--exact", is_flag=True, help="Read all rows a few times, and prove the optimum.")
-@click.option("--tol", type=float, help="The relative gap at which --exact stops. By default 1e-9.")
-@click.option("--max-passes", type=int, help="The most passes for --exact. By default 30.")
-@click.option("--standard-errors", is_flag=True, help="With --exact: robust errors and intervals.")
+@flags.listed("--quantile", flags.RANGES, "Fit these quantiles, or a range such as 0.05:0.95:0.05.")
+@click.option(
+    "--exact/--no-exact",
+    default=None,
+    help="Prove the optimum on all rows (the default for files), or fit a coreset.",
+)
+@click.option("--tol", type=float, help="The relative gap that counts as exact. By default 1e-9.")
+@click.option("--max-passes", type=int, help="The most reads for an exact fit. By default 30.")
+@click.option("--standard-errors", is_flag=True, help="Add robust errors to an exact fit.")
 @flags.column("--cluster", "Cluster the standard errors by this column.")
 @click.option("--confidence", type=float, help="The level of the intervals. By default 0.95.")
 @flags.listed("--absorb", flags.NAMES, "Fit exactly, with a fixed effect for each of their levels.")
@@ -61,17 +65,20 @@ Bounds = tuple[float | None, float | None]
 def fit(data: str, as_json: bool, intercept: bool, bounds: Any, **options: Any) -> None:
     """Fit a median, quantile, lp or least-squares regression.
 
-    DATA is a store or a plain source. The options from --size on say how to summarise a plain one.
+    DATA is a plain source, which is fitted exactly, or a store, whose coreset is fitted. The
+    options from --size on are for a plain source, where --size, --eps, --method and --leaf-rows
+    ask for a coreset.
 
     \b
     Example:
-      streamcore fit sales.store --target price --quantile 0.1,0.5,0.9
+      streamcore fit sales.parquet --target price --quantile 0.1,0.5,0.9
       streamcore fit sales.store --target price --exact --standard-errors --out model.json
       streamcore fit sales.parquet --target price --absorb shop,week --cluster shop
     """
     with progress_bar() as progress:
         chosen: dict[str, Any] = flags.given(options) | {
             "intercept": intercept,
+            "exact": options["exact"],
             "bounds": _intersect(bounds or ()),
             "reference": _references(options["reference"]),
         }
@@ -136,6 +143,8 @@ def _facts(fits: list["Fit"]) -> Iterator[tuple[str, list[object]]]:
         yield "loss on all rows", [one.loss for one in fits]
     else:
         yield f"loss ({fits[0].loss_on} estimate)", [estimate(one.loss) for one in fits]
+    yield "rows", [one.rows for one in fits]
+    yield "skipped rows", [one.skipped_rows for one in fits]
     for key in ("penalty", "exact", "gap", "passes", "rank", "clusters"):
         values = [getattr(one, key) for one in fits]
         if key == "exact" or any(values):

@@ -44,7 +44,8 @@ def _show(
         say(f"... and {len(rows) - _SHOWN:,} more; --json gives all.")
     basis = "on all rows" if result.loss_on == "all rows" else "(coreset estimate)"
     say()
-    say_table([[f"loss {basis}", result.loss]])
+    counts = [["rows", result.rows], ["skipped rows", result.skipped_rows]]
+    say_table([[f"loss {basis}", result.loss], *counts])
     if caveat:
         say(caveat)
 

@@ -1,11 +1,14 @@
 """The row map: how a checked leaf becomes the rows that a model sees."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from streamcore.design.labels import Label
 from streamcore.design.matrix import EncodedMatrix
+from streamcore.design.rows import Rows
+from streamcore.design.substitution import Combination, substitute
 from streamcore.errors import InputError
 from streamcore.linalg.aggregation import LeafRows
 from streamcore.sources.leaf import Leaf
@@ -17,10 +20,25 @@ _DIGITS = aliases_for(["0", "1"])
 
 @dataclass(frozen=True)
 class RowMap:
-    """The encoded columns in use, and the column of the rows' clusters. It keeps every row."""
+    """How to turn a leaf into rows.
+
+    Attributes
+    ----------
+    labels, cluster
+        The encoded columns in use, and the column of the rows' clusters.
+    columns
+        If any, the only columns that are kept, and that a row must be complete in.
+    needed
+        Other columns that a row must be complete in.
+    substitutes
+        New values for some of the columns that are kept.
+    """
 
     labels: tuple[Label, ...]
     cluster: str | None = None
+    columns: tuple[str, ...] = ()
+    needed: tuple[str, ...] = ()
+    substitutes: Mapping[str, Combination] = field(default_factory=dict)
 
     @property
     def carried(self) -> tuple[str, ...]:
@@ -29,9 +47,14 @@ class RowMap:
 
     def __call__(self, leaf: Leaf) -> LeafRows[EncodedMatrix]:
         """Encode a leaf."""
+        return self.rows(leaf).encode(self.labels)
+
+    def rows(self, leaf: Leaf) -> Rows:
+        """Return a leaf's rows, not yet encoded."""
         weights = np.ones(len(leaf.values)) if leaf.weights is None else leaf.weights
         groups = _groups(leaf, self.cluster) if self.cluster else None
-        return LeafRows(EncodedMatrix(leaf.values, self.labels), weights, leaf.number, groups)
+        values = leaf.values.select(self.columns) if self.columns else leaf.values
+        return Rows(substitute(values, self.substitutes), weights, leaf.number, groups)
 
 
 def _groups(leaf: Leaf, name: str) -> np.ndarray:

@@ -118,8 +118,8 @@ class ClusterGraph(Graph):
         self, name: str, function: LeafFunction, source: Source, advance: Advance
     ) -> Iterator[Key]:
         """Add a task for each span of leaves that can be read apart from the others."""
-        if source.rows is None and len(source.parts) > 1:
-            source = self._count_rows(source)
+        if len(source.parts) > 1:
+            source = self.counted(source)
         for span in source.spans(remote=True):
             task, done = partial(_read_span, function, span), partial(advance, span.rows or 0)
             yield self._submit(name, task, (), done)
@@ -149,14 +149,18 @@ class ClusterGraph(Graph):
         if futures := [*windows, *self._futures.values()]:
             self._client.cancel(futures)
 
-    def _count_rows(self, source: Source) -> Source:
+    def counted(self, source: Source) -> Source:
         """Have workers read whole files for their lengths, since a leaf may span several."""
+        if source.rows is not None:
+            return source
         keys = [
             self.add(PASS, partial(_end_of, part, source.schema, source.leaf_rows))
             for part in source.parts
         ]
         ends = zip(source.parts, self.result(self.add(PASS, _as_tuple, *keys)), strict=True)
-        return replace(source, parts=[replace(part, stop=end) for part, end in ends])
+        source = replace(source, parts=[replace(part, stop=end) for part, end in ends])
+        self.counted_rows += source.rows or 0
+        return source
 
     def _submit(
         self, name: str, function: Callable[..., Any], dependencies: tuple[Key, ...], done: Call

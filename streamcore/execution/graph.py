@@ -34,6 +34,8 @@ class Graph(ABC):
     is_remote = False
     #: Whether their writes to a store must go by way of this process.
     relays_writes = False
+    #: The rows that were decoded only to count them.
+    counted_rows = 0
 
     def __init__(self) -> None:
         self._token, self._places = uuid4().hex, count()
@@ -57,6 +59,10 @@ class Graph(ABC):
 
         A task may get one leaf or several. Where the source's length is unknown it may get none.
         """
+
+    def counted(self, source: Source) -> Source:
+        """Return a source with its length, where this graph must know that to cut it."""
+        return source
 
     @abstractmethod
     def add(self, name: str, function: Callable[..., Any], *dependencies: Key) -> Key:

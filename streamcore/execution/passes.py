@@ -6,6 +6,7 @@ tasks does not change a bit of the result.
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from itertools import chain, islice
@@ -13,9 +14,10 @@ from typing import Any, TypeVar
 
 from streamcore.design.row_map import RowMap
 from streamcore.errors import StreamcoreWarning
-from streamcore.execution.graph import PASS, Key
+from streamcore.execution.graph import PASS, Advance, Graph, Key
 from streamcore.execution.memory import Estimate, cores
 from streamcore.execution.runtime import RowCounter, Runtime
+from streamcore.execution.stages import Stages
 from streamcore.linalg.aggregation import Aggregation, LeafRows
 from streamcore.sources.leaf import Leaf, RawLeaf
 from streamcore.sources.reader import Reader
@@ -29,64 +31,101 @@ _FOLDED_PER_THREAD = 2
 
 @dataclass(eq=False)
 class Passes:
-    """Full passes over some sources. `count` is the number made so far."""
+    """Full passes over some sources.
+
+    `count` is the number made so far, and `rows_read` the rows that they and any summary decoded.
+    """
 
     open_sources: Callable[[], list[Source]]
     estimate: Callable[[list[Reader]], Estimate]
     runtime: Runtime
     count: int = 0
+    rows_read: int = 0
 
     def aggregate(self, row_map: RowMap, aggregation: Aggregation[LeafRows[Any], Any, T]) -> T:
         """Make one pass. Only the state of all rows comes back to this process."""
-        return self._run(self.runtime, row_map.carried, row_map, aggregation)
+        with self._pass(self.runtime, row_map, row_map.carried) as (_, sources, run):
+            return run(sources, _OnRows(row_map, aggregation))
 
-    def visit(self, carried: Sequence[str], function: Callable[[Leaf], T]) -> list[T]:
+    @contextmanager
+    def in_stages(self, row_map: RowMap) -> Iterator[tuple[Stages, Callable[..., Any]]]:
+        """Begin a pass. Yield its stages, and a function that aggregates so many more rows.
+
+        Its aggregation takes every checked leaf, even one with no usable row.
+        """
+        with self._pass(self.runtime, row_map, row_map.carried) as (graph, sources, run):
+            stages = Stages(sources, graph)
+            yield stages, lambda aggregation, rows: run(stages.take(rows), aggregation)
+
+    def expect(self, open_sources: Callable[[], list[Source]]) -> None:
+        """Read these from now on: the same rows, with what the first pass saw of them."""
+        self.open_sources = open_sources
+        self.__dict__.pop("_sources", None)
+
+    @property
+    def readers(self) -> list[Reader]:
+        """The reader of every part."""
+        return [part.reader for source in self._sources for part in source.parts]
+
+    def visit(
+        self, row_map: RowMap, carried: Sequence[str], function: Callable[[Leaf], T]
+    ) -> list[T]:
         """Make one pass in this process, and return a function of each leaf that has rows."""
         if self.runtime.scheduler:
             message = "This fit sorts its rows here, so they are read here, not on the cluster."
             warnings.warn(message, StreamcoreWarning, stacklevel=2)
         workers = 1 if self.runtime.memory else self.runtime.workers or cores()
         local = replace(self.runtime, scheduler=None, workers=workers)
-        return self._run(local, carried, function, _Listing())
+        with self._pass(local, row_map, carried) as (_, sources, run):
+            return run(sources, _OnRows(function, _Listing()))
 
-    def _run(
-        self,
-        runtime: Runtime,
-        carried: Sequence[str],
-        row_map: Callable[[Leaf], Any],
-        aggregation: Aggregation[Any, Any, T],
-    ) -> T:
-        chunk, fold = partial(_chunk, row_map, aggregation), partial(_fold, aggregation)
-        with runtime.graph(self._readers, self.estimate(self._readers)) as graph:
+    @contextmanager
+    def _pass(
+        self, runtime: Runtime, row_map: RowMap, carried: Sequence[str]
+    ) -> Iterator[tuple[Graph, list[Source], Callable[..., Any]]]:
+        """Yield a graph, the sources, and a function that aggregates some of their leaves."""
+        with runtime.graph(self.readers, self.estimate(self.readers)) as graph:
             if not graph.is_remote and runtime is self.runtime:
                 # The reason for not using a cluster is found and given once.
                 self.runtime = replace(runtime, scheduler=None, workers=graph.threads)
             self.count += 1
-            rows = sum(source.rows or 0 for source in self._sources)
-            advance = RowCounter(runtime.progress, f"pass {self.count}", rows).advance
-            keys = chain.from_iterable(
-                graph.read(PASS, chunk, s, advance) for s in self._renumber_sources(carried)
-            )
-            total: list[Key] = []
-            while some := list(islice(keys, _FOLDED_PER_THREAD * graph.threads)):
-                total = [graph.add(PASS, fold, *total, *some)]
-            (state,) = graph.result(total[0])
-        return aggregation.finalise(state)
-
-    @property
-    def _readers(self) -> list[Reader]:
-        return [part.reader for source in self._sources for part in source.parts]
+            rows = [source.rows for source in self._sources]
+            total = None if None in rows else sum(filter(None, rows))
+            counter = RowCounter(runtime.progress, f"pass {self.count}", total)
+            needed = (*row_map.columns, *row_map.needed)
+            sources = [source.needing(needed) for source in self._renumber(carried)]
+            yield graph, sources, partial(_run, graph, counter.advance)
+            self.rows_read += counter.done + graph.counted_rows
 
     @cached_property
     def _sources(self) -> list[Source]:
         return self.open_sources()
 
-    def _renumber_sources(self, carried: Sequence[str]) -> Iterator[Source]:
+    def _renumber(self, carried: Sequence[str]) -> Iterator[Source]:
         """Number the leaves through all batches, so that each draws its own random numbers."""
         first = 0
         for source in self._sources:
             yield replace(source.carrying(carried), first_leaf=first)
             first += source.leaves or 0
+
+
+@dataclass(frozen=True, eq=False)
+class _OnRows(Aggregation[Leaf, Any, Any]):
+    """An aggregation of what a map makes of each leaf. One with no usable row has no state."""
+
+    row_map: Callable[[Leaf], Any]
+    inner: Aggregation[Any, Any, Any]
+
+    def chunk(self, leaf: Leaf) -> Any:
+        return self.inner.chunk(self.row_map(leaf)) if len(leaf.values) else None
+
+    def combine(self, first: Any, second: Any) -> Any:
+        if first is None or second is None:
+            return second if first is None else first
+        return self.inner.combine(first, second)
+
+    def finalise(self, state: Any) -> Any:
+        return self.inner.finalise(state)
 
 
 class _Listing(Aggregation[T, list[T], list[T]]):
@@ -97,18 +136,29 @@ class _Listing(Aggregation[T, list[T], list[T]]):
         return first + second
 
 
+def _run(
+    graph: Graph, advance: Advance, sources: list[Source], aggregation: Aggregation[Leaf, Any, T]
+) -> T | None:
+    """Aggregate the leaves of some sources, if they have any."""
+    fold = partial(_fold, aggregation)
+    chunk = partial(_chunk, aggregation, sources[0].first_leaf if sources else 0)
+    keys = chain.from_iterable(graph.read(PASS, chunk, source, advance) for source in sources)
+    total: list[Key] = []
+    while some := list(islice(keys, _FOLDED_PER_THREAD * graph.threads)):
+        total = [graph.add(PASS, fold, *total, *some)]
+    states = graph.result(total[0]) if total else []
+    return aggregation.finalise(states.pop()) if states else None
+
+
 def _chunk(
-    row_map: Callable[[Leaf], Any],
-    aggregation: Aggregation[Any, Any, Any],
-    leaves: Iterable[RawLeaf],
+    aggregation: Aggregation[Leaf, Any, Any], first: int, leaves: Iterable[RawLeaf]
 ) -> list[Any]:
-    """Return the state of each leaf that has usable rows. Those from leaf 0 on are folded."""
+    """Return the state of each leaf. Those from the `first` of all on are folded."""
     states: list[Any] = []
     from_the_start = False
     for raw in leaves:
-        from_the_start |= raw.number == 0
-        if len((leaf := raw.check()).values):
-            states.append(aggregation.chunk(row_map(leaf)))
+        from_the_start |= raw.number == first
+        states.append(aggregation.chunk(raw.check()))
         if from_the_start:
             states = _fold(aggregation, states)
     return states

@@ -121,20 +121,20 @@ class RowCounter:
 
     def __init__(self, progress: Progress | None, name: str, total: int | None) -> None:
         self._progress, self._name, self._total = progress, name, total
-        self._lock, self._done = threading.Lock(), 0
+        self._lock, self.done = threading.Lock(), 0
         self.advance(0)
 
     def advance(self, rows: int) -> None:
         """Count some more rows."""
         with self._lock:
-            self._done += rows
+            self.done += rows
             if self._progress:
-                self._progress(self._name, self._done, self._total)
+                self._progress(self._name, self.done, self._total)
 
     def finish(self, total: int) -> None:
         """Count the rows that were read without a report, as one whole file on a cluster is."""
-        if total > self._done:
-            self.advance(total - self._done)
+        if total > self.done:
+            self.advance(total - self.done)
 
 
 def _prepare(

@@ -167,11 +167,16 @@ class DenseMatrix(ModelMatrix):
         """Return a view of a run of rows, or a copy of chosen ones."""
         if self.by_columns and not isinstance(which, slice):
             return self.values.T.take(which, axis=1).T
-        return self.values[which]
+        return self.values[which] if isinstance(which, slice) else self._take_rows(which)
 
     def take(self, which: slice | Index) -> "DenseMatrix":
         """Keep the layout."""
         return DenseMatrix(self.toarray(which), self.by_columns)
+
+    def _take_rows(self, index: Index) -> Floats:
+        """`take` is faster than indexing, but would first copy an array that has gaps."""
+        is_whole = self.values.flags.c_contiguous
+        return self.values.take(index, axis=0) if is_whole else self.values[index]
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,6 +199,10 @@ class TransformedMatrix(ModelMatrix):
         """Work out the coordinates of some rows."""
         return self.basis(self.matrix.toarray(which)).T
 
+    def take(self, which: slice | Index) -> DenseMatrix:
+        """Work out the coordinates of some rows."""
+        return DenseMatrix(self.toarray(which), by_columns=True)
+
     def matvec(self, vectors: Floats) -> Floats:
         """Map the vectors back to the original columns, and multiply there."""
         values = self.matrix.matvec(vectors @ self.basis.matrix)
@@ -205,10 +214,14 @@ class TransformedMatrix(ModelMatrix):
         linear = self.matrix.rmatvec(vectors) @ self.basis.matrix.T
         return linear + np.multiply.outer(vectors.sum(axis=-1), self._offset)
 
+    def times(self, change: Floats) -> "TransformedMatrix":
+        """Change the basis alone."""
+        return TransformedMatrix(self.matrix, self.basis.then(change))
+
     def quadratic_forms(self) -> Floats:
         """Work out the coordinates a strip at a time."""
         runs = strips(*self.shape, LONG_STRIP)
-        return np.concatenate([squared_norms(self.toarray(run).T) for run in runs])
+        return np.concatenate([[], *(squared_norms(self.toarray(run).T) for run in runs)])
 
     @cached_property
     def _offset(self) -> Floats:

@@ -23,7 +23,7 @@ class Clusters(Model):
     ----------
     centers, sizes
         A row for each centre, the heaviest first, and the coreset's weight nearest to each.
-    columns, loss, loss_on, passes
+    columns, loss, loss_on, passes, rows, skipped_rows
         As in a low-rank result.
     """
 
@@ -34,6 +34,8 @@ class Clusters(Model):
     loss_on: str
     passes: int
     _encoding: Encoding
+    rows: int | None = None
+    skipped_rows: int | None = None
 
     _kind = "clusters"
     _uses_whole_rows = True
@@ -68,6 +70,8 @@ class Clusters(Model):
             "loss": self.loss,
             "loss_on": self.loss_on,
             "passes": self.passes,
+            "rows": self.rows,
+            "skipped_rows": self.skipped_rows,
         }
 
     def __repr__(self) -> str:
@@ -90,4 +94,6 @@ class Clusters(Model):
             loss_on=body["loss_on"],
             passes=body["passes"],
             _encoding=encoding,
+            rows=body.get("rows"),
+            skipped_rows=body.get("skipped_rows"),
         )

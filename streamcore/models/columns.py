@@ -24,7 +24,7 @@ class ColumnSelection(Model):
         The names of the chosen columns, in the table's order.
     coefficients
         For each other column, the multiple of each chosen one.
-    loss, p, loss_on, passes
+    loss, p, loss_on, passes, rows, skipped_rows
         The sum of p-th powers of the rebuilt cells' errors, as in a low-rank result.
     """
 
@@ -35,6 +35,8 @@ class ColumnSelection(Model):
     loss_on: str
     passes: int
     _encoding: Encoding
+    rows: int | None = None
+    skipped_rows: int | None = None
 
     _kind = "columns"
 
@@ -55,6 +57,8 @@ class ColumnSelection(Model):
             "p": self.p,
             "loss_on": self.loss_on,
             "passes": self.passes,
+            "rows": self.rows,
+            "skipped_rows": self.skipped_rows,
         }
 
     def __repr__(self) -> str:
@@ -90,4 +94,6 @@ class ColumnSelection(Model):
             loss_on=body["loss_on"],
             passes=body["passes"],
             _encoding=encoding,
+            rows=body.get("rows"),
+            skipped_rows=body.get("skipped_rows"),
         )

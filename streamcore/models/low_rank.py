@@ -30,6 +30,8 @@ class LowRank(Model):
         (``"entrywise"``).
     loss_on, passes
         ``"coreset"`` for an estimate, or ``"all rows"``; and how often all rows were read again.
+    rows, skipped_rows
+        The rows that it stands for, and those left out for a gap. None in a model of release 0.1.0.
     exact
         True only for PCA of all rows. Any other result is a local minimum.
     """
@@ -44,6 +46,8 @@ class LowRank(Model):
     passes: int
     exact: bool
     _encoding: Encoding
+    rows: int | None = None
+    skipped_rows: int | None = None
 
     _kind = "low-rank"
     _uses_whole_rows = True
@@ -86,6 +90,8 @@ class LowRank(Model):
             "p": self.p,
             "loss_on": self.loss_on,
             "passes": self.passes,
+            "rows": self.rows,
+            "skipped_rows": self.skipped_rows,
             "exact": self.exact,
         }
 
@@ -117,4 +123,6 @@ class LowRank(Model):
             passes=body["passes"],
             exact=body["exact"],
             _encoding=encoding,
+            rows=body.get("rows"),
+            skipped_rows=body.get("skipped_rows"),
         )

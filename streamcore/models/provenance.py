@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from streamcore.store.format.records import Batch
 from streamcore.store.format.relocation import counterpart, exists
 from streamcore.store.format.rereading import reread
 from streamcore.store.format.snapshot import Snapshot
+from streamcore.tree.batch import add_counts
 from streamcore.tree.settings import Plan
 
 
@@ -33,6 +34,10 @@ class Provenance(ABC):
     @abstractmethod
     def locations(self) -> list[str | None]:
         """Return the paths that no output may overwrite."""
+
+    @abstractmethod
+    def gaps(self) -> tuple[int | None, dict[str, int]]:
+        """Return the rows that were skipped, if that is known, and the gaps in each column."""
 
     @abstractmethod
     def to_state(self) -> dict[str, Any]:
@@ -56,6 +61,10 @@ class StoredRows(Provenance):
         origins = (origin.location for batch in batches for origin in batch.origins)
         return [self.head.backend.location, *origins]
 
+    def gaps(self) -> tuple[int | None, dict[str, int]]:
+        """Add up those of the batches."""
+        return _gaps_of(self.batches)
+
     def to_state(self) -> dict[str, Any]:
         """Write the manifest and the batches as the store does."""
         return {
@@ -71,6 +80,8 @@ class PlainRows(Provenance):
     """A source that was summarised without a store."""
 
     source: Source
+    skipped: int | None = None
+    missing: dict[str, int] = field(default_factory=dict)
 
     def sources(self) -> list[Source]:
         """Return the source, unless it is a stream."""
@@ -82,17 +93,21 @@ class PlainRows(Provenance):
         """Return its files."""
         return [part.reader.location for part in self.source.parts]
 
+    def gaps(self) -> tuple[int | None, dict[str, int]]:
+        """Return those that were counted as it was read."""
+        return self.skipped, self.missing
+
     def to_state(self) -> dict[str, Any]:
         """Write how to open each part again, and the checksums of its rows."""
-        parts = []
+        parts, gaps = [], {"skipped_rows": self.skipped, "missing": self.missing}
         for part in self.source.parts:
             if (recipe := part.reader.recipe()) is None:
-                return {"parts": [], "pieces": []}
+                return {"parts": [], "pieces": [], **gaps}
             options = serialisers.options_to_json(recipe.options)
             opening = {"location": recipe.location, "data": recipe.data, "weights": recipe.weights}
             parts.append({**opening, "options": options, "start": part.start, "stop": part.stop})
         pieces = [list(map(serialisers.piece_to_json, p)) for p in self.source.expected or ()]
-        return {"parts": parts, "pieces": pieces, "folder": str(Path.cwd())}
+        return {"parts": parts, "pieces": pieces, "folder": str(Path.cwd()), **gaps}
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +121,9 @@ class _UnpickledStore(Provenance):
 
     def locations(self) -> list[str | None]:
         return self._rows.locations()
+
+    def gaps(self) -> tuple[int | None, dict[str, int]]:
+        return _gaps_of(list(map(serialisers.batch_from_json, self.state["batches"])))
 
     def to_state(self) -> dict[str, Any]:
         return self.state
@@ -139,6 +157,9 @@ class _UnpickledRows(Provenance):
 
     def locations(self) -> list[str | None]:
         return [self._locate(number) for number in range(len(self.state["parts"]))]
+
+    def gaps(self) -> tuple[int | None, dict[str, int]]:
+        return self.state.get("skipped_rows"), self.state.get("missing", {})
 
     def to_state(self) -> dict[str, Any]:
         return self.state
@@ -182,6 +203,12 @@ def provenance_from_state(state: dict[str, Any], plan: Plan) -> Provenance:
 def no_way_back(plan: Plan) -> Provenance:
     """Return the provenance of rows that cannot be read again."""
     return _UnpickledRows({"parts": [], "pieces": []}, plan)
+
+
+def _gaps_of(batches: Sequence[Batch]) -> tuple[int, dict[str, int]]:
+    counts = [batch.missing for batch in batches]
+    names = dict.fromkeys(name for missing in counts for name in missing)
+    return sum(batch.skipped_rows for batch in batches), add_counts(counts, names)
 
 
 def _nearby(location: str, state: dict[str, Any]) -> str | None:

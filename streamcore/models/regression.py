@@ -15,6 +15,9 @@ from streamcore.linalg.rows import Floats
 from streamcore.models.base import Model, frame
 from streamcore.pickling import Picklable
 
+# What all the fits of one result have in common.
+_COUNTS = ("rows", "skipped_rows", "rows_read")
+
 
 @dataclass(frozen=True)
 class Fit(Picklable):
@@ -35,7 +38,10 @@ class Fit(Picklable):
     gap
         A proved limit on how far, relatively, it is above that optimum. None for a coreset fit.
     passes
-        How often all rows were read, not counting the pass that built the coreset.
+        How often all rows were read, not counting a pass that built a coreset.
+    rows, skipped_rows, rows_read
+        The rows that it stands for, those left out for a gap, and all that were read for it and
+        the fits beside it, any first summary included. None in a model of release 0.1.0.
     rank, dependent
         The rank of the design, and the groups of columns that are linearly dependent.
     approximation_errors
@@ -70,6 +76,9 @@ class Fit(Picklable):
     _effects: Mapping[str, Floats] | None = field(default=None, repr=False, compare=False)
     approximation_errors: dict[str, float | None] | None = None
     _caveats: tuple[str, ...] = field(default=(), repr=False, compare=False)
+    rows: int | None = None
+    skipped_rows: int | None = None
+    rows_read: int | None = field(default=None, compare=False)
 
     @property
     def effects(self) -> dict[str, dict[str, float]] | None:
@@ -113,6 +122,7 @@ class Fit(Picklable):
             "exact": self.exact,
             "gap": self.gap,
             "passes": self.passes,
+            **{name: getattr(self, name) for name in _COUNTS},
             "rank": self.rank,
             "dependent": self.dependent,
             "approximation_errors": self.approximation_errors,
@@ -150,6 +160,7 @@ class Fit(Picklable):
             _terms=terms,
             _effects=effects or None,
             _caveats=tuple(map(str, body.get("caveats", ()))),
+            **{name: body.get(name) for name in _COUNTS},
         )
 
     def _to_state(self) -> dict[str, Any]:
@@ -162,7 +173,10 @@ class Fit(Picklable):
 
 @dataclass(frozen=True, repr=False)
 class Regression(Model):
-    """One `Fit` for each target and quantile. With only one, it has that fit's attributes too."""
+    """One `Fit` for each target and quantile. With only one, it has that fit's attributes too.
+
+    It always has their `rows`, `skipped_rows` and `rows_read`.
+    """
 
     fits: list[Fit]
 
@@ -181,7 +195,8 @@ class Regression(Model):
 
     def to_dict(self) -> dict[str, Any]:
         """Return what ``--json`` prints."""
-        return {"fits": [fit.to_dict() for fit in self.fits]}
+        counts = {name: getattr(self, name) for name in _COUNTS}
+        return {"fits": [fit.to_dict() for fit in self.fits], **counts}
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_encoding", self.fits[0]._terms.inputs)
@@ -233,7 +248,7 @@ class Regression(Model):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name not in (*Fit.__dataclass_fields__, "effects"):
             raise AttributeError(f"A regression has no attribute {name!r}.")
-        if len(self.fits) > 1:
+        if len(self.fits) > 1 and name not in _COUNTS:
             raise AttributeError(f"There are {len(self.fits)} fits. Use .fits[i].{name}.")
         return getattr(self.fits[0], name)
 

@@ -14,13 +14,21 @@ from functools import cached_property
 import numpy as np
 
 from streamcore.linalg.basis import Basis
-from streamcore.linalg.model_matrix import DenseMatrix, ModelMatrix
+from streamcore.linalg.model_matrix import (
+    DenseMatrix,
+    ModelMatrix,
+    TransformedMatrix,
+    cancels_little,
+)
 from streamcore.linalg.moments import Moments, qr_r
 from streamcore.linalg.orthonormal import RANK_TOLERANCE, column_norms, column_scales
 from streamcore.linalg.rows import Floats, Index, strips
 
 # The columns that Gram-Schmidt takes at once.
 _PANEL = 96
+# What is left of a column is noise under this share of the centred columns that cancel in it, or
+# under that share of their means. Moments of many rows are no more accurate.
+_NOISE, _NOISE_OF_MEAN = 1e-13, 3e-16
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +58,16 @@ class Coordinates:
         """The number of coordinates."""
         return len(self.root)
 
+    @property
+    def kept(self) -> Index:
+        """The r columns of gamma that are not redundant."""
+        return np.setdiff1d(np.arange(len(self.scales)), [group[-1] for group in self.dependent])
+
+    @property
+    def facts(self) -> tuple[int, tuple[tuple[int, ...], ...], float]:
+        """The rank, the dependencies and the cancellation, as a `Solution` has them."""
+        return self.rank, self.dependent, float((self.scales @ abs(self.directions)).max(initial=1))
+
     @cached_property
     def basis(self) -> Basis:
         """The map from a row's features to its coordinates."""
@@ -67,6 +85,16 @@ class Coordinates:
         if self.intercept:
             columns += self.directions[0][:, None]
         return DenseMatrix.of_columns(columns)
+
+    def transform_lazily(self, features: ModelMatrix) -> ModelMatrix:
+        """Do as `transform` does, but form no coordinates where products lose few digits."""
+        is_lazy = self.cancels_little and not features.is_coded
+        return TransformedMatrix(features, self.basis) if is_lazy else self.transform(features)
+
+    @cached_property
+    def cancels_little(self) -> bool:
+        """Whether products with the features themselves lose at most three digits."""
+        return cancels_little(self.basis, self.scales[int(self.intercept) :], self.weight)
 
     def centre(self, beta: Floats) -> Floats:
         """Turn beta into gamma."""
@@ -100,15 +128,15 @@ def coordinates_of(moments: Moments, intercept: bool) -> Coordinates:
     else:
         center, scales = np.zeros_like(moments.mean), nonzero_norms(factor)
     scaled = factor / scales
-    kept, inverse = independent_columns(scaled)
+    means = np.append(0.0, center) * factor[0, 0] / scales if intercept else None
+    kept, inverse = independent_columns(scaled, errors := column_noise(scaled, means))
     root = (scaled @ inverse).T @ factor
     root[:, kept] = qr_r(scaled[:, kept]) * scales[kept]
     root[:, kept] *= np.sign((root[:, kept] / scales[kept]).diagonal())[:, None]
 
-    means = np.append(0.0, center) * factor[0, 0] / scales if intercept else None
     dependent = []
     for column in sorted(set(range(len(scales))) - set(kept.tolist())):
-        members, combination = _dependency(scaled, kept[kept < column], column, inverse)
+        members, combination = _dependency(scaled, kept[kept < column], column, inverse, errors)
         root[:, column] = root[:, members] @ (combination * scales[column] / scales[members])
         group = [*members.tolist(), column]
         if means is not None and _has_offset(scaled[:, group], means[group], combination):
@@ -126,7 +154,13 @@ def nonzero_norms(matrix: Floats) -> Floats:
     return np.where(norms > 0, norms, 1.0)
 
 
-def independent_columns(scaled: Floats) -> tuple[Index, Floats]:
+def column_noise(scaled: Floats, means: Floats | None) -> Floats:
+    """Return the (d,) errors of some scaled columns, given their means in the same units."""
+    noise = _NOISE * nonzero_norms(scaled)
+    return noise if means is None else np.maximum(noise, _NOISE_OF_MEAN * np.abs(means))
+
+
+def independent_columns(scaled: Floats, noise: Floats | float = _NOISE) -> tuple[Index, Floats]:
     """Return the columns that earlier ones do not span, and W with ``scaled @ W`` orthonormal.
 
     This is Gram-Schmidt, run twice on each column: for a panel of columns at once against the
@@ -135,7 +169,7 @@ def independent_columns(scaled: Floats) -> tuple[Index, Floats]:
     height, width = scaled.shape
     # Each row is a vector of the basis, and then the combination of columns that gives it.
     found = np.zeros((width, height + width))
-    kept: list[int] = []
+    kept, errors = list[int](), np.broadcast_to(noise, width)
 
     def project_out(rows: Floats, first: int) -> None:
         basis = found[first : len(kept), : rows.shape[-1]]
@@ -153,20 +187,20 @@ def independent_columns(scaled: Floats) -> tuple[Index, Floats]:
                 project_out(row, 0)
             length = np.linalg.norm(row[:height])
             # A small difference of large columns carries their rounding error, not just its own.
-            if length > RANK_TOLERANCE * np.linalg.norm(row[height:]):
+            if length > np.linalg.norm(row[height:] * errors[:stop]):
                 found[len(kept), : len(row)] = row / length
                 kept.append(column)
     return np.array(kept, dtype=np.intp), found[: len(kept), height:].T.copy()
 
 
 def _dependency(
-    scaled: Floats, earlier: Index, column: int, inverse: Floats
+    scaled: Floats, earlier: Index, column: int, inverse: Floats, errors: Floats
 ) -> tuple[Index, Floats]:
     """Return the earlier columns that a redundant column needs, and the multiple of each."""
     inverse = inverse[:, : len(earlier)]
     combination = inverse[earlier] @ (scaled[:, column] @ (scaled @ inverse))
     error_if_left_out = np.abs(combination) / np.linalg.norm(inverse[earlier], axis=1)
-    noise = RANK_TOLERANCE * np.hypot(1, np.linalg.norm(combination))
+    noise = np.hypot(errors[column], np.linalg.norm(combination * errors[earlier]))
     members = earlier[error_if_left_out > noise]
     multiples = np.linalg.lstsq(scaled[:, members], scaled[:, column], rcond=None)[0]
     return members, np.asarray(multiples, dtype=float)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamcore.linalg.model_matrix import DenseMatrix, ModelMatrix
-from streamcore.linalg.rows import Floats
+from streamcore.linalg.rows import Floats, Index
 from streamcore.regression.coordinates import Coordinates, independent_columns, nonzero_norms
 from streamcore.regression.loss import Loss
 from streamcore.regression.optimize.program import (
@@ -57,19 +57,35 @@ class Sample:
         shift: float,
     ) -> "Sample":
         """Scale a target from which `shift` has been taken."""
-        sizes = np.abs(centred[centred != 0])
-        if not sizes.size:
+        largest = max(centred.max(initial=0), -centred.min(initial=0))
+        if not largest:
             return cls(coordinates, matrix, centred, weights, shift, 1.0, 1.0)
-        scale = float(2.0 ** np.floor(np.log2(sizes.max())))
-        return cls(
-            coordinates,
-            matrix,
-            centred / scale,
-            weights,
-            shift,
-            scale,
-            lower_median(sizes) / scale,
+        scale, sizes = float(2.0 ** np.floor(np.log2(largest))), spaced(centred)
+        sizes = sizes if np.count_nonzero(sizes) > len(sizes) / 100 else centred
+        spread = lower_median(np.abs(sizes[sizes != 0])) / scale
+        return cls(coordinates, matrix, centred / scale, weights, shift, scale, spread)
+
+    def take(self, index: Index, factors: Floats) -> "Sample":
+        """Return some of the rows, with their weights times these factors."""
+        weights = self.weights[index] * factors
+        return replace(
+            self, matrix=self.matrix.take(index), target=self.target[index], weights=weights
         )
+
+    def first(self, matrix: ModelMatrix) -> "Sample":
+        """Return the first rows, which have this matrix."""
+        some = slice(matrix.shape[0])
+        return replace(self, matrix=matrix, target=self.target[some], weights=self.weights[some])
+
+    def point(self, beta: Floats) -> Floats:
+        """Return the (r,) z whose fitted values are those of these coefficients."""
+        gamma = self.coordinates.centre(beta - _origin(self))
+        return self.coordinates.root @ gamma / self.scale
+
+    def coefficients(self, z: Floats) -> Floats:
+        """Reverse `point`. Redundant columns get 0."""
+        gamma = self.scale * (self.coordinates.directions @ z)
+        return self.coordinates.uncentre(gamma) + _origin(self) + 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,16 +98,16 @@ class Formulation:
     directions: Floats
     start: Floats
 
-    def read(self, z: Floats) -> tuple[Floats, Floats]:
-        """Return beta, and the residuals in units of the sample's scale."""
+    def read(self, z: Floats) -> tuple[Floats, float]:
+        """Return beta, and how far its fit moved as coefficients were put on their bounds."""
         sample, coordinates = self.sample, self.sample.coordinates
-        beta = self._coefficients(z)
+        beta, distance = self._coefficients(z), 0.0
         rows = sample.scale * coordinates.uncentre(self.directions)
         norms = nonzero_norms(rows.T)
         radius = _SNAP * (sample.spread * np.sqrt(coordinates.weight) + np.linalg.norm(z))
         # Where only a weak penalty holds a direction, a short way in z is a long way in beta.
         for slack in (norms, np.minimum(norms, sample.scale / coordinates.scales)):
-            bounds = _active_bounds(beta, radius * slack, self.problem)
+            bounds = self.problem.touched_bounds(beta, radius * slack)
             if not (active := ~np.isnan(bounds)).any():
                 break
             # The other coefficients must follow, or correlated columns would magnify the move.
@@ -100,9 +116,10 @@ class Formulation:
             forced = np.where(active, bounds - self._coefficients(moved), 0)
             shift = np.linalg.norm(coordinates.root @ coordinates.centre(forced)) / sample.scale
             if shift + np.linalg.norm(moved - z) <= 10 * radius * np.sqrt(active.sum()):
-                z, beta = moved, np.where(active, bounds, self._coefficients(moved))
+                beta = np.where(active, bounds, self._coefficients(moved))
+                distance = float(shift + np.linalg.norm(moved - z))
                 break
-        return beta + 0.0, self.program.terms[0].residuals(z)
+        return beta + 0.0, distance * sample.scale / float(np.sqrt(coordinates.weight))
 
     def _coefficients(self, z: Floats) -> Floats:
         gamma = self.sample.scale * (self.directions @ z)
@@ -113,6 +130,17 @@ def lower_median(values: Floats) -> float:
     """Return the lower median, which is one of the values."""
     half = (len(values) - 1) // 2
     return float(np.partition(values, half)[half])
+
+
+def spaced(values: Floats) -> Floats:
+    """Return evenly spaced values, which are enough to show a typical one."""
+    return values[:: len(values) // 50_000 + 1]
+
+
+def first_point(sample: Sample, loss: Loss) -> Floats:
+    """Return a rough fit, for a problem with no penalty or constraint."""
+    data = LossRows(sample.matrix, np.eye(sample.matrix.shape[1]), sample.target, loss)
+    return _start(sample, loss, data, np.empty((0, len(data.lift))))
 
 
 def complete_rank(sample: Sample, rows: int) -> Sample:
@@ -136,9 +164,11 @@ def formulate(sample: Sample, problem: Problem) -> Formulation:
     lasso = problem.lasso and problem.lasso * sample.scale ** (1 - p)
     ridge = problem.ridge and problem.ridge * sample.scale ** (2 - p)
     penalty_scale = lasso / np.sqrt(coordinates.weight) + np.sqrt(ridge)
-    directions, lift = _unknowns(coordinates, penalty_scale, problem.constraints)
-    size, slopes = directions.shape[1], directions[int(coordinates.intercept) :]
-    identity, zeros = np.eye(size), np.zeros(len(slopes))
+    penalised, zeros = _penalised(sample, problem)
+    directions, lift = _unknowns(coordinates, penalty_scale, penalised, problem.constraints)
+    size = directions.shape[1]
+    identity, slopes = np.eye(size), directions[int(coordinates.intercept) :]
+    slopes = penalised @ directions if problem.penalised else slopes
 
     loss = problem.loss.times(sample.weights)
     data = LossRows(sample.matrix, lift, sample.target, loss)
@@ -146,13 +176,12 @@ def formulate(sample: Sample, problem: Problem) -> Formulation:
     if lasso and len(slopes):
         norms = nonzero_norms(slopes.T)
         units = DenseMatrix.of_columns(slopes.T / norms)
-        terms.append(LossRows(units, identity, zeros, Loss().times(lasso * norms)))
+        terms.append(LossRows(units, identity, zeros / norms, Loss().times(lasso * norms)))
     if ridge and len(slopes):
-        squares.append(
-            AffineRows(DenseMatrix.of_columns(np.sqrt(ridge) * slopes.T), identity, zeros)
-        )
+        rows = DenseMatrix.of_columns(np.sqrt(ridge) * slopes.T)
+        squares.append(AffineRows(rows, identity, np.sqrt(ridge) * zeros))
 
-    start = _start(sample, problem, data, penalty_scale * slopes)
+    start = _start(sample, problem.loss, data, penalty_scale * slopes)
     linear_constraints = _linear_constraints(sample, problem.constraints, directions)
     radius = float(np.linalg.norm(start))
     radius += sum(
@@ -183,14 +212,28 @@ def _origin(sample: Sample) -> Floats:
     return beta
 
 
+def _penalised(sample: Sample, problem: Problem) -> tuple[Floats, Floats]:
+    """Return the rows that map gamma to what is penalised, and their values where that is zero."""
+    identity = np.eye(len(sample.coordinates.scales))
+    if problem.penalised is None:
+        rows = identity[int(problem.intercept) :]
+        return rows, np.zeros(len(rows))
+    matrix, offset = problem.penalised
+    zeros = -(matrix @ _origin(sample) + offset) / sample.scale
+    return matrix @ sample.coordinates.uncentre(identity), zeros
+
+
 def _unknowns(
-    coordinates: Coordinates, penalty_scale: float, constraints: Constraints | None
+    coordinates: Coordinates,
+    penalty_scale: float,
+    penalised: Floats,
+    constraints: Constraints | None,
 ) -> tuple[Floats, Floats]:
     """Return the maps from z to gamma and to the design's coordinates."""
     if not penalty_scale and constraints is None:
         return coordinates.directions, np.eye(coordinates.rank)
     identity = np.eye(len(coordinates.scales))
-    stack = np.vstack([coordinates.root, penalty_scale * identity[int(coordinates.intercept) :]])
+    stack = np.vstack([coordinates.root, penalty_scale * penalised])
     scales = nonzero_norms(stack)
     if constraints is not None:
         limiting = np.isfinite(constraints.lower) | np.isfinite(constraints.upper)
@@ -226,7 +269,7 @@ def _linear_constraints(
     )
 
 
-def _start(sample: Sample, problem: Problem, data: LossRows, shrinkage: Floats) -> Floats:
+def _start(sample: Sample, loss: Loss, data: LossRows, shrinkage: Floats) -> Floats:
     """Return the better of the least-squares fits to the target and to its winsorised form.
 
     The first is already optimal for an exactly linear target; the second ignores outliers.
@@ -236,31 +279,17 @@ def _start(sample: Sample, problem: Problem, data: LossRows, shrinkage: Floats) 
     solver = data.lift if is_plain else np.linalg.pinv(stack, rcond=1e-8)[:, : len(data.lift)]
     outlier = OUTLIER * sample.spread
     starts = []
-    for target in (sample.target, np.clip(sample.target, -outlier, outlier)):
+    winsorised = np.clip(sample.target, -outlier, outlier)
+    for target in (sample.target, winsorised)[: 1 + (winsorised != sample.target).any()]:
         z = solver @ sample.matrix.rmatvec(sample.weights * target)
         if not shrinkage.any():
             z += solver @ sample.matrix.rmatvec(sample.weights * (target - data.fitted(z)))
         starts.append(z)
-    z = min(starts, key=lambda z: data.loss.value(data.residuals(z)).sum())
-    if problem.loss.quantile is not None and problem.intercept:
+    z = min(starts, key=lambda z: loss.total(data.residuals(z), sample.weights))
+    if loss.quantile is not None and sample.coordinates.intercept:
         residuals = data.residuals(z)
         order = np.argsort(residuals)
         mass = np.cumsum(sample.weights[order])
-        level = residuals[order[np.searchsorted(mass, problem.loss.quantile * mass[-1])]]
+        level = residuals[order[np.searchsorted(mass, loss.quantile * mass[-1])]]
         z = z + solver[:, 0] * (level * np.sqrt(sample.coordinates.weight))
     return z
-
-
-def _active_bounds(beta: Floats, slack: Floats, problem: Problem) -> Floats:
-    """Return the bound, or the lasso's zero, that each coefficient all but touches; else NaN."""
-    bounds = np.full(len(beta), np.nan)
-    if problem.lasso:
-        bounds[(np.abs(beta) <= slack) & (np.arange(len(beta)) >= problem.intercept)] = 0.0
-    if (constraints := problem.constraints) is not None:
-        for row in np.flatnonzero(np.count_nonzero(constraints.matrix, axis=1) == 1):
-            (column,) = np.flatnonzero(constraints.matrix[row])
-            for side in (constraints.lower[row], constraints.upper[row]):
-                bound = side / constraints.matrix[row, column]
-                if abs(beta[column] - bound) <= slack[column]:
-                    bounds[column] = bound
-    return bounds

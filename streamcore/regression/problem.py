@@ -33,12 +33,30 @@ class Problem:
     ridge: float = 0.0
     lasso: float = 0.0
     constraints: Constraints | None = None
+    #: If given, a matrix and an offset that map the coefficients to what the penalties act on.
+    penalised: tuple[Floats, Floats] | None = None
 
     def penalty(self, coefficients: Floats) -> float:
         """Return what the penalties add to the loss."""
         slopes = coefficients[int(self.intercept) :]
+        if self.penalised:
+            slopes = self.penalised[0] @ coefficients + self.penalised[1]
         squares = np.sum((np.sqrt(self.ridge) * slopes) ** 2)
         return float(self.lasso * np.abs(slopes).sum() + squares)
+
+    def touched_bounds(self, beta: Floats, slack: Floats) -> Floats:
+        """Return the bound, or the lasso's zero, within `slack` of each coefficient; or NaN."""
+        bounds = np.full(len(beta), np.nan)
+        if self.lasso and not self.penalised:
+            bounds[(np.abs(beta) <= slack) & (np.arange(len(beta)) >= self.intercept)] = 0.0
+        if (held := self.constraints) is not None:
+            for row in np.flatnonzero(np.count_nonzero(held.matrix, axis=1) == 1):
+                (column,) = np.flatnonzero(held.matrix[row])
+                for side in (held.lower[row], held.upper[row]):
+                    bound = side / held.matrix[row, column]
+                    if abs(beta[column] - bound) <= slack[column]:
+                        bounds[column] = bound
+        return bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +77,16 @@ class Solution:
     dependent
         For each redundant column, the positions in beta of the columns in its dependency.
         The redundant column comes last.
+    cancellation
+        How many times larger than a coordinate its terms are, at most.
+    moved
+        How far fitted values typically moved when coefficients were put on their bounds.
+    is_held
+        Whether a constraint or a lasso may hold the fit away from where its loss is flat.
+    is_measured
+        False if the loss is an estimate, because no pass was left to measure it.
+    rounding
+        The share of the objective that rounding may account for, once the gap allows for that.
     """
 
     coefficients: Floats
@@ -67,6 +95,11 @@ class Solution:
     gap: float
     rank: int
     dependent: tuple[tuple[int, ...], ...]
+    cancellation: float = 1.0
+    moved: float = 0.0
+    is_held: bool = False
+    is_measured: bool = True
+    rounding: float = 0.0
 
     @property
     def objective(self) -> float:

@@ -23,10 +23,12 @@ from streamcore.regression.formulation import (
     constraint_tolerance,
     formulate,
     lower_median,
+    spaced,
 )
 from streamcore.regression.loss import Loss
 from streamcore.regression.optimize.minimise import minimise
 from streamcore.regression.optimize.program import Optimum, Program
+from streamcore.regression.optimize.screening import minimise_with_screening
 from streamcore.regression.problem import Constraints, Problem, Solution
 
 
@@ -104,14 +106,21 @@ def sample_of(
     coordinates: Coordinates, features: ModelMatrix, target: Floats, weights: Floats
 ) -> Sample:
     """Put rows of positive weight into a design's coordinates."""
+    return sample_in(coordinates, coordinates.transform(features), target, weights)
+
+
+def sample_in(
+    coordinates: Coordinates, matrix: ModelMatrix, target: Floats, weights: Floats
+) -> Sample:
+    """Do as `sample_of` does, for rows that already have the coordinates."""
     # The mean would follow one huge target, and round away all the others.
-    shift = lower_median(target) if coordinates.intercept else 0.0
-    return Sample.of(coordinates, coordinates.transform(features), target - shift, weights, shift)
+    shift = lower_median(spaced(target)) if coordinates.intercept else 0.0
+    return Sample.of(coordinates, matrix, target - shift, weights, shift)
 
 
 def _solve_alone(sample: Sample, problem: Problem) -> Solution:
     form = formulate(sample, problem)
-    optimum = minimise(form.program, form.start)
+    optimum = minimise_with_screening(form.program, form.start)
     return read_solution(form, optimum.point, _relative_gap(form.program, optimum))
 
 
@@ -142,14 +151,17 @@ def _relative_gap(program: Program, optimum: Optimum) -> float:
 def read_solution(form: Formulation, z: Floats, gap: float, loss: float | None = None) -> Solution:
     """Return the fit at z. Unless its loss is given, it is the loss on the sample."""
     sample, problem = form.sample, form.problem
-    beta, residuals = form.read(z)
+    beta, moved = form.read(z)
     if problem.constraints is not None:
         _check_met(problem.constraints, beta, sample)
     if loss is None:
         with np.errstate(over="ignore"):
-            loss = problem.loss.total(sample.scale * residuals, sample.weights)
-    penalty = problem.penalty(beta)
-    return Solution(beta, loss, penalty, gap, sample.coordinates.rank, sample.coordinates.dependent)
+            loss = problem.loss.total(
+                sample.scale * form.program.terms[0].residuals(z), sample.weights
+            )
+    is_held = bool(problem.lasso or problem.constraints)
+    facts = sample.coordinates.facts
+    return Solution(beta, loss, problem.penalty(beta), gap, *facts, moved, is_held)
 
 
 def _check_met(constraints: Constraints, beta: Floats, sample: Sample) -> None:

@@ -161,7 +161,8 @@ class RawLeaf:
                 )
             rows, columns = _cells(values, np.flatnonzero(np.isnan(flat)))
             gaps |= {values.names[j]: rows[columns == j] for j in np.unique(columns).tolist()}
-        return {name: gaps[name] for name in self.schema.read if len(gaps.get(name, ()))}
+        needed = {*(self.schema.needed or self.schema.kinds), self.schema.weights}
+        return {n: gaps[n] for n in self.schema.read if n in needed and len(gaps.get(n, ()))}
 
     def _place(self, row: int, column: str) -> str:
         for raw in self.raw_pieces:

@@ -29,6 +29,7 @@ class Schema:
     """The kind of each column, in order, and the name of the column of row weights.
 
     `carried` columns are read beside the others, and are neither checked nor summarised.
+    If some columns are `needed`, a gap in any other but the weights skips no row.
     `sparse` rows stay sparse, whatever form they come in.
     `aliases` lead some spellings to levels of other names. With None, as in release 0.1.0, every
     spelling is a level.
@@ -39,6 +40,7 @@ class Schema:
     carried: tuple[str, ...] = ()
     sparse: bool = False
     aliases: Mapping[str, Aliases] | None = None
+    needed: tuple[str, ...] | None = None
 
     @property
     def names(self) -> list[str]:

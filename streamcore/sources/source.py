@@ -109,6 +109,34 @@ class Source:
         """Whether this is known to be one leaf."""
         return self.rows is not None and self.rows <= self.leaf_rows
 
+    @property
+    def is_separable(self) -> bool:
+        """Whether each leaf can be read alone, without decoding much twice."""
+        if self.rows is None or any(part.reader.rows is None for part in self.parts):
+            return self.is_single
+        offset, aligned = 0, True
+        for part in self.parts:
+            step, size = part.reader.unit, (part.stop or 0) - part.start
+            fits = self.leaf_rows % step == 0 and (offset - part.start) % step == 0
+            aligned &= fits or 8 * step <= self.leaf_rows
+            offset += size
+        return aligned or self.is_single
+
+    def has_leaves(self) -> bool:
+        """Tell whether it may have any."""
+        return self.rows != 0
+
+    def cut(self, leaves: int) -> tuple["Source", "Source | None"]:
+        """Return the first so many leaves, and any others. The number of rows must be known."""
+        if leaves >= (self.leaves or 0):
+            return self, None
+        head, tail = self._split(iter([leaves, self.leaves or 0]))
+        return head, tail
+
+    def needing(self, names: Sequence[str] | None) -> "Source":
+        """Skip a row only for a gap in these columns, if any are named."""
+        return replace(self, schema=replace(self.schema, needed=tuple(names) if names else None))
+
     def carrying(self, names: Sequence[str]) -> "Source":
         """Read these columns too."""
         return replace(self, schema=replace(self.schema, carried=tuple(names)))
@@ -139,12 +167,7 @@ class Source:
         if self.rows is None or any(part.reader.rows is None for part in self.parts):
             yield from self._split(self._leaves_by_file()) if remote and self.rows else [self]
             return
-        unit, offset, aligned = max(part.reader.unit for part in self.parts), 0, True
-        for part in self.parts:
-            step, size = part.reader.unit, (part.stop or 0) - part.start
-            fits = self.leaf_rows % step == 0 and (offset - part.start) % step == 0
-            aligned &= fits or 8 * step <= self.leaf_rows
-            offset += size
+        unit, aligned = max(part.reader.unit for part in self.parts), self.is_separable
         if aligned or remote:
             yield from self._split(repeat(1 if aligned else -(-4 * unit // self.leaf_rows)))
         else:

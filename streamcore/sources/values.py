@@ -71,6 +71,27 @@ class Values:
         texts = [name for name, kind in kinds.items() if kind == "text"]
         return cls(names, numbers, {name: Coded(*arrow.to_codes(block[name])) for name in texts})
 
+    @classmethod
+    def concatenate(cls, parts: Sequence["Values"]) -> "Values":
+        """Put dense rows with the same columns, and no missing text, end to end."""
+        texts = {}
+        for name in parts[0].texts:
+            each, place = [part.texts[name] for part in parts], dict[str, int]()
+            tables = [[place.setdefault(level, len(place)) for level in t.levels] for t in each]
+            codes = [np.array(new, np.int32)[t.codes] for new, t in zip(tables, each, strict=True)]
+            texts[name] = Coded(list(place), np.concatenate(codes))
+        return cls(parts[0].names, np.concatenate([part.numbers for part in parts]), texts)
+
+    def select(self, columns: Sequence[str]) -> "Values":
+        """Return some of the columns, the numbers dense and in that order."""
+        names, numbers = [name for name in columns if name not in self.texts], self.numbers
+        if names != list(self.names):
+            place = {name: position for position, name in enumerate(self.names)}
+            places = np.array([place[name] for name in names], np.intp)
+            numbers = numbers[:, places] if self.is_sparse else numbers.take(places, axis=1)
+        texts = {name: self.texts[name] for name in columns if name in self.texts}
+        return Values(names, numbers.toarray() if self.is_sparse else numbers, texts)
+
     def by_value(self, aliases: Mapping[str, Aliases] | None) -> "Values":
         """Name the levels of every text column by their values, unless `aliases` is None."""
         if aliases is None:
@@ -96,7 +117,9 @@ class Values:
     def take(self, which: slice | Index) -> "Values":
         """Return some of the rows."""
         texts = {name: Coded(text.levels, text.codes[which]) for name, text in self.texts.items()}
-        return Values(self.names, self.numbers[which], texts)
+        if isinstance(which, slice) or self.is_sparse or not self.numbers.flags.c_contiguous:
+            return Values(self.names, self.numbers[which], texts)
+        return Values(self.names, self.numbers.take(which, axis=0), texts)
 
     def checksums(self, aliases: Mapping[str, Aliases] | None) -> set[str]:
         """Return the checksum by value, and that by spelling, which release 0.1.0 stored."""

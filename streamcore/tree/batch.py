@@ -88,9 +88,7 @@ class BuiltBatch(Generic[T]):
 
     def parts_of(self, source: Source) -> list[Part]:
         """Return the parts of the source, each ending where its reading did."""
-        return [
-            replace(part, stop=self.stops.get(part.number, part.start)) for part in source.parts
-        ]
+        return _ending_at(source, self.stops)
 
 
 def build_batch(
@@ -126,6 +124,15 @@ def build_batch(
     )
     counter.finish(built.rows + built.skipped)
     return built
+
+
+def parts_as_read(source: Source, leaves: Iterable[LeafRecord]) -> list[Part]:
+    """Return the parts of a source, each ending where the reading of these leaves did."""
+    return _ending_at(source, {piece.part: piece.stop for leaf in leaves for piece in leaf.pieces})
+
+
+def _ending_at(source: Source, stops: dict[int, int]) -> list[Part]:
+    return [replace(part, stop=stops.get(part.number, part.start)) for part in source.parts]
 
 
 def add_counts(counts: Iterable[dict[str, int]], order: Iterable[str]) -> dict[str, int]:

@@ -55,8 +55,7 @@ def estimate_pass(plan: Plan, readers: list[Reader]) -> Estimate:
 
 
 def _has_levels(plan: Plan) -> bool:
-    """A summary that keeps no factor at all is made for absorbing some other column."""
-    return bool(plan.schema.texts or plan.settings.carry) or plan.factor_width == 0
+    return bool(plan.schema.texts or plan.settings.carry)
 
 
 def _rows(readers: list[Reader]) -> int:

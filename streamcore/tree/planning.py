@@ -1,11 +1,11 @@
 """Join opened sources to a plan, refusing what can be refused before any row is read."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
 from itertools import product
 
 from streamcore.design.labels import Label
 from streamcore.design.limits import check_width
+from streamcore.errors import unknown
 from streamcore.sources.levels import are_codes
 from streamcore.sources.opening import OpenedSource, advising_a_glob
 from streamcore.sources.reader import NoRowsError
@@ -19,14 +19,17 @@ def plan_for(
     settings: Settings,
     sources: Sequence[OpenedSource],
     memory: int | None,
-    factor_width: int | None = None,
+    needed: Collection[str] = (),
 ) -> Plan:
-    """Make the plan of a new table."""
+    """Make the plan of a new table, which must have the `needed` columns."""
     plan = Plan.of(settings, [reader for opened in sources for reader in opened.readers])
     width = len(plan.schema.kinds)
     check_width([Label(name) for name in plan.schema.kinds], not settings.purpose)
     settings.check_size(width)
-    return shrink_plan(replace(plan, factor_width=factor_width), sources[0].readers, memory)
+    for name in needed:
+        if name not in plan.schema.kinds:
+            raise unknown("column", name, plan.schema.kinds, sources[0].name)
+    return shrink_plan(plan, sources[0].readers, memory)
 
 
 def source_for(

@@ -124,9 +124,6 @@ class Plan:
     arity: int
     #: The memory of one row, in numbers: the columns, or for sparse rows an estimate.
     cells: int
-    #: Beyond so many encoded columns, a summary that only starts an exact fit stays small, and has
-    #: no R factor. It is never stored.
-    factor_width: int | None = None
 
     @classmethod
     def of(cls, settings: Settings, readers: Sequence[Reader]) -> "Plan":
@@ -161,15 +158,11 @@ class Plan:
 
     def root_size(self, width: int) -> int:
         """Return the size of a root with `width` encoded columns."""
-        size = self.settings.root_size(width, self.cells)
-        if self.factor_width is None or self.settings.size or width <= self.factor_width:
-            return size
-        return min(size, max(default_size(self.factor_width), _ENOUGH_PER_COLUMN * width))
+        return self.settings.root_size(width, self.cells)
 
     def keeps_factor(self, width: int) -> bool:
         """Tell whether nodes hold the R factor of `width` encoded columns."""
-        is_narrow = self.factor_width is None or width <= self.factor_width
-        return is_narrow and self.settings.keeps_factor(width)
+        return self.settings.keeps_factor(width)
 
     def inner_size(self, width: int, number: int = 0) -> int:
         """Return the size of an inner node that has `number` others before it on its level."""

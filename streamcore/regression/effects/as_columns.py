@@ -66,6 +66,6 @@ def solve_as_columns(
         found = solve(EffectsProblem.of(design, target, problem.loss), tolerance)
         rank, dependent = (coordinates.rank, coordinates.dependent) if coordinates else (width, ())
         beta = read(found.effects[0], found.coefficients)
-        return Solution(beta, found.loss, 0.0, found.gap, rank, dependent)
+        return Solution(beta, found.loss, 0.0, found.gap, rank, dependent, design.cancellation)
 
     return [[fit(target, problem) for problem in problems] for target in range(targets)]

@@ -15,9 +15,9 @@ import numpy as np
 from streamcore.linalg.dummies import independent_in_order
 from streamcore.linalg.model_matrix import DenseMatrix
 from streamcore.linalg.moments import Moments, merge, moments
-from streamcore.linalg.orthonormal import column_scales
+from streamcore.linalg.orthonormal import RANK_TOLERANCE, column_scales
 from streamcore.linalg.rows import Floats, Index, strips
-from streamcore.regression.coordinates import independent_columns
+from streamcore.regression.coordinates import column_noise, independent_columns
 from streamcore.regression.effects.blocks import Block, Blocks
 from streamcore.regression.effects.connection import Factor, describe_factors
 from streamcore.regression.effects.normal import Gram, NormalEquations, gram_of
@@ -61,6 +61,8 @@ class EffectsDesign:
         (size,): the rows of each level.
     weighted
         The normal equations of least squares.
+    cancellation
+        As in a `Solution`.
     """
 
     blocks: Blocks
@@ -76,6 +78,7 @@ class EffectsDesign:
     dependent: Sequence[tuple[int, ...]]
     counts: Floats
     weighted: NormalEquations
+    cancellation: float
 
     @cached_property
     def unknowns(self) -> Index:
@@ -126,9 +129,9 @@ def design_of(blocks: Blocks, absorbed: int, dummies: Index) -> EffectsDesign:
         gram = gram_of(blocks, _weights)
     free = np.append(levels, kept_dummies)
 
-    scales, fits = _take_out_dummies(blocks, NormalEquations(gram, free))
+    scales, noise, fits = _take_out_dummies(blocks, NormalEquations(gram, free))
     scaled = _moments_of_numbers(blocks).factor / scales
-    kept, inverse = independent_columns(scaled)
+    kept, inverse = independent_columns(scaled, noise)
     change = inverse / scales[:, None]
     shares = fits[:, blocks.levels + kept_dummies] * np.sqrt(pivots) / scales[:, None]
     for column in np.setdiff1d(np.arange(k), kept).tolist():
@@ -162,6 +165,7 @@ def design_of(blocks: Blocks, absorbed: int, dummies: Index) -> EffectsDesign:
         dependent,
         np.concatenate([counts[0], np.zeros(len(kept)), counts[1]]),
         NormalEquations(gram.with_numbers(len(kept)), free),
+        float(np.abs(inverse).sum(axis=0).max(initial=1)),
     )
 
 
@@ -189,8 +193,8 @@ def _independent_dummies(
     return dummies[kept], left.diagonal()[kept], dependent
 
 
-def _take_out_dummies(blocks: Blocks, equations: NormalEquations) -> tuple[Floats, Floats]:
-    """Replace the numbers by their residuals. Return their scales before, and their fits."""
+def _take_out_dummies(blocks: Blocks, equations: NormalEquations) -> tuple[Floats, Floats, Floats]:
+    """Replace the numbers by their residuals. Return their old scales and noise, and fits."""
     k, before = blocks.numbers, _moments_of_numbers(blocks)
     fits = np.zeros((k, blocks.size))
     if k:
@@ -200,7 +204,10 @@ def _take_out_dummies(blocks: Blocks, equations: NormalEquations) -> tuple[Float
             step = equations.solve(blocks.rmatvec(lambda b: b.rows.numbers * _weights(b), k), 1e-7)
             blocks.set_numbers(partial(_residuals, step))
             fits += step
-    return column_scales(before), fits
+    scales = column_scales(before)
+    noise = column_noise(before.factor / scales, before.mean * np.sqrt(before.weight) / scales)
+    # Conjugate gradients leave more of a column that the factors span.
+    return scales, np.maximum(noise, RANK_TOLERANCE * equations.is_iterative), fits
 
 
 def _moments_of_numbers(blocks: Blocks) -> Moments:

@@ -6,7 +6,7 @@ from functools import reduce
 from typing import Any, Protocol, TypeVar
 
 from streamcore.linalg.aggregation import Aggregation, LeafRows
-from streamcore.linalg.model_matrix import TransformedMatrix, cancels_little
+from streamcore.linalg.model_matrix import TransformedMatrix
 from streamcore.linalg.rows import Floats, strips
 from streamcore.regression.coordinates import Coordinates
 from streamcore.regression.exact.band import Band, BandAggregation, Totals, chunk_bands
@@ -101,9 +101,8 @@ class JointAggregation(Aggregation[LeafRows[Any], list[Any], list[PassResult]]):
             leaf.matrix.is_coded,
         )
         basis = coordinates.basis
-        lengths = coordinates.scales[int(coordinates.intercept) :]
         # A band needs the coordinates of only the rows that it draws.
-        lazy = not (self._others or coded) and cancels_little(basis, lengths, coordinates.weight)
+        lazy = not (self._others or coded) and coordinates.cancels_little
         shape = (max(width, _VECTORS), _LONG_STRIP_CELLS) if lazy else (width + 1, _STRIP_CELLS)
         if coded:
             # Each strip costs some products with a (width, width) matrix.

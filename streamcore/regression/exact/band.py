@@ -155,6 +155,17 @@ class BandAggregation(Aggregation[Strip, BandState, tuple[Band, Totals]]):
         rates = rates.times(rate_factor(of_pilot, counts, self.size), least)
         return replace(self, rates=rates, low_rate=20 * least)
 
+    def thin(self, strip: Strip, probability: Floats) -> Band:
+        """Draw the band from rows that are themselves a sample, with these (n,) probabilities."""
+        residuals, leverage = self.residuals(strip), strip.root_leverage
+        scaled, rate = residuals / leverage, probability
+        if self.rates:
+            rate = np.minimum(self.rates.at(residuals, scaled, leverage) * strip.importance, rate)
+        keys = strip.random_key * strip.importance * probability / rate
+        kept, psi = np.flatnonzero(keys < 1), self.subgradient.loss.derivative(residuals)
+        vectors = (residuals, strip.weights, leverage, psi, rate, keys)
+        return Band(strip.matrix.take(kept), *(vector[kept] for vector in vectors))
+
     def chunk(self, strip: Strip) -> BandState:
         """Sample and add up some rows."""
         return chunk_bands([self], strip)[0]

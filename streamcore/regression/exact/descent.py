@@ -34,9 +34,10 @@ from streamcore.regression.formulation import (
     formulate,
     lower_median,
 )
-from streamcore.regression.optimize.minimise import minimise
-from streamcore.regression.optimize.program import LinearConstraints, Program
+from streamcore.regression.optimize.program import LinearConstraints, Optimum, Program
+from streamcore.regression.optimize.screening import minimise_bounded, minimise_with_screening
 from streamcore.regression.problem import Problem, Solution
+from streamcore.regression.quantiles import Tangents
 from streamcore.regression.solve import read_solution
 
 _ROUNDING = float(np.finfo(float).eps)
@@ -81,9 +82,18 @@ class Descent:
     """The `MultiPassSolver` of one target's fit, or of its quantiles if they must not cross."""
 
     def __init__(
-        self, sample: Sample, target: int, problems: Sequence[Problem], budget: Budget
+        self,
+        sample: Sample,
+        target: int,
+        problems: Sequence[Problem],
+        budget: Budget,
+        tangents: Sequence[tuple[Tangents, Floats]] = (),
     ) -> None:
-        """Fit the pilot sample, to have a point for the first pass."""
+        """Fit the pilot sample, to have a point for the first pass.
+
+        If the pass that drew it also summed `tangents`, each fit has those less the sample's part
+        of them, and the sample's psi.
+        """
         self._active = [sample.matrix.toarray().T] * (len(problems) - 1) if problems[1:] else []
         self._sample = sample = complete_rank(sample, budget.rows)
         self._coordinates, self._target, self._budget = sample.coordinates, target, budget
@@ -97,7 +107,7 @@ class Descent:
         # The best feasible point, and the last one of any kind.
         self._best: _Iterate | None = None
         self._last: _Iterate | None = None
-        self._z, self._pilots = self._start()
+        self._z, self._pilots = self._start(tangents)
         self._pilots_at_best = self._pilots
 
     def request(self) -> PassRequest | None:
@@ -134,8 +144,11 @@ class Descent:
             self._failures += 1
 
     def result(self) -> list[Solution]:
-        """Return the best fits. If no point was feasible, return the last, with no proof."""
-        assert self._last is not None
+        """Return the best fits. If no point was measured and feasible, return one with no proof."""
+        if self._last is None:
+            each = zip(self._forms, self._picks, strict=True)
+            found = [read_solution(form, pick @ self._z, 1.0) for form, pick in each]
+            return [replace(one, is_measured=False) for one in found]
         best, gap = self._best or replace(self._last, gap=np.inf), 0.0
         if not self._is_rounding(best):
             gap = float(np.clip(best.gap / best.objective, 0, 1))
@@ -161,17 +174,39 @@ class Descent:
             self._z = self._z + step.dz
             self._pilots = self._pilots_after(surrogate, step)
 
-    def _start(self) -> tuple[Floats, list[Pilot]]:
+    def _start(self, tangents: Sequence[tuple[Tangents, Floats]]) -> tuple[Floats, list[Pilot]]:
         program = replace(self._program, constraints=self._constraints())
-        optimum = minimise(program, np.concatenate([form.start for form in self._forms]))
+        start = np.concatenate([form.start for form in self._forms])
+        optimum = minimise_with_screening(program, start)
         sample, weight, z = self._sample, self._coordinates.weight, optimum.point
+        befores = [0 * sample.weights] * len(self._forms)
+        if self._reduces_variance(program, optimum, [psi for _, psi in tangents]):
+            scores = (
+                own.score @ lift for (own, _), lift in zip(tangents, self._lifts, strict=True)
+            )
+            corrected = replace(program.shift(z), linear=-np.sum(list(scores), axis=0))
+            optimum = minimise_bounded(corrected, optimum.objective)
+            befores = [np.pad(psi, (0, len(sample.weights) - len(psi))) for _, psi in tangents]
+            z = z + optimum.point
         usual = weight / self._budget.rows
         counts = sample.weights / usual
         rows, pilots = Strip(sample.matrix, np.full(len(counts), usual), weight), []
         for number, terms in enumerate(program.terms[: len(self._forms)]):
             psi = optimum.duals[number] / sample.weights
-            pilots.append(self._pilot(number, z, rows, counts, terms.residuals(z), psi, 0 * psi))
+            pilots.append(
+                self._pilot(number, z, rows, counts, terms.residuals(z), psi, befores[number])
+            )
         return z, pilots
+
+    def _reduces_variance(self, program: Program, optimum: Optimum, psis: Sequence[Floats]) -> bool:
+        """Tell whether tangents are near enough to the sample's own to correct it."""
+        change = own = 0.0
+        for terms, duals, psi in zip(program.terms, optimum.duals, psis, strict=False):
+            some = slice(len(psi))
+            jumps = duals[some] - self._sample.weights[some] * psi
+            change += float(np.linalg.norm(jumps * terms.lengths[some]))
+            own += float(np.linalg.norm(duals * terms.lengths))
+        return change < 0.7 * own
 
     def _pilots_after(self, surrogate: Surrogate, step: Step) -> list[Pilot]:
         """Each band is the pilot sample of the next."""

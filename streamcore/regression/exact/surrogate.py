@@ -17,12 +17,11 @@ from functools import cached_property
 
 import numpy as np
 
-from streamcore.linalg.model_matrix import DenseMatrix
 from streamcore.linalg.rows import Floats
 from streamcore.regression.exact.band import Band, Totals
 from streamcore.regression.loss import Loss
 from streamcore.regression.optimize.program import LossRows, Program
-from streamcore.regression.optimize.screening import minimise_with_screening
+from streamcore.regression.optimize.screening import minimise_bounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,18 +102,9 @@ class Surrogate:
         )
 
     def _minimise(self, program: Program) -> Step:
-        """Write the linear part as one more row, whose far kink keeps the program bounded."""
-        origin, linear = np.zeros(program.size), program.linear
-        assert linear is not None
-        length = max(float(np.linalg.norm(linear)), 1e-30 * self.objective_scale)
-        row = LossRows(
-            DenseMatrix.of_columns(-linear[:, None] / length),
-            np.eye(program.size),
-            np.array([2 * self.objective_scale / length]),
-            Loss().times(np.array([length])),
+        origin, optimum = (
+            np.zeros(program.size),
+            minimise_bounded(program, 2 * self.objective_scale),
         )
-        bounded = replace(program, terms=(*program.terms, row), linear=None)
-        optimum, count = minimise_with_screening(bounded), len(program.terms)
-        duals = optimum.duals[:count] + optimum.duals[count + 1 :]
         decrease = program.objective(origin) - program.objective(optimum.point)
-        return Step(optimum.point, duals, decrease)
+        return Step(optimum.point, optimum.duals, decrease)

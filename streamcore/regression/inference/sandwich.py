@@ -92,6 +92,18 @@ class Sandwich:
         if self._pending:
             self._add_clusters(found.others[-1])
 
+    def take_sample(self, probability: Floats) -> None:
+        """In place of a pass, use its own sample, which has most rows near a quantile's fit."""
+        sample, loss = self._sample, self._loss
+        weights, targets = sample.weights * probability, sample.shift + sample.scale * sample.target
+        targets = np.broadcast_to(targets, (self._aggregation.target + 1, len(weights)))
+        strip = Strip(sample.matrix, weights, sample.coordinates.weight, targets, (0,))
+        spread = weights[0] * np.eye(sample.coordinates.rank)
+        if np.ptp(weights) > 1e-9 * weights[0]:
+            spread = sample.matrix.gram(weights * sample.weights)
+        self._band = self._aggregation.thin(strip, probability)
+        self._sums = np.array([loss.above * loss.below * spread, spread, 0 * spread])
+
     def result(self) -> Uncertainty:
         """Return the errors of the coefficients."""
         band, loss, coordinates = self._band, self._loss, self._sample.coordinates
@@ -190,9 +202,7 @@ def _band_at(
     sample: Sample, target: int, loss: Loss, beta: Floats, rows: int, fits: int
 ) -> BandAggregation:
     """Ask for a band that covers the bandwidths around a fit."""
-    coordinates, gamma = sample.coordinates, sample.coordinates.centre(beta)
-    gamma[0] -= sample.shift
-    point, rank = coordinates.root @ gamma / sample.scale, coordinates.rank
+    coordinates, point, rank = sample.coordinates, sample.point(beta), sample.coordinates.rank
     residuals = sample.target - sample.matrix.matvec(point)
     tie = 1e-8 * lower_median(np.abs(residuals)) + 1e-13
     band = BandAggregation(

@@ -43,13 +43,14 @@ from streamcore.regression.optimize.normal import inverse_factor
 from streamcore.regression.optimize.program import LossRows, Optimum, Program
 
 TOLERANCE = 1e-12
-_ITERATIONS = 300
 _PATIENCE = 6
 _REFINEMENTS = 8
 _PENALTIES = (1e2, 1e5, 1e8, 1e11)
 
 
-def interior_point(program: Program, tolerance: float = TOLERANCE) -> Optimum:
+def interior_point(
+    program: Program, tolerance: float = TOLERANCE, iterations: int = 300
+) -> Optimum:
     """Minimise a program to a relative gap.
 
     The point is infeasible if the constraints cannot be met. The lower bound is -inf if a linear
@@ -61,9 +62,8 @@ def interior_point(program: Program, tolerance: float = TOLERANCE) -> Optimum:
     for penalty in _PENALTIES:
         # An unbounded program overflows; the iteration notices and ends.
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            optimum = _follow_path(
-                _PenalisedProgram.of(program, gradient_scale, penalty * gradient_scale), tolerance
-            )
+            problem = _PenalisedProgram.of(program, gradient_scale, penalty * gradient_scale)
+            optimum = _follow_path(problem, tolerance, iterations)
         if program.feasible(optimum.point):
             break
     return optimum
@@ -180,10 +180,10 @@ class _NewtonSystem:
         return self.rows.finish(dz, du, dv, dd)
 
 
-def _follow_path(problem: _PenalisedProgram, tolerance: float) -> Optimum:
+def _follow_path(problem: _PenalisedProgram, tolerance: float, iterations: int) -> Optimum:
     program, point = problem.program, problem.start()
     best, best_gap, idle, iteration = point, np.inf, 0, 0
-    for iteration in range(_ITERATIONS + 1):
+    for iteration in range(iterations + 1):
         residuals = problem.target - problem.fitted(point.z)
         size = problem.objective_scale(point.z, residuals)
         if program.linear is None and size <= program.resolution and program.feasible(point.z):

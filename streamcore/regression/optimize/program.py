@@ -27,7 +27,7 @@ from typing import Self
 
 import numpy as np
 
-from streamcore.linalg.model_matrix import ModelMatrix
+from streamcore.linalg.model_matrix import DenseMatrix, ModelMatrix
 from streamcore.linalg.rows import Floats
 from streamcore.regression.loss import Loss
 
@@ -96,6 +96,13 @@ class LossRows(AffineRows):
         """Return these rows' part of (3), for admissible multipliers."""
         gaps = self.loss.value(residuals) - duals * residuals
         return float((gaps + self.loss.conjugate(duals)).sum())
+
+
+def summed_row(score: Floats, cost: float, lift: Floats) -> LossRows:
+    """Return one row that costs ``cost - score . lift z``, for as long as that is positive."""
+    length = np.array([max(float(np.linalg.norm(score)), 1e-30 * cost, 1e-300)])
+    row = DenseMatrix.of_columns(score[:, None] / length)
+    return LossRows(row, lift, cost / length, Loss().times(length))
 
 
 @dataclass(frozen=True, eq=False)

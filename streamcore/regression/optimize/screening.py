@@ -5,118 +5,97 @@ one, as by Portnoy and Koenker (1997), and the interior point method solves what
 answer counts only if its multipliers prove it for every row, so a poor screen costs time alone.
 """
 
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from streamcore.linalg.model_matrix import DenseMatrix
 from streamcore.linalg.rows import Floats, Index
-from streamcore.regression.loss import Loss
-from streamcore.regression.optimize.interior import TOLERANCE
+from streamcore.regression.optimize.interior import TOLERANCE, interior_point
 from streamcore.regression.optimize.minimise import minimise
-from streamcore.regression.optimize.program import LossRows, Optimum, Program
+from streamcore.regression.optimize.program import LossRows, Optimum, Program, summed_row
+from streamcore.regression.optimize.smoothing import Approximation, approximate
 
 _KEPT_PER_RANK, _FEWEST = 40, 400
-_ROUNDS, _NEWTON_STEPS = 3, 12
+_ROUNDS = 4
+#: Rows that hold the fit are solved in fewer iterations. Others can take hundreds.
+BAND_ITERATIONS = 70
 
 
-def minimise_with_screening(program: Program) -> Optimum:
-    """Minimise a program from the origin. Only its first terms are screened."""
-    data, point = program.terms[0], np.zeros(program.size)
-    count = max(_KEPT_PER_RANK * program.size, _FEWEST, len(data.target) // 40)
-    plain = data.loss.p == 1 and not program.constraints and not program.squares
-    if plain and len(data.target) > 3 * count:
-        near = None
-        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            near = _smoothed_newton(program, count)
-        if near is not None and (optimum := _solve_near(program, near, count)):
-            return optimum
-    return minimise(program, point)
+def minimise_with_screening(program: Program, start: Floats | None = None) -> Optimum:
+    """Minimise a program, by default from the origin. Only its first terms are screened."""
+    start = np.zeros(program.size) if start is None else start
+    if can_screen(program) and (optimum := screen(program.shift(start))):
+        return replace(optimum, point=start + optimum.point)
+    return minimise(program, start)
 
 
-def _smoothed_newton(program: Program, count: int) -> Floats | None:
-    """Run Newton's method on a smoothed quantile loss, with a shrinking bandwidth.
+def minimise_bounded(program: Program, most: float) -> Optimum:
+    """Minimise a program whose linear part is trusted to gain no more than `most`.
 
-    It ends with half of `count` rows inside the bandwidth. Return None if ties defeat it.
+    That part is written as one more row, whose far kink keeps the program bounded. Only the point
+    and the multipliers of the result are those of the program that was given.
     """
-    (data, *others), point = program.terms, np.zeros(program.size)
-    centre, half = (data.loss.above - data.loss.below) / 2, (data.loss.above + data.loss.below) / 2
-    inverse_lengths, residuals = 1 / data.lengths, data.target
-    smoothed = len(residuals) // 4
-    for _ in range(_NEWTON_STEPS):
-        scaled = residuals * inverse_lengths
-        sizes = np.abs(scaled)
-        bandwidth = np.partition(sizes, smoothed)[smoothed]
-        inside = np.flatnonzero(sizes < bandwidth)
-        if not 1e-6 * sizes.mean() < bandwidth < np.inf or 2 * len(inside) < smoothed:
-            return None
-        scaled /= bandwidth
-        curvature = data.matrix.take(inside).gram((half * inverse_lengths)[inside] / bandwidth)
-        curvature = data.lift_gram(curvature)
-        curvature += 1e-4 * curvature.trace() / program.size * np.eye(program.size)
-        before = np.clip(scaled, -1, 1)
-        descent = data.transpose_times(centre + half * before)
-        for terms in others:
-            descent += terms.transpose_times(terms.loss.derivative(terms.residuals(point)))
-        step = np.asarray(np.linalg.solve(curvature, descent), float)
-        moves = data.fitted(step)
-        shifts, weighted_moves, decrease = (
-            moves * inverse_lengths / bandwidth,
-            half * moves,
-            descent @ step,
-        )
-        if not decrease > 0:
-            return None
-        # One secant step towards the length at which the smoothed cost stops falling.
-        length = min(decrease / (weighted_moves @ (before - np.clip(scaled - shifts, -1, 1))), 2.0)
-        point, residuals = point + length * step, residuals - length * moves
-        if length * np.abs(shifts[inside]).mean() < 0.3:
-            if smoothed == count // 2:
-                break
-            smoothed = max(smoothed // 4, count // 2)
-    return point if np.isfinite(point).all() else None
+    assert program.linear is not None
+    row, count = summed_row(-program.linear, most, np.eye(program.size)), len(program.terms)
+    optimum = minimise_with_screening(replace(program, terms=(*program.terms, row), linear=None))
+    return replace(optimum, duals=optimum.duals[:count] + optimum.duals[count + 1 :])
 
 
-def _solve_near(program: Program, point: Floats, count: int) -> Optimum | None:
-    """Solve near a point, and again with any row that turns out to be on the wrong side."""
+def can_screen(program: Program) -> bool:
+    """Tell whether a program is piecewise linear, has no constraint, and is long enough."""
     data = program.terms[0]
-    residuals = data.residuals(point)
-    psi = data.loss.derivative(residuals)
-    kept = np.argpartition(np.abs(residuals) / data.lengths, count)[:count]
+    is_plain = data.loss.p == 1 and not program.constraints and not program.squares
+    return is_plain and len(data.target) > 3 * kept_count(program)
+
+
+def screen(program: Program) -> Optimum | None:
+    """Return the proved optimum of a program that `can_screen`, or None if the screen fails."""
+    near = approximate(program, kept_count(program) // 2)
+    return _solve_near(program, near, kept_count(program)) if near else None
+
+
+def kept_count(program: Program) -> int:
+    """Return how many rows a screen keeps at first."""
+    return max(_KEPT_PER_RANK * program.size, _FEWEST, len(program.terms[0].target) // 100)
+
+
+def _solve_near(program: Program, near: Approximation, count: int) -> Optimum | None:
+    """Solve near a point, and again with any row that turns out to be on the wrong side."""
+    data, point = program.terms[0], near.point
+    residuals, lengths = data.residuals(point), near.lengths(data.matrix, data.lengths + 1e-100)
+    psi, scaled = data.loss.derivative(residuals), np.abs(residuals) / lengths
+    # Rows of rare categories are kept, wherever they lie. They alone hold the fit there.
+    scaled[data.lengths > np.partition(data.lengths, -count // 4)[-count // 4]] = 0
+    kept = np.flatnonzero(scaled <= np.partition(scaled, count)[count])
     winsorise = partial(np.clip, a_min=-program.outlier, a_max=program.outlier)
     sizes = winsorise(residuals)
     rest = replace(program, terms=program.terms[1:]).shift(point)
     size = sum(terms.loss.value(winsorise(terms.target)).sum() for terms in rest.terms)
     goal = max(4 * TOLERANCE * float(size + psi @ sizes), program.resolution)
     for _ in range(_ROUNDS):
+        if 2 * len(kept) > len(residuals):
+            return None
         psi[kept] = 0
-        terms = (_take_rows(data, kept, residuals), _sum_rows(data, psi, sizes), *rest.terms)
-        found = minimise(replace(rest, terms=terms), np.zeros(program.size))
+        summed = summed_row(data.matrix.rmatvec(psi), float(psi @ sizes), data.lift)
+        terms = (_take_rows(data, kept, residuals), summed, *rest.terms)
+        found = interior_point(replace(rest, terms=terms), iterations=BAND_ITERATIONS)
         solution = point + found.point
         wrong = np.flatnonzero(data.residuals(solution) * psi < 0)
-        if len(wrong) > count:
-            return None
         if not len(wrong):
-            duals = psi * (found.duals[1] / terms[1].loss.above)
+            duals = psi * (found.duals[1] / summed.loss.above)
             duals[kept] = found.duals[0]
             every = (duals, *found.duals[2:])
             gap, objective = program.gap(solution, every), program.objective(solution)
-            if not gap <= goal:
-                return None
-            return Optimum(solution, objective, objective - gap, every, found.iterations)
-        kept = np.append(kept, wrong)
+            if gap <= goal:
+                return Optimum(solution, objective, objective - gap, every, found.iterations)
+        if not 0 < len(wrong) <= len(kept):
+            # The rows that were kept did not hold the fit, so which others crossed says little.
+            count = min(4 * len(kept), len(scaled) - 1)
+            wrong = np.flatnonzero(scaled <= np.partition(scaled, count)[count])
+        kept = np.union1d(kept, wrong)
     return None
 
 
 def _take_rows(data: LossRows, index: Index, residuals: Floats) -> LossRows:
     return LossRows(data.matrix.take(index), data.lift, residuals[index], data.loss.take(index))
-
-
-def _sum_rows(data: LossRows, psi: Floats, residuals: Floats) -> LossRows:
-    """Return one row that costs what these do, for as long as none changes its side."""
-    score, cost = data.matrix.rmatvec(psi), psi @ residuals
-    length = np.array([max(float(np.linalg.norm(score)), 1e-30 * cost, 1e-300)])
-    row = DenseMatrix.of_columns(score[:, None] / length)
-    return LossRows(row, data.lift, cost / length, Loss().times(length))

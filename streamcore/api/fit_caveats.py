@@ -1,0 +1,158 @@
+"""Decide whether fits are exact for the rows and columns that were asked, and say why if not."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from streamcore.api.fit_dataset import lost_rows
+from streamcore.api.fitting import Fitter
+from streamcore.design.labels import Label
+from streamcore.display import as_list, shell_word
+from streamcore.errors import listing, warn
+from streamcore.linalg.rows import strips
+from streamcore.models.regression import Fit
+from streamcore.regression.problem import Solution
+from streamcore.regression.rounding import is_dependent
+
+_CENTRE = (
+    "Centre it: subtract a typical value, such as 2020 from a year, before taking powers or "
+    "products, and give a difference, such as a duration, in place of an end time."
+)
+# A column whose terms are so many times larger than what it adds to the others is nearly dependent.
+_NEARLY = 1e10
+
+
+def with_caveats(fits: list[Fit], fitter: Fitter, solutions: Sequence[Solution]) -> list[Fit]:
+    """Warn of all that keeps fits on all rows from being exact. Such fits have no proved gap."""
+    doubtful = _nearly_dependent(fitter, fits[0])
+    _warn_of_dependence(fits[0], fitter, doubtful)
+    if lacks_rows(fitter) or doubtful:
+        return [replace(one, exact=False, gap=1.0) for one in fits]
+    _warn_of_shortfall([one for one in solutions if one.gap > fitter.options.tol], fitter)
+    if solutions[0].cancellation > _NEARLY and all(one.exact for one in fits):
+        warn(
+            f"{_worst_column(fitter, solutions[0])} is nearly a combination of other columns. The "
+            "fit is exact, but its coefficients are large and offset each other, so predictions "
+            f"lose about {np.log10(solutions[0].cancellation):.0f} of their 16 digits. {_CENTRE}"
+        )
+    return fits
+
+
+def warn_of_approximate(fit: Fit, fitter: Fitter) -> None:
+    """Give the warnings that also apply to a fit on a coreset or a sample."""
+    _warn_of_dependence(fit, fitter, _nearly_dependent(fitter, fit))
+    lacks_rows(fitter)
+
+
+def lacks_rows(fitter: Fitter) -> bool:
+    """Tell whether rows may be left out for gaps in columns that the fit does not use, and warn."""
+    (most, gaps), dataset = lost_rows(fitter), fitter.dataset
+    if not most:
+        return False
+    counts = ", ".join(f"{name!r} in {count:,}" for name, count in gaps.items())
+    again = f"build again with --exclude {shell_word(as_list(list(gaps)))}"
+    advice = f"The sources cannot be read again, so {again}" if fitter.options.exact else again
+    warn(
+        f"The fit leaves out up to {most:,} of {dataset.count + (dataset.skipped or 0):,} rows for "
+        f"gaps in columns that it does not use. Missing: {counts}. "
+        f"{'' if fitter.options.exact else 'To use them, give --exact, or '}{advice}"
+    )
+    return True
+
+
+def _warn_of_shortfall(short: Sequence[Solution], fitter: Fitter) -> None:
+    if not short:
+        return
+    asked, dataset, worst = fitter.options, fitter.dataset, max(short, key=lambda one: one.gap)
+    passes = dataset.passes.count
+    after = f"after {passes} pass{'es' * (passes != 1)} " * bool(passes)
+    if worst.rounding > worst.gap / 100:
+        column = _worst_column(fitter, worst)
+        advice = f"Its terms are so much larger than its residuals that rounding counts. {column} "
+        advice += f"adds the most. {_CENTRE}"
+        if not (asked.exact or dataset.is_whole):
+            advice += " Or give --exact, which reads the rows to keep more digits."
+    elif dataset.is_stream:
+        advice = (
+            "A stream can be read only once, and its rows are sorted, drift or are mostly tied, or "
+            "the loss needs more than one read. Fit a file, or a store built with --keep-rows."
+        )
+    elif not fitter.passes_left and not dataset.held:
+        advice = "Raise --max-passes or --tol."
+    else:
+        advice = "It stopped because it made no more progress. Raise --tol, or fit a milder loss."
+    warn(
+        f"The fit is not exact: {after}the proved gap is {worst.gap:.2g}, above tol = {asked.tol:g}"
+        f"{', so it has no standard errors' * asked.standard_errors}. {advice}"
+    )
+
+
+def _worst_column(fitter: Fitter, solution: Solution) -> str:
+    """Name the last feature whose term is among the largest, or else the target."""
+    sizes, beta = fitter.sizes, solution.coefficients
+    first = len(sizes.means) - len(fitter.features)
+    terms = np.abs(beta[len(beta) - len(fitter.features) :])
+    terms = terms * np.hypot(sizes.means, sizes.spreads)[first:]
+    if not len(terms) or terms.max() < 0.01 * abs(beta[0]):
+        return "The target"
+    return f"Column {str(fitter.features[np.flatnonzero(terms >= terms.max() / 100)[-1]])!r}"
+
+
+def _nearly_dependent(fitter: Fitter, fit: Fit) -> list[list[str]]:
+    """Return the groups whose last column was dropped, though in the pilot it is not dependent."""
+    labels, found = {str(label): label for label in fitter.features}, []
+    for group in fit.dependent:
+        own: list[Label] = [labels[name] for name in group if name in labels]
+        is_absorbed = bool(fitter.options.absorb)
+        if all(label.level is not None for label in own) or (is_absorbed and len(own) == 1):
+            continue
+        pilot = fitter.dataset.select(own).pilot
+        some = next(strips(pilot.shape[0], len(own), 2_000_000))
+        columns = pilot.toarray(some).T
+        if fitter.problems[0].intercept:
+            columns = np.vstack([np.ones(columns.shape[1]), columns])
+        if not is_dependent(columns) and not (is_absorbed and _is_far_from_spanned(columns)):
+            found.append(group)
+    return found
+
+
+def _is_far_from_spanned(columns: np.ndarray) -> bool:
+    """Tell whether effects, and not the other columns alone, must make up the last column."""
+    centred = (columns[1:] - columns[1:].mean(axis=1)[:, None]).T
+    centred = centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
+    return bool(np.linalg.cond(centred) < 1e8)
+
+
+def _warn_of_dependence(fit: Fit, fitter: Fitter, doubtful: list[list[str]]) -> None:
+    """Name the features that the rows cannot tell apart."""
+    asked, dependent = fitter.options, [group for group in fit.dependent if group not in doubtful]
+    for group in doubtful[:3]:
+        warn(
+            f"{group[-1]!r} is so nearly a combination of {listing(group[:-1]) or 'a constant'} "
+            "that double precision cannot use what it adds. It is left out, so the fit is not "
+            f"exact. {_CENTRE}"
+        )
+    if asked.absorb:
+        _warn_of_absorbed_features(dependent, asked.absorb)
+    elif dependent and not asked.ridge:
+        groups = "; ".join(listing(group) for group in dependent[:6])
+        warn(
+            f"The {len(fit.coefficients)} coefficients have rank {fit.rank}, so other values "
+            f"fit equally well. These columns are linearly dependent: {groups}"
+            f"{'; and more' * (len(dependent) > 6)}. Leave out one of each group."
+        )
+
+
+def _warn_of_absorbed_features(dependent: list[list[str]], absorb: Sequence[str]) -> None:
+    if alone := [group[0] for group in dependent if len(group) == 1]:
+        warn(
+            f"The effects of {listing(absorb)} absorb {listing(alone)}, which cannot be told apart "
+            "from them. Such a coefficient is shown as 0, and means nothing. Leave it out."
+        )
+    if groups := [listing(group) for group in dependent if len(group) > 1]:
+        warn(
+            f"Beside the effects of {listing(absorb)}, these columns are linearly dependent, so "
+            f"other values fit equally well: {'; '.join(groups[:6])}"
+            f"{'; and more' * (len(groups) > 6)}. The last of each group is shown as 0."
+        )

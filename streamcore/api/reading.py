@@ -1,0 +1,122 @@
+"""Make the dataset of an exact fit, by reading its rows once."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from streamcore.api.coreset import warn_of_gaps
+from streamcore.api.dataset import Dataset
+from streamcore.api.fit_options import FitOptions
+from streamcore.design.labels import levels_of
+from streamcore.design.row_map import RowMap
+from streamcore.design.rows import Rows
+from streamcore.design.substitution import substitute
+from streamcore.design.suspects import warn_of_levels
+from streamcore.execution.passes import Passes
+from streamcore.execution.runtime import Runtime
+from streamcore.linalg.blas import single_threaded
+from streamcore.linalg.threads import thread_budget
+from streamcore.memory import BASE, Allowance
+from streamcore.models.provenance import PlainRows
+from streamcore.one_read import staging
+from streamcore.one_read.reading import WIDEST, Question, Reading
+from streamcore.sources.opening import OpenedSource
+from streamcore.sources.reader import NoRowsError
+from streamcore.tree.batch import add_counts, no_usable_rows, parts_as_read
+from streamcore.tree.memory import estimate_pass
+from streamcore.tree.planning import source_for
+from streamcore.tree.settings import Plan
+
+#: The most bytes of rows that a fit holds, with the vectors that its solver has for each.
+HELD_BYTES = 256e6
+_VECTORS = 8
+# Under a limit on memory, those rows are held this many times over while they are split and solved.
+_COPIES = 4
+
+
+def question_of(
+    passes: Passes | None, asked: FitOptions, features: Sequence[str], p: float
+) -> Question:
+    """Say what a read must keep for a fit. Rows that are already held need no `passes`."""
+    room, cells = HELD_BYTES, len(features) + len(asked.targets)
+    if passes and (limit := passes.runtime.memory):
+        room = min(room, (limit - passes.estimate(passes.readers).peak(1)) / _COPIES)
+    is_plain = p != 2 and not asked.restrictions
+    by_levels = is_plain and not asked.standard_errors
+    return Question(
+        features=features,
+        targets=asked.targets,
+        losses=[] if p == 2 or asked.absorb else asked.losses(p),
+        intercept=bool(asked.intercept),
+        keeps_band=is_plain and p == 1,
+        most=max(int(room / (8 * (cells + _VECTORS))), 10 * cells),
+        factor_width=0 if asked.absorb else WIDEST if by_levels else None,
+    )
+
+
+def read_source(
+    opened: OpenedSource, plan: Plan, runtime: Runtime, asked: FitOptions, features: Sequence[str]
+) -> Dataset:
+    """Read a plain source. Any later pass expects the same rows."""
+    source = source_for(opened, plan)
+    passes = Passes(lambda: [source], partial(estimate_pass, plan), runtime)
+    question = question_of(passes, asked, features, asked.p or 1)
+    row_map = RowMap((), asked.cluster if not asked.absorb else None, tuple(question.columns))
+    reading = _read(passes, row_map, question)
+    if reading is None:
+        raise NoRowsError(f"{opened.name} has no rows.")
+    leaves = [record for _, record in sorted(reading.tally.records, key=lambda pair: pair[0])]
+    parts, pieces = parts_as_read(source, leaves), [leaf.pieces for leaf in leaves]
+    rows = PlainRows(replace(source, parts=parts, expected=pieces))
+    passes.expect(rows.sources)
+    dataset = _with_gaps(Dataset(plan, passes, row_map, 0, rows.locations, reading), reading)
+    if not reading.tally.count:
+        raise no_usable_rows(opened.name, dataset.skipped or 0, dataset.missing)
+    warn_of_gaps(opened.name, dataset.count, dataset.skipped or 0, dataset.missing)
+    warn_of_levels(levels_of(reading.labels), plan.settings.categorical, opened.readers)
+    return replace(dataset, is_stream=not all(reader.repeatable for reader in opened.readers))
+
+
+def read_dataset(dataset: Dataset, question: Question, cluster: str | None = None) -> Dataset:
+    """Read the rows behind a dataset that are complete in a question's columns."""
+    row_map = replace(dataset.row_map, cluster=cluster, columns=tuple(question.columns))
+    reading = _read(dataset.passes, row_map, question)
+    assert reading
+    return _with_gaps(replace(dataset, row_map=row_map), reading)
+
+
+def hold_dataset(dataset: Dataset, question: Question) -> Dataset:
+    """Do as `read_dataset` does, for a dataset whose rows are all in memory."""
+    columns, substitutes = tuple(question.columns), dataset.row_map.substitutes
+    parts = [
+        replace(rows, values=substitute(rows.values.select(columns), substitutes))
+        for rows in dataset.held or [Rows(dataset.pilot.values, dataset.weights)]
+    ]
+    with thread_budget(dataset.passes.runtime.threads):
+        reading = staging.hold(parts, question)
+    row_map = replace(dataset.row_map, labels=reading.labels, columns=columns)
+    return replace(dataset, row_map=row_map, summary=reading, is_outdated=False)
+
+
+def _read(passes: Passes, row_map: RowMap, question: Question) -> Reading | None:
+    runtime, is_stream = passes.runtime, not all(reader.repeatable for reader in passes.readers)
+    held = _COPIES * 8 * question.most * (len(question.columns) + _VECTORS) * bool(runtime.memory)
+    spare = (runtime.memory or 0) - passes.estimate(passes.readers).peak(1)
+    allowance = Allowance(runtime.memory, BASE + max(min(held, spare - 1e6), 0) / 2)
+    with single_threaded(), thread_budget(runtime.threads), allowance.in_force():
+        return staging.read(passes, row_map, question, is_stream)
+
+
+def _with_gaps(dataset: Dataset, reading: Reading) -> Dataset:
+    """Take the counts from a reading. Rows of weight zero are not skipped, though none is kept."""
+    leaves = [record for _, record in reading.tally.records]
+    skipped = sum(leaf.skipped for leaf in leaves)
+    return replace(
+        dataset,
+        row_map=replace(dataset.row_map, labels=reading.labels, cluster=None),
+        summary=reading,
+        count=sum(leaf.rows for leaf in leaves) - skipped,
+        skipped=skipped,
+        missing=add_counts((leaf.missing for leaf in leaves), dataset.plan.schema.read),
+        is_outdated=False,
+    )

@@ -1,0 +1,61 @@
+"""What a read finds out about all rows: their levels, their moments, and what was skipped."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamcore.design.labels import Label, labels_of, ordered_labels
+from streamcore.design.limits import check_levels, check_width
+from streamcore.design.rows import Rows
+from streamcore.linalg.model_matrix import ALL
+from streamcore.linalg.moments import Moments, first_moments, merge, moments
+from streamcore.memory import require_memory
+from streamcore.tree.batch import LeafRecord
+
+# The square matrices that a leaf's moments take to make and to merge.
+_SQUARES = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """The `count` of usable rows, their `labels` and moments, and the record of each leaf."""
+
+    count: int
+    labels: tuple[Label, ...]
+    moments: Moments
+    records: tuple[tuple[int, LeafRecord], ...] = ()
+
+    @classmethod
+    def of(cls, rows: Rows, columns: Sequence[str], factor_width: int | None) -> "Tally":
+        """Measure one leaf. Beyond `factor_width` encoded columns, leave out second moments."""
+        if not len(rows):
+            return cls(0, (), Moments(0.0, np.empty(0), np.empty((0, 0))))
+        texts = rows.values.texts
+        check_levels({name: text.present() for name, text in texts.items()}, len(rows))
+        check_width(labels := labels_of(rows.values, columns))
+        matrix, weights = rows.encode(labels).matrix, rows.weights
+        if factor_width is not None and len(labels) > factor_width and (texts or not factor_width):
+            return cls(len(rows), labels, first_moments(matrix.take(ALL), weights))
+        what = f"The {len(labels):,} columns that the table has once text is encoded need"
+        require_memory(8 * _SQUARES * len(labels) ** 2, what, "choose fewer features")
+        is_unweighted = weights[0] == 1 == weights.min() == weights.max()
+        return cls(len(rows), labels, moments(matrix, None if is_unweighted else weights))
+
+    def join(self, other: "Tally", columns: Sequence[str]) -> "Tally":
+        """Return the tally of the rows of both."""
+        labels = self.labels
+        if other.labels != labels:
+            check_width(labels := ordered_labels(columns, (*labels, *other.labels)))
+        parts = [one for one in (self, other) if one.count] or [self]
+        place = {label: position for position, label in enumerate(labels)}
+        widened = [
+            one.moments.widen(np.array([place[x] for x in one.labels], np.intp), len(labels))
+            for one in parts
+        ]
+        return Tally(self.count + other.count, labels, merge(widened), self.records + other.records)
+
+    def moments_of(self, labels: Sequence[Label]) -> Moments:
+        """Return the moments of some of the encoded columns."""
+        place = {label: position for position, label in enumerate(self.labels)}
+        return self.moments.select([place[label] for label in labels])
