@@ -14,6 +14,7 @@ from streamcore.one_read.staging import read_again
 from streamcore.regression.exact.descent import Budget, Descent
 from streamcore.regression.memory import Need
 from streamcore.regression.problem import Solution
+from streamcore.regression.rounding import EPSILON
 
 # After so many reads that keep a band, the passes that sample one take over.
 _BANDED_READS = 3
@@ -114,6 +115,9 @@ def _descend(fitter: Fitter, reading: Reading | None, places: list[int]) -> list
         targets = sorted({place // len(problems) for place in places})
         groups = [[target * len(problems) + j for j in order] for target in targets]
     passes = max(options.max_passes, 100) if dataset.held else fitter.passes_left
+    if EPSILON * fitter.coordinates.facts[2] > options.tol:
+        # These coordinates can prove nothing, and need only give refinement a start.
+        passes = min(passes, 2)
     budget = Budget(tolerance=options.tol, passes=passes, rows=dataset.count, fits=len(places))
     need = Need.of_passes(samples[0].matrix, budget.band(samples[0].matrix), len(groups[0]))
     need.require()

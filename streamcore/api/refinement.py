@@ -20,30 +20,46 @@ from streamcore.regression.problem import Solution
 from streamcore.regression.refinement import Restatement
 from streamcore.regression.rounding import EPSILON
 
-_ROUNDS = 3
 
 
 def refine(fitter: Fitter, solutions: Sequence[Solution], may_read: bool) -> list[Solution]:
     """Return solutions whose gaps count rounding, each as near to the tolerance as it can be."""
     solutions = [fitter.allow_for_rounding(one, place) for place, one in enumerate(solutions)]
     count, dataset, tol = len(fitter.problems), fitter.dataset, fitter.options.tol
-    places = list(range(len(solutions)))
-    for _ in range(_ROUNDS):
-        places = [j for j in places if _is_limited_by_rounding(solutions[j], tol)]
-        for target, group in groupby(list(places), lambda place: place // count):
-            if not (dataset.held or dataset.is_whole or (may_read and fitter.passes_left >= 2)):
-                return solutions
-            own = list(group)
-            if fitter.options.non_crossing:
-                own = list(range(target * count, (target + 1) * count))
-            found = _fit_again(fitter, own, [solutions[j] for j in own])
+    places = [j for j, one in enumerate(solutions) if _is_limited_by_rounding(one, tol)]
+    if not places:
+        return solutions
+    first = [False] * fitter.coordinates.intercept
+    numbers = np.array([*first, *(label.level is None for label in fitter.features)], bool)
+    restatement = Restatement(fitter.coordinates, numbers)
+
+    def improve(own: list[int], restatement: Restatement) -> None:
+        if dataset.held or dataset.is_whole or (may_read and fitter.passes_left >= 2):
+            found = _fit_again(fitter, restatement, own, [solutions[j] for j in own])
             for place, new in zip(own, found, strict=True):
-                is_better = new.gap < solutions[place].gap / 2 or new.gap <= tol
-                if is_better or new.gap <= solutions[place].gap or fitter.options.non_crossing:
+                if new.gap <= max(solutions[place].gap, tol) or len(own) > 1:
                     solutions[place] = new
-                if place in places and (new.gap <= tol or not is_better):
-                    places.remove(place)
+
+    for target, group in groupby(places, lambda place: place // count):
+        if fitter.options.non_crossing:
+            improve(list(range(target * count, (target + 1) * count)), restatement)
+            continue
+        improve(own := list(group), restatement)
+        for place in own:
+            # A fit may be far from the origin that it shared, or that may have been poor.
+            if solutions[place].gap > tol:
+                improve([place], restatement)
+            # With the slopes rounded, the other coefficients can still make the best of them.
+            if (one := solutions[place]).gap > tol:
+                unit = _length(fitter, fitter.problems[place % count].loss, one)
+                if (rest := restatement.fixing_coarse(one.coefficients, unit)).fixed:
+                    improve([place], rest)
     return solutions
+
+
+def _length(fitter: Fitter, loss: Loss, solution: Solution) -> float:
+    """Return the length of a fit's residuals, in the coordinates."""
+    return fitter.sizes.typical_residual(loss, solution.objective) * fitter.sizes.weight**0.5
 
 
 def _is_limited_by_rounding(solution: Solution, tol: float) -> bool:
@@ -52,28 +68,22 @@ def _is_limited_by_rounding(solution: Solution, tol: float) -> bool:
     return is_off and solution.is_measured and solution.rounding > solution.gap / 100
 
 
-def _fit_again(fitter: Fitter, places: list[int], before: list[Solution]) -> list[Solution]:
+def _fit_again(fitter: Fitter, restatement: Restatement, places: list[int], before: list[Solution]) -> list[Solution]:
     """Correct some fits of one target, starting from the first."""
     labels, asked, count = fitter.features, fitter.options, len(fitter.problems)
     target, origin = asked.targets[places[0] // count], before[0].coefficients
     first = int(fitter.coordinates.intercept)
-    numbers = np.array([False] * first + [label.level is None for label in labels], bool)
-    restatement = Restatement(fitter.coordinates, numbers)
     substitutes = {target: _combination(labels, -origin, target)}
     for column in restatement.replaced:
-        multiples = restatement.change[:, column] * (column not in restatement.redundant)
+        multiples = restatement.change[:, column] * (column not in restatement.zeroed)
         substitutes[labels[column - first].column] = _combination(labels, multiples)
     problems = [fitter.problems[place % count] for place in places]
     restated = [restatement.problem(problem, origin) for problem in problems]
     again = _restated_fitter(replace(fitter, problems=restated), target, substitutes)
     found = [again.allow_for_rounding(one, j) for j, one in enumerate(find_optima(again).found)]
-    sizes = [
-        fitter.sizes.typical_residual(p.loss, f.objective)
-        for p, f in zip(problems, found, strict=True)
-    ]
     betas = [
-        restatement.coefficients(problem, origin, one.coefficients, size)
-        for problem, one, size in zip(problems, found, sizes, strict=True)
+        restatement.coefficients(problem, origin, one, _length(fitter, problem.loss, one))
+        for problem, one in zip(problems, found, strict=True)
     ]
     residuals = [_combination(labels, -beta, target) for beta in betas]
     measure = Sum(partial(_losses, residuals, [problem.loss for problem in problems]))
@@ -83,7 +93,7 @@ def _fit_again(fitter: Fitter, places: list[int], before: list[Solution]) -> lis
         for old, beta, loss, problem in zip(before, betas, losses, problems, strict=True)
     ]
     objectives = np.array([one.objective for one in done])
-    lowers = np.array([one.objective * (1 - one.gap) for one in found])
+    lowers = np.array([one.objective * (1 - one.gap) for one in (before if restatement.fixed else found)])
     if asked.non_crossing:
         objectives, lowers = (np.full(len(done), each.sum()) for each in (objectives, lowers))
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -91,7 +101,8 @@ def _fit_again(fitter: Fitter, places: list[int], before: list[Solution]) -> lis
     for place, problem, one, gap in zip(places, problems, done, gaps.tolist(), strict=True):
         is_perfect = fitter.is_perfect(one, problem.loss, target)
         gap = 0.0 if is_perfect else min(gap, 1.0)
-        done[places.index(place)] = replace(one, gap=gap, rounding=gap)
+        j = places.index(place)
+        done[j] = replace(one, gap=gap, rounding=max(gap - found[j].gap + found[j].rounding, 0))
     return done
 
 

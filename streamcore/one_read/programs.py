@@ -6,7 +6,7 @@ The *estimate* corrects the tangents by the drawn rows, and shows where to go if
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from math import sqrt
 
 import numpy as np
@@ -74,8 +74,8 @@ class Programs:
         """Return each fit's optimum on all rows, where this reading proves one."""
         estimates = self.estimates
         if self.reading.stages:
-            self._band_solvers  # noqa: B018
-            estimates = parallel_map(self._prove, range(len(estimates)))
+            solvers = self._band_solvers() if self._band else []
+            estimates = parallel_map(partial(self._prove, solvers), range(len(estimates)))
         return [self._solution(j, one) if one else None for j, one in enumerate(estimates)]
 
     def tangents(self, fit: int) -> tuple[Tangents, Floats]:
@@ -108,9 +108,9 @@ class Programs:
         ]
         return self.reading.regions(np.array(coefficients), units, shape)
 
-    def _prove(self, fit: int) -> QuantileFit | None:
+    def _prove(self, solvers: list[QuantileSolver], fit: int) -> QuantileFit | None:
         (target, loss), estimate = self._fits[fit], self.estimates[fit]
-        if not (estimate and self._band_rows and self._is_within_regions(fit, estimate)):
+        if not (estimate and solvers and self._is_within_regions(fit, estimate)):
             return None
         share = (
             _SHORT_WAY
@@ -118,7 +118,7 @@ class Programs:
             / self.samples[target].weights[: self._band_rows].sum()
         )
         start = Approximation(estimate.point, None)
-        found = self._band_solvers[target].solve(loss, start, share, self._summed(fit))
+        found = solvers[target].solve(loss, start, share, self._summed(fit))
         return found if found and self._is_within_regions(fit, found) else None
 
     def _is_within_regions(self, fit: int, found: QuantileFit) -> bool:
@@ -211,7 +211,6 @@ class Programs:
         first = QuantileSolver(self.samples[0])
         return [first, *(QuantileSolver(sample, first.lengths) for sample in self.samples[1:])]
 
-    @cached_property
     def _band_solvers(self) -> list[QuantileSolver]:
         matrix, some = StackedMatrix([part[0] for part in self._band]), slice(self._band_rows)
         return [

@@ -198,7 +198,11 @@ def _dependency(
 ) -> tuple[Index, Floats]:
     """Return the earlier columns that a redundant column needs, and the multiple of each."""
     inverse = inverse[:, : len(earlier)]
-    combination = inverse[earlier] @ (scaled[:, column] @ (scaled @ inverse))
+    basis, combination = scaled @ inverse, np.zeros(len(earlier))
+    # Where the earlier columns are ill conditioned, one round would leave some of each in it.
+    for _ in range(3):
+        left = scaled[:, column] - scaled[:, earlier] @ combination
+        combination += inverse[earlier] @ (left @ basis)
     error_if_left_out = np.abs(combination) / np.linalg.norm(inverse[earlier], axis=1)
     noise = np.hypot(errors[column], np.linalg.norm(combination * errors[earlier]))
     members = earlier[error_if_left_out > noise]

@@ -15,6 +15,7 @@ from streamcore.linalg.model_matrix import DenseMatrix, ModelMatrix
 from streamcore.linalg.rows import Floats, Index
 from streamcore.regression.coordinates import Coordinates, independent_columns, nonzero_norms
 from streamcore.regression.loss import Loss
+from streamcore.regression.optimize.interior import interior_point
 from streamcore.regression.optimize.program import (
     AffineRows,
     LinearConstraints,
@@ -29,6 +30,8 @@ ROUNDING = 4 * float(np.finfo(float).eps)
 OUTLIER = 100.0
 # A coefficient this near a bound, or the lasso's zero, in units of z, is put on it.
 _SNAP = 1e-10
+# Flat directions are bounded at this many times the size of the fit and of its violations.
+_BOX = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +100,29 @@ class Formulation:
     program: Program
     directions: Floats
     start: Floats
+    #: (size, k): orthonormal directions in which nothing but a constraint changes.
+    flat: Floats
+
+    def least_flat(self, z: Floats) -> tuple[Floats, bool]:
+        """Go along the flat directions until the redundant coefficients are as small as allowed.
+
+        Also tell whether that is well inside the box, which then has no part in the optimum.
+        """
+        if not self.flat.size:
+            return z, True
+        coordinates, (*held, box) = self.sample.coordinates, self.program.constraints
+        redundant = [group[-1] for group in coordinates.dependent]
+        rows = coordinates.scales[redundant, None] * self.directions[redundant]
+        rows /= np.linalg.norm(rows @ self.flat)
+        along, identity = rows @ self.flat, np.eye(self.flat.shape[1])
+        first = z - self.flat @ np.linalg.lstsq(along, rows @ z)[0]
+        moves = tuple(replace(one.shift(first), lift=self.flat) for one in held)
+        size = AffineRows(DenseMatrix(along), identity, np.zeros(len(along)))
+        program = Program(len(identity), (), moves, (size,))
+        if not program.feasible(np.zeros(len(identity))):
+            first = first + self.flat @ interior_point(program).point
+        z = first if all(one.are_met(first) for one in held) else z
+        return z, bool((box.residuals(z) < box.target / 100).all())
 
     def read(self, z: Floats) -> tuple[Floats, float]:
         """Return beta, and how far its fit moved as coefficients were put on their bounds."""
@@ -188,6 +214,10 @@ def formulate(sample: Sample, problem: Problem) -> Formulation:
         block.violation(start) + sample.spread * np.sqrt(coordinates.weight)
         for block in linear_constraints
     )
+    flat = np.empty((size, 0))
+    if size > coordinates.rank and not penalty_scale:
+        flat = np.linalg.svd(lift)[2][coordinates.rank :].T
+        linear_constraints += (_box(flat, _BOX * radius, constraint_tolerance(sample)),)
     noise = ROUNDING * data.lengths * radius
     program = Program(
         size,
@@ -197,7 +227,7 @@ def formulate(sample: Sample, problem: Problem) -> Formulation:
         resolution=float(np.minimum(loss.above, loss.below) @ noise**p),
         outlier=OUTLIER * sample.spread,
     )
-    return Formulation(sample, problem, program, directions, start)
+    return Formulation(sample, problem, program, directions, start, flat)
 
 
 def constraint_tolerance(sample: Sample) -> float:
@@ -267,6 +297,13 @@ def _linear_constraints(
             constraint_tolerance(sample),
         ),
     )
+
+
+def _box(flat: Floats, size: float, tolerance: float) -> LinearConstraints:
+    """Bound some directions, along which an interior point would otherwise run off."""
+    rows, count = DenseMatrix.of_columns(np.hstack([flat, -flat])), 2 * flat.shape[1]
+    sides = np.full(count, -size)
+    return LinearConstraints(rows, np.eye(len(flat)), sides, np.zeros(count, bool), tolerance)
 
 
 def _start(sample: Sample, loss: Loss, data: LossRows, shrinkage: Floats) -> Floats:

@@ -45,17 +45,22 @@ class Problem:
         return float(self.lasso * np.abs(slopes).sum() + squares)
 
     def touched_bounds(self, beta: Floats, slack: Floats) -> Floats:
-        """Return the bound, or the lasso's zero, within `slack` of each coefficient; or NaN."""
+        """Return the bound, or the lasso's zero, that each coefficient is at or within slack of.
+
+        Where there is none it is NaN.
+        """
         bounds = np.full(len(beta), np.nan)
         if self.lasso and not self.penalised:
             bounds[(np.abs(beta) <= slack) & (np.arange(len(beta)) >= self.intercept)] = 0.0
         if (held := self.constraints) is not None:
+            sides = held.lower, held.upper
             for row in np.flatnonzero(np.count_nonzero(held.matrix, axis=1) == 1):
                 (column,) = np.flatnonzero(held.matrix[row])
-                for side in (held.lower[row], held.upper[row]):
-                    bound = side / held.matrix[row, column]
-                    if abs(beta[column] - bound) <= slack[column]:
-                        bounds[column] = bound
+                low, high = sorted(side[row] / held.matrix[row, column] for side in sides)
+                if beta[column] <= low + slack[column]:
+                    bounds[column] = low
+                elif beta[column] >= high - slack[column]:
+                    bounds[column] = high
         return bounds
 
 

@@ -12,40 +12,54 @@ from functools import cached_property
 import numpy as np
 
 from streamcore.linalg.rows import Floats
-from streamcore.regression.coordinates import Coordinates
-from streamcore.regression.problem import Constraints, Problem
+from streamcore.regression.coordinates import Coordinates, nonzero_norms
+from streamcore.regression.problem import Constraints, Problem, Solution
 from streamcore.regression.rounding import round_coefficients
 
 # A column is replaced if its coordinate is this many times smaller than its terms.
 _CANCELS = 100.0
-# A coefficient is put on its bound, or on the lasso's zero, if that moves the fit by this share of
-# a typical residual. And so small a share of it is not worth rounding away.
+# A coefficient is put on its bound, or on the lasso's zero, if that costs no more than this share
+# of the objective. And so small a share is not worth rounding away.
 _SNAP, _NEGLIGIBLE = 1e-10, 1e-13
 
 
 @dataclass(frozen=True, eq=False)
 class Restatement:
-    """The new columns of a design with these coordinates. Only `numbers`, (d,), may be replaced."""
+    """The new columns of a design with these coordinates. Only `numbers`, (d,), may be replaced.
+
+    If some columns are `fixed`, their coefficients stay as they are, and no others are replaced.
+    """
 
     coordinates: Coordinates
     numbers: np.ndarray
+    fixed: tuple[int, ...] = ()
+
+    def fixing_coarse(self, beta: Floats, unit: float) -> "Restatement":
+        """Fix the slopes whose floats lie too far apart for residuals of this length."""
+        steps = np.spacing(np.abs(beta)) * self.coordinates.scales
+        is_coarse = self.numbers & (steps > _SNAP * unit / 100)
+        return replace(self, fixed=tuple(np.flatnonzero(is_coarse).tolist()))
 
     @cached_property
-    def redundant(self) -> list[int]:
-        """The numeric columns that others span. They become zero."""
-        return [group[-1] for group in self.coordinates.dependent if self.numbers[group[-1]]]
+    def zeroed(self) -> list[int]:
+        """The columns that become zero: the fixed ones, and the numbers that others span."""
+        spanned = [group[-1] for group in self.coordinates.dependent if self.numbers[group[-1]]]
+        return [*spanned, *self.fixed]
 
     @cached_property
     def change(self) -> Floats:
-        """The (d, d) multiples of the old columns in each new one. It has a diagonal of ones."""
+        """The (d, d) multiples of the old columns in each new one."""
         coordinates, change = self.coordinates, np.eye(len(self.numbers))
+        if self.fixed:
+            change[:, self.zeroed] = 0
+            return change
         directions, kept = coordinates.directions, coordinates.kept
         offsets = np.append([0] * coordinates.intercept, np.abs(coordinates.center))
         sizes = (coordinates.scales + offsets * np.sqrt(coordinates.weight)) @ np.abs(directions)
         for place in np.flatnonzero(self.numbers[kept] & (sizes > _CANCELS)):
             direction = directions[:, place] / directions[kept[place], place]
             change[:, kept[place]] = coordinates.uncentre(direction)
-        for column in self.redundant:
+        for column in self.zeroed:
             null = change[:, column] - directions @ coordinates.root[:, column]
             change[:, column] = coordinates.uncentre(null)
         return change
@@ -54,7 +68,7 @@ class Restatement:
     def replaced(self) -> list[int]:
         """The columns that are no longer what they were."""
         is_new = (self.change != np.eye(len(self.change))).any(axis=0)
-        return sorted({*np.flatnonzero(is_new).tolist(), *self.redundant})
+        return sorted({*np.flatnonzero(is_new).tolist(), *self.zeroed})
 
     def problem(self, problem: Problem, origin: Floats) -> Problem:
         """Return a problem in the new unknowns."""
@@ -64,23 +78,39 @@ class Restatement:
             held = Constraints(held.matrix @ self.change, held.lower - there, held.upper - there)
         return replace(problem, constraints=held, penalised=(self.change[slopes], origin[slopes]))
 
-    def coefficients(self, problem: Problem, origin: Floats, b: Floats, residual: float) -> Floats:
-        """Return the floats whose fit is nearest to that of b, given its typical residual."""
-        coordinates = self.coordinates
+    def coefficients(self, problem: Problem, origin: Floats, found: Solution, unit: float) -> Floats:
+        """Return the floats that do nearly as well as a solution in the new unknowns.
+
+        `unit` is the length of its residuals, in the coordinates.
+        """
+        coordinates, b = self.coordinates, found.coefficients
         exact = [
             Fraction(start) + sum(Fraction(row[j]) * Fraction(b[j]) for j in np.flatnonzero(row))
             for start, row in zip(origin, self.change, strict=True)
         ]
-        beta, unit = np.array(exact, dtype=float), residual * np.sqrt(coordinates.weight)
-        freedom = np.linalg.norm(coordinates.uncentre(coordinates.directions), axis=1)
-        slack = _SNAP * unit * np.maximum(freedom, 1 / coordinates.scales) + np.spacing(abs(beta))
-        bounds = problem.touched_bounds(beta, slack)
-        beta, free = np.where(np.isnan(bounds), beta, bounds), np.isnan(bounds)
-        free &= np.isin(np.arange(len(beta)), coordinates.kept)
-        root = coordinates.root @ np.linalg.inv(coordinates.uncentre(np.eye(len(beta))))
-        found = []
+        beta = np.array(exact, dtype=float)
+        # The length of a move in this metric is about the share of the objective that it can cost.
+        metric = coordinates.root @ np.linalg.inv(coordinates.uncentre(np.eye(len(beta))))
+        metric /= unit or 1.0
+        if found.objective and (problem.lasso or problem.ridge):
+            slopes = (problem.lasso + 2 * problem.ridge * np.abs(beta)) / found.objective
+            slopes += np.sqrt(problem.ridge / found.objective)
+            metric = np.vstack([metric, np.diag(slopes)[int(problem.intercept) :]])
+        freedom = unit * np.linalg.norm(coordinates.uncentre(coordinates.directions), axis=1)
+        alone = 1 / nonzero_norms(metric)
+        tries = [
+            self._round(exact, problem.touched_bounds(beta, _SNAP * slack), metric)
+            for slack in (np.maximum(freedom, alone), alone)
+        ]
+        return tries[tries[0][0] > max(_SNAP, tries[1][0])][1]
+
+    def _round(self, exact: list[Fraction], bounds: Floats, metric: Floats) -> tuple[float, Floats]:
+        """Put coefficients on any bounds, and return the least error that others leave, and all."""
+        beta, found = np.where(np.isnan(bounds), np.array(exact, dtype=float), bounds), []
+        free = np.isnan(bounds) & np.isin(np.arange(len(beta)), self.coordinates.kept)
+        free[list(self.fixed)] = False
         for _ in range(4):
             defect = np.array([x - Fraction(y) for x, y in zip(exact, beta, strict=True)], float)
-            found.append((np.linalg.norm(root @ defect), beta))
-            beta = round_coefficients(beta, defect, root, free, _NEGLIGIBLE * unit)
-        return min(found, key=lambda pair: pair[0])[1] + 0.0
+            found.append((float(np.linalg.norm(metric @ defect)), beta + 0.0))
+            beta = round_coefficients(beta, defect, metric, free, _NEGLIGIBLE)
+        return min(found, key=lambda pair: pair[0])

@@ -6,7 +6,6 @@ where those terms are far larger than the residuals.
 """
 
 from dataclasses import dataclass, replace
-from math import sqrt
 
 import numpy as np
 
@@ -17,9 +16,11 @@ from streamcore.regression.loss import Loss
 from streamcore.regression.problem import Solution
 
 EPSILON = float(np.finfo(float).eps)
-# The roundings that are allowed for each term of a fitted value. Errors of either sign cancel, so
-# the soak test of hard problems sees under a tenth of this.
+# The roundings that are allowed for each term of a fitted value. They are taken to add up,
+# though errors of either sign mostly cancel.
 _ROUNDINGS = 2.0
+# The roundings of a sum over all rows.
+_SUM_ROUNDINGS = 128
 # A perfect fit's residuals are within so many roundings of its terms, and this share of its spread.
 _PERFECT_ROUNDINGS, _PERFECT_SHARE = 128.0, 1e-10
 # Columns that agree to 15 written digits, as R and Excel save them, are dependent.
@@ -58,15 +59,17 @@ def allow_for_rounding(
     beta, residual = solution.coefficients, sizes.typical_residual(loss, solution.objective)
     if loss.p > 2 and solution.objective < 1e-290:
         return solution
-    error = _ROUNDINGS * sizes.rounding(beta) + solution.moved
+    fitted = min(float(np.abs(beta) @ sizes.spreads), target_spread)
+    error = _ROUNDINGS * sizes.rounding(beta) + EPSILON * solution.cancellation * fitted
+    error += solution.moved
     if sizes.is_perfect(beta, residual + error, target_spread):
         return replace(solution, gap=0.0)
-    # On its higher side, a quantile's loss has few rows but a steep slope.
-    steepness = sqrt(float(np.maximum(loss.above, loss.below) / np.minimum(loss.above, loss.below)))
+    # Every error might fall on the steep side of a quantile's loss.
+    steepness = float(np.maximum(loss.above, loss.below) / np.minimum(loss.above, loss.below))
     share = loss.p * steepness * error / residual if residual else 1.0
-    share = min(share + EPSILON * solution.cancellation, 1.0)
+    share = min(share + EPSILON * (solution.cancellation + _SUM_ROUNDINGS), 1.0)
     # Least squares is flat at its optimum, unless something else holds it there.
-    added = (4 * share) ** 2 if loss.p == 2 and not solution.is_held else share
+    added = (4 * share) ** 2 + EPSILON * _SUM_ROUNDINGS if loss.p == 2 and not solution.is_held else share
     return replace(solution, gap=min(solution.gap + added, 1.0), rounding=share)
 
 

@@ -151,7 +151,8 @@ def _relative_gap(program: Program, optimum: Optimum) -> float:
 def read_solution(form: Formulation, z: Floats, gap: float, loss: float | None = None) -> Solution:
     """Return the fit at z. Unless its loss is given, it is the loss on the sample."""
     sample, problem = form.sample, form.problem
-    beta, moved = form.read(z)
+    z, is_inside = form.least_flat(z)
+    (beta, moved), gap = form.read(z), gap if is_inside else 1.0
     if problem.constraints is not None:
         _check_met(problem.constraints, beta, sample)
     if loss is None:

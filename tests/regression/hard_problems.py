@@ -61,6 +61,9 @@ class Hard:
             del self.simple[f"c{j}_start"]
         elif kind == "sum":
             a, b = rng.standard_normal((2, n)) * rng.choice([1, 100], (2, 1))
+            if "tiny" in self.kinds:
+                # Beside such noise, the rounding of the sum would be a column of its own.
+                a, b = np.round(np.array([a, b]) * 2**20) / 2**20
             for name, values in zip("abc", (a, b, a + b), strict=True):
                 self.add(f"c{j}_{name}", values)
         elif kind == "rare":
@@ -145,6 +148,7 @@ class Judge:
         self.to_slopes = inverse[1:].astype(float)
         theta = np.array(list(map(as_long, theta)))
         self.residuals = (hard.table["y"] - theta[0]) - self.design[:, 1:].astype(LONG) @ theta[1:]
+        self.rounding = float(np.finfo(LONG).eps * np.abs(theta) @ np.abs(self.design).mean(axis=0))
         self.low, self.high = np.full((2, size), [[-np.inf], [np.inf]])
         for name, sides in hard.options.get("bounds", {}).items():
             j = hard.simple[name]
@@ -161,6 +165,12 @@ class Judge:
         penalty = self.options.get("lasso", 0) * np.abs(slopes).sum()
         penalty += self.options.get("ridge", 0) * slopes @ slopes
         return (self.weights * sides) @ np.abs(residuals) ** self.p, penalty
+
+    @property
+    def own_error(self):
+        """The share of the objective that this judge's own rounding may be."""
+        total = float(sum(self.parts(np.zeros(len(self.beta))))) / self.weights.sum()
+        return 1e-15 + self.p * self.rounding / (total ** (1 / self.p) + 1e-300)
 
     def excess(self):
         """Return the share of the objective that an independent solver can still gain."""

@@ -34,7 +34,7 @@ from streamcore.regression.formulation import (
     formulate,
     lower_median,
 )
-from streamcore.regression.optimize.program import LinearConstraints, Optimum, Program
+from streamcore.regression.optimize.program import LinearConstraints, Optimum, Program, lower_bound
 from streamcore.regression.optimize.screening import minimise_bounded, minimise_with_screening
 from streamcore.regression.problem import Problem, Solution
 from streamcore.regression.quantiles import Tangents
@@ -45,6 +45,8 @@ _ROUNDING = float(np.finfo(float).eps)
 # The most numbers in the bands of all fits together, and of any one.
 _ALL_CELLS, _BAND_CELLS = 12_000_000, 3_000_000
 _ACTIVE_PER_RANK = 40
+# The passes in a row that may bring nothing. Each failure among them doubles the band.
+_PATIENCE = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,7 +103,7 @@ class Descent:
         self._losses = [problem.loss for problem in problems]
         self._program, self._picks = join_programs([form.program for form in self._forms])
         self._lifts = [terms.lift for terms in self._program.terms[: len(problems)]]
-        self._passes = self._failures = 0
+        self._passes = self._failures = self._idle = 0
         # The highest proved lower bound on the optimum.
         self._lower = 0.0
         # The best feasible point, and the last one of any kind.
@@ -111,8 +113,9 @@ class Descent:
         self._pilots_at_best = self._pilots
 
     def request(self) -> PassRequest | None:
-        """Ask for the bands at z, unless the gap is within the tolerance or the passes are used."""
-        if self._passes == self._budget.passes or (self._best and self._is_done(self._best)):
+        """Ask for the bands at z, unless it is done, has stalled, or has used its passes."""
+        is_over = self._passes == self._budget.passes or self._idle >= _PATIENCE
+        if is_over or (self._best and self._is_done(self._best)):
             return None
         size = _ACTIVE_PER_RANK * self._coordinates.rank
         self._bands = list(map(self._band, self._lifts, self._pilots))
@@ -122,6 +125,17 @@ class Descent:
         return PassRequest(self._bands, self._crossings)
 
     def update(self, found: PassResult) -> None:
+        """Take a pass, and count it as idle if it improves neither the gap nor the objective."""
+        before = self._best
+        self._judge(found)
+        if before and (best := self._best):
+            gain = before.objective - best.objective
+            gap, old = (min(one.gap, one.objective) for one in (best, before))
+            is_idle = gap > 0.7 * old and gain <= max(self._goal(best), 1e-6 * gap)
+            self._idle = self._idle + 1 if is_idle else 0
+        self._idle += self._best is None and self._passes > 3 * _PATIENCE
+
+    def _judge(self, found: PassResult) -> None:
         """Judge z by its loss on all rows, and go on from it or back to the best point."""
         self._passes += 1
         each = zip(found.bands, self._lifts, self._losses, strict=True)
@@ -165,7 +179,7 @@ class Descent:
         gap = surrogate.gap_bound(step)
         if gap > goal and (self._passes == self._budget.passes or step.decrease < goal):
             gap = min(gap, surrogate.gap_bound(surrogate.minimise_bound()))
-        self._lower = max(self._lower, here.objective - gap)
+        self._lower = max(self._lower, lower_bound(here.objective, gap))
         if best := self._best:
             self._best = replace(best, gap=min(self._gap(best), gap if best is here else np.inf))
         if len(surrogate.fits) == 1 and self._is_within_margin(surrogate.fits[0], step):
@@ -301,7 +315,9 @@ class Descent:
         )
 
     def _goal(self, iterate: _Iterate) -> float:
-        return self._budget.tolerance * iterate.objective_scale
+        """Coordinates that cancel can prove no more than their rounding."""
+        tolerance = max(self._budget.tolerance / 2, _ROUNDING * self._coordinates.facts[2])
+        return max(tolerance * iterate.objective_scale, 4 * self._program.resolution)
 
     def _is_done(self, iterate: _Iterate) -> bool:
         return iterate.gap <= self._goal(iterate) or self._is_rounding(iterate)

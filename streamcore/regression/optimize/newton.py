@@ -17,7 +17,7 @@ from streamcore.linalg.model_matrix import DenseMatrix
 from streamcore.linalg.rows import Floats
 from streamcore.regression.optimize.interior import TOLERANCE, interior_point
 from streamcore.regression.optimize.normal import weighted_root
-from streamcore.regression.optimize.program import AffineRows, LossRows, Optimum, Program
+from streamcore.regression.optimize.program import AffineRows, LossRows, Optimum, Program, lower_bound
 
 # Curvatures stay within this factor of the curvature at the typical residual.
 _CURVATURE_RANGE = 1e13
@@ -36,7 +36,8 @@ def newton(program: Program, tolerance: float = TOLERANCE, steps: int = 300) -> 
         step, proposed = _model_step(here, tolerance * abs(objective))
         with np.errstate(over="ignore", invalid="ignore"):
             full = program.objective(z + step)
-            bound = full - here.gap(step, proposed) if full <= 2 * abs(objective) else -np.inf
+            is_near = full <= 2 * abs(objective)
+            bound = lower_bound(full, here.gap(step, proposed)) if is_near else -np.inf
             length, value = _line_search(program, z, step, objective, full)
         if bound > lower:
             lower, duals = bound, proposed

@@ -35,6 +35,14 @@ from streamcore.regression.loss import Loss
 _BALANCE = 1e-12
 
 
+def lower_bound(objective: float, gap: float) -> float:
+    """Return ``objective - gap``, less the gap's own error.
+
+    Without that, a point far above the optimum would give a bound that is only its rounding.
+    """
+    return objective - gap * (1 + 1e-9)
+
+
 def is_identity(lift: Floats) -> bool:
     """Tell whether a lift changes nothing. A wide fit then saves the products with it."""
     is_diagonal = len(lift) == lift.shape[1] == np.count_nonzero(lift)
