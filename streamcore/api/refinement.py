@@ -21,7 +21,6 @@ from streamcore.regression.refinement import Restatement
 from streamcore.regression.rounding import EPSILON
 
 
-
 def refine(fitter: Fitter, solutions: Sequence[Solution], may_read: bool) -> list[Solution]:
     """Return solutions whose gaps count rounding, each as near to the tolerance as it can be."""
     solutions = [fitter.allow_for_rounding(one, place) for place, one in enumerate(solutions)]
@@ -65,10 +64,12 @@ def _length(fitter: Fitter, loss: Loss, solution: Solution) -> float:
 def _is_limited_by_rounding(solution: Solution, tol: float) -> bool:
     """Least squares can be within the tolerance, and its loss still be off by more."""
     is_off = solution.gap > tol or solution.rounding > max(tol, 1e-10)
-    return is_off and solution.is_measured and solution.rounding > solution.gap / 100
+    return is_off and solution.is_measured and solution.rounding > min(solution.gap / 100, tol)
 
 
-def _fit_again(fitter: Fitter, restatement: Restatement, places: list[int], before: list[Solution]) -> list[Solution]:
+def _fit_again(
+    fitter: Fitter, restatement: Restatement, places: list[int], before: list[Solution]
+) -> list[Solution]:
     """Correct some fits of one target, starting from the first."""
     labels, asked, count = fitter.features, fitter.options, len(fitter.problems)
     target, origin = asked.targets[places[0] // count], before[0].coefficients
@@ -93,7 +94,9 @@ def _fit_again(fitter: Fitter, restatement: Restatement, places: list[int], befo
         for old, beta, loss, problem in zip(before, betas, losses, problems, strict=True)
     ]
     objectives = np.array([one.objective for one in done])
-    lowers = np.array([one.objective * (1 - one.gap) for one in (before if restatement.fixed else found)])
+    lowers = np.array(
+        [one.objective * (1 - one.gap) for one in (before if restatement.fixed else found)]
+    )
     if asked.non_crossing:
         objectives, lowers = (np.full(len(done), each.sum()) for each in (objectives, lowers))
     with np.errstate(invalid="ignore", divide="ignore"):

@@ -24,7 +24,13 @@ from streamcore.regression.exact.regions import Regions
 from streamcore.regression.formulation import Sample
 from streamcore.regression.optimize.smoothing import Approximation
 from streamcore.regression.problem import Solution
-from streamcore.regression.quantiles import QuantileFit, QuantileSolver, Tangents, quantile_of
+from streamcore.regression.quantiles import (
+    QuantileFit,
+    QuantileSolver,
+    Tangents,
+    quantile_of,
+    share_passed,
+)
 from streamcore.regression.solve import sample_in
 
 # Threads share rows in parts of about this length.
@@ -189,8 +195,8 @@ class Programs:
         regions = self.reading.stages[-1].splitter.regions
         assert regions
         seen = self.reading.tally.count * regions.coordinates.weight / self._coordinates.weight
-        tau, counts = quantile_of(self._fits[fit][1]), self._coordinates.rank / seen
-        return 4 * sqrt(counts * (tau * (1 - tau) + counts))
+        tau = quantile_of(self._fits[fit][1])
+        return share_passed(self._coordinates.rank, seen, tau * (1 - tau))
 
     def _place(self, beta: Floats, own: Sequence[Label], wanted: Sequence[Label]) -> Floats:
         first = int(self._coordinates.intercept)

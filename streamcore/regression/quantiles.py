@@ -8,7 +8,7 @@ Chernozhukov, Fernandez-Val and Melly (2022), moved as far as the subsample's an
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import ceil, sqrt
 
 import numpy as np
@@ -22,7 +22,7 @@ from streamcore.regression.formulation import OUTLIER, ROUNDING, Sample, first_p
 from streamcore.regression.loss import Loss
 from streamcore.regression.optimize.interior import interior_point
 from streamcore.regression.optimize.program import LossRows, Optimum, Program, summed_row
-from streamcore.regression.optimize.screening import BAND_ITERATIONS, can_screen, kept_count, screen
+from streamcore.regression.optimize.screening import can_screen, kept_count, screen
 from streamcore.regression.optimize.smoothing import Approximation, approximate
 
 # The subsample: its share of the rows, its fewest, and its fewest for each coefficient.
@@ -31,7 +31,7 @@ _SHARE, _FEWEST, _PER_RANK = 1 / 25, 8_000, 100
 _DEVIATIONS = 4.0
 _ROUNDS, _CHAIN = 4, 12
 # The most numbers, with its vectors, on which the interior point method is tried.
-_INTERIOR_CELLS, _VECTORS = 12_000_000, 40
+_INTERIOR_CELLS, _VECTORS = 4_000_000, 40
 # Shares of the weight are read from about so many evenly spaced rows.
 _SPACED = 20_000
 
@@ -89,20 +89,21 @@ class QuantileSolver:
         if len(residuals) > _FEWEST and share < 0.2:
             scaled = residuals / near.lengths(sample.matrix, self.lengths)
             is_near = self._band(scaled, share) | self._is_rare
-        for turn in range(_ROUNDS + 1):
-            if is_near is not None and (turn == _ROUNDS or is_near.mean() > 0.7):
-                is_near = None
-            solved = self._solve_band(loss, residuals, is_near, tangents, resolution)
-            if solved is None:
-                return None
-            step, gap, share_of_sum = solved
-            after = residuals - sample.matrix.matvec(step)
-            wrong = None if is_near is None else ((after > 0) != (residuals > 0)) & ~is_near
-            if wrong is None or is_near is None or (share_of_sum < 1e-6 and not wrong.any()):
+        solve, found = partial(self._solve_band, loss, residuals, tangents, resolution), None
+        for _ in range(_ROUNDS):
+            if is_near is None or is_near.mean() > 0.7 or not (found := solve(is_near)):
                 break
-            if np.count_nonzero(wrong) > np.count_nonzero(is_near) / 4 or not wrong.any():
-                wrong = self._band(scaled, share := 3 * share)
-            is_near |= wrong
+            after = residuals - sample.matrix.matvec(found[0])
+            wrong = ((after > 0) != (residuals > 0)) & ~is_near
+            if found[2] < 1e-6 and not wrong.any():
+                break
+            is_close = 0 < np.count_nonzero(wrong) < np.count_nonzero(is_near)
+            found, is_near = None, is_near | wrong if is_close else None
+        if not found:
+            if not (found := solve(None)):
+                return None
+            after = residuals - sample.matrix.matvec(found[0])
+        step, gap, share_of_sum = found
         point, total = start + step, loss.total(after, sample.weights)
         if tangents:
             total += tangents.cost - float(tangents.score @ point)
@@ -115,7 +116,7 @@ class QuantileSolver:
         rough, before = np.zeros(self._rank), 0.0
         for loss in losses:
             tau, last = quantile_of(loss), fits[-1] if fits else None
-            variance = min(tau - before if last else 1, tau * (1 - tau))
+            variance, share = min(tau - before if last else 1, tau * (1 - tau)), 1.0
             if subsample is None:
                 is_close = last and variance < tau * (1 - tau) / 4
                 point = last.point if last and is_close else first_point(self._sample, loss)
@@ -124,8 +125,8 @@ class QuantileSolver:
                 start = _approximate_fit(subsample, loss, rough if last else None)
                 missed, rough = last.point - rough if last else 0, start.point
                 start = replace(start, point=rough + missed)
-            counts = self._rank / self._drawn
-            fits.append(self.solve(loss, start, _DEVIATIONS * sqrt(counts * (variance + counts))))
+                share = share_passed(self._rank, self._drawn, variance)
+            fits.append(self.solve(loss, start, share))
             before = tau
         return fits
 
@@ -159,9 +160,9 @@ class QuantileSolver:
         self,
         loss: Loss,
         residuals: Floats,
-        is_near: np.ndarray | None,
         tangents: Tangents | None,
         resolution: float,
+        is_near: np.ndarray | None,
     ) -> tuple[Floats, float, float] | None:
         """Return the step, its gap, and the share of the summed rows' cost that adds to the gap.
 
@@ -184,7 +185,8 @@ class QuantileSolver:
             typical = max(np.average(sizes, weights=sample.weights[some]), 1e-6 * sample.spread)
             terms.append(summed_row(score, 2 * typical * sample.coordinates.weight, identity))
         optimum = self._minimise(
-            Program(self._rank, tuple(terms), resolution=resolution, outlier=outlier)
+            Program(self._rank, tuple(terms), resolution=resolution, outlier=outlier),
+            is_near is None,
         )
         if optimum is None:
             return None
@@ -193,13 +195,18 @@ class QuantileSolver:
             return optimum.point, gap, 0.0
         return optimum.point, gap, max(1 - (optimum.duals[1] / terms[1].loss.above).item(), 0.0)
 
-    def _minimise(self, program: Program) -> Optimum | None:
-        if can_screen(program) and (optimum := screen(program)):
+    def _minimise(self, program: Program, is_last_resort: bool) -> Optimum | None:
+        if can_screen(program) and ((optimum := screen(program)) or not is_last_resort):
             return optimum
         if len(program.terms[0].target) > self._most:
             return None
-        is_whole = len(program.terms) == 1
-        return interior_point(program, iterations=(300 if is_whole else BAND_ITERATIONS))
+        optimum = interior_point(program, iterations=300 if is_last_resort else 80)
+        return optimum if is_last_resort or optimum.lower > -np.inf else None
+
+
+def share_passed(rank: int, rows: float, variance: float) -> float:
+    """Bound the share of the weight between a fit and that of some rows, whose psi varies so."""
+    return _DEVIATIONS * sqrt(rank / rows * (variance + rank / rows))
 
 
 def quantile_of(loss: Loss) -> float:

@@ -78,7 +78,9 @@ class Restatement:
             held = Constraints(held.matrix @ self.change, held.lower - there, held.upper - there)
         return replace(problem, constraints=held, penalised=(self.change[slopes], origin[slopes]))
 
-    def coefficients(self, problem: Problem, origin: Floats, found: Solution, unit: float) -> Floats:
+    def coefficients(
+        self, problem: Problem, origin: Floats, found: Solution, unit: float
+    ) -> Floats:
         """Return the floats that do nearly as well as a solution in the new unknowns.
 
         `unit` is the length of its residuals, in the coordinates.

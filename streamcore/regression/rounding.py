@@ -69,7 +69,11 @@ def allow_for_rounding(
     share = loss.p * steepness * error / residual if residual else 1.0
     share = min(share + EPSILON * (solution.cancellation + _SUM_ROUNDINGS), 1.0)
     # Least squares is flat at its optimum, unless something else holds it there.
-    added = (4 * share) ** 2 + EPSILON * _SUM_ROUNDINGS if loss.p == 2 and not solution.is_held else share
+    added = (
+        (4 * share) ** 2 + EPSILON * _SUM_ROUNDINGS
+        if loss.p == 2 and not solution.is_held
+        else share
+    )
     return replace(solution, gap=min(solution.gap + added, 1.0), rounding=share)
 
 

@@ -144,7 +144,9 @@ class Judge:
             for place, multiple in hard.change[name].items():
                 theta[place] += multiple * Fraction(coefficients[name])
             others = (m * inverse[:, place] for place, m in hard.change[name].items() if place != j)
-            inverse[:, j] = (np.eye(size, dtype=int)[j] - sum(others)) / Fraction(hard.change[name][j])
+            inverse[:, j] = (np.eye(size, dtype=int)[j] - sum(others)) / Fraction(
+                hard.change[name][j]
+            )
         self.to_slopes = inverse[1:].astype(float)
         theta = np.array(list(map(as_long, theta)))
         self.residuals = (hard.table["y"] - theta[0]) - self.design[:, 1:].astype(LONG) @ theta[1:]
@@ -225,5 +227,7 @@ class Judge:
         bounds = list(zip(self.low / scales, self.high / scales, strict=True))
         options = {"ftol": 0, "gtol": 1e-12, "maxiter": 40, "maxfun": 120}
         with np.errstate(all="ignore"):
-            found = optimize.minimize(objective, 0 * scales, jac=True, bounds=bounds, options=options)
+            found = optimize.minimize(
+                objective, 0 * scales, jac=True, bounds=bounds, options=options
+            )
         return scales * found.x

@@ -26,7 +26,7 @@ implementation of a primal-dual interior point method", 1992. Departures:
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,6 +45,8 @@ from streamcore.regression.optimize.program import LossRows, Optimum, Program
 TOLERANCE = 1e-12
 _PATIENCE = 6
 _REFINEMENTS = 8
+# A row lighter than this share of the gradient would start with a slack that overflows.
+_LEAST_WEIGHT = 1e-25
 _PENALTIES = (1e2, 1e5, 1e8, 1e11)
 
 
@@ -84,7 +86,7 @@ class _PenalisedProgram:
 
     @classmethod
     def of(cls, program: Program, gradient_scale: float, penalty: float) -> "_PenalisedProgram":
-        blocks = list(program.terms)
+        blocks = [_not_negligible(terms, _LEAST_WEIGHT * gradient_scale) for terms in program.terms]
         duals = [np.zeros(len(terms.target)) for terms in blocks]
         for constraints in program.constraints:
             above = np.full(len(constraints.target), penalty)
@@ -135,6 +137,16 @@ class _PenalisedProgram:
                 np.clip(residuals[span], -program.outlier, program.outlier)
             ).sum()
         return size
+
+
+def _not_negligible(terms: LossRows, least: float) -> LossRows:
+    """Raise linear costs to some least slope. The gap is still that of the true ones."""
+    loss = terms.loss
+    if loss.p > 1 or np.min(loss.above, initial=least) >= least:
+        return terms
+    return replace(
+        terms, loss=Loss(1, np.maximum(loss.above, least), np.maximum(loss.below, least))
+    )
 
 
 class _NewtonSystem:

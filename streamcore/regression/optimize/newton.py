@@ -17,7 +17,13 @@ from streamcore.linalg.model_matrix import DenseMatrix
 from streamcore.linalg.rows import Floats
 from streamcore.regression.optimize.interior import TOLERANCE, interior_point
 from streamcore.regression.optimize.normal import weighted_root
-from streamcore.regression.optimize.program import AffineRows, LossRows, Optimum, Program, lower_bound
+from streamcore.regression.optimize.program import (
+    AffineRows,
+    LossRows,
+    Optimum,
+    Program,
+    lower_bound,
+)
 
 # Curvatures stay within this factor of the curvature at the typical residual.
 _CURVATURE_RANGE = 1e13

@@ -11,15 +11,17 @@ from functools import partial
 import numpy as np
 
 from streamcore.linalg.rows import Floats, Index
+from streamcore.linalg.systematic import subsample, uniform_sequence
+from streamcore.regression.loss import Loss
 from streamcore.regression.optimize.interior import TOLERANCE, interior_point
 from streamcore.regression.optimize.minimise import minimise
 from streamcore.regression.optimize.program import LossRows, Optimum, Program, summed_row
 from streamcore.regression.optimize.smoothing import Approximation, approximate
 
 _KEPT_PER_RANK, _FEWEST = 40, 400
-_ROUNDS = 4
-#: Rows that hold the fit are solved in fewer iterations. Others can take hundreds.
-BAND_ITERATIONS = 70
+_ROUNDS, _MOST_GROWTH = 10, 24
+# Rows that hold the fit are solved in fewer steps. Others can take hundreds.
+_MOST_STEPS = 80
 
 
 def minimise_with_screening(program: Program, start: Floats | None = None) -> Optimum:
@@ -61,41 +63,84 @@ def kept_count(program: Program) -> int:
 
 
 def _solve_near(program: Program, near: Approximation, count: int) -> Optimum | None:
-    """Solve near a point, and again with any row that turns out to be on the wrong side."""
-    data, point = program.terms[0], near.point
-    residuals, lengths = data.residuals(point), near.lengths(data.matrix, data.lengths + 1e-100)
-    psi, scaled = data.loss.derivative(residuals), np.abs(residuals) / lengths
-    # Rows of rare categories are kept, wherever they lie. They alone hold the fit there.
-    scaled[data.lengths > np.partition(data.lengths, -count // 4)[-count // 4]] = 0
-    kept = np.flatnonzero(scaled <= np.partition(scaled, count)[count])
+    """Solve near a point, and again near each answer, until no other row changes its side.
+
+    Kept rows may not hold the fit in every direction. Where that is feared or found, a weighted
+    sample of the other rows joins them, so that the fit stops not far beyond its optimum.
+    """
+    data, point, is_sampled = program.terms[0], near.point, near.stretch is not None
+    residuals, lengths = data.residuals(point), data.lengths + 1e-100
     winsorise = partial(np.clip, a_min=-program.outlier, a_max=program.outlier)
-    sizes = winsorise(residuals)
-    rest = replace(program, terms=program.terms[1:]).shift(point)
-    size = sum(terms.loss.value(winsorise(terms.target)).sum() for terms in rest.terms)
-    goal = max(4 * TOLERANCE * float(size + psi @ sizes), program.resolution)
+    is_kept, has_moved = np.zeros(len(residuals), bool), True
     for _ in range(_ROUNDS):
-        if 2 * len(kept) > len(residuals):
+        if has_moved:
+            psi, rest = data.loss.derivative(residuals), _others(program, point)
+            scaled = np.abs(residuals) / lengths
+            threshold = np.partition(scaled, count)[count]
+            is_kept |= scaled <= threshold
+            size = sum(terms.loss.value(winsorise(terms.target)).sum() for terms in rest.terms)
+            size += float(psi @ winsorise(residuals))
+            goal = max(4 * TOLERANCE * size, program.resolution)
+        factors = is_kept.astype(float)
+        if is_sampled:
+            drawn, times = _sample(data, psi * ~is_kept, scaled + threshold + 1e-100, count)
+            factors[drawn] = times
+        kept = np.flatnonzero(factors)
+        rows, merged = _merge_equal_rows(data, kept, residuals[kept], factors[kept])
+        if len(rows.target) > max(_MOST_GROWTH * count, len(residuals) // 20):
             return None
-        psi[kept] = 0
-        summed = summed_row(data.matrix.rmatvec(psi), float(psi @ sizes), data.lift)
-        terms = (_take_rows(data, kept, residuals), summed, *rest.terms)
-        found = interior_point(replace(rest, terms=terms), iterations=BAND_ITERATIONS)
+        duals = psi * (1 - factors)
+        summed = summed_row(data.matrix.rmatvec(duals), size, data.lift)
+        small = replace(rest, terms=(rows, summed, *rest.terms))
+        found = interior_point(small, iterations=_MOST_STEPS)
         solution = point + found.point
-        wrong = np.flatnonzero(data.residuals(solution) * psi < 0)
-        if not len(wrong):
-            duals = psi * (found.duals[1] / summed.loss.above)
-            duals[kept] = found.duals[0]
+        after = data.residuals(solution)
+        wrong = np.flatnonzero((after * psi < 1e-6 * residuals * psi) & ~is_kept)
+        if not len(wrong) and found.objective - found.lower <= goal:
+            duals *= found.duals[1] / summed.loss.above
+            shares = (data.loss.above[kept] * factors[kept]) / rows.loss.above[merged]
+            duals[kept] += found.duals[0][merged] * shares
             every = (duals, *found.duals[2:])
-            gap, objective = program.gap(solution, every), program.objective(solution)
-            if gap <= goal:
+            if (gap := program.gap(solution, every)) <= goal:
+                objective = program.objective(solution)
                 return Optimum(solution, objective, objective - gap, every, found.iterations)
-        if not 0 < len(wrong) <= len(kept):
-            # The rows that were kept did not hold the fit, so which others crossed says little.
-            count = min(4 * len(kept), len(scaled) - 1)
-            wrong = np.flatnonzero(scaled <= np.partition(scaled, count)[count])
-        kept = np.union1d(kept, wrong)
+        if not len(wrong) and is_sampled == (found.lower == -np.inf):
+            return None
+        # The rows that were crossed first are the likeliest to hold the fit.
+        order = np.argsort(residuals[wrong] / (residuals[wrong] - after[wrong]), kind="stable")
+        is_kept[wrong[order[: count * max(len(kept) // len(rows.target), 1)]]] = True
+        is_sampled = found.lower == -np.inf or len(wrong) > (0 if is_sampled else count // 4)
+        gain = data.loss.value(residuals) - data.loss.value(after)
+        gain = gain.sum() + rest.objective(0 * point) - rest.objective(found.point)
+        if has_moved := bool(gain > 0):
+            point, residuals = solution, after
     return None
 
 
-def _take_rows(data: LossRows, index: Index, residuals: Floats) -> LossRows:
-    return LossRows(data.matrix.take(index), data.lift, residuals[index], data.loss.take(index))
+def _others(program: Program, point: Floats) -> Program:
+    return replace(program, terms=program.terms[1:]).shift(point)
+
+
+def _sample(data: LossRows, psi: Floats, distances: Floats, size: int) -> tuple[Index, Floats]:
+    """Draw rows by their scores, half of them wherever they lie and half mostly near the fit."""
+    anywhere = np.abs(psi) * data.lengths**2
+    nearby = (data.loss.above + data.loss.below) * (psi != 0) * data.lengths**2
+    nearby *= (distances.min() / distances) ** 1.5
+    return subsample(anywhere / (anywhere.sum() or 1) + nearby / (nearby.sum() or 1), size)
+
+
+def _merge_equal_rows(
+    data: LossRows, index: Index, residuals: Floats, factors: Floats
+) -> tuple[LossRows, Index]:
+    """Return some rows with their weights times factors, and the place of each among them.
+
+    Rows are taken to be equal if they agree in a residual and one projection. The proof for all
+    rows would show a mistake.
+    """
+    matrix, loss = data.matrix.take(index), data.loss.take(index).times(factors)
+    if 4 * len(np.unique(residuals)) > 3 * len(residuals):
+        return LossRows(matrix, data.lift, residuals, loss), np.arange(len(index))
+    keys = residuals + 1j * matrix.matvec(uniform_sequence(matrix.shape[1]))
+    _, first, places = np.unique(keys, return_index=True, return_inverse=True)
+    loss = Loss(1, np.bincount(places, loss.above), np.bincount(places, loss.below))
+    return LossRows(matrix.take(first), data.lift, residuals[first], loss), places

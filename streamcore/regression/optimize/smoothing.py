@@ -14,7 +14,7 @@ from streamcore.linalg.model_matrix import ModelMatrix
 from streamcore.linalg.rows import Floats
 from streamcore.regression.optimize.program import Program
 
-_STEPS = 20
+_STEPS, _SEARCHES = 20, 8
 # A step costs less on fewer rows only if there were more than this.
 _LONG = 15_000
 # Directions are stretched up to this much, and only once one needs that much more.
@@ -48,7 +48,11 @@ def _newton(program: Program, count: int) -> Approximation | None:
     (data, *others), point = program.terms, np.zeros(program.size)
     centre, half = (data.loss.above - data.loss.below) / 2, (data.loss.above + data.loss.below) / 2
     inverse_lengths, residuals = 1 / (data.lengths + 1e-100), data.target
-    smoothed, set_aside, stretch = max(len(residuals) // 4, count), np.zeros(program.size), None
+    # A window much wider than a tail would pull the fit out of it.
+    tail = float(1 - np.abs(centre).sum() / half.sum()) / 2
+    share = min(4 * tail * half.sum() / half.min() / len(half), 1 / 4)
+    smoothed, set_aside = max(int(share * len(residuals)), count), np.zeros(program.size)
+    stretch = None
     for _ in range(_STEPS):
         for tries in (2, 1, 0):
             scaled = residuals * inverse_lengths
@@ -74,8 +78,7 @@ def _newton(program: Program, count: int) -> Approximation | None:
         shifts = moves * inverse_lengths / bandwidth
         if not decrease > 0:
             break
-        # One secant step towards the length at which the smoothed cost stops falling.
-        length = min(decrease / ((half * moves) @ (before - np.clip(scaled - shifts, -1, 1))), 2.0)
+        length = _step_length(scaled, before, shifts, half * moves, decrease)
         point, residuals = point + length * step, residuals - length * moves
         travelled = max(length, 0.5) * np.abs(shifts[inside])
         if not (travelled.mean() < 0.3 and travelled.max() < 2):
@@ -93,6 +96,20 @@ def _newton(program: Program, count: int) -> Approximation | None:
                 )
         smoothed = max(smoothed // 4, count)
     return Approximation(point, stretch)
+
+
+def _step_length(
+    scaled: Floats, before: Floats, shifts: Floats, moves: Floats, decrease: float
+) -> float:
+    """Return about the length, up to 2, at which the smoothed cost stops falling along a step."""
+    low, high, length = 0.0, 2.0, 1.0
+    for _ in range(_SEARCHES):
+        rise = float(moves @ (before - np.clip(scaled - length * shifts, -1, 1))) / decrease
+        if 0.5 < rise < 1.5:
+            return min(length / rise, 2.0)
+        low, high = (length, high) if rise < 1 else (low, length)
+        length = (low + high) / 2 if low else high / 4
+    return low
 
 
 def _new_stretch(curvature: Floats, stretch: Floats | None) -> Floats | None:
