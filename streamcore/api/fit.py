@@ -161,10 +161,10 @@ def _check_outputs(out: Any, effects: Any) -> None:
 def _fit(fitter: Fitter, measure: bool) -> list[Fit]:
     asked, dataset = fitter.options, fitter.dataset
     is_least_squares = fitter.problems[0].loss.p == 2 and asked.solver == "coreset"
-    if not (asked.exact or is_least_squares or dataset.is_whole):
+    if not (asked.exact or is_least_squares or dataset.held):
         return _fit_approximately(fitter, measure)
     optima = find_optima(fitter)
-    solutions = refine(fitter, optima.found, may_read=bool(asked.exact))
+    solutions = refine(fitter, optima.found, may_read=bool(asked.exact or dataset.row_map.columns))
     fits = with_caveats(results(fitter, fitter.terms, solutions, "all rows"), fitter, solutions)
     if not asked.standard_errors or any(one.gap > asked.tol for one in solutions):
         return fits

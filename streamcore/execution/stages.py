@@ -45,7 +45,7 @@ class Stages:
     def take(self, rows: int) -> list[Source]:
         """Return the next leaves: as many as have so many rows, or as are left."""
         taken = []
-        while self._queue and rows > 0:
+        while rows > 0 and not self.has_ended:
             head, tail = self._queue.popleft().cut(-(-rows // self.leaf_rows))
             taken.append(head)
             rows -= rows if head.rows is None else head.rows

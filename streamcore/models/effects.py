@@ -27,7 +27,7 @@ class Effects:
 
     def typical(self) -> float:
         """Return the size of a typical row's effects together, with the sign of their mean."""
-        each = [(values, self.counts[name]) for name, values in self.values.items()]
+        each = [(values, self.rows[name]) for name, values in self.values.items()]
         size = sum(np.sqrt(np.average(values**2, weights=counts)) for values, counts in each)
         return float(np.copysign(size, sum(np.average(v, weights=counts) for v, counts in each)))
 

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from streamcore.linalg.rows import Floats
-from streamcore.regression.coordinates import Coordinates, nonzero_norms
+from streamcore.regression.coordinates import Coordinates, independent_columns, nonzero_norms
 from streamcore.regression.problem import Constraints, Problem, Solution
 from streamcore.regression.rounding import round_coefficients
 
@@ -53,14 +53,18 @@ class Restatement:
         if self.fixed:
             change[:, self.zeroed] = 0
             return change
-        directions, kept = coordinates.directions, coordinates.kept
+        # Dummies cannot be replaced, so they come first.
+        order = coordinates.kept[np.argsort(self.numbers[coordinates.kept], kind="stable")]
+        scales, directions = coordinates.scales[order], np.zeros((len(change), len(order)))
+        found, inverse = independent_columns(coordinates.root[:, order] / scales, 0.0)
+        directions[order, : len(found)] = inverse / scales[:, None]
         offsets = np.append([0] * coordinates.intercept, np.abs(coordinates.center))
         sizes = (coordinates.scales + offsets * np.sqrt(coordinates.weight)) @ np.abs(directions)
-        for place in np.flatnonzero(self.numbers[kept] & (sizes > _CANCELS)):
-            direction = directions[:, place] / directions[kept[place], place]
-            change[:, kept[place]] = coordinates.uncentre(direction)
+        for column, direction, size in zip(order[found], directions.T, sizes, strict=False):
+            if self.numbers[column] and size > _CANCELS:
+                change[:, column] = coordinates.uncentre(direction / direction[column])
         for column in self.zeroed:
-            null = change[:, column] - directions @ coordinates.root[:, column]
+            null = change[:, column] - coordinates.directions @ coordinates.root[:, column]
             change[:, column] = coordinates.uncentre(null)
         return change
 

@@ -55,4 +55,4 @@ def shape_and_units(covariances: Sequence[Floats], weight: float) -> tuple[Float
         values = np.maximum(np.linalg.eigvalsh(dual @ covariance @ dual.T), 0)
         tail = 2 * sqrt(_EXPONENT * values @ values) + 2 * _EXPONENT * values[-1]
         units.append(sqrt(values.sum() + tail))
-    return np.linalg.inv(dual).T, np.array(units)
+    return np.asarray(np.linalg.inv(dual).T, float), np.array(units)

@@ -79,7 +79,7 @@ class Regions:
         if not basis.rank:
             return None
         values = rows.matvec(basis.matrix) + basis.offset[:, None]
-        return (np.abs(values) > tolerances[:, None]).any(axis=0)
+        return np.asarray((np.abs(values) > tolerances[:, None]).any(axis=0))
 
     def reach(self, fit: int, beta: Floats) -> float:
         """Return the most by which the distance of a row in the span changes on the way to beta."""

@@ -169,23 +169,27 @@ def _support(
 ) -> tuple[np.ndarray, Floats]:
     """Mark the coefficients that rest on enough rows, and count their degrees of freedom.
 
-    The first is by Kish's effective sample size, and the second by Satterthwaite's formula. The
-    rows that count are those in the thinner tail or, above p = 2, those that curve the loss.
+    Under p = 2 the rows that count are those in the thinner tail, and their effective number is the
+    exponential of the entropy of their parts in the variance. Kish's number, which serves from
+    p = 2 on for the rows that curve the loss, would let one far row outvote hundreds of others.
+    The degrees of freedom are Satterthwaite's.
     """
     alone = band.weights * band.matrix.quadratic_forms() > 0.999
     ones = np.ones(len(band))
     influence = hessian_weights if loss.p > 2 else ones
     by_share = np.column_stack([ones, alone, influence, hessian_weights])
     by_square = np.column_stack([influence**2 * band.probability, hessian_weights**2])
-    sums = np.zeros((len(to_beta), 6))
+    sums = np.zeros((len(to_beta), 7))
     for some in strips(len(to_beta), len(band), _BAND_CELLS, 1):
         units = to_beta[some] / (np.abs(to_beta[some]).max(axis=1)[:, None] + 1e-300)
         # Each row's part in the variance of each of these coefficients.
         shares = band.matrix.matvec(units) ** 2 * (band.weights * band.sampling_weights)
-        sums[some] = np.hstack([shares @ by_share, shares**2 @ by_square])
-    total, of_alone, influential, curved, influential_squares, curved_squares = sums.T
+        logs = np.einsum("ij,ij->i", shares, np.log(shares * band.probability + 1e-300))
+        sums[some] = np.column_stack([shares @ by_share, shares**2 @ by_square, logs])
+    total, of_alone, influential, curved, influential_squares, curved_squares, logs = sums.T
     effective_size = influential**2 / (influential_squares + 1e-300)
     if loss.p < 2:
+        effective_size = total * np.exp(-logs / (total + 1e-300))
         effective_size *= np.minimum(loss.above, loss.below) / (loss.above + loss.below)
     fewest = FEWEST_IN_TAIL if loss.p < 2 else min((loss.p - 2) * 2, _FEWEST_CURVED)
     supported = (of_alone < 0.01 * total) & (effective_size >= fewest)

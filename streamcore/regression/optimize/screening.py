@@ -98,7 +98,9 @@ def _solve_near(program: Program, near: Approximation, count: int) -> Optimum | 
         wrong = np.flatnonzero((after * psi < 1e-6 * residuals * psi) & ~is_kept)
         if not len(wrong) and found.objective - found.lower <= goal:
             duals *= found.duals[1] / summed.loss.above
-            shares = (data.loss.above[kept] * factors[kept]) / rows.loss.above[merged]
+            shares = (
+                np.take(data.loss.above, kept) * factors[kept] / np.take(rows.loss.above, merged)
+            )
             duals[kept] += found.duals[0][merged] * shares
             every = (duals, *found.duals[2:])
             if (gap := program.gap(solution, every)) <= goal:
@@ -142,5 +144,5 @@ def _merge_equal_rows(
         return LossRows(matrix, data.lift, residuals, loss), np.arange(len(index))
     keys = residuals + 1j * matrix.matvec(uniform_sequence(matrix.shape[1]))
     _, first, places = np.unique(keys, return_index=True, return_inverse=True)
-    loss = Loss(1, np.bincount(places, loss.above), np.bincount(places, loss.below))
-    return LossRows(matrix.take(first), data.lift, residuals[first], loss), places
+    above, below = (np.bincount(places, side).astype(float) for side in (loss.above, loss.below))
+    return LossRows(matrix.take(first), data.lift, residuals[first], Loss(1, above, below)), places

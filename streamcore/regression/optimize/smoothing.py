@@ -46,7 +46,8 @@ def approximate(program: Program, count: int) -> Approximation | None:
 
 def _newton(program: Program, count: int) -> Approximation | None:
     (data, *others), point = program.terms, np.zeros(program.size)
-    centre, half = (data.loss.above - data.loss.below) / 2, (data.loss.above + data.loss.below) / 2
+    above, below = np.asarray(data.loss.above), np.asarray(data.loss.below)
+    centre, half = (above - below) / 2, (above + below) / 2
     inverse_lengths, residuals = 1 / (data.lengths + 1e-100), data.target
     # A window much wider than a tail would pull the fit out of it.
     tail = float(1 - np.abs(centre).sum() / half.sum()) / 2
