@@ -120,6 +120,10 @@ class ModelMatrix(ABC):
         """Return the (n,) values ``x' x``."""
         return squared_norms(self.toarray().T)
 
+    def rough_lengths(self) -> Floats:
+        """Return the (n,) lengths of the rows to a few digits. None is zero."""
+        return np.sqrt(self.quadratic_forms()) + 1e-100
+
     def forms(self, matrix: Floats) -> Floats:
         """Return the (n,) values ``x' M x``, for a symmetric (d, d) matrix M."""
         return np.einsum("ij,ij->j", times_transpose(matrix, self.toarray()), self.toarray().T)
@@ -222,6 +226,19 @@ class TransformedMatrix(ModelMatrix):
         """Work out the coordinates a strip at a time."""
         runs = strips(*self.shape, LONG_STRIP)
         return np.concatenate([[], *(squared_norms(self.toarray(run).T) for run in runs)])
+
+    def rough_lengths(self) -> Floats:
+        """Work in single precision, unless the numbers are near the ends of its range."""
+        lengths = np.empty(self.shape[0])
+        with np.errstate(all="ignore"):
+            matrix, offset = np.asfortranarray(self.basis.matrix, "f4"), self._offset.astype("f4")
+            for run in strips(*self.shape, LONG_STRIP):
+                columns = times_transpose(matrix, self.matrix.toarray(run).astype("f4"))
+                columns += offset[:, None]
+                lengths[run] = np.sqrt(squared_norms(columns))
+            typical = lengths.mean()
+        is_in_range = 1e-12 < typical < 1e12 and np.abs(matrix).max(axis=0).min() > 1e-30
+        return lengths + 1e-6 * typical if is_in_range else super().rough_lengths()
 
     @cached_property
     def _offset(self) -> Floats:

@@ -7,7 +7,7 @@ So a thin product is made as a stack of small ones, in one NumPy call that relea
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Floats = NDArray[np.float64]
 Index = NDArray[np.intp]
@@ -80,7 +80,7 @@ def times_transpose(matrix: Floats, rows: Floats) -> Floats:
 
     It is fastest with `matrix` in Fortran order.
     """
-    whole, columns = _tiled_rows(rows), _empty_aligned(len(matrix), len(rows))
+    whole, columns = _tiled_rows(rows), _empty_aligned(len(matrix), len(rows), rows.dtype)
     if whole and len(matrix):
         tiles = _tiles(columns[:, :whole].T).swapaxes(1, 2)
         np.matmul(matrix, _tiles(rows[:whole]).swapaxes(1, 2), out=tiles)
@@ -95,10 +95,10 @@ def pairwise_products(rows: np.ndarray) -> np.ndarray:
     return rows @ rows.copy().T
 
 
-def _empty_aligned(height: int, length: int) -> Floats:
+def _empty_aligned(height: int, length: int, dtype: DTypeLike = float) -> Floats:
     """Return an unset matrix that begins on a line of the cache, so that no load spans two."""
-    cells = np.empty(height * length + 7)
-    start = -cells.ctypes.data // 8 % 8
+    cells = np.empty(height * length + 15, np.promote_types(dtype, "f4"))
+    start = -cells.ctypes.data % 64 // cells.itemsize
     return cells[start : start + height * length].reshape(height, length)
 
 

@@ -33,8 +33,8 @@ from streamcore.regression.quantiles import (
 )
 from streamcore.regression.solve import sample_in
 
-# Threads share rows in parts of about this length.
-_PART = 250_000
+# Threads share rows in parts of about so many numbers, which fit in the shared cache.
+_PART_CELLS = 900_000
 # The share of the weight that a fit may pass on its way from the estimate to the bound.
 _SHORT_WAY = 1e-3
 
@@ -236,14 +236,14 @@ class Programs:
             features, targets = rows.encode(labels).matrix.take(ALL).split(len(self._features))
             return self._coordinates.transform_lazily(features), targets.copy(), rows.weights
 
-        return parallel_map(encode, _regroup(parts))
+        return parallel_map(encode, _regroup(parts, _PART_CELLS // max(len(self.reading.question.columns), 8)))
 
 
-def _regroup(parts: Sequence[Rows]) -> list[list[Rows]]:
+def _regroup(parts: Sequence[Rows], length: int) -> list[list[Rows]]:
     """Cut long parts, and gather short ones."""
     groups: list[list[Rows]] = []
-    for rows in (part.take(run) for part in parts for run in strips(len(part), 1, _PART, 1)):
-        if groups and sum(map(len, groups[-1])) + len(rows) < _PART // 8:
+    for rows in (part.take(run) for part in parts for run in strips(len(part), 1, length)):
+        if groups and sum(map(len, groups[-1])) + len(rows) < length // 2:
             groups[-1].append(rows)
         else:
             groups.append([rows])

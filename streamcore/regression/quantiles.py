@@ -9,13 +9,15 @@ Chernozhukov, Fernandez-Val and Melly (2022), moved as far as the subsample's an
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import accumulate, pairwise
 from math import ceil, sqrt
 
 import numpy as np
 
-from streamcore.linalg.model_matrix import ALL
-from streamcore.linalg.rows import Floats
-from streamcore.linalg.systematic import stratified_draws
+from streamcore.linalg.model_matrix import ALL, ModelMatrix
+from streamcore.linalg.stacked import StackedMatrix
+from streamcore.linalg.rows import Floats, Index
+from streamcore.linalg.systematic import uniform_sequence
 from streamcore.linalg.threads import parallel_map, thread_budget, threads_allowed
 from streamcore.memory import spare_memory
 from streamcore.regression.formulation import OUTLIER, ROUNDING, Sample, first_point
@@ -33,7 +35,7 @@ _ROUNDS, _CHAIN = 4, 12
 # The most numbers, with its vectors, on which the interior point method is tried.
 _INTERIOR_CELLS, _VECTORS = 4_000_000, 40
 # Shares of the weight are read from about so many evenly spaced rows.
-_SPACED = 20_000
+_SPACED = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,18 +55,29 @@ class QuantileFit:
     gap: float
 
 
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """A run of rows that stays in the shared cache from one product to the next."""
+
+    matrix: ModelMatrix
+    run: slice
+
+
 class QuantileSolver:
     """Fits of one target. A fit is None where so many rows are tied that a band is of no use."""
 
     def __init__(self, sample: Sample, lengths: Floats | None = None) -> None:
         """`lengths` are those of the rows' coordinates, if they are known."""
         self._sample, self._rank = sample, sample.coordinates.rank
+        matrices = sample.matrix.parts if isinstance(sample.matrix, StackedMatrix) else [sample.matrix]
+        edges = pairwise(accumulate((matrix.shape[0] for matrix in matrices), initial=0))
+        self._parts = [_Part(matrix, slice(*ends)) for matrix, ends in zip(matrices, edges, strict=True)]
         if lengths is None:
-            lengths = np.sqrt(sample.matrix.quadratic_forms()) + 1e-100
+            lengths = np.concatenate(parallel_map(lambda matrix: matrix.rough_lengths(), matrices))
         self.lengths = lengths
         cells = min(_INTERIOR_CELLS, max(spare_memory() / 32, _INTERIOR_CELLS / 20))
         self._most = cells / (sample.matrix.cells + _VECTORS)
-        self._drawn = int(max(_SHARE * len(self.lengths), _FEWEST, _PER_RANK * self._rank))
+        self._drawn = int(max(_SHARE * len(lengths), _FEWEST, _PER_RANK * self._rank))
 
     def solve_all(self, losses: Sequence[Loss]) -> list[QuantileFit | None]:
         """Fit some losses in chains of neighbours, which do not depend on the threads."""
@@ -81,34 +94,53 @@ class QuantileSolver:
         self, loss: Loss, near: Approximation, share: float = 1.0, tangents: Tangents | None = None
     ) -> QuantileFit | None:
         """Fit from a start, expecting to pass at most a `share` of the weight on either side."""
-        sample, start = self._sample, near.point
-        residuals = sample.target - sample.matrix.matvec(start)
-        resolution = ROUNDING * float(np.linalg.norm(start) * (sample.weights @ self.lengths))
+        sample, start, found = self._sample, near.point, None
+        residuals, is_near = np.empty(len(self.lengths)), np.ones(len(self.lengths), bool)
+        resolution = ROUNDING * float(np.linalg.norm(start) * self._total_length)
         resolution *= float(np.minimum(loss.above, loss.below))
-        is_near = None
-        if len(residuals) > _FEWEST and share < 0.2:
-            scaled = residuals / near.lengths(sample.matrix, self.lengths)
-            is_near = self._band(scaled, share) | self._is_rare
-        solve, found = partial(self._solve_band, loss, residuals, tangents, resolution), None
-        for _ in range(_ROUNDS):
-            if is_near is None or is_near.mean() > 0.7 or not (found := solve(is_near)):
+        solve = partial(self._solve_band, loss, residuals, is_near, tangents, resolution)
+        is_banded = len(residuals) > _FEWEST and share < 0.2
+        limits = self._limits(near, share) if is_banded else None
+
+        def split(is_first: bool, part: _Part) -> tuple[ModelMatrix, Floats]:
+            """Return a part's rows in the band, and the score of its others."""
+            own, mask = residuals[part.run], is_near[part.run]
+            if is_first:
+                np.subtract(sample.target[part.run], part.matrix.matvec(start), out=own)
+            if is_first and limits:
+                lengths = self.lengths[part.run]
+                scaled = own / near.lengths(part.matrix, lengths)
+                mask[:] = (scaled >= limits[0]) & (scaled <= limits[1]) | (lengths > self._rare)
+            if mask.all():
+                return part.matrix.take(ALL), np.zeros(self._rank)
+            psi = loss.derivative(own)
+            psi *= sample.weights[part.run]
+            psi[kept := np.flatnonzero(mask)] = 0
+            return part.matrix.take(kept), part.matrix.rmatvec(psi)
+
+        def check(step: Floats, part: _Part) -> tuple[float, int]:
+            """Return a part's loss, and how many rows are on the wrong side and join the band."""
+            after = residuals[part.run] - part.matrix.matvec(step)
+            wrong = ((after > 0) != (residuals[part.run] > 0)) & ~is_near[part.run]
+            is_near[part.run] |= wrong
+            return loss.total(after, sample.weights[part.run]), int(np.count_nonzero(wrong))
+
+        for turn in range(_ROUNDS + 1):
+            found = solve(parallel_map(partial(split, not turn), self._parts))
+            is_whole, kept, wrong = is_near.all(), np.count_nonzero(is_near), 0
+            if found:
+                total, wrong = np.sum(parallel_map(partial(check, found[0]), self._parts), axis=0)
+            if is_whole or (found and not wrong and found[2] < 1e-6):
                 break
-            after = residuals - sample.matrix.matvec(found[0])
-            wrong = ((after > 0) != (residuals > 0)) & ~is_near
-            if found[2] < 1e-6 and not wrong.any():
-                break
-            is_close = 0 < np.count_nonzero(wrong) < np.count_nonzero(is_near)
-            found, is_near = None, is_near | wrong if is_close else None
+            if not 0 < wrong < kept or turn == _ROUNDS - 1:
+                is_near[:] = True
         if not found:
-            if not (found := solve(None)):
-                return None
-            after = residuals - sample.matrix.matvec(found[0])
-        step, gap, share_of_sum = found
-        point, total = start + step, loss.total(after, sample.weights)
+            return None
+        point, gap, share_of_sum = start + found[0], found[1], found[2]
         if tangents:
-            total += tangents.cost - float(tangents.score @ point)
+            total += tangents.cost - tangents.score @ point
         gap = gap / total + share_of_sum if total > 32 * resolution else 0.0
-        return QuantileFit(point, max(total, 0.0), min(gap, 1.0))
+        return QuantileFit(point, max(float(total), 0.0), min(float(gap), 1.0))
 
     def _solve_chain(self, losses: Sequence[Loss]) -> list[QuantileFit | None]:
         """Fit rising quantiles, each from the last."""
@@ -132,62 +164,70 @@ class QuantileSolver:
 
     @cached_property
     def _subsample(self) -> Sample | None:
-        """Rows drawn half by weight and half by leverage, or None if all rows are few."""
+        """Evenly spaced rows and all rare ones, or None if all rows are few."""
         sample, weights = self._sample, self._sample.weights
         if len(weights) < 4 * self._drawn:
             return None
-        importance = weights * (self.lengths**2 + max(self._rank, 1) / sample.coordinates.weight)
-        index, times = np.unique(stratified_draws(importance, self._drawn), return_counts=True)
-        return sample.take(index, times * (importance.sum() / self._drawn) / importance[index])
+        is_rare, spaced = self.lengths > self._rare, _spaced(len(weights), self._drawn)
+        factors = is_rare.astype(float)
+        factors[spaced[~is_rare[spaced]]] = len(weights) / len(spaced)
+        index = np.flatnonzero(factors)
+        return sample.take(index, factors[index])
 
     @cached_property
-    def _is_rare(self) -> np.ndarray:
-        """The rows of highest leverage, which alone hold the fit in their directions."""
-        usual = self._rank / self._sample.coordinates.weight
-        return self.lengths > sqrt(usual * len(self.lengths) / self._drawn)
+    def _spaced_rows(self) -> tuple[Sample, Floats]:
+        """Evenly spaced rows, which show shares of the weight, and their lengths."""
+        index = _spaced(len(self.lengths), _SPACED)
+        return self._sample.take(index, np.ones(len(index))), self.lengths[index]
 
-    def _band(self, scaled: Floats, share: float) -> np.ndarray:
-        """Mark the rows whose scaled residual is within a share of the weight from zero."""
-        step = len(scaled) // _SPACED + 1
-        order = np.argsort(spaced := scaled[::step])
-        spaced, edges = spaced[order], np.cumsum(self._sample.weights[::step][order])
-        ends = np.append(0, edges)[[np.searchsorted(spaced, 0, side) for side in ("left", "right")]]
+    @cached_property
+    def _total_length(self) -> float:
+        return float(self._sample.weights @ self.lengths)
+
+    @cached_property
+    def _rare(self) -> float:
+        """The length beyond which a row is one of a few that hold the fit in its direction."""
+        return sqrt(self._rank / self._sample.coordinates.weight * len(self.lengths) / self._drawn)
+
+    def _limits(self, near: Approximation, share: float) -> tuple[float, float]:
+        """Return the scaled residuals that are a share of the weight below and above zero."""
+        rows, lengths = self._spaced_rows
+        scaled = (rows.target - rows.matrix.matvec(near.point)) / near.lengths(rows.matrix, lengths)
+        order = np.argsort(scaled)
+        scaled, edges = scaled[order], np.cumsum(rows.weights[order])
+        ends = np.append(0, edges)[[np.searchsorted(scaled, 0, side) for side in ("left", "right")]]
         places = np.searchsorted(edges, ends + np.array([-share, share]) * edges[-1])
-        low, high = np.append(spaced, np.inf)[places]
-        return (scaled >= (min(low, 0) if places[0] else -np.inf)) & (scaled <= max(high, 0))
+        low, high = np.append(scaled, np.inf)[places]
+        return min(low, 0) if places[0] else -np.inf, max(high, 0)
 
     def _solve_band(
         self,
         loss: Loss,
         residuals: Floats,
+        is_near: np.ndarray,
         tangents: Tangents | None,
         resolution: float,
-        is_near: np.ndarray | None,
+        parts: list[tuple[ModelMatrix, Floats]],
     ) -> tuple[Floats, float, float] | None:
         """Return the step, its gap, and the share of the summed rows' cost that adds to the gap.
 
         They make one row, whose far kink keeps the program bounded. The share by which its
         multiplier falls short is the share of their cost that is not proved.
         """
-        sample, identity = self._sample, np.eye(self._rank)
-        kept = ALL if is_near is None else np.flatnonzero(is_near)
+        sample, identity, kept = self._sample, np.eye(self._rank), np.flatnonzero(is_near)
+        (matrix, *others), scores = zip(*parts, strict=True)
+        is_whole, matrix = len(kept) == len(residuals), matrix.stack(others)
+        parts.clear()
         weighted, outlier = loss.times(sample.weights[kept]), OUTLIER * sample.spread
-        terms = [LossRows(sample.matrix.take(kept), identity, residuals[kept], weighted)]
-        if tangents or is_near is not None:
-            score = tangents.score if tangents else np.zeros(self._rank)
-            if is_near is not None:
-                psi = loss.derivative(residuals)
-                psi *= sample.weights
-                psi[kept] = 0
-                score = score + sample.matrix.rmatvec(psi)
+        terms = [LossRows(matrix, identity, residuals[kept], weighted)]
+        if tangents or not is_whole:
+            score = np.sum(scores, axis=0) + (tangents.score if tangents else 0)
             some = slice(None, None, len(residuals) // _SPACED + 1)
             sizes = np.minimum(np.abs(residuals[some]), outlier)
             typical = max(np.average(sizes, weights=sample.weights[some]), 1e-6 * sample.spread)
             terms.append(summed_row(score, 2 * typical * sample.coordinates.weight, identity))
-        optimum = self._minimise(
-            Program(self._rank, tuple(terms), resolution=resolution, outlier=outlier),
-            is_near is None,
-        )
+        program = Program(self._rank, tuple(terms), resolution=resolution, outlier=outlier)
+        optimum = self._minimise(program, is_whole)
         if optimum is None:
             return None
         gap = optimum.objective - optimum.lower
@@ -212,6 +252,12 @@ def share_passed(rank: int, rows: float, variance: float) -> float:
 def quantile_of(loss: Loss) -> float:
     """Return the quantile whose optimum a loss with p = 1 has."""
     return loss.quantile or 0.5
+
+
+def _spaced(count: int, size: int) -> Index:
+    """Return one of each of `size` runs of rows, at offsets that cannot resonate with a period."""
+    edges = np.linspace(0, count, min(size, count) + 1).astype(np.intp)
+    return edges[:-1] + (uniform_sequence(len(edges) - 1) * np.diff(edges)).astype(np.intp)
 
 
 def _approximate_fit(sample: Sample, loss: Loss, start: Floats | None) -> Approximation:

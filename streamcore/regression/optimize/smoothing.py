@@ -17,6 +17,8 @@ from streamcore.regression.optimize.program import Program
 _STEPS, _SEARCHES = 20, 8
 # A step costs less on fewer rows only if there were more than this.
 _LONG = 15_000
+# So many rows for each unknown show the curvature, unless some directions are rare.
+_ENOUGH = 200
 # Directions are stretched up to this much, and only once one needs that much more.
 _MOST_STRETCH, _CHANGE = 300.0, 3.0
 
@@ -58,11 +60,16 @@ def _newton(program: Program, count: int) -> Approximation | None:
         for tries in (2, 1, 0):
             scaled = residuals * inverse_lengths
             sizes = np.abs(scaled)
-            bandwidth = np.partition(sizes, smoothed)[smoothed]
+            every = smoothed // (_ENOUGH * program.size) + 1
+            bandwidth = np.partition(sizes[::every], smoothed // every)[smoothed // every]
             inside = np.flatnonzero(sizes < bandwidth)
             if not bandwidth > 0 or 2 * len(inside) < smoothed:
                 return Approximation(point, stretch) if point.any() else None
             weights = half[inside] * inverse_lengths[inside] / bandwidth
+            if every > 1 and stretch is None:
+                curvature = data.matrix.take(inside[::every]).gram(every * weights[::every])
+                if _new_stretch(curvature, None) is None:
+                    break
             curvature = data.matrix.take(inside).gram(weights)
             if not tries or (better := _new_stretch(curvature, stretch)) is None:
                 break
@@ -129,4 +136,4 @@ def _new_stretch(curvature: Floats, stretch: Floats | None) -> Floats | None:
 
 
 def _stretched(matrix: ModelMatrix, stretch: Floats) -> Floats:
-    return np.sqrt(matrix.times(stretch).quadratic_forms()) + 1e-100
+    return matrix.times(stretch).rough_lengths()
