@@ -4,6 +4,7 @@ from dataclasses import dataclass
 import pytest
 from hypothesis import HealthCheck, settings
 
+from streamcore.api import reading
 from streamcore.cli.main import run
 
 settings.register_profile(
@@ -19,6 +20,16 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def hold_at_most(monkeypatch):
+    """Let an exact fit hold only so many rows of so many columns, as if its table were huge."""
+
+    def limit(rows, columns):
+        monkeypatch.setattr(reading, "HELD_BYTES", 8 * rows * (columns + reading._VECTORS))
+
+    return limit
 
 
 @dataclass

@@ -236,7 +236,9 @@ class Programs:
             features, targets = rows.encode(labels).matrix.take(ALL).split(len(self._features))
             return self._coordinates.transform_lazily(features), targets.copy(), rows.weights
 
-        return parallel_map(encode, _regroup(parts, _PART_CELLS // max(len(self.reading.question.columns), 8)))
+        return parallel_map(
+            encode, _regroup(parts, _PART_CELLS // max(len(self.reading.question.columns), 8))
+        )
 
 
 def _regroup(parts: Sequence[Rows], length: int) -> list[list[Rows]]:

@@ -15,8 +15,8 @@ from math import ceil, sqrt
 import numpy as np
 
 from streamcore.linalg.model_matrix import ALL, ModelMatrix
-from streamcore.linalg.stacked import StackedMatrix
 from streamcore.linalg.rows import Floats, Index
+from streamcore.linalg.stacked import StackedMatrix
 from streamcore.linalg.systematic import uniform_sequence
 from streamcore.linalg.threads import parallel_map, thread_budget, threads_allowed
 from streamcore.memory import spare_memory
@@ -69,9 +69,13 @@ class QuantileSolver:
     def __init__(self, sample: Sample, lengths: Floats | None = None) -> None:
         """`lengths` are those of the rows' coordinates, if they are known."""
         self._sample, self._rank = sample, sample.coordinates.rank
-        matrices = sample.matrix.parts if isinstance(sample.matrix, StackedMatrix) else [sample.matrix]
+        matrices = (
+            sample.matrix.parts if isinstance(sample.matrix, StackedMatrix) else [sample.matrix]
+        )
         edges = pairwise(accumulate((matrix.shape[0] for matrix in matrices), initial=0))
-        self._parts = [_Part(matrix, slice(*ends)) for matrix, ends in zip(matrices, edges, strict=True)]
+        self._parts = [
+            _Part(matrix, slice(*ends)) for matrix, ends in zip(matrices, edges, strict=True)
+        ]
         if lengths is None:
             lengths = np.concatenate(parallel_map(lambda matrix: matrix.rough_lengths(), matrices))
         self.lengths = lengths

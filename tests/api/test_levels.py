@@ -9,8 +9,7 @@ import pytest
 
 import streamcore
 from streamcore import InputError
-from streamcore.api import fit as fit_module
-from streamcore.api import fitting
+from streamcore.api import fitting, reading
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.linalg.coded import CodedMatrix
 from streamcore.linalg.coded_coordinates import CodedCoordinates
@@ -78,19 +77,22 @@ def test_codes_give_the_fit_and_the_errors_of_dummies(options):
 @pytest.mark.parametrize("size", [None, 600])
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize("is_dependent", [False, True])
-def test_many_levels_are_solved_by_level_and_read_back(size, intercept, is_dependent, monkeypatch):
-    monkeypatch.setattr(fit_module, "FACTOR_WIDTH", 20)
+def test_many_levels_are_solved_by_level_and_read_back(
+    size, intercept, is_dependent, monkeypatch, hold_at_most
+):
+    monkeypatch.setattr(reading, "WIDEST", 20)
+    hold_at_most(size or 10_000, 6)
     frame = panel(1500, (4, 70))
     if is_dependent:
         frame = frame.assign(f2=frame.f1.str[:-1], c=frame.f1.str[1:].astype(float))
-    fit = streamcore.fit(frame, "y", quantile=0.9, exact=True, size=size, intercept=intercept)
+    fit = streamcore.fit(frame, "y", quantile=0.9, exact=True, leaf_rows=500, intercept=intercept)
     best = highs_loss(with_dummies(frame), frame.y.to_numpy(), 0.9)
     assert fit.exact and pinball(frame.y - fit.predict(frame), 0.9) == pytest.approx(best, 1e-9)
     plain = streamcore.fit(frame, "y", p=2, intercept=intercept)
     assert (fit.rank, fit.dependent) == (plain.rank, plain.dependent)
     assert len(fit.dependent) == 7 * is_dependent
     assert all(fit.coefficients[group[-1]] == 0 for group in fit.dependent)
-    assert fit.passes == (1 + is_dependent) * bool(size)
+    assert fit.passes == 1 + (1 + is_dependent) * bool(size)
 
 
 def test_a_fit_by_levels_that_is_not_proved_gives_way_to_the_passes(monkeypatch):

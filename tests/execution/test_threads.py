@@ -103,7 +103,8 @@ def test_the_earliest_bad_row_is_the_one_reported(monkeypatch, group_rows):
         )
 
 
-def test_an_exact_fit_has_the_same_bits_on_any_number_of_threads():
+def test_an_exact_fit_has_the_same_bits_on_any_number_of_threads(hold_at_most):
+    hold_at_most(500, 2)
     core = streamcore.coreset(VALUES, **HUNDRED_LEAVES)
     one, three = (streamcore.fit(core, "x1", p=1.5, exact=True, workers=n) for n in (1, 3))
     assert one.to_dict() == three.to_dict() and one.passes > 1

@@ -54,7 +54,9 @@ def test_redundant_columns_get_zero_and_leave_the_fit_alone(loss):
 def test_an_exactly_linear_target_takes_no_more_iterations_than_a_noisy_one(loss, monkeypatch):
     optima = []
     monkeypatch.setattr(
-        regression, "minimise", lambda *args: optima.append(minimise(*args)) or optima[-1]
+        regression,
+        "minimise_with_screening",
+        lambda *args: optima.append(minimise(*args)) or optima[-1],
     )
     features, target, weights = noisy(2000)
     beta = np.array([3, 0.1, -2, 5, 0.7])

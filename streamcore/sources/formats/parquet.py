@@ -56,12 +56,7 @@ class ParquetReader(FileReader):
         groups = range(bisect_right(self._edges, start) - 1, bisect_left(self._edges, stop))
         if not groups:
             return
-        # Arrow rounds each batch's memory up to a power of two.
-        cells = sum(self._cells.get(name, 1) for name in columns)
-        names, size = (
-            list(columns),
-            1 << max(10 if cells == len(columns) else 6, (_BATCH_CELLS // cells).bit_length() - 1),
-        )
+        names, size = list(columns), self._batch_rows(columns, step)
         stored = [name for name in names if not self._index or name != self._index[0]]
         self._warn_of_periods(names)
         with self._open(
@@ -82,6 +77,21 @@ class ParquetReader(FileReader):
         """A buffer, a page and a dictionary for each column."""
         return len(self.fields) * min(3 << 20, 24 * self.unit)
 
+    def _batch_rows(self, columns: Collection[str], step: int) -> int:
+        """Return a whole row group if it is short, or else a power of two.
+
+        Arrow rounds each batch's memory up to one. Long text, whose size is a guess, comes in less.
+        """
+        cells = sum(self._cells.get(name, 1) for name in columns)
+        least = 1 << max(
+            10 if cells == len(columns) else 6, (_BATCH_CELLS // cells).bit_length() - 1
+        )
+        if cells > len(columns) or least > step // 2:
+            return least
+        if least <= self.unit <= step // 2:
+            return self.unit
+        return max(least, 1 << (step // 8).bit_length())
+
     def _warn_of_periods(self, names: Collection[str]) -> None:
         for field in self.fields:
             is_period = (field.metadata or {}).get(b"ARROW:extension:name") == b"pandas.period"
@@ -101,7 +111,8 @@ class ParquetReader(FileReader):
                     handle,
                     read_dictionary=as_codes or None,
                     pre_buffer=False,
-                    buffer_size=1 << 20,
+                    # Pages that are longer than the buffer are not copied through it.
+                    buffer_size=1 << (20 if files.is_remote(self.path) else 16),
                     page_checksum_verification=True,
                     # In nanoseconds, Spark's times would wrap around outside 1677 to 2262.
                     coerce_int96_timestamp_unit="us",

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import streamcore
+from streamcore.api import fit_dataset
 from streamcore.api.demo import flights
 from streamcore.errors import InputError, StreamcoreWarning
 from streamcore.regression.exact import band, descent
@@ -43,16 +44,26 @@ def residuals(values, fit):
     return values[:, -1] - full_design(values[:, :-1]) @ beta(fit)
 
 
+def fit_from_pilot(data, target, size, weights=None, leaf_rows=None, **asked):
+    options = {"size": size, "weights": weights, "leaf_rows": leaf_rows, "method": "uniform"}
+    core = streamcore.coreset(data, asked.get("p", 1), **options)
+    return streamcore.fit(core, target, exact=True, **asked)
+
+
 @pytest.fixture
 def small_bands(monkeypatch):
+    """Also make a fit of a coreset's rows go by passes, however few they are."""
+
     def shrink(rows):
+        monkeypatch.setattr(fit_dataset, "_all_rows", lambda fitter: None)
         monkeypatch.setattr(descent.Budget, "band", lambda _, pilot, failures=0: rows << failures)
 
     return shrink
 
 
 @pytest.mark.parametrize("name", OPTIMA)
-def test_published_optima_are_reached_in_four_shared_passes(name):
+def test_published_optima_are_reached_in_four_shared_passes(name, monkeypatch):
+    monkeypatch.setattr(fit_dataset, "_all_rows", lambda fitter: None)
     values = real_table(name)
     store = streamcore.Store.create("s", leaf_rows=len(values) // 8)
     store.append(zarr_array("a.zarr", values, (20_000, 100)))
@@ -65,7 +76,9 @@ def test_published_optima_are_reached_in_four_shared_passes(name):
 
 
 @pytest.mark.parametrize("p", [1.01, 1.1, 1.5, 3, 8, 20])
-def test_any_power_agrees_with_scipy(p):
+@pytest.mark.parametrize("held", [7000, 30_000])
+def test_any_power_agrees_with_scipy(p, held, hold_at_most):
+    hold_at_most(held, 4)
     values = matrix(30_000)
     fit = streamcore.fit(values, "x3", p=p, exact=True, leaf_rows=7000)
     design, target = full_design(values[:, :3]), values[:, 3]
@@ -110,11 +123,10 @@ def test_the_true_gap_is_never_above_the_reported_one(
         for sign, side in zip((">=", "<="), sides, strict=True)
         if np.isfinite(side)
     ]
-    fit = streamcore.fit(
+    fit = fit_from_pilot(
         np.column_stack([features, target]),
         f"x{width}",
         quantile=quantile,
-        exact=True,
         max_passes=passes,
         intercept=intercept,
         lasso=lasso,
@@ -183,9 +195,7 @@ def test_hard_data_ends_with_a_band_far_smaller_than_its_ties(small_bands, monke
         lambda *both: sizes.append(len(finalise(*both)[0])) or finalise(*both),
     )
     values = hard_table(kind)
-    result = streamcore.fit(
-        values, "x3", quantile=[0.001, 0.5, 0.999], exact=True, size=200, leaf_rows=2000
-    )
+    result = fit_from_pilot(values, "x3", quantile=[0.001, 0.5, 0.999], size=200, leaf_rows=2000)
     for fit in result:
         best = highs_loss(values[:, :3], values[:, 3], fit.quantile)
         assert fit.exact
@@ -206,9 +216,9 @@ def test_quantiles_that_must_not_cross_agree_with_highs(small_bands):
     features, target, weights = noisy(1500, 2, 3)
     features[:, 0] = np.random.default_rng(0).standard_t(3, 1500)
     values, quantiles = np.column_stack([features, target]), [0.51, 0.49, 0.5]
-    options = {"quantile": quantiles, "exact": True, "size": 40, "weights": weights}
-    free = streamcore.fit(values, "x2", **options)
-    held = streamcore.fit(values, "x2", non_crossing=True, **options)
+    options = {"quantile": quantiles, "size": 40, "weights": weights}
+    free = fit_from_pilot(values, "x2", **options)
+    held = fit_from_pilot(values, "x2", non_crossing=True, **options)
     assert np.diff(free.predict(values)[:, [1, 2, 0]]).min() < -1e-3
     assert np.diff(held.predict(values)[:, [1, 2, 0]]).min() > -1e-6
     best = highs(
@@ -229,12 +239,13 @@ def test_several_targets_with_penalties_and_bounds_match_a_fit_in_memory(p):
         assert other.loss + other.penalty == pytest.approx(one.loss + one.penalty, rel=2e-9)
 
 
-def test_stopping_early_says_so():
+def test_stopping_early_says_so(small_bands):
+    small_bands(3000)
     values = matrix(100_000)
-    with pytest.warns(StreamcoreWarning, match="not exact: after 1 pass "):
-        early = streamcore.fit(values, "x3", p=1.5, exact=True, max_passes=1, size=50)
-    loose = streamcore.fit(values, "x3", p=1.5, exact=True, tol=1e-3, size=50)
-    best = streamcore.fit(values, "x3", p=1.5, exact=True, size=50)
+    with pytest.warns(StreamcoreWarning, match="not exact: after 1 pass .* Raise --max-passes"):
+        early = fit_from_pilot(values, "x3", 50, p=1.5, max_passes=1)
+    loose = fit_from_pilot(values, "x3", 50, p=1.5, tol=1e-3)
+    best = fit_from_pilot(values, "x3", 50, p=1.5)
     assert not early.exact and early.passes == 1
     assert 1 - best.loss / early.loss <= early.gap
     assert 1 - best.loss / loose.loss <= loose.gap <= 1e-3
@@ -264,15 +275,50 @@ def test_kept_rows_need_no_source(cli):
     assert found["exact"] and found["loss"] == pytest.approx(expected["loss"], rel=1e-9)
 
 
-def test_a_stream_is_refused_with_the_way_out():
+def test_a_coreset_of_a_stream_is_refused_with_the_way_out():
+    core = streamcore.coreset(iter([matrix(3000), matrix(3000, seed=1)]))
     with pytest.raises(InputError, match="keep-rows"):
-        streamcore.fit(iter([matrix(3000), matrix(3000, seed=1)]), "x3", exact=True)
+        streamcore.fit(core, "x3", exact=True)
+
+
+def test_a_run_that_has_stalled_stops_early_and_does_not_advise_more_passes(
+    small_bands, monkeypatch
+):
+    small_bands(300)
+    monkeypatch.setattr(descent.Descent, "_step", lambda *_: None)
+    with pytest.warns(StreamcoreWarning, match="no more progress") as caught:
+        fit = fit_from_pilot(matrix(5000), "x3", 50, p=1.5)
+    assert not fit.exact and fit.passes <= 6 and "max-passes" not in str(caught[0].message)
+
+
+@pytest.mark.parametrize("held", [1250, 10_000])
+def test_a_high_power_with_gross_targets_a_bound_and_a_lasso_converges(held, hold_at_most):
+    hold_at_most(held, 2)
+    z, noise = np.random.default_rng(0).standard_normal((2, 10_000))
+    y = np.where(np.arange(10_000) % 4000 == 5, -1e12, z + noise)
+    options = {"bounds": {"z": (-0.1, 0.1)}, "lasso": 20, "leaf_rows": 1250, "exact": True}
+    fit = streamcore.fit({"z": z, "y": y}, "y", p=20, **options)
+    # Three targets of 1 among n - 3 of 0 are best fitted at 1 / (1 + ((n - 3) / 3)^(1/19)).
+    level = 1 / (1 + (9997 / 3) ** (1 / 19))
+    assert fit.exact and fit.coefficients["(intercept)"] == pytest.approx(-1e12 * level, rel=1e-5)
+
+
+def test_a_far_tail_of_small_groups_converges_by_passes(small_bands):
+    small_bands(4000)
+    rng = np.random.default_rng(0)
+    group = np.minimum(rng.geometric(0.12, 40_000), 45)
+    y = np.round(np.exp(3 + rng.standard_normal(40_000)) * (1 + group % 3))
+    table = {"g": group.astype(str).astype(object) + "g", "y": y}
+    fit = fit_from_pilot(table, "y", 1000, quantile=0.99)
+    cells = (y[group == value] for value in np.unique(group))
+    best = sum(pinball(c - np.quantile(c, 0.99, method="inverted_cdf"), 0.99) for c in cells)
+    assert fit.exact and fit.passes <= 12 and fit.loss == pytest.approx(best, rel=1e-9)
 
 
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        ("--standard-errors", "need --exact"),
+        ("--no-exact --standard-errors", "need --exact"),
         ("--exact --cluster shop --lasso 1", "cannot go with lasso"),
         ("--exact --solver two-stage", "two-stage"),
         ("--non-crossing", "two or more quantiles"),

@@ -89,7 +89,8 @@ def test_a_coefficient_that_is_redundant_or_rests_on_one_row_has_none():
     ]
 
 
-def test_many_clusters_take_more_passes_and_give_the_same(monkeypatch):
+def test_many_clusters_take_more_passes_and_give_the_same(monkeypatch, hold_at_most):
+    hold_at_most(1000, 2)
     asked = {"target": "y", "exact": True, "cluster": "group", "leaf_rows": 500}
     once = streamcore.fit(panel(), **asked)
     monkeypatch.setattr(inference, "_CLUSTER_CELLS", 90)
@@ -110,7 +111,7 @@ def test_a_cluster_column_that_the_store_left_out_is_read_from_the_sources(cli):
 
 
 def test_a_coreset_fit_shows_none():
-    assert streamcore.fit(panel(), "y").standard_errors is None
+    assert streamcore.fit(panel(), "y", exact=False).standard_errors is None
 
 
 def test_a_target_with_few_values_gets_a_warning():

@@ -9,7 +9,8 @@ from streamcore.linalg.model_matrix import (
 from streamcore.regression.loss import Loss
 from streamcore.regression.optimize import screening
 from streamcore.regression.optimize.program import LossRows, Program
-from tests.tables import highs_loss
+from streamcore.regression.optimize.smoothing import Approximation
+from tests.tables import highs_loss, pinball
 
 
 def table(kind, seed, count=2500):
@@ -41,13 +42,13 @@ def program_of(features, target, quantile):
 @pytest.fixture
 def sizes(monkeypatch):
     """The rows of each program that reaches the interior point method."""
-    seen, minimise = [], screening.minimise
+    seen, solve = [], screening.interior_point
 
-    def spy(program, start):
+    def spy(program, **options):
         seen.append(len(program.terms[0].target))
-        return minimise(program, start)
+        return solve(program, **options)
 
-    monkeypatch.setattr(screening, "minimise", spy)
+    monkeypatch.setattr(screening, "interior_point", spy)
     return seen
 
 
@@ -73,10 +74,32 @@ def test_a_poor_screen_costs_only_time(monkeypatch, sizes, miss):
     program = program_of(features, target, 0.5)
     near = screening.minimise(program, np.zeros(4)).point + miss * np.array([4, -3, 2, 5])
     sizes.clear()
-    monkeypatch.setattr(screening, "_smoothed_newton", lambda program, count: near)
+    monkeypatch.setattr(screening, "approximate", lambda program, count: Approximation(near, None))
     found = screening.minimise_with_screening(program)
     assert len(sizes) > 1
     assert found.objective == pytest.approx(highs_loss(features, target, 0.5), rel=1e-9)
+
+
+def test_equal_rows_reach_the_solver_as_one(sizes):
+    rng = np.random.default_rng(0)
+    features = rng.integers(3, size=(20_000, 3)).astype(float)
+    target = rng.poisson(1 + features.sum(axis=1)).astype(float)
+    found = screening.screen(program_of(features, target, 0.7))
+    assert found.objective == pytest.approx(highs_loss(features, target, 0.7), rel=1e-9)
+    assert max(sizes) < 400
+
+
+@pytest.mark.parametrize("quantile", [0.01, 0.9, 0.995])
+def test_rare_and_noisy_categories_need_no_solve_of_all_rows(quantile):
+    rng = np.random.default_rng(0)
+    group = rng.choice(4, 30_000, p=[0.9, 0.09, 0.009, 0.001])
+    target = rng.lognormal(size=30_000) * 30.0**group
+    found = screening.screen(program_of(np.eye(4)[group][:, 1:], target, quantile))
+    cells = [target[group == level] for level in range(4)]
+    best = sum(
+        pinball(c - np.quantile(c, quantile, method="inverted_cdf"), quantile) for c in cells
+    )
+    assert found.objective == pytest.approx(best, rel=1e-9)
 
 
 def test_residuals_that_tie_away_from_zero_are_solved():
@@ -93,15 +116,15 @@ def test_residuals_that_tie_away_from_zero_are_solved():
 
 def test_an_answer_without_a_proof_is_not_taken(monkeypatch):
     features, target = table("plain", 2)
-    minimise = screening.minimise
+    solve = screening.interior_point
 
-    def unproved_if_short(program, start):
-        found = minimise(program, start)
-        if len(program.terms) == 1:
-            return found
-        return replace(found, lower=-np.inf, duals=(0 * found.duals[0], *found.duals[1:]))
+    def with_wrong_multipliers(program, **options):
+        found = solve(program, **options)
+        return replace(
+            found, point=1.01 * found.point, duals=(0 * found.duals[0], *found.duals[1:])
+        )
 
-    monkeypatch.setattr(screening, "minimise", unproved_if_short)
+    monkeypatch.setattr(screening, "interior_point", with_wrong_multipliers)
     found = screening.minimise_with_screening(
         program_of(features, target - features.sum(axis=1), 0.5)
     )
