@@ -61,7 +61,7 @@ def find_optima(fitter: Fitter) -> Optima:
     if not has_band and can_visit and (by_levels := fitter.from_levels()):
         optima.take(list(chain(*by_levels)))
     with thread_budget(dataset.passes.runtime.threads):
-        if reading and reading.question.keeps_band and optima.unproved:
+        if reading and reading.question.keeps_band and optima.unproved and fitter.coordinates.rank:
             reading = _from_bands(optima, reading)
     if None in optima.solutions and dataset.is_whole:
         optima.take(list(chain(*fitter.from_coreset())))

@@ -114,6 +114,8 @@ def _check_fit(arguments: dict[str, Any], columns: _Columns) -> None:
     parameters = inspect.signature(streamcore.fit).parameters
     given = {name: one.default for name, one in parameters.items()} | arguments
     given |= {"targets": given["target"], "quantiles": given["quantile"]}
+    if given["exact"] is None and not given["absorb"]:
+        given["exact"] = False
     asked = FitOptions(**{one.name: given[one.name] for one in fields(FitOptions)})
     plan, features = columns.plan, asked.features
     if features is None:

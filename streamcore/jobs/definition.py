@@ -203,7 +203,7 @@ def _check_output(task: str, table: Any) -> dict[str, Any]:
     parameters = list(inspect.signature(getattr(streamcore, task)).parameters.values())[1:-1]
     keys = [*(parameter.name for parameter in parameters), *_CHOOSING]
     required = [p.name for p in parameters if p.default is p.empty or p.name == "out"]
-    flags = [p.name for p in parameters if isinstance(p.default, bool)]
+    flags = [p.name for p in parameters if isinstance(p.default, bool) or p.name == "exact"]
     return _check_table(table, keys, f"[[{task}]]", required, flags)
 
 

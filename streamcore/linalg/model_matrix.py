@@ -179,7 +179,7 @@ class DenseMatrix(ModelMatrix):
 
     def _take_rows(self, index: Index) -> Floats:
         """`take` is faster than indexing, but would first copy an array that has gaps."""
-        is_whole = self.values.flags.c_contiguous
+        is_whole = isinstance(self.values, np.ndarray) and self.values.flags.c_contiguous
         return self.values.take(index, axis=0) if is_whole else self.values[index]
 
 

@@ -171,13 +171,15 @@ def test_a_column_that_is_named_in_two_letter_cases_is_one_column(cli):
 
 @pytest.mark.filterwarnings(IGNORE_WARNINGS)
 @pytest.mark.parametrize(("light", "offset"), [(1e-8, 0), (1, 1.7e9)])
-def test_a_light_reference_level_and_a_huge_target_are_still_proved(light, offset):
+def test_a_light_reference_level_is_proved_and_a_huge_target_to_its_rounding(light, offset):
     frame = panel(2500, (60, 15))
     weights, expected = np.where(frame.f1 == "L0000", light, 1), frame.y + offset - offset
     fit = streamcore.fit(frame.assign(y=frame.y + offset), "y", absorb="f0", weights=weights)
     dummies = pd.get_dummies(frame.assign(y=expected), drop_first=True, dtype=float)
     best = streamcore.fit(dummies, "y", weights=weights).loss
-    assert fit.exact and fit.loss == pytest.approx(best, rel=1e-8)
+    assert fit.exact != bool(offset) and fit.loss == pytest.approx(best, rel=1e-8)
+    predicted = fit.predict(frame) - offset
+    assert 1 - best / (weights @ np.abs(expected - predicted)) <= fit.gap + 1e-13 < 1e-5
 
 
 @pytest.mark.parametrize(

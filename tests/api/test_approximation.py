@@ -108,9 +108,9 @@ def test_errors_follow_the_scale_of_the_target(scale):
 @pytest.mark.parametrize("p", [1, 1.5])
 def test_a_fill_value_in_the_target_leaves_the_errors_as_they_were(p):
     rows = matrix(6000)
-    before = streamcore.fit(rows, "x3", p=p).approximation_errors
+    before = streamcore.fit(rows, "x3", p=p, exact=False).approximation_errors
     rows[5, 3] = 9.96921e36 if p == 1 else 1e5
-    after = streamcore.fit(rows, "x3", p=p).approximation_errors
+    after = streamcore.fit(rows, "x3", p=p, exact=False).approximation_errors
     assert all(0.3 < after[name] / before[name] < 4 for name in before)
 
 
@@ -137,7 +137,7 @@ def test_a_quantile_in_a_gap_of_the_target_has_large_errors():
 
 def test_a_fit_of_rank_zero_has_no_errors():
     with pytest.warns(StreamcoreWarning, match="rank 0"):
-        fit = streamcore.fit(matrix(3000, 2) * [0, 1], "x1", intercept=False)
+        fit = streamcore.fit(matrix(3000, 2) * [0, 1], "x1", intercept=False, exact=False)
     assert fit.approximation_errors == {"x0": None}
 
 

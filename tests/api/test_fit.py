@@ -14,8 +14,8 @@ def beta(result):
 
 
 @pytest.mark.filterwarnings(IGNORE_WARNINGS)
-def test_the_default_median_fit_of_flights_is_near_the_published_optimum():
-    result = streamcore.fit(flights(), "arr_delay", quantile=0.5, measure=True)
+def test_the_median_of_a_coreset_of_flights_is_near_the_published_optimum():
+    result = streamcore.fit(flights(), "arr_delay", quantile=0.5, measure=True, exact=False)
     assert 1 <= result.loss / 1764545.92171 <= 1.004  # from R's quantreg 5.94
     assert (result.rank, result.passes, result.exact, result.gap) == (23, 1, False, None)
 

@@ -137,6 +137,9 @@ class SparseRows(ModelMatrix):
     def gram(self, weights):
         return ((self.rows.T * weights) @ self.rows).toarray()
 
+    def times(self, change):
+        return SparseRows(self.rows @ sparse.csr_array(change.T))
+
     def quadratic_forms(self):
         return self.rows.power(2).sum(axis=1)
 

@@ -30,6 +30,11 @@ class Hard:
     options: dict = field(default_factory=dict)
     kinds: list = field(default_factory=list)
 
+    @property
+    def has_noise_at_rounding_level(self):
+        """Whether it has noise of 1e-3 or less, beside terms of 1e7 or more that cancel."""
+        return "tiny" in self.kinds and bool({"years", "times"} & set(self.kinds))
+
     def add(self, name, values, plain=None, change=None):
         self.plain.append(np.asarray(values if plain is None else plain, float))
         self.table[name], place = np.asarray(values, float), len(self.plain) - 1

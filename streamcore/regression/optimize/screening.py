@@ -48,7 +48,7 @@ def can_screen(program: Program) -> bool:
     """Tell whether a program is piecewise linear, has no constraint, and is long enough."""
     data = program.terms[0]
     is_plain = data.loss.p == 1 and not program.constraints and not program.squares
-    return is_plain and len(data.target) > 3 * kept_count(program)
+    return is_plain and program.size > 0 and len(data.target) > 3 * kept_count(program)
 
 
 def screen(program: Program) -> Optimum | None:

@@ -308,7 +308,7 @@ def test_a_far_tail_of_small_groups_converges_by_passes(small_bands):
     rng = np.random.default_rng(0)
     group = np.minimum(rng.geometric(0.12, 40_000), 45)
     y = np.round(np.exp(3 + rng.standard_normal(40_000)) * (1 + group % 3))
-    table = {"g": group.astype(str).astype(object) + "g", "y": y}
+    table = {"g": "g" + group.astype(str).astype(object), "y": y}
     fit = fit_from_pilot(table, "y", 1000, quantile=0.99)
     cells = (y[group == value] for value in np.unique(group))
     best = sum(pinball(c - np.quantile(c, 0.99, method="inverted_cdf"), 0.99) for c in cells)

@@ -1,0 +1,145 @@
+import os
+import re
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+import streamcore
+from streamcore.errors import StreamcoreWarning
+from tests.regression.hard_problems import Judge, hard_problem
+from tests.tables import IGNORE_WARNINGS, highs_loss, zarr_array
+
+IS_SOAK = bool(os.environ.get("STREAMCORE_SOAK"))
+BLOCK = 1000 if IS_SOAK else 15
+
+
+@pytest.mark.filterwarnings(IGNORE_WARNINGS)
+@pytest.mark.parametrize("first", range(0, 3000 if IS_SOAK else 4 * BLOCK, BLOCK))
+def test_no_hard_problem_is_further_from_its_optimum_than_its_gap(first, hold_at_most):
+    """Every other problem may hold only a quarter of its rows."""
+    wrong, inexact, at_rounding = [], [], []
+    for seed in range(first, first + BLOCK):
+        hard = hard_problem(seed)
+        hold_at_most(hard.rows // 4 if seed % 2 else 10**6, len(hard.table))
+        options = {"leaf_rows": max(hard.rows // 8, 50), "workers": 1, **hard.options}
+        fit = streamcore.fit(hard.table, "y", exact=True, **options)
+        judge = Judge(hard, fit.coefficients)
+        loss, penalty = judge.parts(np.zeros(len(judge.beta)))
+        is_misreported = fit.exact and abs(fit.loss - loss) > 1e-9 * (loss + penalty)
+        is_feasible = (judge.low <= 1e-9).all() and (judge.high >= -1e-9).all()
+        if judge.excess() > fit.gap + judge.own_error or is_misreported or not is_feasible:
+            wrong.append(seed)
+        if not fit.exact:
+            (at_rounding if hard.has_noise_at_rounding_level else inexact).append(seed)
+    print(f"wrong {wrong}; not exact {inexact}; not exact at rounding level {len(at_rounding)}")
+    assert not wrong and len(inexact) <= 0.005 * BLOCK
+
+
+def years(power, first=2020, last=2024, rows=2000):
+    rng = np.random.default_rng(0)
+    year = rng.integers(first, last + 1, rows)
+    y = np.cos((year - 2022) * 2.5) + 0.3 * rng.standard_normal(rows)
+    return {f"u{k}": year.astype(float) ** k for k in range(1, power + 1)} | {"y": y}
+
+
+def rational_residuals(table, fit):
+    beta = {name: Fraction(value) for name, value in fit.coefficients.items()}
+    start = beta.pop("(intercept)")
+    return [
+        Fraction(y) - start - sum(b * Fraction(table[name][row]) for name, b in beta.items())
+        for row, y in enumerate(table["y"])
+    ]
+
+
+@pytest.mark.parametrize("held", [400, 10_000])
+def test_a_fourth_power_of_the_year_is_kept_and_fitted_exactly(held, hold_at_most):
+    hold_at_most(held, 5)
+    table = years(4)
+    with pytest.warns(StreamcoreWarning, match="'u4' is nearly a combination .* Centre it"):
+        fit = streamcore.fit(table, "y", quantile=0.5, exact=True, leaf_rows=200)
+    cells = [table["y"][table["u1"] == year] for year in range(2020, 2025)]
+    best = sum(np.abs(cell - np.median(cell)).sum() for cell in cells) / 2
+    found = float(sum(map(abs, rational_residuals(table, fit))) / 2)
+    assert fit.exact and fit.rank == 5 and fit.loss == pytest.approx(found, rel=1e-13)
+    assert -1e-14 < 1 - best / found <= fit.gap
+
+
+def test_least_squares_on_a_store_counts_rounding_and_reads_only_if_asked():
+    table = years(4, rows=5000)
+    rows = np.column_stack(list(table.values()))
+    store = streamcore.Store.create("s")
+    store.append(zarr_array("a.zarr", rows))
+    with pytest.warns(StreamcoreWarning, match="not exact: .* rounding counts.* give --exact"):
+        rough = streamcore.fit(store, "x4", p=2)
+    with pytest.warns(StreamcoreWarning, match="nearly a combination"):
+        fine = streamcore.fit(store, "x4", p=2, exact=True)
+    best = sum(np.var(c := table["y"][table["u1"] == u]) * len(c) for u in range(2020, 2025))
+    assert (rough.exact, rough.rows_read) == (False, 0)
+    assert fine.exact and fine.loss == pytest.approx(best, rel=1e-10)
+
+
+@pytest.mark.parametrize("p", [1, 2, 3])
+def test_a_power_that_doubles_cannot_use_is_dropped_and_the_fit_is_not_exact(p):
+    with pytest.warns(StreamcoreWarning) as caught:
+        fit = streamcore.fit(years(6, 2005), "y", p=p)
+    assert re.match("'u.' is so nearly .* not exact. Centre it", str(caught[0].message))
+    assert (fit.exact, fit.gap, fit.coefficients["u6"]) == (False, 1, 0)
+
+
+def test_a_difference_beyond_rounding_that_moments_cannot_see_is_not_called_dependent():
+    a, z, noise = np.random.default_rng(0).standard_normal((3, 3000))
+    with pytest.warns(StreamcoreWarning, match="'b' is so nearly a combination of 'a'"):
+        assert not streamcore.fit({"a": a, "b": a + 3e-14 * z, "y": z + noise}, "y").exact
+
+
+@pytest.mark.parametrize("digits", [15, 17])
+def test_a_sum_that_was_rounded_is_dependent_and_the_fit_is_exact(digits):
+    a, b, noise = np.random.default_rng(0).standard_normal((3, 3000))
+    written = np.vectorize(lambda value: float(f"{value:.{digits}g}"))
+    table = {"a": written(a + 50), "b": written(b), "c": written(a + 50 + b), "y": a + noise}
+    with pytest.warns(StreamcoreWarning, match="linearly dependent: 'a', 'b', 'c'"):
+        fit = streamcore.fit(table, "y", quantile=0.5)
+    assert fit.exact and fit.loss == pytest.approx(highs_loss(np.column_stack([a, b]), a + noise))
+
+
+def test_start_and_end_times_in_epoch_milliseconds_are_fitted_exactly():
+    rng = np.random.default_rng(0)
+    start, length = rng.integers(0, 86_400_000, 3000), np.round(rng.exponential(5, 3000))
+    y = length + 0.3 * rng.standard_normal(3000)
+    table = {"start": start + 1.7e12, "end": start + length + 1.7e12, "y": y}
+    fit = streamcore.fit(table, "y", quantile=0.9)
+    found = float(sum(r * (Fraction(0.9) - (r < 0)) for r in rational_residuals(table, fit)))
+    best = highs_loss(np.column_stack([start / 1e7, length]), y, 0.9)
+    assert fit.exact and 1 - best / found <= fit.gap + 1e-13
+
+
+def test_noise_that_the_coefficients_cannot_resolve_is_not_called_exact():
+    x, noise = np.random.default_rng(0).standard_normal((2, 200))
+    table = {"x": x, "y": 1e6 + x / 3 + 1e-6 * noise}
+    with pytest.warns(StreamcoreWarning, match="not exact: .* rounding counts. The target"):
+        fit = streamcore.fit(table, "y", quantile=0.5)
+    left = np.array([float(r * 10**6) for r in rational_residuals(table, fit)])
+    excess = 1 - highs_loss(x[:, None], left, 0.5) / (np.abs(left).sum() / 2)
+    assert 1e-9 < excess <= fit.gap <= 1.01 * excess
+
+
+@pytest.mark.filterwarnings("ignore:The 4 coefficients have rank 3")
+@pytest.mark.parametrize("p", [1, 2, 3])
+def test_a_bound_on_a_dependent_column_moves_it_no_further_than_it_must(p):
+    a, b, noise = np.random.default_rng(0).standard_normal((3, 2000))
+    table = {"a": a, "b": b, "c": a + b, "y": a + noise}
+    free, held = (streamcore.fit(table, "y", p=p, bounds=s) for s in (None, {"b": (0.5, None)}))
+    assert held.exact and held.loss == pytest.approx(free.loss, rel=1e-9)
+    assert held.coefficients["b"] == pytest.approx(0.5, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.* nearly a combination")
+@pytest.mark.parametrize("sides", [(0, None), (None, 0)])
+def test_a_bound_on_a_nearly_dependent_column_gives_the_loss_that_it_reports(sides):
+    table = years(4)
+    fit = streamcore.fit(table, "y", quantile=0.5, bounds={"u4": sides})
+    centred = {name: (table["u1"] - 2022) ** int(name[1]) for name in table if name != "y"}
+    best = streamcore.fit(centred | {"y": table["y"]}, "y", quantile=0.5, bounds={"u4": sides})
+    found = float(sum(map(abs, rational_residuals(table, fit))) / 2)
+    assert fit.exact and fit.loss == pytest.approx(found, 1e-12) == pytest.approx(best.loss, 1e-9)

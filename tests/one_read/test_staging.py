@@ -1,0 +1,247 @@
+import io
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from pyarrow import csv
+
+import streamcore
+from streamcore.errors import InputError, StreamcoreWarning
+from streamcore.one_read import splitting, staging
+from streamcore.regression.exact.regions import Regions
+from tests.tables import highs_loss, matrix, parquet, pinball, with_dummies, zarr_array
+
+ROWS, LEAF, HELD = 40_000, 2000, 8000
+
+
+@pytest.fixture(autouse=True)
+def few_rows_are_held(hold_at_most):
+    hold_at_most(HELD, 4)
+
+
+def fit(data, target="x3", **options):
+    return streamcore.fit(data, target, **{"exact": True, "leaf_rows": LEAF} | options)
+
+
+def loss_of(found, frame, weights=1.0):
+    target = frame[:, 3] if isinstance(frame, np.ndarray) else frame[found.target].to_numpy()
+    return pinball(target - found.predict(frame), found.quantile, weights)
+
+
+@pytest.fixture(scope="module")
+def values():
+    return matrix(ROWS)
+
+
+@pytest.fixture(scope="module")
+def best(values):
+    return {tau: highs_loss(values[:, :3], values[:, 3], tau) for tau in (0.5, 0.95)}
+
+
+@pytest.fixture
+def bands(monkeypatch):
+    """The length of the band after every join."""
+    seen, combine = [], splitting.Splitter.combine
+    monkeypatch.setattr(
+        splitting.Splitter, "combine", lambda *a: seen.append(len(c := combine(*a))) or c
+    )
+    return seen
+
+
+def test_shuffled_rows_are_proved_in_one_read_of_bounded_memory(values, best, bands):
+    result = fit(values, quantile=list(best))
+    assert (result.rows, result.rows_read) == (ROWS, ROWS) and 0 < max(bands) <= HELD
+    for found in result:
+        assert found.exact and found.passes == 1
+        assert found.loss == pytest.approx(best[found.quantile], rel=1e-10)
+        assert loss_of(found, values) == pytest.approx(best[found.quantile], rel=1e-10)
+
+
+@pytest.mark.parametrize("column", [0, 3])
+@pytest.mark.parametrize("kind", ["array", "csv"])
+def test_sorted_rows_take_at_most_two_reads(values, best, bands, column, kind):
+    rows = values[np.argsort(values[:, column])]
+    if kind == "csv":
+        csv.write_csv(pa.table({f"x{j}": rows[:, j] for j in range(4)}), rows := "t.csv")
+    found = fit(rows, quantile=0.5)
+    assert found.exact and found.rows_read <= 2 * ROWS and max(bands) <= HELD
+    assert loss_of(found, values) == pytest.approx(best[0.5], rel=1e-10)
+
+
+def test_a_fit_that_leaves_its_region_is_read_again(values, monkeypatch):
+    drifting = values + np.outer(np.linspace(0, 0.6, ROWS), [0, 0, 0, 1])
+    path = parquet("t.parquet", as_table(drifting))
+    best, splitter = highs_loss(drifting[:, :3], drifting[:, 3], 0.5), staging._splitter
+
+    def narrow(reading, regions, found, count, wanted):
+        wide = splitter(reading, regions, found, count, wanted)
+        return wide if reading.tally.count == ROWS else replace(wide, radius=1.0)
+
+    monkeypatch.setattr(staging, "_splitter", narrow)
+    found = fit(path, quantile=0.5)
+    assert found.passes == 2 and loss_of(found, drifting) == pytest.approx(best, rel=1e-10)
+    # Without the check, the bound's optimum would pass for that of all rows.
+    monkeypatch.setattr(Regions, "reach", lambda *_: 0.0)
+    assert loss_of(fit(path, quantile=0.5), drifting) > best * (1 + 1e-8)
+
+
+def as_table(rows):
+    return pa.table({f"x{j}": rows[:, j] for j in range(4)})
+
+
+def test_no_summed_row_changes_its_side_within_the_radius(values, monkeypatch):
+    splitters, split = [], splitting.Splitter.split
+    monkeypatch.setattr(
+        splitting.Splitter, "split", lambda s, r: splitters.append((s, r)) or split(s, r)
+    )
+    fit(values + np.array([1e6, 0, 0, 0]), quantile=0.5)
+    (splitter, rows), rng = splitters[-1], np.random.default_rng(0)
+    regions, distances = splitter.regions, splitter.distances(rows)
+    design, beta = (
+        np.column_stack([np.ones(len(rows)), rows.values.numbers[:, :3]]),
+        regions.coefficients[0],
+    )
+    residuals, coordinates = rows.values.numbers[:, 3] - design @ beta, regions.coordinates
+    for row in rng.choice(len(rows), 50):
+        # The move that brings this row to the fit with the least reach.
+        a = coordinates.basis(design[[row], 1:])[:, 0]
+        move = coordinates.uncentre(coordinates.directions @ (regions.shape.T @ regions.shape @ a))
+        move *= residuals[row] / (design[row] @ move)
+        assert regions.reach(0, beta + move) == pytest.approx(distances[row] * 1.001, rel=1e-4)
+
+
+def shops(seed=0):
+    """Weights, gaps, a rare level, a level that comes late and a column that starts as zeros."""
+    rng = np.random.default_rng(seed)
+    shop = rng.choice(list("bcd"), ROWS, p=[0.7, 0.298, 0.002]).astype(object)
+    shop[-300::3] = "a"
+    late = np.where(np.arange(ROWS) >= ROWS - 150, rng.normal(size=ROWS), 0)
+    x = rng.standard_normal(ROWS)
+    y = x + 5 * late + 9 * (shop == "a") + (1 + 2 * (shop == "c")) * rng.standard_normal(ROWS)
+    x[::97] = np.nan
+    return pd.DataFrame(
+        {"x": x, "late": late, "shop": shop, "y": y, "w": rng.uniform(0.5, 2, ROWS)}
+    )
+
+
+@pytest.mark.filterwarnings("ignore:Skipped")
+@pytest.mark.parametrize("intercept", [True, False])
+def test_weights_gaps_and_levels_that_turn_up_late_take_one_read(intercept):
+    shops().to_csv("t.csv", index=False)
+    frame = pd.read_csv("t.csv", float_precision="round_trip").dropna()
+    found = fit("t.csv", "y", quantile=0.7, weights="w", intercept=intercept)
+    best = highs_loss(
+        with_dummies(frame.drop(columns="w")), frame.y.to_numpy(), 0.7, frame.w.to_numpy()
+    )
+    assert (found.exact, found.passes, found.rows) == (True, 1, len(frame))
+    assert loss_of(found, frame, frame.w.to_numpy()) == pytest.approx(best, rel=1e-10)
+    assert found.loss == pytest.approx(best, rel=1e-10)
+
+
+def test_a_level_for_each_stretch_of_rows_overflows_the_band_and_is_still_exact(bands):
+    rng = np.random.default_rng(0)
+    month = np.arange(ROWS) * 3 // ROWS
+    frame = pd.DataFrame(
+        {"month": np.array(list("abc"))[month], "y": month + rng.normal(size=ROWS)}
+    )
+    frame.to_csv("t.csv", index=False)
+    found = fit("t.csv", "y", quantile=0.5)
+    best = pinball(frame.y - frame.groupby("month").y.transform("median"), 0.5)
+    assert found.exact and found.loss == pytest.approx(best, rel=1e-10) and max(bands) <= 1.2 * HELD
+
+
+def test_mostly_tied_rows_fall_back_on_the_passes():
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((ROWS, 4))
+    rows[:, 3] = np.maximum(rows[:, 3] + 0.1 * rows[:, 0] - 1, 0)
+    found = fit(rows, quantile=0.5)
+    assert found.exact and found.loss == pytest.approx(rows[:, 3].sum() / 2, rel=1e-9)
+
+
+def test_a_store_of_many_batches_takes_one_read(values, best):
+    store = streamcore.Store.create("s", leaf_rows=LEAF)
+    for j, part in enumerate(np.split(values, 8)):
+        store.append(zarr_array(f"{j}.zarr", part))
+    found = streamcore.fit(store, "x3", quantile=0.5, exact=True)
+    assert found.rows_read == ROWS and found.loss == pytest.approx(best[0.5], rel=1e-10)
+
+
+def test_several_targets_share_the_read(values):
+    both = fit(values, ["x3", "x0"], quantile=0.5)
+    for found, column in zip(both, (3, 0), strict=True):
+        assert found.loss == pytest.approx(highs_loss(values[:, 1:3], values[:, column], 0.5))
+    assert both.rows_read == ROWS
+
+
+def test_the_bits_do_not_depend_on_the_workers(values):
+    sorted_rows = values[np.argsort(values[:, 3])]
+    for rows in (values, sorted_rows):
+        one, three = (fit(rows, quantile=[0.2, 0.5], workers=n).to_dict() for n in (1, 3))
+        assert one == three
+
+
+def test_standard_errors_come_from_the_same_read(values, hold_at_most):
+    weights = np.random.default_rng(0).uniform(0.2, 3, ROWS)
+    for options in ({}, {"weights": weights}):
+        hold_at_most(HELD, 4)
+        banded = fit(values, quantile=0.5, standard_errors=True, **options)
+        hold_at_most(ROWS, 4)
+        whole = fit(values, quantile=0.5, standard_errors=True, **options)
+        assert banded.rows_read == ROWS
+        assert banded.standard_errors == pytest.approx(whole.standard_errors, rel=0.08)
+
+
+def test_standard_input_is_proved_in_its_one_read(values, best, cli, monkeypatch):
+    text = io.BytesIO()
+    csv.write_csv(as_table(values), text)
+    monkeypatch.setattr(
+        sys, "stdin", io.TextIOWrapper(io.BufferedReader(io.BytesIO(text.getvalue())))
+    )
+    line = f"fit - --target x3 --quantile 0.5 --exact --standard-errors --leaf-rows {LEAF}"
+    (found,) = cli.json(line)["fits"]
+    assert found["exact"] and found["loss"] == pytest.approx(best[0.5], rel=1e-10)
+    assert all(found["standard_errors"].values())
+
+
+@pytest.mark.parametrize("loss", [{"quantile": 0.5}, {"p": 1.5}])
+def test_a_stream_that_one_read_cannot_prove_gives_an_estimate_and_says_so(values, loss):
+    rows = values[np.argsort(values[:, 3])]
+    with pytest.warns(StreamcoreWarning, match="not exact.* A stream can be read only once"):
+        found = fit(iter(np.split(rows, 10)), **loss)
+    exact = fit(rows, **loss)
+    assert (found.exact, found.gap, found.loss_on) == (False, 1, "sample")
+    assert found.coefficients == pytest.approx(exact.coefficients, abs=0.1)
+
+
+def test_the_first_read_of_another_power_is_its_first_pass_too(values, monkeypatch):
+    options = {"p": 1.5, "max_passes": 1}
+    with pytest.warns(StreamcoreWarning, match="Raise --max-passes"):
+        fused = fit(values, **options)
+        monkeypatch.setattr("streamcore.api.exact.Descent._reduces_variance", lambda *_: False)
+        sampled = fit(values, **options)
+    costs = [np.sum(np.abs(values[:, 3] - f.predict(values)) ** 1.5) for f in (fused, sampled)]
+    least = fit(values, p=1.5).loss
+    assert costs[0] - least < (costs[1] - least) / 10
+
+
+def test_a_source_that_changes_between_reads_is_named(values, monkeypatch):
+    rows, again = values[np.argsort(values[:, 3])], staging.read_again
+
+    def change_first(*arguments):
+        rows[5, 0] += 1
+        return again(*arguments)
+
+    monkeypatch.setattr("streamcore.api.exact.read_again", change_first)
+    with pytest.raises(InputError, match="has changed since it was read"):
+        fit(rows)
+
+
+def test_every_read_reports_its_progress(values):
+    reports = []
+    fit(values[np.argsort(values[:, 3])], progress=lambda *report: reports.append(report))
+    for label in ("pass 1", "pass 2"):
+        done = [rows for name, rows, total in reports if name == label and total == ROWS]
+        assert done == list(range(0, ROWS + 1, LEAF))
