@@ -121,6 +121,7 @@ class ClusterGraph(Graph):
         if len(source.parts) > 1:
             source = self.counted(source)
         for span in source.spans(remote=True):
+            self.extra_rows += span.lead_in
             task, done = partial(_read_span, function, span), partial(advance, span.rows or 0)
             yield self._submit(name, task, (), done)
 
@@ -159,7 +160,7 @@ class ClusterGraph(Graph):
         ]
         ends = zip(source.parts, self.result(self.add(PASS, _as_tuple, *keys)), strict=True)
         source = replace(source, parts=[replace(part, stop=end) for part, end in ends])
-        self.counted_rows += source.rows or 0
+        self.extra_rows += source.rows or 0
         return source
 
     def _submit(

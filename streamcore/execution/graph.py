@@ -34,8 +34,8 @@ class Graph(ABC):
     is_remote = False
     #: Whether their writes to a store must go by way of this process.
     relays_writes = False
-    #: The rows that were decoded only to count them.
-    counted_rows = 0
+    #: The rows that were decoded only to count them, or to reach later ones.
+    extra_rows = 0
 
     def __init__(self) -> None:
         self._token, self._places = uuid4().hex, count()

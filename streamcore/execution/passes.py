@@ -95,7 +95,7 @@ class Passes:
             needed = (*row_map.columns, *row_map.needed)
             sources = [source.needing(needed) for source in self._renumber(carried)]
             yield graph, sources, partial(_run, graph, counter.advance)
-            self.rows_read += counter.done + graph.counted_rows
+            self.rows_read += counter.done + graph.extra_rows
 
     @cached_property
     def _sources(self) -> list[Source]:

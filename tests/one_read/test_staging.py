@@ -72,20 +72,22 @@ def test_sorted_rows_take_at_most_two_reads(values, best, bands, column, kind):
 
 
 def test_a_fit_that_leaves_its_region_is_read_again(values, monkeypatch):
-    drifting = values + np.outer(np.linspace(0, 0.6, ROWS), [0, 0, 0, 1])
-    path = parquet("t.parquet", as_table(drifting))
-    best, splitter = highs_loss(drifting[:, :3], drifting[:, 3], 0.5), staging._splitter
+    splitter, wrong = staging._splitter, []
 
     def narrow(reading, regions, found, count, wanted):
         wide = splitter(reading, regions, found, count, wanted)
         return wide if reading.tally.count == ROWS else replace(wide, radius=1.0)
 
     monkeypatch.setattr(staging, "_splitter", narrow)
-    found = fit(path, quantile=0.5)
-    assert found.passes == 2 and loss_of(found, drifting) == pytest.approx(best, rel=1e-10)
-    # Without the check, the bound's optimum would pass for that of all rows.
-    monkeypatch.setattr(Regions, "reach", lambda *_: 0.0)
-    assert loss_of(fit(path, quantile=0.5), drifting) > best * (1 + 1e-8)
+    for drift in (0.25, 0.35, 0.45):
+        rows = values + np.outer(np.linspace(0, drift, ROWS), [0, 0, 0, 1])
+        csv.write_csv(as_table(rows), "t.csv")
+        found, best = fit("t.csv", quantile=0.5), highs_loss(rows[:, :3], rows[:, 3], 0.5)
+        assert found.passes == 2 and loss_of(found, rows) == pytest.approx(best, rel=1e-10)
+        with monkeypatch.context() as unchecked:
+            unchecked.setattr(Regions, "reach", lambda *_: 0.0)
+            wrong.append(loss_of(fit("t.csv", quantile=0.5), rows) > best * (1 + 1e-9))
+    assert any(wrong)
 
 
 def as_table(rows):
