@@ -18,6 +18,7 @@ from bench import (
     growth,
     memory,
     quantiles,
+    reads,
     service,
     shapes,
     squares,
@@ -27,6 +28,7 @@ from bench.page import update
 
 SECTIONS = {
     "quantiles": ("Exact quantile regression", quantiles.run),
+    "reads": ("Reads of an exact fit", reads.run),
     "categories": ("Text columns and fixed effects", categories.run),
     "squares": ("Least squares and PCA out of core", squares.run),
     "building": ("Building beside a bare read", building.run),
@@ -44,7 +46,7 @@ SECTIONS = {
     "shapes": ("Low rank and clustering", shapes.run),
     "service": ("Appends and start-up", service.run),
 }
-_UNTIMED = ("distortion", "answers", "steps", "errors", "coverage")
+_UNTIMED = ("reads", "distortion", "answers", "steps", "errors", "coverage")
 
 
 def _caveat(before: Any, after: Any) -> str:

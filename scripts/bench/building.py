@@ -1,4 +1,4 @@
-"""A build beside a bare read of the same file."""
+"""A build, and an exact fit, beside a bare read of the same file."""
 
 import shutil
 from functools import partial
@@ -27,12 +27,15 @@ Arrow's readers decode on all cores and do nothing with the values.
 {table}
 From Zarr, one worker takes {alone}, which is {speedup:.2f} times as long as all of them. A tenth of
 the rows takes {tenth}, so ten times the rows is {growth:.1f} times the time.
+
+An exact median fit of the Parquet file takes {fit} and {fit.megabytes}, which is {over:.2f} times
+Arrow's read.
 """
 
 
 def run(bench: Bench) -> str:
     """Return the section."""
-    many, few = bench.pick((40_000_000, 5_000_000), (2_000_000, 500_000))
+    many, few = bench.pick((20_000_000, 5_000_000), (2_000_000, 500_000))
     fresh, rows = partial(shutil.rmtree, bench.scratch / "s", ignore_errors=True), []
     writers = {"zarr": tables.write_zarr, "parquet": tables.write_parquet, "csv": tables.write_csv}
     tables.write_zarr(bench.scratch / "tenth.zarr", many // 10)
@@ -42,7 +45,11 @@ def run(bench: Bench) -> str:
         size = sum(file.stat().st_size for file in (path, *path.rglob("*")))
         lines = [path.name, *["t.zarr --workers 1", "tenth.zarr"] * (kind == "zarr")]
         builds = (command(f"build {line} --store s") for line in lines)
-        timings = bench.time(*map(python, _READS[kind].values()), *builds, before=fresh)
+        fits = [command("fit t.parquet --target x20 --quantile 0.5")] * (kind == "parquet")
+        reads = map(python, _READS[kind].values())
+        timings = bench.time(*fits, *reads, *builds, before=fresh, repeats=5 if fits else 3)
+        if fits:
+            fit, over = timings[0], timings.pop(0).seconds / timings[0].seconds
         build, *others = timings[-len(lines) :]
         if others:
             alone, tenth = others
@@ -54,5 +61,11 @@ def run(bench: Bench) -> str:
         (shutil.rmtree if path.is_dir() else type(path).unlink)(path)
     head = ["table", "build", "memory", "bare read", "time", "build / read"]
     return _TEXT.format(
-        table=table(head, rows), alone=alone, speedup=speedup, tenth=tenth, growth=growth
+        table=table(head, rows),
+        alone=alone,
+        speedup=speedup,
+        tenth=tenth,
+        growth=growth,
+        fit=fit,
+        over=over,
     )

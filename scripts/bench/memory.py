@@ -105,7 +105,7 @@ def _cases(bench: Bench) -> Iterator[tuple[str, str]]:
         quantiles = ",".join(str(j / (count + 1)) for j in range(1, count + 1))
         yield f"{count} exact quantiles", f"fit t.zarr --target x5 --exact --quantile {quantiles}"
     line = "fit t.zarr --target x5 --non-crossing --quantile"
-    yield "999 quantiles that must not cross", f"{line} {quantiles}"
+    yield "999 quantiles that must not cross", f"{line} {quantiles} --no-exact"
     yield (
         "19 that must not cross, exact",
         f"{line} {','.join(quantiles.split(',')[49::50])} --exact",

@@ -94,6 +94,9 @@ def _versions() -> Iterable[str]:
             yield f"{package} {version(package)}"
     if shutil.which("Rscript"):
         blas = 'basename(extSoftVersion()["BLAS"])'
-        code = f'cat("quantreg", format(packageVersion("quantreg")), "on", {blas})'
+        each = (
+            'for (p in c("conquer", "quantreg")) try(cat(p, format(packageVersion(p)), ""), TRUE)'
+        )
+        code = f'{each}; cat("on", sub("p?-.*", "", {blas}))'
         if found := subprocess.run(["Rscript", "-e", code], capture_output=True, text=True).stdout:
             yield found

@@ -1,6 +1,7 @@
-"""One Python contestant's median fits. Arguments: its name, a file of rows, their width, a limit.
+"""One Python contestant's fits.
 
-After a warm-up on a few rows, each timed fit prints its seconds and its coefficients.
+Its arguments are its name, a file of rows, their width, a limit, and quantiles, which for a peer
+are just 0.5. After a warm-up on a few rows, each timed fit prints its seconds and its coefficients.
 """
 
 import signal
@@ -8,6 +9,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,8 +20,9 @@ Fit = Callable[[], Any]
 def _streamcore(table: np.ndarray) -> Fit:
     import streamcore
 
-    target = f"x{table.shape[1] - 1}"
-    return lambda: streamcore.fit(table, target, quantile=0.5, exact=True).coefficients.values()
+    target, quantiles = f"x{table.shape[1] - 1}", list(map(float, sys.argv[5].split(",")))
+    fit = partial(streamcore.fit, table, target, quantile=quantiles)
+    return lambda: [value for one in fit() for value in one.coefficients.values()]
 
 
 def _statsmodels(table: np.ndarray) -> Fit:
@@ -53,14 +56,14 @@ def _scikit_learn(table: np.ndarray) -> Fit:
 
 
 def main() -> None:
-    """Fit up to five times. A fit that passes the limit ends the process."""
-    name, path, width, limit = sys.argv[1:]
+    """Fit up to nine times. A fit that passes the limit ends the process."""
+    name, path, width, limit, _ = sys.argv[1:]
     prepare = globals()["_" + name.split()[0].replace("-", "_")]
     table = np.fromfile(path).reshape(-1, int(width))
     warnings.simplefilter("ignore")
     prepare(np.random.default_rng(0).standard_normal((3000, 3)))()
     fit, total = prepare(table), 0.0
-    for _ in range(5):
+    for _ in range(9):
         signal.alarm(int(limit))
         began = time.perf_counter()
         coefficients = list(fit())

@@ -7,13 +7,10 @@ import numpy as np
 
 from streamcore.api.fit_dataset import lost_rows
 from streamcore.api.fitting import Fitter
-from streamcore.design.labels import Label
 from streamcore.display import as_list, shell_word
 from streamcore.errors import listing, warn
-from streamcore.linalg.rows import strips
 from streamcore.models.regression import Fit
 from streamcore.regression.problem import Solution
-from streamcore.regression.rounding import is_dependent
 
 _CENTRE = (
     "Centre it: subtract a typical value, such as 2020 from a year, before taking powers or "
@@ -47,7 +44,8 @@ def warn_of_approximate(fit: Fit, fitter: Fitter) -> None:
 
 def lacks_rows(fitter: Fitter) -> bool:
     """Tell whether rows may be left out for gaps in columns that the fit does not use, and warn."""
-    (most, gaps), dataset = lost_rows(fitter), fitter.dataset
+    dataset = fitter.dataset
+    most, gaps = lost_rows(dataset, fitter.options)
     if not most:
         return False
     counts = ", ".join(f"{name!r} in {count:,}" for name, count in gaps.items())
@@ -73,6 +71,8 @@ def _warn_of_shortfall(short: Sequence[Solution], fitter: Fitter) -> None:
         advice += f"adds the most. {_CENTRE}"
         if not (asked.exact or dataset.is_whole):
             advice += " Or give --exact, which reads the rows to keep more digits."
+        elif fitter.passes_left < 2 and not (dataset.held or dataset.is_stream or asked.absorb):
+            advice += " Or raise --max-passes, so that it can be refined."
     elif dataset.is_stream:
         advice = (
             "A stream can be read only once, and its rows are sorted, drift or are mostly tied, or "
@@ -90,7 +90,7 @@ def _warn_of_shortfall(short: Sequence[Solution], fitter: Fitter) -> None:
 
 def _worst_column(fitter: Fitter, solution: Solution) -> str:
     """Name the last feature whose term is among the largest, or else the target."""
-    sizes, beta = fitter.sizes, solution.coefficients
+    sizes, beta = fitter.precision.sizes, solution.coefficients
     first = len(sizes.means) - len(fitter.features)
     terms = np.abs(beta[len(beta) - len(fitter.features) :])
     terms = terms * np.hypot(sizes.means, sizes.spreads)[first:]
@@ -100,28 +100,15 @@ def _worst_column(fitter: Fitter, solution: Solution) -> str:
 
 
 def _nearly_dependent(fitter: Fitter, fit: Fit) -> list[list[str]]:
-    """Return the groups whose last column was dropped, though in the pilot it is not dependent."""
-    labels, found = {str(label): label for label in fitter.features}, []
+    """Return the groups whose last column was dropped, though it is not quite dependent."""
+    labels, found, asked = {str(label): label for label in fitter.features}, [], fitter.options
     for group in fit.dependent:
-        own: list[Label] = [labels[name] for name in group if name in labels]
-        is_absorbed = bool(fitter.options.absorb)
-        if all(label.level is not None for label in own) or (is_absorbed and len(own) == 1):
-            continue
-        pilot = fitter.dataset.select(own).pilot
-        some = next(strips(pilot.shape[0], len(own), 2_000_000))
-        columns = pilot.toarray(some).T
-        if fitter.problems[0].intercept:
-            columns = np.vstack([np.ones(columns.shape[1]), columns])
-        if not is_dependent(columns) and not (is_absorbed and _is_far_from_spanned(columns)):
-            found.append(group)
+        own = [labels[name] for name in group if name in labels]
+        if any(label.level is None for label in own):
+            may_read = bool(asked.exact and fitter.passes_left)
+            if not fitter.precision.is_dependent(own, may_read, bool(asked.absorb)):
+                found.append(group)
     return found
-
-
-def _is_far_from_spanned(columns: np.ndarray) -> bool:
-    """Tell whether effects, and not the other columns alone, must make up the last column."""
-    centred = (columns[1:] - columns[1:].mean(axis=1)[:, None]).T
-    centred = centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
-    return bool(np.linalg.cond(centred) < 1e8)
 
 
 def _warn_of_dependence(fit: Fit, fitter: Fitter, doubtful: list[list[str]]) -> None:

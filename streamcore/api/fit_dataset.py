@@ -29,17 +29,21 @@ def open_fitter(data: Any, asked: FitOptions, options: dict[str, Any]) -> Fitter
         if asked.exact or (asked.p == 2 and asked.solver == "coreset"):
             return _fitter(_read(found, wanted, asked), asked)
         found = found.summarise(wanted, asked.targets)
-    fitter = _fitter(found, asked)
-    is_least_squares = fitter.problems[0].loss.p == 2 and asked.solver == "coreset"
+    p = asked.p or found.plan.settings.p
+    is_least_squares = p == 2 and asked.solver == "coreset"
     if not asked.absorb and not (is_least_squares and found.has_factor):
         require_purpose(found, "regression", ["regression"])
+    if asked.exact and lost_rows(found, asked)[0] and _can_be_read(found):
+        question = question_of(found.passes, asked, _features(found.plan, asked), p)
+        return _fitter(read_dataset(found, question, asked), asked)
+    fitter = _fitter(found, asked)
     return _fitter(dataset, asked) if (dataset := _all_rows(fitter)) else fitter
 
 
-def lost_rows(fitter: Fitter) -> tuple[int, dict[str, int]]:
+def lost_rows(dataset: Dataset, asked: FitOptions) -> tuple[int, dict[str, int]]:
     """Return the most rows that a summary lacks only for gaps in unused columns, and those gaps."""
-    dataset, asked = fitter.dataset, fitter.options
-    used = {*fitter.columns, *asked.targets, *asked.absorb, dataset.plan.schema.weights}
+    features = _features(dataset.plan, asked)
+    used = {*features, *asked.targets, *asked.absorb, dataset.plan.schema.weights}
     others = {name: count for name, count in dataset.missing.items() if name not in used}
     anyway = max((dataset.missing.get(name or "", 0) for name in used), default=0)
     return min((dataset.skipped or 0) - anyway, sum(others.values())), others
@@ -76,9 +80,6 @@ def _read(plain: PlainSource, wanted: dict[str, Any], asked: FitOptions) -> Data
 def _all_rows(fitter: Fitter) -> Dataset | None:
     """Return the rows behind a root as a reading, where the fit needs one or gains by it."""
     dataset, asked, p = fitter.dataset, fitter.options, fitter.problems[0].loss.p
-    cluster = None if asked.absorb else asked.cluster
-    if asked.exact and lost_rows(fitter)[0] and _can_be_read(dataset):
-        return read_dataset(dataset, question_of(dataset.passes, asked, fitter.columns, p), cluster)
     if asked.absorb or p == 2:
         return None
     if dataset.is_whole:
@@ -87,7 +88,7 @@ def _all_rows(fitter: Fitter) -> Dataset | None:
         return None
     question = question_of(dataset.passes, asked, fitter.columns, p)
     if dataset.count <= question.most or question.keeps_band:
-        return read_dataset(dataset, question, cluster)
+        return read_dataset(dataset, question, asked)
     return None
 
 

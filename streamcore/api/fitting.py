@@ -1,14 +1,13 @@
 """The ways to answer a regression: what they share, and those that make no descent."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import numpy as np
-
 from streamcore.api.dataset import Dataset
 from streamcore.api.fit_options import FitOptions
+from streamcore.api.precision import Precision
 from streamcore.design.labels import Label
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.design.terms import Terms
@@ -16,15 +15,12 @@ from streamcore.errors import InputError
 from streamcore.execution.shared_passes import solve_together
 from streamcore.linalg.model_matrix import ALL, ModelMatrix
 from streamcore.linalg.moments import Moments, moments
-from streamcore.linalg.orthonormal import column_norms
 from streamcore.linalg.rows import Floats
 from streamcore.regression.coordinates import Coordinates, coordinates_of
 from streamcore.regression.exact.aggregation import MultiPassSolver
 from streamcore.regression.formulation import Sample
-from streamcore.regression.loss import Loss
 from streamcore.regression.memory import Need
 from streamcore.regression.problem import Problem, Solution
-from streamcore.regression.rounding import Sizes, allow_for_rounding
 from streamcore.regression.solve import least_squares, sample_of, solve_many, total_losses
 from streamcore.regression.two_stage import two_stage
 
@@ -100,51 +96,18 @@ class Fitter:
         """The encoded features."""
         return self.terms.labels
 
+    @cached_property
+    def precision(self) -> Precision:
+        """What rounding does to fits of these rows."""
+        return Precision(self.dataset, self.terms)
+
     def allow_for_rounding(
         self, solution: Solution, place: int, effect: float | None = None
     ) -> Solution:
-        """Count rounding in the gap of the fit at this place among all.
-
-        With absorbed columns, their typical `effect` takes the place of the intercept.
-        """
+        """Count rounding in the gap of the fit at this place among all."""
         target, problem = divmod(place, len(self.problems))
-        loss, spread = self.problems[problem].loss, self._spread_of(self.options.targets[target])
-        beta = np.append([] if effect is None else [effect], solution.coefficients)
-        found = allow_for_rounding(replace(solution, coefficients=beta), loss, self.sizes, spread)
-        return replace(found, coefficients=solution.coefficients)
-
-    def is_perfect(self, solution: Solution, loss: Loss, target: str) -> bool:
-        """Tell whether a measured loss is only that of the target's rounding."""
-        residual = self.sizes.typical_residual(loss, solution.objective)
-        return self.sizes.is_perfect(solution.coefficients, residual, self._spread_of(target))
-
-    @cached_property
-    def sizes(self) -> Sizes:
-        """Those of the columns that the coefficients multiply."""
-        every, first = self.dataset.summary, [1.0] * self.terms.intercept
-        means = dict(zip(every.labels, every.moments.mean.tolist(), strict=True))
-        return Sizes(
-            every.moments.weight,
-            np.array([*first, *(means[label] for label in self.features)]),
-            np.array([*(0 for _ in first), *(self._spreads[label] for label in self.features)]),
-        )
-
-    def _spread_of(self, target: str) -> float:
-        return self._spreads[Label(target)]
-
-    @cached_property
-    def _spreads(self) -> dict[Label, float]:
-        """The standard deviation of each encoded column, from the pilot if the moments lack it."""
-        every, found = self.dataset.summary, self.dataset.summary.moments
-        if found.has_factor:
-            spreads = column_norms(found.factor) / np.sqrt(found.weight)
-        else:
-            spreads = np.sqrt(np.abs(found.mean * (1 - found.mean)))
-            numbers = np.flatnonzero([label.level is None for label in every.labels])
-            rows = self.dataset.select([every.labels[j] for j in numbers]).pilot.toarray()
-            shares = self.dataset.weights / self.dataset.weights.sum()
-            spreads[numbers] = column_norms((rows - found.mean[numbers]) * np.sqrt(shares)[:, None])
-        return dict(zip(every.labels, spreads.tolist(), strict=True))
+        loss, name = self.problems[problem].loss, self.options.targets[target]
+        return self.precision.allow(solution, loss, name, effect)
 
     def uncertainties(
         self, solutions: Sequence[Solution], programs: "Programs | None" = None
@@ -155,6 +118,8 @@ class Fitter:
         cluster, rows, count = self.options.cluster, self.dataset.count, len(self.problems)
         if rows <= self.coordinates.rank:
             raise InputError("Standard errors need more rows than coefficients.")
+        if not self.coordinates.rank:
+            raise InputError("Every feature is zero, so no coefficient has a standard error.")
         samples = programs.samples if programs else self.samples
 
         def start(place: int) -> Sandwich:

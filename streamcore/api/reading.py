@@ -38,7 +38,8 @@ def question_of(
     passes: Passes | None, asked: FitOptions, features: Sequence[str], p: float
 ) -> Question:
     """Say what a read must keep for a fit. Rows that are already held need no `passes`."""
-    room, cells = HELD_BYTES, len(features) + len(asked.targets)
+    # Fixed effects have their own read, which keeps the rows in its own way.
+    room, cells = 0 if asked.absorb else HELD_BYTES, len(features) + len(asked.targets)
     if passes and (limit := passes.runtime.memory):
         room = min(room, (limit - passes.estimate(passes.readers).peak(1)) / _COPIES)
     is_plain = p != 2 and not asked.restrictions
@@ -77,8 +78,9 @@ def read_source(
     return replace(dataset, is_stream=not all(reader.repeatable for reader in opened.readers))
 
 
-def read_dataset(dataset: Dataset, question: Question, cluster: str | None = None) -> Dataset:
+def read_dataset(dataset: Dataset, question: Question, asked: FitOptions) -> Dataset:
     """Read the rows behind a dataset that are complete in a question's columns."""
+    cluster = None if asked.absorb else asked.cluster
     row_map = replace(dataset.row_map, cluster=cluster, columns=tuple(question.columns))
     reading = _read(dataset.passes, row_map, question)
     assert reading

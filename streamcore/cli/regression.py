@@ -31,7 +31,7 @@ Bounds = tuple[float | None, float | None]
     help="Prove the optimum on all rows (the default for files), or fit a coreset.",
 )
 @click.option("--tol", type=float, help="The relative gap that counts as exact. By default 1e-9.")
-@click.option("--max-passes", type=int, help="The most reads for an exact fit. By default 30.")
+@click.option("--max-passes", type=int, help="The most reads to prove a fit. By default 30.")
 @click.option("--standard-errors", is_flag=True, help="Add robust errors to an exact fit.")
 @flags.column("--cluster", "Cluster the standard errors by this column.")
 @click.option("--confidence", type=float, help="The level of the intervals. By default 0.95.")

@@ -15,6 +15,7 @@ import numpy as np
 from streamcore.design.row_map import RowMap
 from streamcore.design.rows import Rows, join_rows
 from streamcore.execution.passes import Passes
+from streamcore.execution.stages import Stages
 from streamcore.linalg.aggregation import Aggregation
 from streamcore.linalg.model_matrix import ALL
 from streamcore.linalg.rows import Floats
@@ -69,22 +70,12 @@ class _StageAggregation(Aggregation[Leaf, _State, _State]):
 def read(passes: Passes, row_map: RowMap, question: Question, is_stream: bool) -> Reading | None:
     """Read all rows once. Return None if there is not even an unusable one."""
     with passes.in_stages(row_map) as (stages, aggregate):
-        total, leaf_rows = stages.rows, stages.leaf_rows
-        done = max(question.most // leaf_rows, 1) * leaf_rows if question.losses else leaf_rows
-        keep = _StageAggregation(question, row_map, None)
-        if (state := aggregate(keep, done)) is None:
-            return None
-        reading = Reading(question, state[0], state[1].band)
-        while not stages.has_ended:
-            done = sum(record.rows for _, record in reading.tally.records)
-            if not reading.stages and reading.tally.count < min(question.most // 4, done // 2) + 1:
-                # Gaps or short batches have left room.
-                state = keep.combine(state, aggregate(keep, leaf_rows))
-                reading = Reading(question, state[0], state[1].band)
-                continue
-            state, (reading, splitter, rows) = None, _next_stage(reading, done, total, is_stream)
+        reading = _first_stage(stages, aggregate, _StageAggregation(question, row_map, None))
+        while reading and not stages.has_ended:
+            reading, splitter, rows = _next_stage(reading, stages.rows, is_stream)
             reading = reading.after(splitter, reading.split_band(splitter))
-            reading = _read_stage(reading, row_map, splitter, lambda one: aggregate(one, rows))  # noqa: B023
+            room = replace(splitter, most=max(splitter.most - sum(map(len, reading.band)), 0))
+            reading = _extend(reading, *aggregate(_StageAggregation(question, row_map, room), rows))
     return reading
 
 
@@ -96,10 +87,9 @@ def read_again(passes: Passes, row_map: RowMap, reading: Reading) -> Reading | N
     splitter = _splitter(reading, regions, _distances(reading, regions), count, question.most // 2)
     if splitter.radius < 0.7:
         return None
-    with passes.in_stages(row_map) as (stages, aggregate):
-        every = sum(record.rows for _, record in reading.tally.records)
+    with passes.in_stages(row_map) as (_, aggregate):
         aggregation = _StageAggregation(question, row_map, splitter, is_known=True)
-        split = aggregate(aggregation, every + stages.leaf_rows)[1]
+        split = aggregate(aggregation, reading.tally.source_rows)[1]
     return replace(reading, stages=()).after(splitter, split)
 
 
@@ -110,23 +100,32 @@ def hold(parts: Sequence[Rows], question: Question) -> Reading:
     return Reading(question, reduce(lambda a, b: a.join(b, columns), tallies), parts)
 
 
-def _read_stage(
-    reading: Reading, row_map: RowMap, splitter: Splitter, aggregate: Callable[[Any], _State]
-) -> Reading:
+def _first_stage(
+    stages: Stages, aggregate: Callable[..., Any], keep: _StageAggregation
+) -> Reading | None:
+    """Keep as many leaves as fit, and more if most of their rows turn out to be unusable."""
+    most, leaf_rows = keep.question.most, stages.leaf_rows
+    if (state := aggregate(keep, max(most // leaf_rows, 1) * leaf_rows)) is None:
+        return None
+    while state[0].count <= min(most // 4, state[0].source_rows // 2) and not stages.has_ended:
+        state = keep.combine(state, aggregate(keep, leaf_rows))
+    return Reading(keep.question, state[0], state[1].band)
+
+
+def _extend(reading: Reading, tally: Tally, split: Split) -> Reading:
     """Add the next leaves to the last stage, which so far has only the rows of an earlier band."""
-    room = replace(splitter, most=max(splitter.most - sum(map(len, reading.band)), 0))
-    tally, split = aggregate(_StageAggregation(reading.question, row_map, room))
     *earlier, last = reading.stages
     split = Split(list(reading.band), [], list(last.drawn), last.sums, last.radius) + split
     tally = reading.tally.join(tally, reading.question.columns)
-    return replace(reading, tally=tally, stages=earlier).after(splitter, split)
+    return replace(reading, tally=tally, stages=earlier).after(last.splitter, split)
 
 
 def _next_stage(
-    reading: Reading, done: int, total: int | None, is_stream: bool
+    reading: Reading, total: int | None, is_stream: bool
 ) -> tuple[Reading, Splitter, int]:
     """Fit the rows so far, and choose how to split how many more of the source's rows."""
-    question, regions, usable = reading.question, None, reading.tally.count / done
+    question, done, regions = reading.question, reading.tally.source_rows, None
+    usable = reading.tally.count / done
     if question.keeps_band and reading.can_steer:
         unseen = 1 - done / total if total else 1
         regions = Programs(reading, reading.features, reading.coordinates).regions(unseen)

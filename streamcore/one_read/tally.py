@@ -42,6 +42,11 @@ class Tally:
         is_unweighted = weights[0] == 1 == weights.min() == weights.max()
         return cls(len(rows), labels, moments(matrix, None if is_unweighted else weights))
 
+    @property
+    def source_rows(self) -> int:
+        """The rows of the leaves, usable or not."""
+        return sum(record.rows for _, record in self.records)
+
     def join(self, other: "Tally", columns: Sequence[str]) -> "Tally":
         """Return the tally of the rows of both."""
         labels = self.labels

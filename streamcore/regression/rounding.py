@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamcore.linalg.compensated import compensated_dot
 from streamcore.linalg.lattice import nearest_point
 from streamcore.linalg.rows import Floats
 from streamcore.regression.loss import Loss
@@ -23,10 +22,6 @@ _ROUNDINGS = 2.0
 _SUM_ROUNDINGS = 128
 # A perfect fit's residuals are within so many roundings of its terms, and this share of its spread.
 _PERFECT_ROUNDINGS, _PERFECT_SHARE = 128.0, 1e-10
-# Columns that agree to 15 written digits, as R and Excel save them, are dependent.
-_WRITTEN = 2e-15
-# Columns that cancel this much among themselves can hide a real difference in their rounding.
-_ILL_CONDITIONED = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,24 +41,32 @@ class Sizes:
         """Return one rounding of the terms of a typical fitted value."""
         return EPSILON * float(np.abs(beta) @ np.hypot(self.means, self.spreads))
 
+    def error(self, solution: Solution, target_spread: float) -> float:
+        """Bound how far a typical fitted value is from the one that the solver worked with."""
+        beta = solution.coefficients
+        fitted = min(float(np.abs(beta) @ self.spreads), target_spread)
+        error = _ROUNDINGS * self.rounding(beta) + EPSILON * solution.cancellation * fitted
+        return error + solution.moved
+
     def is_perfect(self, beta: Floats, residual: float, target_spread: float) -> bool:
         """Tell whether residuals of some size are only the rounding of the target's values."""
         of_target = _PERFECT_SHARE * target_spread + 4 * EPSILON * abs(float(beta @ self.means))
         return residual <= min(_PERFECT_ROUNDINGS * self.rounding(beta), of_target)
 
 
-def allow_for_rounding(
-    solution: Solution, loss: Loss, sizes: Sizes, target_spread: float
-) -> Solution:
-    """Add to the gap what rounding may have hidden. A perfect fit has a gap of 0."""
-    beta, residual = solution.coefficients, sizes.typical_residual(loss, solution.objective)
+def are_roundings(residuals: Floats, terms: Floats) -> bool:
+    """Tell whether (m,) residuals are each within the rounding of their own or typical terms."""
+    sizes = np.unique(terms)
+    typical = sizes[len(sizes) // 2]
+    return bool((np.abs(residuals) <= _PERFECT_ROUNDINGS * EPSILON * (terms + typical)).all())
+
+
+def allow_for_rounding(solution: Solution, loss: Loss, sizes: Sizes, error: float) -> Solution:
+    """Add to the gap what an `error` in the fitted values may have hidden."""
     if loss.p > 2 and solution.objective < 1e-290:
+        # The objective has underflowed, and no longer shows the size of the residuals.
         return solution
-    fitted = min(float(np.abs(beta) @ sizes.spreads), target_spread)
-    error = _ROUNDINGS * sizes.rounding(beta) + EPSILON * solution.cancellation * fitted
-    error += solution.moved
-    if sizes.is_perfect(beta, residual + error, target_spread):
-        return replace(solution, gap=0.0)
+    residual = sizes.typical_residual(loss, solution.objective)
     # Every error might fall on the steep side of a quantile's loss.
     steepness = float(np.maximum(loss.above, loss.below) / np.minimum(loss.above, loss.below))
     share = loss.p * steepness * error / residual if residual else 1.0
@@ -75,26 +78,6 @@ def allow_for_rounding(
         else share
     )
     return replace(solution, gap=min(solution.gap + added, 1.0), rounding=share)
-
-
-def is_dependent(columns: Floats) -> bool:
-    """Tell whether the last of some (k, m) columns is, to rounding, a sum of the others."""
-    *others, last = columns = columns / np.maximum(np.abs(columns).max(axis=1), 1e-300)[:, None]
-    if not others:
-        return not last.any()
-    count, members = len(last), np.array(others)
-    inverse, steps, left = np.linalg.pinv(members.T, 1e-15), list[Floats](), last
-    for _ in range(3):
-        steps.append(inverse @ left)
-        terms = (pair for step in steps for pair in zip(-step, members, strict=True))
-        left = compensated_dot([(1, last), *terms], count)
-    terms_size = np.linalg.norm(np.abs(np.sum(steps, axis=0)) @ np.abs(members) + np.abs(last))
-    varying = members[np.ptp(members, axis=1) > 0]
-    if len(varying) > 1:
-        centred = varying - varying.mean(axis=1)[:, None]
-        if np.linalg.cond(centred.T / np.linalg.norm(centred, axis=1)) > _ILL_CONDITIONED:
-            return bool(np.linalg.norm(left) <= 1e-3 * EPSILON * np.linalg.norm(last))
-    return bool(np.linalg.norm(left) <= _WRITTEN * terms_size)
 
 
 def round_coefficients(

@@ -35,7 +35,14 @@ ASKED = {"target": "y", "features": ["school", "sector"]}
 
 @pytest.mark.parametrize(
     "options",
-    [{"quantile": 0.5}, {"p": 2}, {"p": 1.5, "lasso": 3}, {"absorb": "firm"}, {"cluster": "firm"}],
+    [
+        {"quantile": 0.5},
+        {"p": 2},
+        {"p": 1.5, "lasso": 3},
+        {"absorb": "firm"},
+        {"cluster": "firm"},
+        {"reference": {"sector": "farm"}},
+    ],
 )
 def test_an_exact_fit_of_a_store_uses_the_rows_that_its_files_have(store, options):
     found, expected = (
@@ -67,6 +74,13 @@ def test_rows_that_cannot_be_read_again_are_warned_of_and_the_fit_is_not_exact()
 def test_gaps_in_the_columns_in_use_need_no_warning_and_no_read(store):
     found = streamcore.fit(store, "y", p=2)
     assert found.exact and found.rows_read == 0 and found.rows + found.skipped_rows == 6000
+
+
+def test_least_squares_with_errors_reads_a_table_that_fits_once():
+    found = streamcore.fit(
+        iter([matrix()]), "x3", p=2, exact=True, standard_errors=True, leaf_rows=100
+    )
+    assert found.passes == 1 and all(found.standard_errors.values())
 
 
 def test_every_model_says_which_rows_it_stands_for(cli):

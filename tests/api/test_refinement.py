@@ -103,6 +103,34 @@ def test_a_sum_that_was_rounded_is_dependent_and_the_fit_is_exact(digits):
     assert fit.exact and fit.loss == pytest.approx(highs_loss(np.column_stack([a, b]), a + noise))
 
 
+@pytest.mark.parametrize("held", [3000, 10**6])
+def test_times_that_differ_in_a_few_rows_are_not_called_dependent(held, hold_at_most):
+    hold_at_most(held, 3)
+    rng, length = np.random.default_rng(0), np.arange(100_000) == 77_777
+    start = 1.7e15 + rng.integers(0, 10**13, 100_000)
+    table = {"start": start, "end": start + length, "y": 500 * length + rng.normal(size=100_000)}
+    with pytest.warns(StreamcoreWarning, match="'end' is so nearly a combination of 'start'"):
+        assert not streamcore.fit(table, "y", p=2, exact=True, leaf_rows=3000).exact
+
+
+@pytest.mark.filterwarnings(IGNORE_WARNINGS)
+@pytest.mark.parametrize(("fill", "p"), [(1e20, 1), (9.97e36, 1), (1e15, 2), (9.97e36, 2)])
+def test_one_huge_row_does_not_make_a_fit_pass_for_perfect(fill, p):
+    x, z, noise = np.random.default_rng(0).standard_normal((3, 2000))
+    table = {"x": x, "z": z, "y": x + 0.01 * z + 0.01 * noise}
+    table["x"][7] = table["y"][7] = fill
+    fit = streamcore.fit(table, "y", p=p)
+    found = float(sum(abs(r) ** p for r in rational_residuals(table, fit)))
+    assert found * (1 - fit.gap) <= np.sum(np.abs(0.01 * noise) ** p) + abs(0.01 * z[7]) ** p
+    assert not fit.exact or fit.loss == pytest.approx(found, rel=1e-9)
+
+
+def test_too_few_passes_to_refine_are_named(hold_at_most):
+    hold_at_most(400, 5)
+    with pytest.warns(StreamcoreWarning, match="raise --max-passes, so that it can be refined"):
+        streamcore.fit(years(4), "y", p=2, exact=True, leaf_rows=200, max_passes=2)
+
+
 def test_start_and_end_times_in_epoch_milliseconds_are_fitted_exactly():
     rng = np.random.default_rng(0)
     start, length = rng.integers(0, 86_400_000, 3000), np.round(rng.exponential(5, 3000))

@@ -12,7 +12,7 @@ import streamcore
 from streamcore.errors import InputError, StreamcoreWarning
 from streamcore.one_read import splitting, staging
 from streamcore.regression.exact.regions import Regions
-from tests.tables import highs_loss, matrix, parquet, pinball, with_dummies, zarr_array
+from tests.tables import highs_loss, matrix, pinball, with_dummies, zarr_array
 
 ROWS, LEAF, HELD = 40_000, 2000, 8000
 

@@ -1,1 +1,1 @@
-"""Regression on all rows, in a few passes and bounded memory. Start at `descent`, or at `regions`."""
+"""Regression on all rows in bounded memory. Start at `descent`, or for one read at `regions`."""

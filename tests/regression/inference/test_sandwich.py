@@ -130,6 +130,13 @@ def test_a_cluster_column_that_the_store_left_out_is_read_from_the_sources(cli):
     assert "std. error" in cli("fit s --target y --exact --cluster group").out
 
 
+def test_features_that_are_all_zero_are_refused():
+    with pytest.raises(InputError, match="Every feature is zero"), pytest.warns(StreamcoreWarning):
+        streamcore.fit(
+            panel() | {"x": np.zeros(3000)}, "y", ["x"], intercept=False, standard_errors=True
+        )
+
+
 def test_a_coreset_fit_shows_none():
     assert streamcore.fit(panel(), "y", exact=False).standard_errors is None
 
