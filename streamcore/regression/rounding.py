@@ -20,6 +20,8 @@ EPSILON = float(np.finfo(float).eps)
 _ROUNDINGS = 2.0
 # The roundings of a sum over all rows.
 _SUM_ROUNDINGS = 128
+# Solvers call a fit perfect only where rounding is far more than this share of it.
+_SEEMS_PERFECT = 1e-6
 # A perfect fit's residuals are within so many roundings of its terms, and this share of its spread.
 _PERFECT_ROUNDINGS, _PERFECT_SHARE = 128.0, 1e-10
 
@@ -70,6 +72,9 @@ def allow_for_rounding(solution: Solution, loss: Loss, sizes: Sizes, error: floa
     # Every error might fall on the steep side of a quantile's loss.
     steepness = float(np.maximum(loss.above, loss.below) / np.minimum(loss.above, loss.below))
     share = loss.p * steepness * error / residual if residual else 1.0
+    if not solution.gap and share > _SEEMS_PERFECT:
+        # The solver stopped at what it took for a perfect fit, and has proved nothing.
+        share = 1.0
     share = min(share + EPSILON * (solution.cancellation + _SUM_ROUNDINGS), 1.0)
     # Least squares is flat at its optimum, unless something else holds it there.
     added = (
