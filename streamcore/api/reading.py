@@ -60,6 +60,9 @@ def read_source(
 ) -> Dataset:
     """Read a plain source. Any later pass expects the same rows."""
     source = source_for(opened, plan)
+    if asked.absorb and runtime.memory and not runtime.cluster:
+        # What a second thread frees here is of no use to the read of the levels that follows.
+        runtime = replace(runtime, workers=1)
     passes = Passes(lambda: [source], partial(estimate_pass, plan), runtime)
     question = question_of(passes, asked, features, asked.p or 1)
     row_map = RowMap((), asked.cluster if not asked.absorb else None, tuple(question.columns))

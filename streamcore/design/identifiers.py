@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from streamcore.design.suspects import warn_of_look_alikes
 from streamcore.linalg.rows import Index
+from streamcore.memory import spare_memory
 from streamcore.sources import arrow
 from streamcore.sources.leaf import Leaf
 from streamcore.sources.levels import aliases_for, check_spellings, level_name
@@ -30,6 +31,9 @@ class Identifiers:
             known = len(self._spellings)
             both = pa.concat_arrays([self._spellings, spellings])
             self._spellings, numbers = arrow.to_dictionary(both)
+        if spare_memory() < np.inf:
+            # Each leaf's hash table is larger than the last, so Arrow could not use that again.
+            pa.default_memory_pool().release_unused()
         return np.append(numbers[known:], np.int32(-1)).take(codes)
 
     def levels(self, counts: Index | None = None) -> tuple[list[str], Index]:
