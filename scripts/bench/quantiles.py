@@ -1,5 +1,6 @@
 """Exact quantile regression in memory, beside its peers in R and Python."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -116,6 +117,7 @@ def _contest(
         limit,
         ",".join(map(str, quantiles)),
     ]
+    os.sync()
     try:
         done = subprocess.run(
             list(map(str, [*program, *arguments])),

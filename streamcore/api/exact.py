@@ -115,7 +115,7 @@ def _descend(fitter: Fitter, reading: Reading | None, places: list[int]) -> list
         targets = sorted({place // len(problems) for place in places})
         groups = [[target * len(problems) + j for j in order] for target in targets]
     passes = max(options.max_passes, 100) if dataset.held else fitter.passes_left
-    if EPSILON * fitter.coordinates.facts[2] > options.tol:
+    if EPSILON * fitter.coordinates.cancellation > options.tol:
         # These coordinates can prove nothing, and need only give refinement a start.
         passes = min(passes, 2)
     budget = Budget(tolerance=options.tol, passes=passes, rows=dataset.count, fits=len(places))

@@ -13,6 +13,7 @@ from streamcore.api.reading import hold_dataset, question_of, read_dataset, read
 from streamcore.design.terms import Terms
 from streamcore.display import as_list, shell_word
 from streamcore.errors import InputError, listing, unknown
+from streamcore.one_read.reading import WIDEST
 from streamcore.options import distinct
 from streamcore.tree.planning import plan_for
 from streamcore.tree.screening import screening
@@ -87,7 +88,7 @@ def _all_rows(fitter: Fitter) -> Dataset | None:
     if not asked.exact or fitter.suits_levels:
         return None
     question = question_of(dataset.passes, asked, fitter.columns, p)
-    if dataset.count <= question.most or question.keeps_band:
+    if dataset.count <= question.most or (question.keeps_band and len(fitter.features) < WIDEST):
         return read_dataset(dataset, question, asked)
     return None
 

@@ -105,9 +105,12 @@ def hold_dataset(dataset: Dataset, question: Question) -> Dataset:
 
 def _read(passes: Passes, row_map: RowMap, question: Question) -> Reading | None:
     runtime, is_stream = passes.runtime, not all(reader.repeatable for reader in passes.readers)
-    held = _COPIES * 8 * question.most * (len(question.columns) + _VECTORS) * bool(runtime.memory)
-    spare = (runtime.memory or 0) - passes.estimate(passes.readers).peak(1)
-    allowance = Allowance(runtime.memory, BASE + max(min(held, spare - 1e6), 0) / 2)
+    planned = BASE
+    if runtime.memory:
+        # Half of the room for rows is kept from further workers. Solves wait until they are idle.
+        held = _COPIES * 8 * question.most * (len(question.columns) + _VECTORS)
+        planned += max(min(held, runtime.memory - passes.estimate(passes.readers).peak(1)), 0) / 2
+    allowance = Allowance(runtime.memory, planned)
     with single_threaded(), thread_budget(runtime.threads), allowance.in_force():
         return staging.read(passes, row_map, question, is_stream)
 

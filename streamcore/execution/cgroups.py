@@ -6,6 +6,7 @@ any group that is not at the top of its mount.
 
 import math
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path, PurePosixPath
 
 _PROCESS = Path("/proc/self")
@@ -28,14 +29,24 @@ def memory_limit() -> int | None:
     return min(map(int, filter(_is_limit, words)), default=None)
 
 
-def _groups(controller: str) -> Iterator[Path]:
+def _groups(controller: str) -> tuple[Path, ...]:
+    return _found_groups(_PROCESS.absolute(), controller)
+
+
+@cache
+def _found_groups(process: Path, controller: str) -> tuple[Path, ...]:
+    """Search once, since that takes a tenth as long as a small fit. Limits are read each time."""
+    return tuple(_search_groups(process, controller))
+
+
+def _search_groups(process: Path, controller: str) -> Iterator[Path]:
     """Yield the folder of this process's group and of those above it, in versions 1 and 2."""
     paths = {}
-    for line in _text(_PROCESS / "cgroup").splitlines():
+    for line in _text(process / "cgroup").splitlines():
         _, controllers, path = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
             paths["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
-    for line in _text(_PROCESS / "mountinfo").splitlines():
+    for line in _text(process / "mountinfo").splitlines():
         mount, system = (part.split() for part in line.partition(" - ")[::2])
         own = paths.get(system[0]) if system else None
         if own is None or (system[0] == "cgroup" and controller not in system[-1].split(",")):

@@ -155,14 +155,14 @@ def _by_cholesky(rows: ModelMatrix, weights: Floats | None, shift: Floats) -> Fl
     count, width = rows.shape
     total = np.zeros((width + 1, width + 1))
     tiled = buffer = ones = np.empty(0)
+    moved = bool(weights is not None or shift.any())
     with np.errstate(over="ignore", invalid="ignore"):
         for strip in strips(count, width, LONG_STRIP):
             block = rows.toarray(strip)
             if len(block) != len(ones):
                 # NumPy subtracts equal shapes several times faster than it broadcasts short rows.
-                tiled, ones = np.tile(shift, (len(block), 1)), np.ones(len(block))
+                tiled, ones = np.tile(shift, (len(block) * moved, 1)), np.ones(len(block))
                 buffer = np.empty_like(tiled)
-            moved = weights is not None or shift.any()
             centred = np.subtract(block, tiled, out=buffer) if moved else block
             root = ones
             if weights is not None:

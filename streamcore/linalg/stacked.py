@@ -62,10 +62,6 @@ class StackedMatrix(ModelMatrix):
         grams = (part.take(ALL).gram(weights[slice(*ends)]) for part, ends in runs)
         return sum(grams, np.zeros((self.shape[1],) * 2))
 
-    def times(self, change: Floats) -> "StackedMatrix":
-        """Change each part."""
-        return StackedMatrix([part.times(change) for part in self.parts])
-
     def quadratic_forms(self) -> Floats:
         """Put the parts' forms end to end."""
         return np.concatenate(parallel_map(lambda part: part.quadratic_forms(), self.parts))

@@ -42,7 +42,9 @@ _SHORT_WAY = 1e-3
 class Programs:
     """The programs of a reading's fits, in the `coordinates` of some of its encoded features."""
 
-    def __init__(self, reading: Reading, features: Sequence[Label], coordinates: Coordinates):
+    def __init__(
+        self, reading: Reading, features: Sequence[Label], coordinates: Coordinates
+    ) -> None:
         self.reading, self._features, self._coordinates = reading, features, coordinates
         self._fits = reading.question.fits
         self._band = self._encode(reading.band)
@@ -118,11 +120,8 @@ class Programs:
         (target, loss), estimate = self._fits[fit], self.estimates[fit]
         if not (estimate and solvers and self._is_within_regions(fit, estimate)):
             return None
-        share = (
-            _SHORT_WAY
-            * self._coordinates.weight
-            / self.samples[target].weights[: self._band_rows].sum()
-        )
+        in_band = self.samples[target].weights[: self._band_rows].sum()
+        share = _SHORT_WAY * self._coordinates.weight / in_band
         start = Approximation(estimate.point, None)
         found = solvers[target].solve(loss, start, share, self._summed(fit))
         return found if found and self._is_within_regions(fit, found) else None
@@ -158,11 +157,8 @@ class Programs:
         target, coordinates = self._fits[fit][0], self._coordinates
         sample, width = self.samples[target], len(self._features)
         labels = [*self._features, Label(self.reading.question.targets[target])]
-        centre, total, centred = (
-            np.append(coordinates.center, sample.shift),
-            0.0,
-            np.zeros(width + 1),
-        )
+        centre = np.append(coordinates.center, sample.shift)
+        total, centred = 0.0, np.zeros(width + 1)
         for stage in self.reading.stages:
             if regions := stage.splitter.regions:
                 sums, own = stage.sums[fit] * self._psi_unit(stage, fit), stage.splitter.labels
@@ -206,11 +202,9 @@ class Programs:
         return self.samples[self._fits[fit][0]].coefficients(found.point)
 
     def _solution(self, fit: int, found: QuantileFit) -> Solution:
-        loss, beta = (
-            found.loss * self.samples[self._fits[fit][0]].scale,
-            self._coefficients(fit, found),
-        )
-        return Solution(beta, loss, 0.0, found.gap, *self._coordinates.facts)
+        own, loss = self._coordinates, found.loss * self.samples[self._fits[fit][0]].scale
+        beta = self._coefficients(fit, found)
+        return Solution(beta, loss, 0.0, found.gap, own.rank, own.dependent, own.cancellation)
 
     @cached_property
     def _solvers(self) -> list[QuantileSolver]:

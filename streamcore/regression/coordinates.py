@@ -64,9 +64,9 @@ class Coordinates:
         return np.setdiff1d(np.arange(len(self.scales)), [group[-1] for group in self.dependent])
 
     @property
-    def facts(self) -> tuple[int, tuple[tuple[int, ...], ...], float]:
-        """The rank, the dependencies and the cancellation, as a `Solution` has them."""
-        return self.rank, self.dependent, float((self.scales @ abs(self.directions)).max(initial=1))
+    def cancellation(self) -> float:
+        """How many times larger than a coordinate its terms are, at most."""
+        return float((self.scales @ np.abs(self.directions)).max(initial=1))
 
     @cached_property
     def basis(self) -> Basis:

@@ -32,6 +32,8 @@ _SHARE, _FEWEST, _PER_RANK = 1 / 25, 8_000, 100
 # A band reaches so many standard deviations of its start's error.
 _DEVIATIONS = 4.0
 _ROUNDS, _CHAIN = 4, 12
+# From so many rows on a chain shares one band, which reaches this much further than one fit's.
+_SHARED_FROM, _SHARED_WIDTH = 200_000, 1.3
 # The most numbers, with its vectors, on which the interior point method is tried.
 _INTERIOR_CELLS, _VECTORS = 4_000_000, 40
 # Shares of the weight are read from about so many evenly spaced rows.
@@ -103,7 +105,7 @@ class QuantileSolver:
         resolution = ROUNDING * float(np.linalg.norm(start) * self._total_length)
         resolution *= float(np.minimum(loss.above, loss.below))
         solve = partial(self._solve_band, loss, residuals, is_near, tangents, resolution)
-        is_banded = len(residuals) > _FEWEST and share < 0.2
+        is_banded = len(residuals) > _FEWEST and share < 0.3
         limits = self._limits(near, share) if is_banded else None
 
         def split(is_first: bool, part: _Part) -> tuple[ModelMatrix, Floats]:
@@ -149,6 +151,7 @@ class QuantileSolver:
     def _solve_chain(self, losses: Sequence[Loss]) -> list[QuantileFit | None]:
         """Fit rising quantiles, each from the last."""
         fits, subsample = list[QuantileFit | None](), self._subsample
+        shared = self._shared_band(losses[0], losses[-1]) if len(losses) > 3 else None
         rough, before = np.zeros(self._rank), 0.0
         for loss in losses:
             tau, last = quantile_of(loss), fits[-1] if fits else None
@@ -162,9 +165,53 @@ class QuantileSolver:
                 missed, rough = last.point - rough if last else 0, start.point
                 start = replace(start, point=rough + missed)
                 share = share_passed(self._rank, self._drawn, variance)
-            fits.append(self.solve(loss, start, share))
+            fits.append((shared or self).solve(loss, start, share))
             before = tau
-        return fits
+        if shared is None:
+            return fits
+        return [
+            fit if holds else self._solve_chain([loss])[0]
+            for loss, fit, holds in zip(losses, fits, self._keep_sides(shared, fits), strict=True)
+        ]
+
+    def _shared_band(self, lowest: Loss, highest: Loss) -> "_SharedBand | None":
+        """Set aside the rows that lie well under or over all the fits of a chain, if most do."""
+        if self._subsample is None or len(self.lengths) < _SHARED_FROM:
+            return None
+        sample, sides, ends = self._sample, np.zeros(len(self.lengths), np.int8), []
+        for side, loss in enumerate((lowest, highest)):
+            near, tau = _approximate_fit(self._subsample, loss, None), quantile_of(loss)
+            share = _SHARED_WIDTH * share_passed(self._rank, self._drawn, tau * (1 - tau))
+            ends.append((near, self._limits(near, share)[side]))
+
+        def split(part: _Part) -> Floats:
+            """Return the sums of ``w [a, y]`` over a part's rows under, and over."""
+            target, lengths = sample.target[part.run], self.lengths[part.run]
+            low, high = (
+                target - part.matrix.matvec(near.point) - limit * near.lengths(part.matrix, lengths)
+                for near, limit in ends
+            )
+            is_aside = np.array([(low < 0) & (high < 0), (low > 0) & (high > 0)])
+            is_aside &= lengths <= self._rare
+            sides[part.run] = is_aside[1].astype(np.int8) - is_aside[0]
+            weights = is_aside * sample.weights[part.run]
+            return np.column_stack([part.matrix.rmatvec(weights), weights @ target])
+
+        sums, kept = np.sum(list(map(split, self._parts)), axis=0), np.flatnonzero(sides == 0)
+        if not 0 < len(kept) < len(sides) / 3:
+            return None
+        solver = QuantileSolver(sample.take(kept, np.ones(len(kept))), self.lengths[kept])
+        return _SharedBand(solver, sides, sums, sample.weights[kept].sum() / sample.weights.sum())
+
+    def _keep_sides(self, band: "_SharedBand", fits: list[QuantileFit | None]) -> np.ndarray:
+        """Mark the fits at which every row outside a band is on the side that it was summed on."""
+        points = np.array([fit.point if fit else np.zeros(self._rank) for fit in fits])
+        holds = np.array([fit is not None and fit.gap < 1e-10 for fit in fits])
+        for part in self._parts:
+            residuals = self._sample.target[part.run] - part.matrix.matvec(points)
+            residuals *= band.sides[part.run]
+            holds &= residuals.min(axis=1) >= 0
+        return holds
 
     @cached_property
     def _subsample(self) -> Sample | None:
@@ -220,7 +267,7 @@ class QuantileSolver:
         """
         sample, identity, kept = self._sample, np.eye(self._rank), np.flatnonzero(is_near)
         (matrix, *others), scores = zip(*parts, strict=True)
-        is_whole, matrix = len(kept) == len(residuals), matrix.stack(others)
+        is_whole, matrix = len(kept) == len(residuals), matrix.stack(others) if others else matrix
         parts.clear()
         weighted, outlier = loss.times(sample.weights[kept]), OUTLIER * sample.spread
         terms = [LossRows(matrix, identity, residuals[kept], weighted)]
@@ -246,6 +293,24 @@ class QuantileSolver:
             return None
         optimum = interior_point(program, iterations=300 if is_last_resort else 80)
         return optimum if is_last_resort or optimum.lower > -np.inf else None
+
+
+@dataclass(frozen=True, eq=False)
+class _SharedBand:
+    """The rows that some neighbouring fits may pass, which have a `share` of the weight.
+
+    `sides` is -1 or 1 for each other row, and `sums` has ``sum w [a, y]`` of each side.
+    """
+
+    solver: QuantileSolver
+    sides: np.ndarray
+    sums: Floats
+    share: float
+
+    def solve(self, loss: Loss, near: Approximation, share: float) -> QuantileFit | None:
+        """Fit as if the other rows kept their sides."""
+        total = np.array([-loss.below, loss.above]) @ self.sums
+        return self.solver.solve(loss, near, share / self.share, Tangents(total[:-1], total[-1]))
 
 
 def share_passed(rank: int, rows: float, variance: float) -> float:

@@ -161,7 +161,7 @@ def read_solution(form: Formulation, z: Floats, gap: float, loss: float | None =
                 sample.scale * form.program.terms[0].residuals(z), sample.weights
             )
     is_held = bool(problem.lasso or problem.constraints)
-    facts = sample.coordinates.facts
+    facts = sample.coordinates.rank, sample.coordinates.dependent, sample.coordinates.cancellation
     return Solution(beta, loss, problem.penalty(beta), gap, *facts, moved, is_held)
 
 

@@ -74,7 +74,7 @@ def reserve_for_levels(
 ) -> AbstractContextManager[None]:
     """Reserve what the levels add to a reduction to `size` rows, of a leaf or of `merged` rows."""
     width, columns = matrix.shape[1], len(plan.schema.kinds)
-    squares = 8 * (width**2 - columns**2) * plan.keeps_factor(width)
+    squares = 8 * (width**2 - columns**2) * plan.settings.keeps_factor(width)
     squares *= _CODED_SQUARES + min(plan.arity, _WAITING)
     rows: float = (merged or min(matrix.shape[0], 2 * size)) * _NODE_COPIES * plan.row_bytes
     if matrix.is_coded:

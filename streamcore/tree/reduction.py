@@ -51,7 +51,7 @@ def leaf_node(leaf: Leaf, plan: Plan) -> Node:
 def _leaf_node(leaf: Leaf, matrix: EncodedMatrix, plan: Plan) -> Node:
     settings, values, width = plan.settings, leaf.values, matrix.shape[1]
     weights = np.ones(len(values)) if leaf.weights is None else leaf.weights
-    if plan.keeps_factor(width) and not values.is_sparse:
+    if plan.settings.keeps_factor(width) and not values.is_sparse:
         exact = moments(matrix, leaf.weights)
     elif settings.purpose:
         exact = first_moments(matrix.dense_or_sparse(), weights)

@@ -160,10 +160,6 @@ class Plan:
         """Return the size of a root with `width` encoded columns."""
         return self.settings.root_size(width, self.cells)
 
-    def keeps_factor(self, width: int) -> bool:
-        """Tell whether nodes hold the R factor of `width` encoded columns."""
-        return self.settings.keeps_factor(width)
-
     def inner_size(self, width: int, number: int = 0) -> int:
         """Return the size of an inner node that has `number` others before it on its level."""
         return self._size(width, number, _CHEAP_INNER_BYTES // self.row_bytes, is_inner=True)

@@ -112,7 +112,7 @@ def test_no_summed_row_changes_its_side_within_the_radius(values, monkeypatch):
         a = coordinates.basis(design[[row], 1:])[:, 0]
         move = coordinates.uncentre(coordinates.directions @ (regions.shape.T @ regions.shape @ a))
         move *= residuals[row] / (design[row] @ move)
-        assert regions.reach(0, beta + move) == pytest.approx(distances[row] * 1.001, rel=1e-4)
+        assert distances[row] <= regions.reach(0, beta + move) <= 1.02 * distances[row]
 
 
 def shops(seed=0):

@@ -48,6 +48,20 @@ def test_a_quantile_that_starts_from_its_neighbour_needs_a_far_shorter_band(leng
     assert len(lengths) == 8 and np.median(lengths) < lengths[0] / 3 < len(TARGET) / 20
 
 
+@pytest.mark.parametrize("width", [1.3, 0.02])
+def test_a_chain_that_shares_a_band_has_the_losses_of_single_fits(monkeypatch, width):
+    monkeypatch.setattr(quantiles, "_SHARED_FROM", 0)
+    monkeypatch.setattr(quantiles, "_SHARED_WIDTH", width)
+    held, check = [], QuantileSolver._keep_sides
+    monkeypatch.setattr(
+        QuantileSolver, "_keep_sides", lambda *a: held.append(check(*a)) or held[-1]
+    )
+    solver, losses = QuantileSolver(SAMPLE), [Loss.of_quantile(j / 100) for j in range(60, 70)]
+    for loss, fit in zip(losses, solver.solve_all(losses), strict=True):
+        assert fit.loss == pytest.approx(solver.solve_all([loss])[0].loss, rel=1e-11)
+    assert len(held) == 2 and np.all(held) == (width > 1)
+
+
 @pytest.mark.parametrize("miss", [0.02, 5])
 def test_a_poor_start_costs_only_time(lengths, miss):
     solver, loss = QuantileSolver(SAMPLE), Loss.of_quantile(0.5)

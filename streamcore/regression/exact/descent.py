@@ -316,7 +316,7 @@ class Descent:
 
     def _goal(self, iterate: _Iterate) -> float:
         """Coordinates that cancel can prove no more than their rounding."""
-        tolerance = max(self._budget.tolerance / 2, _ROUNDING * self._coordinates.facts[2])
+        tolerance = max(self._budget.tolerance / 2, _ROUNDING * self._coordinates.cancellation)
         return max(tolerance * iterate.objective_scale, 4 * self._program.resolution)
 
     def _is_done(self, iterate: _Iterate) -> bool:

@@ -23,6 +23,8 @@ from streamcore.regression.loss import Loss
 
 # Lengths have a mean square of 1, and none is under this.
 _SHORTEST = 1e-3
+# Lengths are worked out in single precision where that can be off by at most this share.
+_SINGLE_ERROR = 0.01
 # A row meets a dependency of the columns if it does so to this share of their sizes.
 _MEETS = 1e-12
 # Above p = 1, psi is that of a residual of at most so many units, so that it cannot overflow.
@@ -67,11 +69,16 @@ class Regions:
         return each[0][None] if len(each) == 1 else np.array(each)
 
     def lengths(self, rows: ModelMatrix) -> Floats:
-        """Return the (n,) lengths."""
+        """Return (n,) numbers that are no less than the lengths, and little more."""
         basis = self._length_map
         shaped = rows.transform(basis) if rows.is_coded else TransformedMatrix(rows, basis)
-        squares = shaped.quadratic_forms() + _SHORTEST**2
-        return np.sqrt(squares, out=squares)
+        if self._suits_single_precision and not rows.is_coded:
+            lengths = shaped.rough_lengths()
+            lengths *= 1 + _SINGLE_ERROR
+        else:
+            lengths = np.sqrt(shaped.quadratic_forms())
+        lengths += _SHORTEST
+        return lengths
 
     def is_outside_span(self, rows: ModelMatrix) -> np.ndarray | None:
         """Mark the rows that break a dependency of the columns. Their lengths mean nothing."""
@@ -88,7 +95,8 @@ class Regions:
         within = np.linalg.norm(np.linalg.solve(self.shape.T, coordinates.root @ gamma))
         across = np.abs(gamma[redundant]) @ self._dependencies[1]
         rounding = ROUNDING * np.abs(coordinates.centre(beta)) @ self._sizes
-        return float(_MARGIN * (within + across / _SHORTEST + rounding) / self.units[fit])
+        margin = _MARGIN + ROUNDING * coordinates.cancellation
+        return float(margin * (within + across / _SHORTEST + rounding) / self.units[fit])
 
     @cached_property
     def _residual_map(self) -> Basis:
@@ -103,6 +111,16 @@ class Regions:
     @cached_property
     def _length_map(self) -> Basis:
         return self._on_rows(self.shape @ self.coordinates.directions.T)
+
+    @cached_property
+    def _suits_single_precision(self) -> bool:
+        """Bound the error of a product by the condition number of Skeel."""
+        basis, kept = self._length_map, self.coordinates.kept
+        if not self.coordinates.intercept or np.abs(basis.matrix).max(initial=0) > 1e20:
+            return False
+        matrix = np.column_stack([basis.offset, basis.matrix])[:, kept]
+        condition = np.linalg.norm(np.abs(matrix) @ np.abs(np.linalg.inv(matrix)))
+        return bool(condition * (len(kept) + 3) * np.finfo("f4").eps < _SINGLE_ERROR)
 
     @cached_property
     def _dependencies(self) -> tuple[Basis, Floats]:

@@ -135,4 +135,4 @@ class Centring(NamedTuple):
         # Second-order terms from a step that was blocked at once would do more harm than good.
         trust = min(1.0, 10 * length)
         # Stopping well short of the boundary while progress is slow saves steps in the far tails.
-        return cls(sigma, mu, trust, float(np.clip(1 - sigma, 0.8, 0.9995)))
+        return cls(sigma, mu, trust, min(max(1 - sigma, 0.8), 0.9995))

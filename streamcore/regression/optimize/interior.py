@@ -41,6 +41,7 @@ from streamcore.regression.optimize.central_path import (
 )
 from streamcore.regression.optimize.normal import inverse_factor
 from streamcore.regression.optimize.program import LossRows, Optimum, Program
+from streamcore.regression.optimize.short import solve_if_short
 
 TOLERANCE = 1e-12
 _PATIENCE = 6
@@ -60,6 +61,8 @@ def interior_point(
     """
     if not program.terms and not program.constraints:
         return _least_squares(program)
+    if quick := solve_if_short(program, tolerance):
+        return quick
     gradient_scale = _gradient_scale(program)
     for penalty in _PENALTIES:
         # An unbounded program overflows; the iteration notices and ends.
