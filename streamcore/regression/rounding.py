@@ -67,7 +67,7 @@ def allow_for_rounding(solution: Solution, loss: Loss, sizes: Sizes, error: floa
     """Add to the gap what an `error` in the fitted values may have hidden."""
     if loss.p > 2 and solution.objective < 1e-290:
         # The objective has underflowed, and no longer shows the size of the residuals.
-        return solution
+        return replace(solution, gap=solution.gap or 1.0)
     residual = sizes.typical_residual(loss, solution.objective)
     # Every error might fall on the steep side of a quantile's loss.
     steepness = float(np.maximum(loss.above, loss.below) / np.minimum(loss.above, loss.below))

@@ -183,7 +183,10 @@ class Descent:
         if best := self._best:
             self._best = replace(best, gap=min(self._gap(best), gap if best is here else np.inf))
         if len(surrogate.fits) == 1 and self._is_within_margin(surrogate.fits[0], step):
-            self._best = _predict(here, surrogate, step)
+            predicted = _predict(here, surrogate, step)
+            # After a steep fall, the prediction is mostly the rounding of what it fell from.
+            if predicted.objective > here.objective / 100:
+                self._best = predicted
         if not (self._best and self._is_done(self._best)):
             self._z = self._z + step.dz
             self._pilots = self._pilots_after(surrogate, step)
