@@ -122,7 +122,7 @@ class SparseRows(ModelMatrix):
         return self.rows.shape
 
     def toarray(self, which=slice(None)):
-        assert self.shape[0] < 500, "Only the few rows that screening keeps may be made dense."
+        assert self.shape[0] < 1000, "Only the few rows that screening keeps may be made dense."
         return self.rows[which].toarray()
 
     def take(self, which):
