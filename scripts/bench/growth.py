@@ -37,21 +37,7 @@ def run(bench: Bench) -> str:
         for name, timing in zip(builds, timings, strict=True)
     ]
     head = ["table", "time", "over the first", "memory"]
-    return f"Whole builds from Zarr.\n\n{table(head, rows)}{_exact_fits(bench)}"
-
-
-def _exact_fits(bench: Bench) -> str:
-    """Time the fits of two tables that both lie in the page cache."""
-    most = bench.pick(40_000_000, 2_000_000)
-    counts = most // 10, most
-    for count in counts:
-        tables.write_zarr(bench.scratch / f"{count}.zarr", count)
-    bench.time(*(command(f"build {n}.zarr --store {n}.store") for n in counts), repeats=1)
-    short, long = bench.time(*(command(f"fit {n}.store {_MEDIAN}") for n in counts))
-    return (
-        f"\nFrom the page cache, an exact median fit of {most:,} rows takes {long}, which is\n"
-        f"{long.seconds / short.seconds:.1f} times the {short} of a tenth of them.\n"
-    )
+    return f"Whole builds from Zarr.\n\n{table(head, rows)}"
 
 
 def beyond_memory(bench: Bench) -> str:

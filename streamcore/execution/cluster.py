@@ -121,7 +121,6 @@ class ClusterGraph(Graph):
         if len(source.parts) > 1:
             source = self.counted(source)
         for span in source.spans(remote=True):
-            self.extra_rows += span.lead_in
             task, done = partial(_read_span, function, span), partial(advance, span.rows or 0)
             yield self._submit(name, task, (), done)
 

@@ -34,7 +34,7 @@ class Graph(ABC):
     is_remote = False
     #: Whether their writes to a store must go by way of this process.
     relays_writes = False
-    #: The rows that were decoded only to count them, or to reach later ones.
+    #: The rows that were decoded only to count them.
     extra_rows = 0
 
     def __init__(self) -> None:

@@ -71,7 +71,6 @@ class ThreadGraph(Graph):
     ) -> Iterator[Key]:
         """Add a task for each leaf. Leaves that cannot be read apart share one scan."""
         for span in source.spans():
-            self.extra_rows += span.lead_in
             if span.is_single:
                 yield self.add(name, partial(_apply, function, span.__iter__, advance))
                 continue

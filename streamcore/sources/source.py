@@ -122,12 +122,6 @@ class Source:
             offset += size
         return aligned or self.is_single
 
-    @property
-    def lead_in(self) -> int:
-        """The rows before its own that must be decoded to reach them."""
-        first = self.parts[0]
-        return first.start if first.reader.rows is None else first.start % first.reader.unit
-
     def has_leaves(self) -> bool:
         """Tell whether it may have any."""
         return self.rows != 0
