@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from streamcore.api.fit import fit
     from streamcore.api.low_rank import low_rank
     from streamcore.api.predict import predict
+    from streamcore.api.score import score
     from streamcore.api.select_columns import select_columns
     from streamcore.api.store import Store
     from streamcore.api.verify import verify
@@ -44,6 +45,7 @@ __all__ = [
     "low_rank",
     "predict",
     "run",
+    "score",
     "select_columns",
     "verify",
 ]

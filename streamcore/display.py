@@ -86,3 +86,8 @@ def finite(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def fit_title(target: str | None, quantile: float | None, p: float) -> str:
+    """Name one fit. A model of whole rows has no target."""
+    return f"{target or 'distance'}, " + (f"quantile {quantile:g}" if quantile else f"p = {p:g}")

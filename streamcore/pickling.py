@@ -34,7 +34,9 @@ _KINDS = {
     "measurement": "reducers.certificate:Measurement",
     "regression": "models.regression:Regression",
     "run": "jobs.running:Run",
+    "scores": "models.scores:Scores",
     "store": "api.store:Store",
+    "tracked": "models.info:TrackedFit",
     "verification": "models.verification:Verification",
     "version": "models.info:Version",
 }

@@ -1,6 +1,6 @@
 """Exact fits with absorbed effects."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from streamcore.design.identifiers import Identifiers
 from streamcore.design.labels import Label
 from streamcore.design.terms import Terms
 from streamcore.errors import InputError, listing, warn
-from streamcore.linalg.rows import Index
+from streamcore.linalg.rows import Floats, Index
 from streamcore.models.effects import Effects
 from streamcore.regression.effects.connection import Factor, components_of
 from streamcore.regression.effects.design import EffectsDesign, design_of
@@ -40,10 +40,37 @@ class Absorbed:
     count: int
 
 
+@dataclass(frozen=True, eq=False)
+class Start:
+    """An earlier fit: the slope of each label, and the levels and effects of each absorbed column."""
+
+    slopes: Mapping[Label | None, float]
+    effects: Mapping[str, tuple[Sequence[str], Floats]]
+
+    def effects_of(self, name: str, levels: Sequence[str]) -> Floats:
+        """Return the effects of some levels. A new one gets the median."""
+        known, values = self.effects[name]
+        if list(known) == list(levels):
+            return values
+        found, usual = dict(zip(known, values.tolist(), strict=True)), float(np.median(values))
+        return np.array([found.get(level, usual) for level in levels])
+
+    def slopes_of(self, terms: Terms) -> tuple[float, Floats]:
+        """Return a constant and the slopes of some terms, whose reference levels may be new."""
+        texts = terms.encoding.levels.items()
+        base = {name: self.slopes.get(Label(name, own[0]), 0.0) for name, own in texts if own}
+        slopes = [self.slopes.get(x, 0.0) - base.get(x.column, 0.0) for x in terms.labels]
+        return sum(base.values()), np.array(slopes)
+
+
 def fit_absorbing(
-    dataset: Dataset, terms: Terms, losses: Sequence[Loss], asked: FitOptions
+    dataset: Dataset,
+    terms: Terms,
+    losses: Sequence[Loss],
+    asked: FitOptions,
+    starts: Sequence[Start] = (),
 ) -> Absorbed:
-    """Read all rows once, and fit each loss to each target."""
+    """Read all rows once, and fit each loss to each target, from any `starts` in that order."""
     width, dataset = len(terms.labels), dataset.select([*terms.labels, *map(Label, asked.targets)])
     layout = dataset.layout.coded().split(width)[0]
     columns = [Identifiers(name) for name in asked.absorb]
@@ -82,7 +109,15 @@ def fit_absorbing(
             )
         for target in range(len(asked.targets)):
             for loss in losses:
-                fit = solve(problem := EffectsProblem.of(design, target, loss), asked.tol)
+                problem, near = EffectsProblem.of(design, target, loss), None
+                if starts and loss.p != 2:
+                    start = starts[len(found.solutions)]
+                    constant, slopes = start.slopes_of(terms)
+                    first, *others = (
+                        start.effects_of(names[j], levels[own]) for j, own in enumerate(order)
+                    )
+                    near = problem.point_near([first + constant, *others], places, slopes)
+                fit = solve(problem, asked.tol, near)
                 beta, dependent = fit.coefficients[places], _positions(design.dependent, places)
                 found.solutions.append(
                     Solution(

@@ -18,6 +18,7 @@ from streamcore.linalg.rows import Floats
 from streamcore.linalg.threads import ordered_map, thread_budget
 from streamcore.memory import BASE, Allowance
 from streamcore.models.coreset import Coreset
+from streamcore.models.provenance import StoredRows
 from streamcore.one_read.reading import Reading
 from streamcore.reducers.certificate import is_outdated
 from streamcore.reducers.sampling_error import Sample
@@ -46,6 +47,8 @@ class Dataset:
         Whether the summary is a root of release 0.1.0, which can misplace a level's quantiles.
     is_stream
         Whether the rows came from a plain source that cannot be read again.
+    stored
+        The batches, if the rows are those of a store.
     """
 
     plan: Plan
@@ -58,6 +61,7 @@ class Dataset:
     missing: dict[str, int] = field(default_factory=dict)
     is_outdated: bool = False
     is_stream: bool = False
+    stored: StoredRows | None = None
 
     @classmethod
     def of(cls, core: Coreset, runtime: Runtime) -> "Dataset":
@@ -66,7 +70,8 @@ class Dataset:
         passes = Passes(core._provenance.sources, partial(estimate_pass, plan), runtime)
         inputs, outdated = core._provenance.locations, is_outdated(core.certificate)
         row_map, gaps = RowMap(node.labels), core._provenance.gaps()
-        return cls(plan, passes, row_map, core._count, inputs, node, *gaps, outdated)
+        stored = core._provenance if isinstance(core._provenance, StoredRows) else None
+        return cls(plan, passes, row_map, core._count, inputs, node, *gaps, outdated, stored=stored)
 
     def select(self, labels: Iterable[Label], cluster: str | None = None) -> "Dataset":
         """Choose encoded columns, and a column of clusters. The passes are counted together."""

@@ -1,6 +1,6 @@
 """Find the optimum on all rows, by the cheapest way that proves it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
@@ -12,6 +12,7 @@ from streamcore.one_read.programs import Programs
 from streamcore.one_read.reading import Reading
 from streamcore.one_read.staging import read_again
 from streamcore.regression.exact.descent import Budget, Descent
+from streamcore.regression.formulation import NearRows
 from streamcore.regression.memory import Need
 from streamcore.regression.problem import Solution
 from streamcore.regression.rounding import EPSILON
@@ -24,12 +25,12 @@ _BANDED_READS = 3
 class Optima:
     """The solution of each target and problem in turn, or None where there is none yet.
 
-    `programs` has a band around all of them, if one read proved them all.
+    `near` gives the band around each, if bands proved them all.
     """
 
     fitter: Fitter
     solutions: list[Solution | None] = field(default_factory=list)
-    programs: Programs | None = None
+    near: Callable[[int], NearRows] | None = None
 
     @property
     def unproved(self) -> list[int]:
@@ -70,7 +71,7 @@ def find_optima(fitter: Fitter) -> Optima:
         optima.take(list(chain(*by_levels)))
     if places := [j for j in optima.unproved if _needs_passes(fitter, optima.solutions[j], j)]:
         with thread_budget(dataset.passes.runtime.threads):
-            optima.programs = None
+            optima.near = None
             optima.take(_descend(fitter, reading, places))
     return optima
 
@@ -89,7 +90,7 @@ def _from_bands(optima: Optima, reading: Reading) -> Reading:
     for turn in range(1, _BANDED_READS + 1):
         programs = Programs(reading, fitter.features, fitter.coordinates)
         optima.take(found := programs.solutions())
-        optima.programs = None if None in found else programs
+        optima.near = None if None in found else programs.near
         if None not in optima.solutions or not reading.stages:
             break
         if turn == _BANDED_READS or not fitter.passes_left:

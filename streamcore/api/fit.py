@@ -5,18 +5,15 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from streamcore.api.exact import find_optima
-from streamcore.api.fit_caveats import warn_of_approximate, with_caveats
+from streamcore.api.answering import answer
 from streamcore.api.fit_dataset import open_fitter
 from streamcore.api.fit_options import FitOptions
-from streamcore.api.fit_results import results, with_errors
-from streamcore.api.fitting import Fitter
-from streamcore.api.refinement import refine
-from streamcore.errors import InputError, warn
+from streamcore.api.inputs import open_input
+from streamcore.errors import InputError
 from streamcore.filesystem.outputs import check_output
 from streamcore.linalg.blas import single_threaded
-from streamcore.models.effects import Effects, effects_table
-from streamcore.models.regression import Fit, Regression
+from streamcore.models.effects import effects_table
+from streamcore.models.regression import Regression
 from streamcore.models.tables import check_table_path, write_tables
 
 
@@ -28,6 +25,7 @@ def fit(
     quantile: float | str | Iterable[float | str] | None = None,
     *,
     exact: bool | None = None,
+    track: bool = False,
     tol: float = 1e-9,
     max_passes: int = 30,
     standard_errors: bool = False,
@@ -67,6 +65,9 @@ def fit(
         Read all rows, up to `max_passes` times, until the fit is proved to be within the
         relative gap `tol` of the optimum. By default that is done for a plain source that can be
         read again, unless `size`, `eps`, `method` or `leaf_rows` asks for a coreset.
+    track
+        Keep in the store what this exact fit needs to stay current. Asked again, it then reads
+        only the rows that are new, for as long as that proves the optimum.
     standard_errors, cluster, confidence
         For an exact fit, add standard errors and intervals. They allow for unequal variances and,
         given a `cluster` column, for dependence within each cluster.
@@ -110,6 +111,7 @@ def fit(
         features=features,
         p=p,
         exact=exact,
+        track=track,
         tol=tol,
         max_passes=max_passes,
         standard_errors=standard_errors,
@@ -129,10 +131,14 @@ def fit(
     )
     _check_outputs(out, effects)
     with single_threaded():
-        fitter = open_fitter(data, asked, options)
-        dataset = fitter.dataset
-        with dataset.allowance().in_force():
-            fits, absorbed = _fit_absorbing(fitter) if asked.absorb else (_fit(fitter, measure), [])
+        found = open_input(data, options)
+        if asked.track:
+            from streamcore.api.tracking import answer_tracked
+
+            answered = answer_tracked(found, asked)
+        else:
+            answered = answer(open_fitter(found, asked), measure)
+    dataset, fits, absorbed = answered.fitter.dataset, answered.fits, answered.effects
     rows = fits[0].rows or dataset.count
     counts: dict[str, Any] = {
         "passes": dataset.passes.count,
@@ -156,54 +162,3 @@ def _check_outputs(out: Any, effects: Any) -> None:
         check_table_path(effects)
         if out is not None and os.path.realpath(out) == os.path.realpath(effects):
             raise InputError("out and effects name the same file. Give each its own.")
-
-
-def _fit(fitter: Fitter, measure: bool) -> list[Fit]:
-    asked, dataset = fitter.options, fitter.dataset
-    is_least_squares = fitter.problems[0].loss.p == 2 and asked.solver == "coreset"
-    if not (asked.exact or is_least_squares or dataset.held):
-        return _fit_approximately(fitter, measure)
-    optima = find_optima(fitter)
-    solutions = refine(fitter, optima.found, may_read=bool(asked.exact or dataset.row_map.columns))
-    fits = with_caveats(results(fitter, fitter.terms, solutions, "all rows"), fitter, solutions)
-    if not asked.standard_errors or any(one.gap > asked.tol for one in solutions):
-        return fits
-    programs = None if dataset.held or asked.cluster else optima.programs
-    if dataset.is_stream and not (programs or dataset.held):
-        warn("These standard errors need a second read, which a stream cannot give. Fit a file.")
-        return fits
-    return with_errors(fits, fitter, fitter.uncertainties(solutions, programs))
-
-
-def _fit_approximately(fitter: Fitter, measure: bool) -> list[Fit]:
-    from streamcore.api.approximation import approximate
-
-    solutions, fits = approximate(fitter, fitter.terms)
-    warn_of_approximate(fits[0], fitter)
-    if not measure:
-        return fits
-    losses = zip(fits, fitter.measure(solutions), strict=True)
-    return [replace(one, loss=loss, loss_on="all rows") for one, loss in losses]
-
-
-def _fit_absorbing(fitter: Fitter) -> tuple[list[Fit], list[Effects]]:
-    from streamcore.api.absorbing import fit_absorbing
-
-    losses = [problem.loss for problem in fitter.problems]
-    found = fit_absorbing(fitter.dataset, fitter.terms, losses, fitter.options)
-    solutions = [
-        fitter.allow_for_rounding(one, place, effects.typical())
-        for place, (one, effects) in enumerate(zip(found.solutions, found.effects, strict=True))
-    ]
-    fits = [
-        replace(one, absorbed=effects.summary(), _effects=effects.values, rows=found.count)
-        for one, effects in zip(
-            results(fitter, found.terms, solutions, "all rows"), found.effects, strict=True
-        )
-    ]
-    fits = with_caveats(fits, fitter, solutions)
-    if len(found.uncertainties) == len(fits) and all(
-        one.gap <= fitter.options.tol for one in solutions
-    ):
-        fits = with_errors(fits, fitter, found.uncertainties)
-    return fits, found.effects

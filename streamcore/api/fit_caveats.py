@@ -20,12 +20,20 @@ _CENTRE = (
 _NEARLY = 1e10
 
 
-def with_caveats(fits: list[Fit], fitter: Fitter, solutions: Sequence[Solution]) -> list[Fit]:
-    """Warn of all that keeps fits on all rows from being exact. Such fits have no proved gap."""
-    doubtful = _nearly_dependent(fitter, fits[0])
+def with_caveats(
+    fits: list[Fit], fitter: Fitter, solutions: Sequence[Solution], cause: str = ""
+) -> list[Fit]:
+    """Warn of all that keeps fits on all rows from being exact. Such fits have no proved gap.
+
+    `cause` says why the rows cannot be read again, if they cannot.
+    """
+    doubtful = _nearly_dependent(fitter, fits[0], may_read=not cause)
     _warn_of_dependence(fits[0], fitter, doubtful)
     if lacks_rows(fitter) or doubtful:
         return [replace(one, exact=False, gap=1.0) for one in fits]
+    if cause and not all(one.exact for one in fits):
+        warn(message := not_exact(cause))
+        return [one if one.exact else replace(one, _caveats=(message,)) for one in fits]
     _warn_of_shortfall([one for one in solutions if one.gap > fitter.options.tol], fitter)
     if solutions[0].cancellation > _NEARLY and all(one.exact for one in fits):
         warn(
@@ -34,6 +42,11 @@ def with_caveats(fits: list[Fit], fitter: Fitter, solutions: Sequence[Solution])
             f"lose about {np.log10(solutions[0].cancellation):.0f} of their 16 digits. {_CENTRE}"
         )
     return fits
+
+
+def not_exact(cause: str) -> str:
+    """Say that a tracked fit could not be proved without rows that cannot be read."""
+    return f"The fit is not exact. Its proof needs rows that cannot be read again: {cause}"
 
 
 def warn_of_approximate(fit: Fit, fitter: Fitter) -> None:
@@ -99,13 +112,13 @@ def _worst_column(fitter: Fitter, solution: Solution) -> str:
     return f"Column {str(fitter.features[np.flatnonzero(terms >= terms.max() / 100)[-1]])!r}"
 
 
-def _nearly_dependent(fitter: Fitter, fit: Fit) -> list[list[str]]:
+def _nearly_dependent(fitter: Fitter, fit: Fit, may_read: bool = True) -> list[list[str]]:
     """Return the groups whose last column was dropped, though it is not quite dependent."""
     labels, found, asked = {str(label): label for label in fitter.features}, [], fitter.options
     for group in fit.dependent:
         own = [labels[name] for name in group if name in labels]
         if any(label.level is None for label in own):
-            may_read = bool(asked.exact and fitter.passes_left)
+            may_read = bool(may_read and asked.exact and fitter.passes_left)
             if not fitter.precision.is_dependent(own, may_read, bool(asked.absorb)):
                 found.append(group)
     return found

@@ -8,7 +8,7 @@ from typing import Any
 from streamcore.api.dataset import Dataset
 from streamcore.api.fit_options import FitOptions
 from streamcore.api.fitting import Fitter
-from streamcore.api.inputs import OF_CORESET, PlainSource, open_input, require_purpose
+from streamcore.api.inputs import OF_CORESET, PlainSource, require_purpose
 from streamcore.api.reading import hold_dataset, question_of, read_dataset, read_source
 from streamcore.design.terms import Terms
 from streamcore.display import as_list, shell_word
@@ -20,30 +20,34 @@ from streamcore.tree.screening import screening
 from streamcore.tree.settings import Plan
 
 
-def open_fitter(data: Any, asked: FitOptions, options: dict[str, Any]) -> Fitter:
-    """Open what is to be fitted, settle whether the fit is exact, and read the rows if it is."""
-    found = open_input(data, options)
+def open_fitter(found: Dataset | PlainSource, asked: FitOptions) -> Fitter:
+    """Settle whether a fit is exact, and read the rows if it is."""
     if asked.exact is None:
         asked = replace(asked, exact=_is_exact_by_default(found, asked))
     if isinstance(found, PlainSource):
         wanted = _settings(asked)
         if asked.exact or (asked.p == 2 and asked.solver == "coreset"):
-            return _fitter(_read(found, wanted, asked), asked)
+            return fitter_of(_read(found, wanted, asked), asked)
         found = found.summarise(wanted, asked.targets)
     p = asked.p or found.plan.settings.p
-    is_least_squares = p == 2 and asked.solver == "coreset"
-    if not asked.absorb and not (is_least_squares and found.has_factor):
-        require_purpose(found, "regression", ["regression"])
+    require_regression(found, asked)
     if asked.exact and lost_rows(found, asked)[0] and _can_be_read(found):
-        question = question_of(found.passes, asked, _features(found.plan, asked), p)
-        return _fitter(read_dataset(found, question, asked), asked)
-    fitter = _fitter(found, asked)
-    return _fitter(dataset, asked) if (dataset := _all_rows(fitter)) else fitter
+        question = question_of(found.passes, asked, features_of(found.plan, asked), p)
+        return fitter_of(read_dataset(found, question, asked), asked)
+    fitter = fitter_of(found, asked)
+    return fitter_of(dataset, asked) if (dataset := _all_rows(fitter)) else fitter
+
+
+def require_regression(dataset: Dataset, asked: FitOptions) -> None:
+    """Refuse a fit that would rest on a coreset for another purpose."""
+    is_least_squares = (asked.p or dataset.plan.settings.p) == 2 and asked.solver == "coreset"
+    if not asked.absorb and not (is_least_squares and dataset.has_factor):
+        require_purpose(dataset, "regression", ["regression"])
 
 
 def lost_rows(dataset: Dataset, asked: FitOptions) -> tuple[int, dict[str, int]]:
     """Return the most rows that a summary lacks only for gaps in unused columns, and those gaps."""
-    features = _features(dataset.plan, asked)
+    features = features_of(dataset.plan, asked)
     used = {*features, *asked.targets, *asked.absorb, dataset.plan.schema.weights}
     others = {name: count for name, count in dataset.missing.items() if name not in used}
     anyway = max((dataset.missing.get(name or "", 0) for name in used), default=0)
@@ -75,7 +79,7 @@ def _read(plain: PlainSource, wanted: dict[str, Any], asked: FitOptions) -> Data
     settings, opened = plain.settings(wanted), plain.opened
     with screening(settings, [opened], asked.targets):
         plan = plan_for(settings, [opened], plain.runtime.memory, asked.targets)
-        return read_source(opened, plan, plain.runtime, asked, _features(plan, asked))
+        return read_source(opened, plan, plain.runtime, asked, features_of(plan, asked))
 
 
 def _all_rows(fitter: Fitter) -> Dataset | None:
@@ -99,8 +103,9 @@ def _can_be_read(dataset: Dataset) -> bool:
     return False
 
 
-def _fitter(dataset: Dataset, asked: FitOptions) -> Fitter:
-    encoding = dataset.encoding(_features(dataset.plan, asked)).with_references(asked.reference)
+def fitter_of(dataset: Dataset, asked: FitOptions) -> Fitter:
+    """Return the fitter of a dataset as it is."""
+    encoding = dataset.encoding(features_of(dataset.plan, asked)).with_references(asked.reference)
     terms = Terms(encoding, bool(asked.intercept or asked.absorb))
     if not terms.names:
         raise InputError("There is nothing to fit: no features and no intercept.")
@@ -109,7 +114,7 @@ def _fitter(dataset: Dataset, asked: FitOptions) -> Fitter:
     return Fitter(dataset, terms, problems, asked)
 
 
-def _features(plan: Plan, asked: FitOptions) -> Sequence[str]:
+def features_of(plan: Plan, asked: FitOptions) -> Sequence[str]:
     """Return the columns that are features, once every column has been checked for its part."""
     chosen, targets, kinds = asked.features, asked.targets, plan.schema.kinds
     own = [*kinds, *plan.settings.carry, *plan.settings.exclude]

@@ -24,6 +24,7 @@ class FitOptions:
     p: float | None
     quantiles: Any
     exact: bool | None
+    track: Any
     tol: float
     max_passes: int
     standard_errors: bool
@@ -67,7 +68,9 @@ class FitOptions:
             "seed": check.count("seed", self.seed, 0),
             "standard_errors": bool(self.standard_errors or self.cluster),
             "absorb": absorb,
-            "exact": (True if absorb else None) if self.exact is None else bool(self.exact),
+            "exact": (True if absorb or self.track else None)
+            if self.exact is None
+            else bool(self.exact),
             "reference": _references(self.reference, absorb),
         }
         for name, value in checked.items():
@@ -109,6 +112,8 @@ class FitOptions:
             raise InputError(f"absorb cannot go with {names[0]}. Leave one out.")
         if self.absorb and not self.exact:
             raise InputError("absorb cannot go with --no-exact: a coreset has no effects.")
+        if self.track and not self.exact:
+            raise InputError("track cannot go with --no-exact: it keeps an exact fit current.")
         if self.exact and self.solver == "two-stage":
             raise InputError("exact cannot go with the solver two-stage, which fits a sample.")
         if not self.standard_errors:

@@ -18,14 +18,13 @@ from streamcore.linalg.moments import Moments, moments
 from streamcore.linalg.rows import Floats
 from streamcore.regression.coordinates import Coordinates, coordinates_of
 from streamcore.regression.exact.aggregation import MultiPassSolver
-from streamcore.regression.formulation import Sample
+from streamcore.regression.formulation import NearRows, Sample
 from streamcore.regression.memory import Need
 from streamcore.regression.problem import Problem, Solution
 from streamcore.regression.solve import least_squares, sample_of, solve_many, total_losses
 from streamcore.regression.two_stage import two_stage
 
 if TYPE_CHECKING:
-    from streamcore.one_read.programs import Programs
     from streamcore.regression.inference.sandwich import Uncertainty
 
 T = TypeVar("T")
@@ -110,9 +109,9 @@ class Fitter:
         return self.precision.allow(solution, loss, name, effect)
 
     def uncertainties(
-        self, solutions: Sequence[Solution], programs: "Programs | None" = None
+        self, solutions: Sequence[Solution], near: Callable[[int], NearRows] | None = None
     ) -> list["Uncertainty"]:
-        """Work out the standard errors of every fit: from the band of its proof, or in a pass."""
+        """Work out the standard errors of every fit: from the rows `near` it, or in a pass."""
         from streamcore.regression.inference.sandwich import Sandwich, band_size
 
         cluster, rows, count = self.options.cluster, self.dataset.count, len(self.problems)
@@ -120,23 +119,23 @@ class Fitter:
             raise InputError("Standard errors need more rows than coefficients.")
         if not self.coordinates.rank:
             raise InputError("Every feature is zero, so no coefficient has a standard error.")
-        samples = programs.samples if programs else self.samples
 
-        def start(place: int) -> Sandwich:
+        def start(place: int, sample: Sample) -> Sandwich:
             target, loss = place // count, self.problems[place % count].loss
-            sample, beta, fits = samples[target], solutions[place].coefficients, len(solutions)
+            beta, fits = solutions[place].coefficients, len(solutions)
             return Sandwich(
                 sample, target, loss, beta, rows=rows, clustered=bool(cluster), fits=fits
             )
 
-        def from_band(place: int, probability: Floats) -> "Uncertainty":
-            (sandwich := start(place)).take_sample(probability)
+        def from_band(place: int, band: NearRows) -> "Uncertainty":
+            (sandwich := start(place, band.sample)).take_sample(band.probability, band.spread)
             return sandwich.result()
 
-        if programs:
-            return [from_band(place, programs.probability) for place in range(len(solutions))]
+        if near:
+            return [from_band(place, near(place)) for place in range(len(solutions))]
+        samples = self.samples
         need = Need.of_passes(self.rows, band_size(samples[0].matrix, rows, len(solutions)))
-        starts = [partial(start, place) for place in range(len(solutions))]
+        starts = [partial(start, place, samples[place // count]) for place in range(len(solutions))]
         return self.solve_together(starts, need, cluster, seed=1)
 
     def tie_probability(self, target: str) -> float:

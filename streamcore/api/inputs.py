@@ -23,7 +23,7 @@ from streamcore.store.backends.opening import open_backend
 from streamcore.store.format.snapshot import is_store
 from streamcore.tree.settings import Settings
 
-_CHOOSING = ("at", "batches", "last")
+_CHOOSING = ("at", "batches", "last", "days", "date_column")
 _COLUMNS = ("columns", "exclude", "categorical", "numeric", "weights")
 #: The options that ask for a coreset.
 OF_CORESET = ("size", "eps", "method", "leaf_rows")

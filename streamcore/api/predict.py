@@ -15,6 +15,7 @@ from streamcore.models.base import Model
 from streamcore.models.loading import load_model
 from streamcore.models.tables import write_tables
 from streamcore.options import distinct
+from streamcore.sources.opening import OpenedSource
 
 
 def predict(
@@ -49,6 +50,21 @@ def predict(
     >>> streamcore.predict(model, {"x": [10, 20]}, out="predictions.csv")
     2
     """
+    if not data:
+        raise InputError("Give at least one source to predict for.")
+    return write_predictions(model, data, out, keep, unseen, progress, reading)
+
+
+def write_predictions(
+    model: Any,
+    data: Iterable[Any],
+    out: str | os.PathLike[str],
+    keep: Iterable[str],
+    unseen: str,
+    progress: Progress | None,
+    reading: dict[str, Any] | None = None,
+) -> int:
+    """Do as `predict` does. Sources may already be open."""
     inputs: list[str | None] = []
     if not isinstance(model, Model):
         inputs.append(files.resolve(model))
@@ -56,9 +72,11 @@ def predict(
     kept = distinct("kept column", check.names(keep), least=0)
     if clash := set(kept).intersection(model._outputs):
         raise InputError(f"{listing(sorted(clash))} cannot be kept: an output has that name.")
-    if not data:
-        raise InputError("Give at least one source to predict for.")
-    sources = [model._open(one, reading) for one in data]
+    sources = [
+        one if isinstance(one, OpenedSource) else model._open(one, reading or {}) for one in data
+    ]
+    if not sources:
+        raise InputError("The sources to predict for have no rows.")
     readers = [reader for opened in sources for reader in opened.readers]
     known = all(reader.rows is not None for reader in readers)
     total = sum(reader.rows or 0 for reader in readers) if known else None

@@ -22,13 +22,16 @@ from streamcore.store.append import creation
 from streamcore.store.append.append import Append
 from streamcore.store.append.decision import Policy
 from streamcore.store.append.empty import open_any, with_rows
+from streamcore.store.append.sidecars import remove_sidecar
 from streamcore.store.backends.base import Backend
 from streamcore.store.backends.opening import open_backend
 from streamcore.store.format import manifest as manifests
+from streamcore.store.format import sidecars
 from streamcore.store.format.manifest import Manifest
 from streamcore.store.format.snapshot import Snapshot, latest, read_version
 from streamcore.store.maintenance import selection
 from streamcore.store.maintenance.garbage import IDLE_HOURS, Collection, collect
+from streamcore.store.maintenance.selection import Window
 from streamcore.tree.settings import Settings
 
 Path = str | os.PathLike[str]
@@ -127,9 +130,13 @@ class Store(Picklable):
         return report_append(work, work.extend(head))
 
     def drop(
-        self, *batches: str, keep_last: int | None = None, keep_days: float | None = None
+        self,
+        *batches: str,
+        keep_last: int | None = None,
+        keep_days: float | None = None,
+        date_column: Any = None,
     ) -> Info:
-        """Remove batches, without reading any row.
+        """Remove batches, without reading any row but for its date.
 
         Parameters
         ----------
@@ -137,11 +144,14 @@ class Store(Picklable):
             Names, or ranges of them such as ``"jan..mar"``.
         keep_last, keep_days
             Also remove all but the last so many batches, and those appended longer ago.
+        date_column
+            Let those two follow this column or partition key, as in `coreset`.
         """
         names = [name for some in batches for name in options.names(some)]
         if not names and keep_last is None and keep_days is None:
             raise InputError("Name the batches to drop, or give keep_last or keep_days.")
-        head, dropped = selection.drop(self._backend, names, *retention(keep_last, keep_days))
+        kept = Window.of(None, keep_last, keep_days, date_column, prefix="keep_")
+        head, dropped = selection.drop(self._backend, names, _with_limit(kept))
         return dataclasses.replace(_describe(head), dropped=dropped)
 
     def info(self, at: int | None = None) -> Info:
@@ -158,7 +168,13 @@ class Store(Picklable):
         return [Version(**line) for line in lines]
 
     def coreset(
-        self, at: int | None = None, batches: Any = None, last: int | None = None
+        self,
+        at: int | None = None,
+        batches: Any = None,
+        last: int | None = None,
+        *,
+        days: float | None = None,
+        date_column: Any = None,
     ) -> Coreset:
         """Return the root coreset, or make one for some batches without reading their rows.
 
@@ -168,10 +184,32 @@ class Store(Picklable):
             An earlier version, from `log`.
         batches, last
             Use only these names or ranges, such as ``"jan..mar"``, or the last so many.
+        days
+            Use only the batches of so many days, up to now.
+        date_column
+            A column or partition key of dates, or those of the year, the month and the day.
+            `last` and `days` then follow it, and not the appends.
         """
-        return read_version(
-            self._backend, lambda head: coreset_of(head, batches, last), _version(at)
-        )
+        window = _with_limit(Window.of(batches, last, days, date_column))
+        return read_version(self._backend, lambda head: coreset_of(head, window), _version(at))
+
+    def untrack(self, *names: str) -> list[str]:
+        """Remove the state of some tracked fits, or by default of all, and return their names.
+
+        Parameters
+        ----------
+        *names
+            As `info` lists them under ``tracked``.
+        """
+        latest(self._backend)
+        known = [one.name for one in sidecars.read_sidecars(self._backend, sidecars.FIT)]
+        for name in set(names).difference(known):
+            if not known:
+                raise InputError(f"The store tracks no fit, so it has no {name!r}.")
+            raise unknown("tracked fit", name, known)
+        for name in (removed := list(dict.fromkeys(names)) or known):
+            remove_sidecar(self._backend, name)
+        return removed
 
     def check(self, repair: bool = False) -> Health:
         """Read every file, and name those that are damaged or missing.
@@ -247,12 +285,10 @@ def settings_from(given: dict[str, Any]) -> Settings:
     return Settings(**given)
 
 
-def retention(keep_last: Any, keep_days: Any) -> tuple[int | None, float | None]:
-    """Check the limits on batches and on days."""
-    return (
-        None if keep_last is None else options.count("keep_last", keep_last),
-        None if keep_days is None else options.number("keep_days", keep_days, 0, math.inf, True),
-    )
+def _with_limit(window: Window) -> Window:
+    if window.date_columns and not window.is_limited:
+        raise InputError("date_column orders a window, so give its length too, in batches or days.")
+    return window
 
 
 def report_append(work: Append, head: Snapshot) -> Info:

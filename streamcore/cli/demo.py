@@ -10,10 +10,13 @@ import click
 from streamcore.cli.output import say
 from streamcore.errors import InputError
 
+_FIT = "fit flights.store --target arr_delay --quantile 0.1,0.5,0.9"
 _TOUR = [
     "build jan-nov.zarr --store flights.store",
+    f"{_FIT} --exact --track",
     "append flights.store december.zarr",
-    "fit flights.store --target arr_delay --quantile 0.1,0.5,0.9 --measure",
+    f"{_FIT} --exact --track",
+    f"{_FIT} --measure",
 ]
 
 

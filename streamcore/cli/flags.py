@@ -115,10 +115,18 @@ running = together(
 
 at = click.option("--at", type=int, metavar="VERSION", help="Use an earlier version of the store.")
 
+date_column = listed(
+    "--date-column", NAMES, "Count batches and days by this column's dates, not by their appends."
+)
+
 choosing = together(
     at,
     listed("--batches", NAMES, "Use only these batches, or a range first..last."),
     click.option("--last", type=int, metavar="N", help="Use only the last N batches."),
+    click.option(
+        "--days", type=float, metavar="D", help="Use only the batches of the last D days."
+    ),
+    date_column,
 )
 
 reading = together(

@@ -9,7 +9,7 @@ import streamcore
 from streamcore.cli import flags
 from streamcore.cli.output import note, say, say_json, say_table
 from streamcore.cli.store import show_info
-from streamcore.errors import StreamcoreError, listing
+from streamcore.errors import InputError, StreamcoreError, listing
 
 
 @click.command()
@@ -18,11 +18,12 @@ from streamcore.errors import StreamcoreError, listing
 @click.option("--batch", multiple=True, metavar="NAME", help="The same as naming it. Repeatable.")
 @click.option("--keep-last", type=int, metavar="N", help="Drop all but the last N batches.")
 @click.option("--keep-days", type=float, metavar="D", help="Drop batches appended over D days ago.")
+@flags.date_column
 @flags.as_json
 def drop(
     store: str, names: tuple[str, ...], batch: tuple[str, ...], as_json: bool, **keep: Any
 ) -> None:
-    """Remove batches, without reading any row.
+    """Remove batches, without reading any row but for its date.
 
     A BATCH is a name from `streamcore info`, or a range first..last.
 
@@ -111,4 +112,27 @@ def gc(store: str, as_json: bool, **options: Any) -> None:
         )
 
 
-COMMANDS = [drop, log, check, gc]
+@click.command()
+@click.argument("store", type=flags.PATH)
+@click.argument("names", nargs=-1, metavar="[FIT]...")
+@click.option("--all", "everything", is_flag=True, help="Remove the state of every tracked fit.")
+@flags.as_json
+def untrack(store: str, names: tuple[str, ...], everything: bool, as_json: bool) -> None:
+    """Remove what a store keeps for tracked fits. Tracking one again reads all rows.
+
+    A FIT is a name from `streamcore info`.
+
+    \b
+    Example:
+      streamcore untrack sales.store --all
+    """
+    if bool(names) == everything:
+        raise InputError("Name the fits to remove, as `streamcore info` lists them, or give --all.")
+    removed = streamcore.Store.open(store).untrack(*names)
+    if as_json:
+        say_json({"untracked": removed})
+    else:
+        say(f"Removed {listing(removed)}." if removed else "No fit is tracked.")
+
+
+COMMANDS = [drop, untrack, log, check, gc]

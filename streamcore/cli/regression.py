@@ -30,6 +30,7 @@ Bounds = tuple[float | None, float | None]
     default=None,
     help="Prove the optimum on all rows (the default for files), or fit a coreset.",
 )
+@click.option("--track", is_flag=True, help="Keep this exact fit current from the new rows alone.")
 @click.option("--tol", type=float, help="The relative gap that counts as exact. By default 1e-9.")
 @click.option("--max-passes", type=int, help="The most reads to prove a fit. By default 30.")
 @click.option("--standard-errors", is_flag=True, help="Add robust errors to an exact fit.")
@@ -73,6 +74,7 @@ def fit(data: str, as_json: bool, intercept: bool, bounds: Any, **options: Any) 
     Example:
       streamcore fit sales.parquet --target price --quantile 0.1,0.5,0.9
       streamcore fit sales.store --target price --exact --standard-errors --out model.json
+      streamcore fit sales.store --target price --quantile 0.9 --exact --track
       streamcore fit sales.parquet --target price --absorb shop,week --cluster shop
     """
     with progress_bar() as progress:
@@ -86,7 +88,7 @@ def fit(data: str, as_json: bool, intercept: bool, bounds: Any, **options: Any) 
     if as_json:
         say_json(result.to_dict())
     else:
-        _show_fits(result)
+        _show_fits(result, options["track"])
 
 
 def _references(given: Iterable[str]) -> dict[str, str]:
@@ -113,7 +115,7 @@ def _intersect(bounds: Iterable[tuple[str, Bounds]]) -> dict[str, Bounds]:
     return found
 
 
-def _show_fits(result: "Regression") -> None:
+def _show_fits(result: "Regression", is_tracked: bool) -> None:
     for target in dict.fromkeys(one.target for one in result):
         fits = [one for one in result if one.target == target]
         titles = [f"quantile {f.quantile:g}" if f.quantile else f"p = {f.p:g}" for f in fits]
@@ -121,7 +123,10 @@ def _show_fits(result: "Regression") -> None:
         names = [target, *fits[0].coefficients]
         rows: list[list[object]] = [[*row] for row in zip(names, *chain(*columns), strict=True)]
         blanks = [""] * (len(columns[0]) - 1)
-        rows += [[], *([key, *chain(*([v, *blanks] for v in own))] for key, own in _facts(fits))]
+        rows += [
+            [],
+            *([key, *chain(*([v, *blanks] for v in own))] for key, own in _facts(fits, is_tracked)),
+        ]
         say_table([*rows, []])
         for one, title in zip(fits, titles, strict=True):
             _show_errors(one, title)
@@ -137,7 +142,7 @@ def _columns(one: "Fit", title: str) -> list[Sequence[object]]:
     return list(zip((title, "approx. error"), *pairs, strict=True))
 
 
-def _facts(fits: list["Fit"]) -> Iterator[tuple[str, list[object]]]:
+def _facts(fits: list["Fit"], is_tracked: bool) -> Iterator[tuple[str, list[object]]]:
     """Yield the lines under the coefficients."""
     if fits[0].loss_on == "all rows":
         yield "loss on all rows", [one.loss for one in fits]
@@ -145,6 +150,8 @@ def _facts(fits: list["Fit"]) -> Iterator[tuple[str, list[object]]]:
         yield f"loss ({fits[0].loss_on} estimate)", [estimate(one.loss) for one in fits]
     yield "rows", [one.rows for one in fits]
     yield "skipped rows", [one.skipped_rows for one in fits]
+    if is_tracked:
+        yield "rows read", [one.rows_read for one in fits]
     for key in ("penalty", "exact", "gap", "passes", "rank", "clusters"):
         values = [getattr(one, key) for one in fits]
         if key == "exact" or any(values):

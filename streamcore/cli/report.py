@@ -7,7 +7,7 @@ import click
 from streamcore.cli import flags
 from streamcore.cli.output import say, say_json
 from streamcore.cli.progress import progress_bar
-from streamcore.errors import optional
+from streamcore.report import require_report_extra
 
 
 @click.command()
@@ -25,8 +25,7 @@ def report(store: str, out: str, as_json: bool, **options: Any) -> None:
     Example:
       streamcore report sales.store --model model.json --out sales.html
     """
-    for package in ("jinja2", "matplotlib"):
-        optional(package, "A report", "jinja2 matplotlib", "report")
+    require_report_extra()
     from streamcore.report.page import write_report
 
     with progress_bar() as progress:

@@ -1,6 +1,7 @@
 """The commands that make, change and describe a store."""
 
 import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -10,9 +11,11 @@ from streamcore.cli import flags
 from streamcore.cli.output import note, say, say_json, say_table
 from streamcore.cli.progress import progress_bar
 from streamcore.display import OUTDATED
+from streamcore.options import several
 
 if TYPE_CHECKING:
     from streamcore.api.store import Info
+    from streamcore.models.info import TrackedFit
 
 _BATCHES_SHOWN = 20
 
@@ -160,6 +163,32 @@ def show_info(result: "Info", as_json: bool, batches: bool = False) -> None:
             (b.name, b.rows, b.skipped_rows, b.time) for b in result.batches[-_BATCHES_SHOWN:]
         ]
         say_table([("batch", "rows", "skipped", "appended"), *listed])
+    for fit in result.tracked if batches else ():
+        say()
+        say_table(_tracked_lines(fit, result.version), numeric=False)
+
+
+def _tracked_lines(fit: "TrackedFit", version: int) -> Iterator[tuple[str, str]]:
+    loss = (
+        f"quantile {', '.join(map('{:g}'.format, fit.quantiles))}"
+        if fit.quantiles
+        else f"p = {fit.p:g}"
+    )
+    features = ", ".join(fit.features[:8]) + ", ..." * (len(fit.features) > 8)
+    yield "tracked", fit.name
+    yield "  fit", f"{', '.join(fit.targets)}{f' on {features}' * bool(features)}; {loss}"
+    if fit.window:
+        each = (f"{key} {', '.join(map(str, several(own)))}" for key, own in fit.window.items())
+        yield "  window", "; ".join(each)
+    behind = "current" if fit.version >= version else f"as of version {fit.version}"
+    yield (
+        "  state",
+        f"{fit.kept_rows:,} of {fit.rows:,} rows in {fit.bytes / 1e6:,.2f} MB; {behind}",
+    )
+    if fit.jobs:
+        yield "  jobs", ", ".join(fit.jobs)
+    if fit.note:
+        yield "  reads all", fit.note
 
 
 COMMANDS = [build, append, info, export]

@@ -32,6 +32,8 @@ class RowMap:
         Other columns that a row must be complete in.
     substitutes
         New values for some of the columns that are kept.
+    also
+        Other columns that are read, for an aggregation that takes whole leaves.
     """
 
     labels: tuple[Label, ...]
@@ -39,11 +41,12 @@ class RowMap:
     columns: tuple[str, ...] = ()
     needed: tuple[str, ...] = ()
     substitutes: Mapping[str, Combination] = field(default_factory=dict)
+    also: tuple[str, ...] = ()
 
     @property
     def carried(self) -> tuple[str, ...]:
         """The columns that must be read beside those of the table."""
-        return (self.cluster,) if self.cluster else ()
+        return (self.cluster, *self.also) if self.cluster else self.also
 
     def __call__(self, leaf: Leaf) -> LeafRows[EncodedMatrix]:
         """Encode a leaf."""

@@ -15,16 +15,20 @@ from streamcore import options as check
 from streamcore.api.fit_options import FitOptions
 from streamcore.design.encoding import Encoding
 from streamcore.design.terms import Terms
-from streamcore.errors import InputError, listing, unknown
+from streamcore.errors import InputError, MissingExtraError, listing, unknown
 from streamcore.filesystem.outputs import check_output
 from streamcore.jobs.definition import PURPOSES, Job, Output
+from streamcore.models.loading import load_model
 from streamcore.models.tables import table_suffix
 from streamcore.reducers.purposes import REGRESSION
+from streamcore.report import require_report_extra
 from streamcore.sources.opening import OpenedSource
+from streamcore.sources.source import Part
 from streamcore.store.append.append import Append
 from streamcore.store.append.empty import with_rows
 from streamcore.store.format.rereading import reread
 from streamcore.store.format.snapshot import Snapshot
+from streamcore.store.maintenance.dates import Dates, dates_in, require_dates
 from streamcore.store.maintenance.selection import choose_batches
 from streamcore.tree.settings import Plan, Settings
 
@@ -58,16 +62,24 @@ def unservable_outputs(
     coming = [one for one in opened if one.readers and (names is None or one.name in names)]
     columns = _Columns(plan, head.levels, not coming, _readable(head, plan, coming))
     reasons = {}
+    try:
+        for reader in coming[0].readers[:1] if coming and job.retention.date_columns else ():
+            first = Part(0, reader, {}, 0, reader.rows and min(reader.rows, 1_000))
+            _check_dates(job, dates_in([first], job.retention.date_columns))
+    except InputError as error:
+        reasons["date_column"] = f"{job.path.name}: date_column: {error}"
     for output in job.outputs:
         try:
             _check_purpose(job, output, plan.settings)
             _check_file(output)
-            _check_choice(output, head, columns.is_complete)
+            _check_window(job, output, head, columns.is_complete)
             if output.task == "fit":
                 _check_fit(output.arguments, columns)
-            elif output.task != "export":
+            elif output.task in PURPOSES:
                 _check_points(output, columns)
-        except InputError as error:
+            elif output.task != "export":
+                _check_use(job, output)
+        except (InputError, MissingExtraError) as error:
             reasons[job.shown(output.path)] = f"{job.shown(output.path)}: {error}"
     return reasons
 
@@ -96,27 +108,46 @@ def _check_file(output: Output) -> None:
     path = Path(output.path)
     if output.task == "export" and path.suffix.lower() not in (".parquet", ".csv", ".zarr"):
         raise InputError("An export must end in .parquet, .csv or .zarr.")
-    for effects in output.paths[1:]:
-        table_suffix(effects)
+    for table in output.paths[output.task != "predict" :]:
+        table_suffix(table)
     # A run makes the folder.
     if "://" in output.path or path.parent.is_dir():
         check_output(output.path)
 
 
-def _check_choice(output: Output, head: Snapshot, is_complete: bool) -> None:
-    if "last" in output.arguments:
-        check.count("last", output.arguments["last"])
-    if "batches" in output.arguments and is_complete:
-        choose_batches(head.batches, check.names(output.arguments["batches"]), head.name)
+def _check_window(job: Job, output: Output, head: Snapshot, is_complete: bool) -> None:
+    if (names := job.window_of(output).batches) is not None and is_complete:
+        choose_batches(head.batches, names, head.name)
 
 
-def _check_fit(arguments: dict[str, Any], columns: _Columns) -> None:
+def _check_dates(job: Job, dates: Dates | None) -> None:
+    if job.retention.days or any("days" in output.arguments for output in job.outputs):
+        require_dates([dates] if dates else [], job.retention.date_columns)
+
+
+def _check_use(job: Job, output: Output) -> None:
+    """Check predictions or a report, whose model the job makes or finds."""
+    model = output.arguments.get("model")
+    if model and model not in (one.path for one in job.models):
+        load_model(model)
+    if "unseen" in output.arguments:
+        check.choice("choice for unseen", output.arguments["unseen"], ("error", "missing"))
+    if output.task == "report":
+        require_report_extra()
+
+
+def fit_options(arguments: dict[str, Any]) -> FitOptions:
+    """Check the arguments of a fit on a store."""
     parameters = inspect.signature(streamcore.fit).parameters
     given = {name: one.default for name, one in parameters.items()} | arguments
     given |= {"targets": given["target"], "quantiles": given["quantile"]}
-    if given["exact"] is None and not given["absorb"]:
+    if given["exact"] is None and not (given["absorb"] or given["track"]):
         given["exact"] = False
-    asked = FitOptions(**{one.name: given[one.name] for one in fields(FitOptions)})
+    return FitOptions(**{one.name: given[one.name] for one in fields(FitOptions)})
+
+
+def _check_fit(arguments: dict[str, Any], columns: _Columns) -> None:
+    asked = fit_options(arguments)
     plan, features = columns.plan, asked.features
     if features is None:
         features = asked.other_columns(plan.schema.names)

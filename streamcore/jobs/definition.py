@@ -7,6 +7,7 @@ import os
 import re
 import tomllib
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from glob import escape
 from pathlib import Path
@@ -14,13 +15,15 @@ from typing import Any
 
 import streamcore
 from streamcore import options as check
-from streamcore.api.store import retention, settings_from
+from streamcore.api.store import settings_from
 from streamcore.errors import InputError, unknown
 from streamcore.execution.runtime import Runtime
 from streamcore.filesystem import files
+from streamcore.jobs.deviation import LIMIT
 from streamcore.options import distinct
 from streamcore.reducers.purposes import REGRESSION
 from streamcore.sources.reader import ReadOptions
+from streamcore.store.maintenance.selection import Window
 from streamcore.tree.settings import Settings
 
 # Each solver, and the purposes of the stores that serve it.
@@ -30,17 +33,26 @@ PURPOSES = {
     "select_columns": [REGRESSION, "low-rank"],
     "cluster": ["k-median"],
 }
-_CHOOSING = ("batches", "last")
+#: What a job does with a batch whose score passes the limit. With the last, it scores none.
+WARN, HOLD, OFF = "warn", "hold", "off"
+CHOOSING = ("batches", "last", "days")
+# The other outputs, with their keys and those that they must have.
+_FILES = {
+    "export": (("out", *CHOOSING), ("out",)),
+    "predict": (("out", "model", "sources", "keep", "unseen"), ("out", "model", "sources")),
+    "report": (("out", "model", "verify"), ("out",)),
+}
 _SECTIONS: dict[str, Collection[str]] = {
     "build": [*(field.name.rstrip("_") for field in fields(Settings)), "keep_rows"],
     "read": [field.name for field in fields(ReadOptions)],
     "resources": ("workers", "memory", "scheduler"),
     "retention": ("batches", "days", "versions"),
     "monitoring": ("log", "prometheus"),
+    "scoring": ("limit", "action"),
 }
-_TOP_VALUES = ("store", "sources", "settle_seconds", "replace")
-_TOP = (*_TOP_VALUES, *_SECTIONS, *PURPOSES, "export")
-_FLAGS = ("replace", "keep_rows", "allow_absent_chunks")
+_TOP_VALUES = ("store", "sources", "settle_seconds", "replace", "date_column")
+_TOP = (*_TOP_VALUES, *_SECTIONS, *PURPOSES, *_FILES)
+_FLAGS = ("replace", "keep_rows", "allow_absent_chunks", "verify")
 _BACKSLASH = "Write a path with / between its folders, or in 'single quotes'."
 _CURES = {
     "[\\u2018\\u2019\\u201c\\u201d]": "Use straight quotes.",
@@ -57,7 +69,7 @@ _CURES = {
 
 @dataclass(frozen=True)
 class Output:
-    """A model or an export: the task that makes it, its arguments, and its file."""
+    """A model, an export, predictions or a report: the task that makes it, its arguments, and its file."""
 
     task: str
     arguments: dict[str, Any]
@@ -82,11 +94,31 @@ class Job:
     settings: Settings
     options: ReadOptions
     resources: dict[str, Any]
-    retention: tuple[int | None, float | None]
+    retention: Window
     versions: int | None
     outputs: list[Output]
     log: str | None
     prometheus: str | None
+    limit: float
+    action: str
+
+    @property
+    def models(self) -> list[Output]:
+        """The outputs that are models."""
+        return [output for output in self.outputs if output.task in PURPOSES]
+
+    @property
+    def owner(self) -> str:
+        """What its store calls it: its path from the store's folder, which a move of both keeps."""
+        if not files.is_remote(self.store):
+            with suppress(ValueError):
+                return Path(os.path.relpath(self.path, Path(self.store).parent)).as_posix()
+        return self.path.name
+
+    def window_of(self, output: Output) -> Window:
+        """Return the batches that an output is made from."""
+        given: dict[str, Any] = {key: output.arguments.get(key) for key in CHOOSING}
+        return Window.of(**given, date_column=self.retention.date_columns)
 
     def shown(self, location: str) -> str:
         """Name a location as the job file would."""
@@ -155,25 +187,25 @@ def _advice(text: str, error: ValueError) -> str:
 
 def _job(file: Path, body: dict[str, Any]) -> Job:
     _check_table(body, _TOP, "the job", required=("store", "sources"))
-    build, read, resources, kept, monitoring = (
+    build, read, resources, kept, monitoring, scoring = (
         _check_table(body.get(name, {}), keys, f"[{name}]") for name, keys in _SECTIONS.items()
     )
     Runtime.of(**resources)
     outputs = []
-    for task in (*PURPOSES, "export"):
+    for task in (*PURPOSES, *_FILES):
         tables = body.get(task, [])
         for table in tables if isinstance(tables, list) else [tables]:
             arguments = dict(_check_output(task, table))
-            if "effects" in arguments:
-                arguments["effects"] = locate(file, "effects", arguments["effects"])
+            for key in arguments.keys() & {"effects", "model"}:
+                arguments[key] = locate(file, key, arguments[key])
+            if "sources" in arguments:
+                arguments["sources"] = _patterns(file, arguments["sources"])
             outputs.append(Output(task, arguments, locate(file, "out", arguments.pop("out"))))
     settings = settings_from({key: value for key, value in build.items() if key != "keep_rows"})
     watched = {key: locate(file, key, value) for key, value in monitoring.items()}
     for key in (key for key, location in watched.items() if files.is_remote(location)):
         raise InputError(f"{key} must be a local path.")
-    if isinstance(body["sources"], dict):
-        raise InputError('sources must be a list of paths, such as ["in/*.csv"].')
-    sources = [locate(file, "sources", one, True) for one in check.several(body["sources"])]
+    sources = _patterns(file, body["sources"])
     distinct(
         "path",
         [*set(sources), *(p for output in outputs for p in output.paths), *watched.values()],
@@ -189,19 +221,29 @@ def _job(file: Path, body: dict[str, Any]) -> Job:
         settings=settings,
         options=ReadOptions.of(read),
         resources=resources,
-        retention=retention(kept.get("batches"), kept.get("days")),
+        retention=Window.of(
+            None, kept.get("batches"), kept.get("days"), body.get("date_column"), "keep_"
+        ),
         versions=check.count("versions", kept["versions"]) if "versions" in kept else None,
         outputs=outputs,
         log=watched.get("log"),
         prometheus=watched.get("prometheus"),
+        limit=check.number("limit", scoring.get("limit", LIMIT), 0, math.inf, strict=True),
+        action=check.choice("action", scoring.get("action", WARN), (WARN, HOLD, OFF)),
     )
 
 
+def _patterns(file: Path, value: Any) -> list[str]:
+    if isinstance(value, dict):
+        raise InputError('sources must be a list of paths, such as ["in/*.csv"].')
+    return [locate(file, "sources", one, True) for one in check.several(value)]
+
+
 def _check_output(task: str, table: Any) -> dict[str, Any]:
-    if task == "export":
-        return _check_table(table, ("out", *_CHOOSING), "[[export]]", required=("out",))
+    if task in _FILES:
+        return _check_table(table, _FILES[task][0], f"[[{task}]]", _FILES[task][1])
     parameters = list(inspect.signature(getattr(streamcore, task)).parameters.values())[1:-1]
-    keys = [*(parameter.name for parameter in parameters), *_CHOOSING]
+    keys = [*(parameter.name for parameter in parameters), *CHOOSING]
     required = [p.name for p in parameters if p.default is p.empty or p.name == "out"]
     flags = [p.name for p in parameters if isinstance(p.default, bool) or p.name == "exact"]
     return _check_table(table, keys, f"[[{task}]]", required, flags)

@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -37,7 +38,7 @@ def find_sources(job: Job, head: Snapshot) -> Found:
     found, seen = Found(), set[str]()
     for pattern in job.sources:
         try:
-            locations = _expand(job, pattern)
+            locations = expand(job, pattern)
             keys = key_types(locations)
         except _REFUSALS as error:
             found.refused[job.shown(pattern)] = str(error)
@@ -61,6 +62,13 @@ def find_sources(job: Job, head: Snapshot) -> Found:
     return found
 
 
+def settled_sources(job: Job, patterns: Iterable[str]) -> dict[str, str]:
+    """Return the locations that some patterns match and that have settled, each with its pattern."""
+    found = {location: pattern for pattern in patterns for location in expand(job, pattern)}
+    waits = job.settle_seconds
+    return {place: own for place, own in found.items() if not waits or _age(place) >= waits}
+
+
 def _has_other_options(job: Job, head: Snapshot) -> bool:
     """Tell whether [read] has changed since the last batch. Release 0.1.0 skipped no footer."""
     last = [head.detail(batch).options for batch in head.batches[-1:]]
@@ -69,7 +77,8 @@ def _has_other_options(job: Job, head: Snapshot) -> bool:
     )
 
 
-def _expand(job: Job, pattern: str) -> list[str]:
+def expand(job: Job, pattern: str) -> list[str]:
+    """Return the files and arrays that a pattern matches, but for the job's own."""
     locations = listing.expand(pattern)
     # A folder that is absent, unlike one that is empty, is a mistake or an unmounted disk.
     folder = "/".join(listing.fixed_steps(pattern))

@@ -4,7 +4,9 @@ import json
 import os
 import re
 import time
+from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +23,19 @@ _GAUGES = {
     "run_duration_seconds": "How long the last run took.",
     "run_appended_rows": "Rows that it appended.",
     "run_refused_sources": "Sources that it refused.",
+    "run_unusual_batches": "Batches that it appended although their scores passed the limit.",
+    "run_held_sources": "Sources that it held back for their scores.",
+    "run_rows_read": "Rows that its exact fits read.",
+    "run_inexact_fits": "Exact fits that it wrote and could not prove.",
     "rows": "Rows in the store.",
     "version": "The version of the store.",
+}
+# These have more labels. They stay until another batch is scored.
+_SCORES = {
+    "batch_deviation": "How unusual the last batch's loss was, in units of the learned scale.",
+    "batch_mean_loss": "Its mean loss under the model from before it.",
+    "batch_share_below": "The share of its rows below that model's fit.",
+    "batch_coverage": "The share of its rows between two of that model's quantiles.",
 }
 _LAST_SUCCESS = "last_success_timestamp_seconds"
 
@@ -32,7 +45,7 @@ class Monitor:
 
     def __init__(self, to: Destinations) -> None:
         self._to, self._started, self._clock = to, round(time.time()), time.monotonic()
-        self._before = self._read_gauges()
+        self._before, self._scores = self._read_gauges(), self._read_scores()
 
     def start(self) -> None:
         """Withdraw the last run's success, which would outlive this run if it were killed."""
@@ -45,6 +58,9 @@ class Monitor:
         seconds = round(time.monotonic() - self._clock, 3)
         ok = error is None and not facts["refused"]
         known = self._before | self._read_gauges()
+        self._scores = (
+            list(self._score_lines(facts["scores"])) or self._read_scores() or self._scores
+        )
         failed = {
             "run_success": 0,
             _LAST_SUCCESS: known.get(_LAST_SUCCESS, 0),
@@ -53,6 +69,12 @@ class Monitor:
             "run_duration_seconds": seconds,
             "run_appended_rows": facts["appended_rows"],
             "run_refused_sources": len(facts["refused"]),
+            "run_unusual_batches": len(
+                {s["batch"] for s in facts["scores"] if s["status"] == "unusual"}
+            ),
+            "run_held_sources": len(facts["held"]),
+            "run_rows_read": sum(fit["rows_read"] for fit in facts["fits"].values()),
+            "run_inexact_fits": sum(not fit["exact"] for fit in facts["fits"].values()),
         } | {
             name: known.get(name) if facts[name] is None else facts[name]
             for name in ("rows", "version")
@@ -66,22 +88,49 @@ class Monitor:
         return problems | unlogged
 
     def _read_gauges(self) -> dict[str, Any]:
+        return dict(re.findall(r"^streamcore_(\w+)\{.*\} ([\d.]+|NaN)\n", self._read_text(), re.M))
+
+    def _read_scores(self) -> list[str]:
+        return re.findall(r"^streamcore_batch_\w+\{.*\} [\d.e+-]+\n", self._read_text(), re.M)
+
+    def _read_text(self) -> str:
         with suppress(OSError):
             if self._to.prometheus and Path(self._to.prometheus).is_file():
-                text = Path(self._to.prometheus).read_text("utf-8", "replace")
-                return dict(re.findall(r"^streamcore_(\w+)\{.*\} ([\d.]+|NaN)\n", text, re.M))
-        return {}
+                return Path(self._to.prometheus).read_text("utf-8", "replace")
+        return ""
+
+    def _score_lines(self, scores: list[dict[str, Any]]) -> Iterator[str]:
+        """Give, for each model, the scores of the run's most unusual batch."""
+        ranked = sorted(
+            (one for one in scores if one["rows"]), key=lambda one: one["deviation"] or 0
+        )
+        for model, one in {one["model"]: one for one in ranked}.items():
+            line = partial(self._line, model=model)
+            yield from line("batch_deviation", one["deviation"])
+            for fit in one["fits"]:
+                # Prometheus keeps the label "quantile" for its summaries.
+                labels = {"target": fit["target"], "tau": fit["quantile"]}
+                yield from line("batch_mean_loss", fit["mean_loss"], **labels)
+                yield from line("batch_share_below", fit["below"], **labels)
+            for interval in one["intervals"]:
+                labels = {key: interval[key] for key in ("target", "lower", "upper")}
+                yield from line("batch_coverage", interval["coverage"], **labels)
+
+    def _line(self, gauge: str, value: Any, **labels: Any) -> Iterator[str]:
+        given = {"name": self._to.name} | {k: v for k, v in labels.items() if v is not None}
+        text = ",".join(f'{key}="{_escaped(str(label))}"' for key, label in given.items())
+        if value is not None:
+            yield f"streamcore_{gauge}{{{text}}} {value}\n"
 
     def _write_gauges(self, values: dict[str, Any]) -> dict[str, str]:
         if not (path := self._to.prometheus):
             return {}
-        label = self._to.name.replace("\\", r"\\").replace('"', r"\"").replace("\n", r"\n")
-        text = "".join(
-            f"# HELP streamcore_{name} {meaning}\n# TYPE streamcore_{name} gauge\n"
-            f'streamcore_{name}{{name="{label}"}} {values[name]}\n'
-            for name, meaning in _GAUGES.items()
-            if values.get(name) is not None
-        )
+        text = ""
+        for name, meaning in (_GAUGES | _SCORES).items():
+            lines = [line for line in self._scores if line.startswith(f"streamcore_{name}{{")]
+            if lines := lines if name in _SCORES else list(self._line(name, values.get(name))):
+                text += f"# HELP streamcore_{name} {meaning}\n# TYPE streamcore_{name} gauge\n"
+                text += "".join(lines)
         try:
             Path(path).parent.mkdir(parents=True, exist_ok=True)
             write_text(path, text)
@@ -100,6 +149,10 @@ class Monitor:
         except OSError as error:
             return {str(path): _unwritten(str(path), error)}
         return {}
+
+
+def _escaped(label: str) -> str:
+    return label.replace("\\", r"\\").replace('"', r"\"").replace("\n", r"\n")
 
 
 def _overwrite(path: Path, data: bytes) -> None:

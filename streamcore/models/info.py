@@ -5,6 +5,7 @@ from typing import Any
 
 from streamcore.pickling import Picklable
 from streamcore.reducers.certificate import Certificate
+from streamcore.store.format import sidecars
 from streamcore.store.format.manifest import format_of
 from streamcore.store.format.serialisers import settings_to_json
 from streamcore.store.format.snapshot import Snapshot
@@ -22,12 +23,50 @@ class BatchInfo(Picklable):
     time: str
 
 
+@dataclass(frozen=True)
+class TrackedFit(Picklable):
+    """A fit whose state the store keeps, as of one `version`.
+
+    It has `kept_rows` of its `rows`, in so many `bytes`. `jobs` are those that track it, and
+    `note` says why it must read all rows each time, if it must.
+    """
+
+    name: str
+    targets: list[str]
+    features: list[str]
+    quantiles: list[float] | None
+    p: float
+    window: dict[str, Any]
+    version: int
+    rows: int
+    kept_rows: int
+    bytes: int
+    jobs: list[str]
+    note: str | None
+
+    @classmethod
+    def of(cls, sidecar: sidecars.Sidecar, live: set[str]) -> "TrackedFit":
+        """Describe a sidecar, counting only the batches whose details are `live`."""
+        body, question = sidecar.body, sidecar.body["question"]
+        entries = [entry for detail, entry in body["batches"].items() if detail in live]
+        return cls(
+            name=sidecar.name,
+            **{key: question[key] for key in ("targets", "features", "quantiles", "p", "window")},
+            version=body["version"],
+            rows=body["rows"],
+            kept_rows=sum(entry["kept_rows"] for entry in entries),
+            bytes=sum(entry["bytes"] for entry in entries) + body.get("bytes", 0),
+            jobs=[owner for owner in body["owners"] if owner],
+            note=body["note"],
+        )
+
+
 @dataclass(frozen=True, repr=False)
 class Info(Picklable):
     """One version of a store. `rows` leaves out the skipped ones, and `missing` is by column.
 
     After a change, `appended` and `dropped` name its batches, and `unchanged` says of each source
-    that added nothing why not.
+    that added nothing why not. `tracked` are the fits that the store tracks now.
     """
 
     rows: int
@@ -44,6 +83,7 @@ class Info(Picklable):
     appended: list[str] = field(default_factory=list)
     dropped: list[str] = field(default_factory=list)
     unchanged: dict[str, str] = field(default_factory=dict)
+    tracked: list[TrackedFit] = field(default_factory=list)
 
     @classmethod
     def of(cls, head: Snapshot) -> "Info":
@@ -52,6 +92,7 @@ class Info(Picklable):
         plan, root = manifest.plan, manifest.root
         settings = settings_to_json(manifest.settings) | {"keep_rows": manifest.keep_rows}
         settings["for"] = settings.pop("for_")
+        live, fits = {b.detail for b in batches}, sidecars.read_sidecars(head.backend, sidecars.FIT)
         return cls(
             manifest.rows,
             sum(batch.skipped_rows for batch in batches),
@@ -64,6 +105,7 @@ class Info(Picklable):
             Certificate.from_dict(root.certificate) if root else None,
             settings | ({"leaf_rows": plan.leaf_rows} if plan else {}),
             format_of(manifest.to_json()),
+            tracked=[TrackedFit.of(sidecar, live) for sidecar in fits if sidecar.body],
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -74,6 +116,10 @@ class Info(Picklable):
             reached = certificate.distortion if certificate.distortion < float("inf") else None
             result["eps"] = {"requested": eps, "reached": reached, "kind": certificate.kind}
         return result
+
+    def __setstate__(self, old: dict[str, Any]) -> None:
+        """Take a pickle of release 0.1.0."""
+        vars(self).update({"tracked": []} | old)
 
     def __getitem__(self, key: str) -> Any:
         return self.to_dict()[key]

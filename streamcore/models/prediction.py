@@ -44,24 +44,50 @@ def apply_in_blocks(
     schema = schema.with_levels(encoding.levels)
     cells = int(entries or 0) + 1 if schema.sparse else len(kinds)
     parts = [_part(encoding, number, one, schema) for number, one in enumerate(opened.readers)]
-    places = {n: {level: j for j, level in enumerate(own)} for n, own in encoding.levels.items()}
+    places = level_places(encoding)
     for raw in Source(parts, schema, max(1000, _BLOCK_CELLS // (cells + outputs))):
         leaf = raw.check()
         kept = [as_table(leaf.block)[name] for name in keep]
         if not encoding.kinds:
             yield function(np.empty((leaf.block.num_rows, 0))), kept
             continue
-        matrix, found = EncodedMatrix(leaf.values, labels), np.empty((len(leaf.values), outputs))
-        for strip in strips(len(found), cells):
-            found[strip] = function(matrix.dense_or_sparse(strip))
-        for name, text in leaf.values.texts.items():
-            levels = _levels(name, text, places[name], opened.name if unseen == "error" else None)
-            if effects and name in effects:
-                found += effects[name][levels]
-            found[levels < 0] = np.nan
+        matrix, where = (
+            EncodedMatrix(leaf.values, labels),
+            opened.name if unseen == "error" else None,
+        )
+        found = apply_to(matrix, function, outputs, cells, places, effects, where)
         result = np.full((leaf.block.num_rows, outputs), np.nan)
         result[slice(None) if leaf.positions is None else leaf.positions] = found
         yield result, kept
+
+
+def level_places(encoding: Encoding) -> dict[str, dict[str, int]]:
+    """Return, for each text column, the place of each of its levels."""
+    return {name: {x: j for j, x in enumerate(own)} for name, own in encoding.levels.items()}
+
+
+def apply_to(
+    matrix: EncodedMatrix,
+    function: Callable[[Any], Floats],
+    outputs: int,
+    cells: int,
+    places: Mapping[str, Mapping[str, int]],
+    effects: Mapping[str, Floats] | None,
+    where: str | None = None,
+) -> Floats:
+    """Return the (n, outputs) values of complete rows, of so many `cells` each.
+
+    A level that is not among the `places` gives NaN or, given the source's name, an error.
+    """
+    found = np.empty((matrix.shape[0], outputs))
+    for strip in strips(len(found), cells):
+        found[strip] = function(matrix.dense_or_sparse(strip))
+    for name, own in places.items():
+        levels = _levels(name, matrix.values.texts[name], own, where)
+        if effects and name in effects:
+            found += effects[name][levels]
+        found[levels < 0] = np.nan
+    return found
 
 
 def _part(encoding: Encoding, number: int, reader: Reader, schema: Schema) -> Part:
@@ -73,7 +99,7 @@ def _part(encoding: Encoding, number: int, reader: Reader, schema: Schema) -> Pa
 
 def _levels(name: str, text: Coded, places: Mapping[str, int], where: str | None) -> Index:
     """Return each row's place among the model's levels, or -1. Given a source's name, refuse -1."""
-    levels = np.array([places.get(level, -1) for level in text.levels], np.intp)[text.codes]
+    levels = np.array([*(places.get(x, -1) for x in text.levels), -1], np.intp)[text.codes]
     if where and (levels < 0).any():
         new = sorted(text.levels[code] for code in np.unique(text.codes[levels < 0]).tolist())
         raise InputError(

@@ -20,6 +20,7 @@ from streamcore.store.format.records import Batch
 from streamcore.store.format.relocation import counterpart, exists
 from streamcore.store.format.rereading import reread
 from streamcore.store.format.snapshot import Snapshot
+from streamcore.store.maintenance.selection import Window
 from streamcore.tree.batch import add_counts
 from streamcore.tree.settings import Plan
 
@@ -46,10 +47,11 @@ class Provenance(ABC):
 
 @dataclass(frozen=True, eq=False)
 class StoredRows(Provenance):
-    """Some batches of one version of a store."""
+    """Some batches of one version of a store, and the `window` that chose them if it is known."""
 
     head: Snapshot
     batches: Sequence[Batch]
+    window: Window | None = None
 
     def sources(self) -> list[Source]:
         """Open the kept rows, or the batches' origins."""

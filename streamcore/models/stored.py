@@ -1,23 +1,18 @@
 """The coreset of one version of a store, or of some of its batches."""
 
-from typing import Any
-
 from streamcore.errors import InputError
 from streamcore.linalg.blas import single_threaded
 from streamcore.models.coreset import Coreset
 from streamcore.models.provenance import StoredRows
-from streamcore.options import count, names
 from streamcore.store.format.snapshot import Snapshot
-from streamcore.store.maintenance.selection import choose_batches
+from streamcore.store.maintenance.selection import Window
 from streamcore.tree.reduction import root_of
 
 
-def coreset_of(head: Snapshot, wanted: Any = None, last: Any = None) -> Coreset:
-    """Return the stored root, or reduce the fewest nodes that cover the batches that are wanted."""
-    batches = (
-        head.batches if wanted is None else choose_batches(head.batches, names(wanted), head.name)
-    )
-    batches = batches if last is None else batches[-count("last", last) :]
+def coreset_of(head: Snapshot, window: Window | None = None) -> Coreset:
+    """Return the stored root, or reduce the fewest nodes that cover the batches of a window."""
+    window = window or Window()
+    batches = window.choose(head)
     rows = sum(batch.rows for batch in batches)
     if len(batches) == len(head.batches):
         root = head.root()
@@ -27,4 +22,4 @@ def coreset_of(head: Snapshot, wanted: Any = None, last: Any = None) -> Coreset:
         cover = head.forest(head.plan.arity).cover({batch.slot for batch in batches})
         with single_threaded():
             root = root_of(list(map(head.load, cover)), head.plan)
-    return Coreset(root, head.plan, StoredRows(head, batches), rows)
+    return Coreset(root, head.plan, StoredRows(head, batches, window), rows)

@@ -17,11 +17,11 @@ from streamcore.linalg.model_matrix import ALL, ModelMatrix
 from streamcore.linalg.rows import Floats, strips
 from streamcore.linalg.stacked import StackedMatrix
 from streamcore.linalg.threads import parallel_map
-from streamcore.one_read.reading import Reading, Stage
+from streamcore.one_read.reading import Question, Reading, Stage
 from streamcore.regression.coordinates import Coordinates, design_factor
 from streamcore.regression.exact.prediction import move_covariance, shape_and_units
 from streamcore.regression.exact.regions import Regions
-from streamcore.regression.formulation import Sample
+from streamcore.regression.formulation import NearRows, Sample
 from streamcore.regression.optimize.smoothing import Approximation
 from streamcore.regression.problem import Solution
 from streamcore.regression.quantiles import (
@@ -38,6 +38,9 @@ _PART_CELLS = 900_000
 # The share of the weight that a fit may pass on its way from the estimate to the bound.
 _SHORT_WAY = 1e-3
 
+#: The (n, r) coordinates of some rows, their (targets, n) targets, and their (n,) weights.
+Encoded = tuple[ModelMatrix, Floats, Floats]
+
 
 class Programs:
     """The programs of a reading's fits, in the `coordinates` of some of its encoded features."""
@@ -47,21 +50,24 @@ class Programs:
     ) -> None:
         self.reading, self._features, self._coordinates = reading, features, coordinates
         self._fits = reading.question.fits
-        self._band = self._encode(reading.band)
-        self._drawn = self._encode([drawn.weighted for drawn in reading.drawn])
+        encode = partial(encode_rows, features, reading.question, coordinates)
+        self._band = encode(reading.band)
+        self._drawn = encode([drawn.weighted for drawn in reading.drawn])
 
     @cached_property
     def samples(self) -> list[Sample]:
         """For each target, the band and then the drawn rows, which together stand for all."""
-        matrices, targets, weights = zip(*self._band, *self._drawn, strict=True)
-        matrix, joined = StackedMatrix(matrices), np.concatenate(weights)
-        return [sample_in(self._coordinates, matrix, y, joined) for y in np.hstack(targets)]
+        return samples_of(self._coordinates, [*self._band, *self._drawn])
 
     @cached_property
     def probability(self) -> Floats:
         """The probability that each of those rows had of being there."""
         drawn = [one.probability for one in self.reading.drawn]
         return np.concatenate([np.ones(self._band_rows), *drawn])
+
+    def near(self, fit: int) -> NearRows:
+        """Return the rows that a fit's standard errors come from."""
+        return NearRows(self.samples[self._fits[fit][0]], self.probability)
 
     @cached_property
     def estimates(self) -> list[QuantileFit | None]:
@@ -221,18 +227,26 @@ class Programs:
     def _band_rows(self) -> int:
         return sum(map(len, self.reading.band))
 
-    def _encode(self, parts: Sequence[Rows]) -> list[tuple[ModelMatrix, Floats, Floats]]:
-        """Return the coordinates, the targets and the weights of some rows, in parts."""
-        labels = [*self._features, *map(Label, self.reading.question.targets)]
 
-        def encode(some: list[Rows]) -> tuple[ModelMatrix, Floats, Floats]:
-            rows = join_rows(some)
-            features, targets = rows.encode(labels).matrix.take(ALL).split(len(self._features))
-            return self._coordinates.transform_lazily(features), targets.copy(), rows.weights
+def encode_rows(
+    features: Sequence[Label], question: Question, coordinates: Coordinates, parts: Sequence[Rows]
+) -> list[Encoded]:
+    """Put rows into the coordinates of some features, in parts that suit a solver."""
+    labels = [*features, *map(Label, question.targets)]
 
-        return parallel_map(
-            encode, _regroup(parts, _PART_CELLS // max(len(self.reading.question.columns), 8))
-        )
+    def encode(some: list[Rows]) -> Encoded:
+        rows = join_rows(some)
+        own, targets = rows.encode(labels).matrix.take(ALL).split(len(features))
+        return coordinates.transform_lazily(own), targets.copy(), rows.weights
+
+    return parallel_map(encode, _regroup(parts, _PART_CELLS // max(len(question.columns), 8)))
+
+
+def samples_of(coordinates: Coordinates, parts: Sequence[Encoded]) -> list[Sample]:
+    """Return the sample of some encoded rows for each target."""
+    matrices, targets, weights = zip(*parts, strict=True)
+    matrix, joined = StackedMatrix(matrices), np.concatenate(weights)
+    return [sample_in(coordinates, matrix, y, joined) for y in np.hstack(targets)]
 
 
 def _regroup(parts: Sequence[Rows], length: int) -> list[list[Rows]]:

@@ -6,7 +6,6 @@ shrink, and the band's rows that are then far from every fit are summed too.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 from math import sqrt
 from typing import Any
 
@@ -97,7 +96,7 @@ def hold(parts: Sequence[Rows], question: Question) -> Reading:
     """Return the reading of rows that are already in memory."""
     columns = question.columns
     tallies = parallel_map(lambda rows: Tally.of(rows, columns, question.factor_width), parts)
-    return Reading(question, reduce(lambda a, b: a.join(b, columns), tallies), parts)
+    return Reading(question, Tally.total(tallies, columns), parts)
 
 
 def _first_stage(

@@ -49,16 +49,23 @@ class Tally:
 
     def join(self, other: "Tally", columns: Sequence[str]) -> "Tally":
         """Return the tally of the rows of both."""
-        labels = self.labels
-        if other.labels != labels:
-            check_width(labels := ordered_labels(columns, (*labels, *other.labels)))
-        parts = [one for one in (self, other) if one.count] or [self]
+        return Tally.total([self, other], columns)
+
+    @classmethod
+    def total(cls, tallies: Sequence["Tally"], columns: Sequence[str]) -> "Tally":
+        """Return the tally of the rows of all."""
+        labels = tallies[0].labels
+        if any(one.labels != labels for one in tallies):
+            every = (label for one in tallies for label in one.labels)
+            check_width(labels := ordered_labels(columns, every))
+        parts = [one for one in tallies if one.count] or tallies[:1]
         place = {label: position for position, label in enumerate(labels)}
         widened = [
             one.moments.widen(np.array([place[x] for x in one.labels], np.intp), len(labels))
             for one in parts
         ]
-        return Tally(self.count + other.count, labels, merge(widened), self.records + other.records)
+        records = tuple(record for one in tallies for record in one.records)
+        return cls(sum(one.count for one in tallies), labels, merge(widened), records)
 
     def moments_of(self, labels: Sequence[Label]) -> Moments:
         """Return the moments of some of the encoded columns."""

@@ -78,7 +78,7 @@ def solve_many(
     return [
         least_squares(joint, problem)
         if problem.loss.p == 2
-        else _solve_alone(samples[problem.intercept], problem)
+        else solve_sample(samples[problem.intercept], problem)
         for problem in problems
     ]
 
@@ -95,7 +95,7 @@ def least_squares(moments: Moments, problem: Problem) -> Solution:
     sample = Sample.of(coordinates, rows, factor[:, -1], np.ones(len(factor)), shift)
     # A row of the factor is as large as all the real rows together.
     sample = replace(sample, spread=coordinates.weight**-0.5)
-    return _solve_alone(sample, replace(problem, loss=Loss(p=2)))
+    return solve_sample(sample, replace(problem, loss=Loss(p=2)))
 
 
 def _of_features(joint: Moments) -> Moments:
@@ -118,7 +118,8 @@ def sample_in(
     return Sample.of(coordinates, matrix, target - shift, weights, shift)
 
 
-def _solve_alone(sample: Sample, problem: Problem) -> Solution:
+def solve_sample(sample: Sample, problem: Problem) -> Solution:
+    """Fit one problem to rows that are already in a design's coordinates."""
     form = formulate(sample, problem)
     optimum = minimise_with_screening(form.program, form.start)
     return read_solution(form, optimum.point, _relative_gap(form.program, optimum))

@@ -2,11 +2,11 @@
 
 import base64
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import rc_context
+from matplotlib import colormaps, rc_context
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
@@ -14,6 +14,7 @@ from streamcore.linalg.rows import Floats
 from streamcore.report.data import Spectrum
 
 _INK, _ACCENT, _PROVED, _ERROR = "#55606e", "#1f5fbf", "#1a7f4b", "#a35a00"
+_FAR, _MOST_IN_LEGEND = "#c2410c", 5
 _STYLE: Any = {
     "font.size": 9,
     "svg.hashsalt": "streamcore",
@@ -67,6 +68,42 @@ def coefficient_chart(
         return _address(figure)
 
 
+def batch_chart(
+    places: Floats,
+    lines: Mapping[str, Floats],
+    nominal: Sequence[float | None] = (),
+    marked: Sequence[float] = (),
+    is_log: bool = False,
+) -> str:
+    """Draw some lines over the batches. Lines that have `nominal` values are shares.
+
+    The batches at the `marked` places are shaded.
+    """
+    with rc_context(_STYLE):
+        figure, axes = _canvas(3.3, 1.9)
+        colours = colormaps["viridis"](np.linspace(0.15, 0.8, len(lines)))
+        style = "o-" if len(places) < 40 else "-"
+        for number, (label, values) in enumerate(lines.items()):
+            colour = _ACCENT if len(lines) == 1 else colours[number]
+            axes.plot(places, values, style, color=colour, markersize=2.5, linewidth=1, label=label)
+            if nominal and nominal[number] is not None:
+                axes.axhline(nominal[number], color=colour, linewidth=0.7, linestyle=":")
+        for place in marked:
+            axes.axvline(place, color=_FAR, alpha=0.3, linewidth=3, zorder=0)
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+        axes.yaxis.set_major_locator(MaxNLocator(4))
+        if nominal:
+            axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        every = np.concatenate(list(lines.values()))
+        if is_log and len(every := every[every > 0]) and every.max() > 20 * every.min():
+            axes.set_yscale("log")
+        if 1 < len(lines) <= _MOST_IN_LEGEND:
+            where = {"loc": "lower left", "bbox_to_anchor": (0, 0.98), "ncols": len(lines)}
+            axes.legend(frameon=False, handlelength=1, columnspacing=0.8, borderpad=0, **where)
+        axes.set(xlabel="batch")
+        return _address(figure)
+
+
 def score_chart(scores: Floats, distances: Floats, weights: Floats) -> str:
     """Draw the first two scores, or one against the distance. A dot's area is its weight."""
     with rc_context(_STYLE):
@@ -78,7 +115,7 @@ def score_chart(scores: Floats, distances: Floats, weights: Floats) -> str:
         )
         for rows, colour, label in (
             (~far, _ACCENT, None),
-            (far, "#c2410c", "furthest from the fit"),
+            (far, _FAR, "furthest from the fit"),
         ):
             axes.scatter(
                 scores[rows, 0],

@@ -72,7 +72,7 @@ class ReportData:
         order = np.argsort(firsts)
         owner = order[np.searchsorted(firsts[order], root.index, side="right") - 1]
         spectrum, scores = _spectrum_and_scores(head, root)
-        batch_names = _without_folders([batch.name for batch in info.batches])
+        batch_names = without_folders([batch.name for batch in info.batches])
         influential = [
             {
                 "row": int(root.index[j]),
@@ -88,7 +88,7 @@ class ReportData:
         slots = [batch.slot for batch in head.batches]
         spans = ((n * plan.arity**level, (n + 1) * plan.arity**level) for level, n in forest.tops())
         return cls(
-            _without_folders([head.backend.location])[0],
+            without_folders([head.backend.location])[0],
             batch_names,
             info,
             root,
@@ -101,12 +101,12 @@ class ReportData:
         )
 
 
-def _without_folders(names: list[str]) -> list[str]:
+def without_folders(names: list[str]) -> list[str]:
     """Cut each absolute path down to the shortest ending that no other has.
 
     A page is passed on, and should not show where its files are kept.
 
-    >>> _without_folders(["/home/a/2024/sales.csv", "/home/a/2025/sales.csv", "/b/x", "day/1"])
+    >>> without_folders(["/home/a/2024/sales.csv", "/home/a/2025/sales.csv", "/b/x", "day/1"])
     ['2024/sales.csv', '2025/sales.csv', 'x', 'day/1']
     """
     paths = {name: re.findall(r"[^/\\]+", name) for name in names if _ABSOLUTE.match(name)}

@@ -28,6 +28,8 @@ class Section:
     rows: list[list[Any]]
     charts: list[tuple[str, str]] = field(default_factory=list)
     warnings: tuple[str, ...] = ()
+    #: Whether it follows a model over the batches, so that its charts are wide and its table shut.
+    is_history: bool = False
 
 
 def sections(model: Model, report_data: ReportData) -> list[Section]:

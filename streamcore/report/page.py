@@ -20,6 +20,7 @@ from streamcore.models.stored import coreset_of
 from streamcore.reducers.certificate import is_outdated
 from streamcore.report.charts import spectrum_chart
 from streamcore.report.data import ReportData
+from streamcore.report.history import history_sections
 from streamcore.report.models import sections
 from streamcore.store.backends.opening import open_backend
 from streamcore.store.format.snapshot import read_version
@@ -38,8 +39,10 @@ def write_report(
     """Describe a store, and a saved model if there is one. Only `verify` reads the sources."""
     fitted = load_model(model) if model else None
     with single_threaded():
-        report_data, core = read_version(
-            open_backend(store), lambda h: (ReportData.of(h), coreset_of(h)), at
+        report_data, core, history = read_version(
+            open_backend(store),
+            lambda h: (ReportData.of(h), coreset_of(h), history_sections(h)),
+            at,
         )
     check_output(out, [*core._provenance.locations(), model and files.resolve(model)])
     needed = () if fitted is None else fitted._encoding.kinds
@@ -64,7 +67,7 @@ def write_report(
         verified=verification(core, **running) if verify else None,
         spectrum=report_data.spectrum and spectrum_chart(report_data.spectrum),
         tree=_tree(report_data),
-        sections=sections(fitted, report_data) if fitted is not None else [],
+        sections=[*(sections(fitted, report_data) if fitted is not None else []), *history],
         version=__version__,
     )
     write_text(out, html)

@@ -180,7 +180,11 @@ def _cells(values: Values, places: Index) -> tuple[Index, Index]:
     return rows, values.numbers.indices[places]
 
 
-class SourceChangedError(InputError):
+class RowsGoneError(InputError):
+    """Rows that were read once cannot be read again."""
+
+
+class SourceChangedError(RowsGoneError):
     """A source no longer holds the rows that were read from it."""
 
 

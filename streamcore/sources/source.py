@@ -53,7 +53,7 @@ class Part:
         """Yield the rows under the table's column names."""
         kinds = schema.read
         columns = {self.names[name]: kind for name, kind in kinds.items()}
-        extra = {name: self._own_name(name) for name in schema.carried if name not in kinds}
+        extra = {name: self.own_name(name) for name in schema.carried if name not in kinds}
         also = {own: self._own_kind(own) for own in extra.values()}
         for block in self.reader.scan(read := also | columns, self.start, self.stop, step):
             if not extra:
@@ -66,7 +66,8 @@ class Part:
                 named = named.append_column(name, table[own])
             yield named
 
-    def _own_name(self, name: str) -> str:
+    def own_name(self, name: str) -> str:
+        """Return the reader's name for any column, whatever its case."""
         present = self.reader.fields.names
         found = [own for own in present if own == name] or [
             own for own in present if own.casefold() == name.casefold()

@@ -5,13 +5,13 @@ a solver miss that by a little, so they are first projected onto it by least squ
 scaled into the range in which the loss's conjugate is finite.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from streamcore.linalg.rows import Floats
+from streamcore.linalg.rows import Floats, Index
 from streamcore.regression.effects.blocks import Block, Sums
 from streamcore.regression.effects.design import EffectsDesign
 from streamcore.regression.formulation import OUTLIER, ROUNDING, lower_median
@@ -119,6 +119,22 @@ class EffectsProblem:
             limit = self.outlier
             starts.append(self._least_squares(lambda b: np.clip(self.values(b), -limit, limit)))
         return min(((z, self.costs(z)) for z in starts), key=lambda pair: pair[1].objective)
+
+    def point_near(self, effects: Sequence[Floats], places: Index, slopes: Floats) -> Floats:
+        """Return the z whose fitted values are nearest to those of some effects and slopes.
+
+        There are effects for each absorbed factor, and a slope for these `places` in R.
+        """
+        design, k = self.design, len(self.design.change)
+        rest = np.zeros(design.fits.shape[1] - design.blocks.levels)
+        rest[k : k + sum(map(len, effects[1:]))] = np.concatenate([[], *effects[1:]])
+        rest[places] = slopes
+        numbers = np.linalg.lstsq(design.change, rest[:k])[0]
+        found = np.append(effects[0] - self.shift, rest) + (design.change @ numbers) @ design.fits
+        first, rest = np.split(found, [design.blocks.levels])
+        z = np.concatenate([first, numbers, rest[k:]]) / self.scale
+        # That z may use unknowns that are held at 0.
+        return design.weighted.solve(design.blocks.rmatvec(lambda b: b.rows.weights * b.matvec(z)))
 
     def prove(self, z: Floats, duals: Duals) -> Answer:
         """Bound how far z is above the optimum, given multipliers that are nearly feasible."""

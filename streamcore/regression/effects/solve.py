@@ -8,7 +8,7 @@ from streamcore.linalg.rows import Floats
 from streamcore.regression.effects.connection import normalise
 from streamcore.regression.effects.interior import interior_point
 from streamcore.regression.effects.newton import newton
-from streamcore.regression.effects.problem import Answer, EffectsProblem
+from streamcore.regression.effects.problem import Answer, Costs, EffectsProblem
 from streamcore.regression.effects.screening import minimise_with_screening
 from streamcore.regression.optimize.interior import TOLERANCE
 
@@ -28,9 +28,22 @@ class EffectsSolution:
     answer: Answer
 
 
-def solve(problem: EffectsProblem, tolerance: float) -> EffectsSolution:
-    """Find the optimum to a relative gap. Its multipliers last until the design's next fit."""
-    design, (z, costs) = problem.design, problem.start()
+def solve(problem: EffectsProblem, tolerance: float, near: Floats | None = None) -> EffectsSolution:
+    """Find the optimum to a relative gap. Its multipliers last until the design's next fit.
+
+    A start that is `near` it saves steps. If that leads to no proof, the usual start is tried.
+    """
+    if near is not None:
+        found = _solve_from(problem, tolerance, near, problem.costs(near))
+        if found.gap <= tolerance:
+            return found
+    return _solve_from(problem, tolerance, *problem.start())
+
+
+def _solve_from(
+    problem: EffectsProblem, tolerance: float, z: Floats, costs: Costs
+) -> EffectsSolution:
+    design = problem.design
     if problem.is_rounding(costs.objective):
         answer = Answer(z, costs.objective, 0.0, lambda block: 0 * block.rows.weights)
     elif problem.loss.p < 2:

@@ -92,15 +92,16 @@ class Sandwich:
         if self._pending:
             self._add_clusters(found.others[-1])
 
-    def take_sample(self, probability: Floats) -> None:
+    def take_sample(self, probability: Floats, spread: Floats | None = None) -> None:
         """In place of a pass, use its own sample, which has most rows near a quantile's fit."""
         sample, loss = self._sample, self._loss
         weights, targets = sample.weights * probability, sample.shift + sample.scale * sample.target
         targets = np.broadcast_to(targets, (self._aggregation.target + 1, len(weights)))
         strip = Strip(sample.matrix, weights, sample.coordinates.weight, targets, (0,))
-        spread = weights[0] * np.eye(sample.coordinates.rank)
-        if np.ptp(weights) > 1e-9 * weights[0]:
+        if spread is None and np.ptp(weights) > 1e-9 * weights[0]:
             spread = sample.matrix.gram(weights * sample.weights)
+        elif spread is None:
+            spread = weights[0] * np.eye(sample.coordinates.rank)
         self._band = self._aggregation.thin(strip, probability)
         self._sums = np.array([loss.above * loss.below * spread, spread, 0 * spread])
 

@@ -1,9 +1,10 @@
 """Add batches to a store, or make one from them."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from streamcore.errors import InputError, StreamcoreWarning
 from streamcore.execution.runtime import Runtime
@@ -29,6 +30,9 @@ from streamcore.tree.planning import plan_for, source_for
 from streamcore.tree.screening import screening
 from streamcore.tree.settings import Plan, Settings
 
+#: Takes a source's name, its new rows, and a function that reads them as a batch.
+Gate = Callable[[str, Source, Callable[[], Batch | None]], Batch | None]
+
 
 @dataclass
 class Outcome:
@@ -45,7 +49,8 @@ class Append:
     """Some sources on their way into a store, a batch each, in one commit.
 
     With `lenient`, a bad source is noted in the outcome and the others go on. If the store has
-    never had rows, it takes the settings of `blank`.
+    never had rows, it takes the settings of `blank`. A `gate` sees the new rows of each source
+    first, and then refuses them or has them read.
     """
 
     sources: Sequence[OpenedSource]
@@ -54,6 +59,7 @@ class Append:
     policy: Policy = field(default_factory=Policy)
     lenient: bool = False
     blank: Manifest | None = None
+    gate: Gate | None = None
     outcome: Outcome = field(default_factory=Outcome)
     _plan: Plan | None = None
     _matched: dict[OpenedSource, Source] = field(default_factory=dict)
@@ -88,7 +94,9 @@ class Append:
         deduplicator, names = self._deduplicator(Revision(head), plan), []
         for opened in self.sources:
             try:
-                if _with_rows(self._decide(opened, deduplicator).parts):
+                decision = self._decide(opened, deduplicator)
+                if _with_rows(decision.parts):
+                    self._through_gate(opened, decision, lambda: None)
                     names.append(opened.name)
             except InputError as error:
                 self.outcome.refused[opened.name] = str(error)
@@ -143,7 +151,8 @@ class Append:
                 if not decision.parts:
                     continue
                 with self._screening(head, opened):
-                    batch = self._batch(opened, decision, head, work)
+                    read = partial(self._batch, opened, decision, head, work)
+                    batch = self._through_gate(opened, decision, read)
             except InputError as error:
                 self._refuse(opened, error)
                 continue
@@ -165,6 +174,13 @@ class Append:
             return None
         self.outcome.dropped = list(proposed.dropped)
         return proposed
+
+    def _through_gate(
+        self, opened: OpenedSource, decision: Decision, read: Callable[[], Batch | None]
+    ) -> Batch | None:
+        if not (self.gate and (parts := _with_rows(decision.parts))):
+            return read()
+        return self.gate(opened.name, replace(self._matched[opened], parts=parts), read)
 
     def _screening(self, head: Snapshot, opened: OpenedSource) -> AbstractContextManager[None]:
         """Columns can be left out only until a store has its first rows."""

@@ -53,9 +53,20 @@ class Transaction(Writer):
         finally:
             self._lease.unlock()
 
+    @property
+    def objects(self) -> set[str]:
+        """The objects that it has stored from this process."""
+        places = (path.partition("/") for path in self._written)
+        return {name for folder, _, name in places if folder == objects.FOLDER}
+
+    def take_lease(self) -> None:
+        """Take the lease, as the first write does."""
+        with self._lock:
+            self._lease.take()
+
     def write_check(self) -> Callable[[], bool]:
         """Return a test of whether a worker can write to the store."""
-        self._take_lease()
+        self.take_lease()
         return WorkerWriter(self.backend, self.name).can_write
 
     def writer_for(self, graph: Graph) -> Writer:
@@ -74,6 +85,14 @@ class Transaction(Writer):
             self._may_have_committed = False
             return None
         return Snapshot(self.backend, manifest)
+
+    def create(self, path: str, data: bytes) -> bool:
+        """Publish a file that refers to its objects, unless another writer has taken the path."""
+        self.take_lease()
+        self._lease.announce_commit()
+        self._may_have_committed = True
+        self._may_have_committed = self.backend.create(path, data)
+        return self._may_have_committed
 
     def commit_first(self, manifest: Manifest) -> Snapshot | None:
         """Publish a store's first version, unless another writer makes the store.
@@ -123,14 +142,10 @@ class Transaction(Writer):
             head = latest(self.backend)
 
     def _write(self, path: str, data: bytes) -> None:
-        self._take_lease()
+        self.take_lease()
         if path not in self._written:
             self.backend.write(path, data)
             self._written.add(path)
-
-    def _take_lease(self) -> None:
-        with self._lock:
-            self._lease.take()
 
     def _publish(self, version: int, data: bytes) -> bool:
         if not self.backend.create(path_of(version), data) and not self._has_published(version):

@@ -26,7 +26,11 @@ T = TypeVar("T")
 FOLDER = "objects"
 # Nodes can be made again. JSON objects and manifests cannot, so each has a copy here.
 COPIES = "copies"
-NAME = re.compile(r"(?P<writer>[0-9a-f]{16})-(?P<hash>[0-9a-f]{64})\.(?:arrow|json|zarr\.zip)")
+#: The suffix of the objects of tracked fits, which no version refers to.
+PACKED = "packed"
+NAME = re.compile(
+    r"(?P<writer>[0-9a-f]{16})-(?P<hash>[0-9a-f]{64})\.(?:arrow|json|packed|zarr\.zip)"
+)
 
 
 class Substitute(bytes):

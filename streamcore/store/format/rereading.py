@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from streamcore.errors import InputError, StreamcoreError
 from streamcore.filesystem import files
-from streamcore.sources.leaf import SourceChangedError
+from streamcore.sources.leaf import RowsGoneError, SourceChangedError
 from streamcore.sources.opening import open_location
 from streamcore.sources.source import Part, Source
 from streamcore.store.format.kept_rows import KeptReader
@@ -36,7 +36,7 @@ def reopen_origin(head: Snapshot, batch: Batch, detail: Detail, number: int) -> 
     """Open one of a batch's origins at the location that it names."""
     origin, plan = batch.origins[number], head.plan
     if origin.location is None:
-        raise InputError(
+        raise RowsGoneError(
             f"Batch {batch.name!r} of {head.name} came from memory or a stream, so its rows "
             "cannot be read again. Build the store with --keep-rows."
         )

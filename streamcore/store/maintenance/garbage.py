@@ -1,8 +1,8 @@
 """Free what no kept version needs, beside any number of writers and other collectors.
 
-The order of the listings makes this safe: objects, then leases, then manifests. A writer takes
-its lease before its first object and gives it up after its commit. So each listed object has a
-lease that is seen, or a commit that is seen, or will never be committed.
+The order of the listings makes this safe: objects, then leases, then manifests and sidecars. A
+writer takes its lease before its first object and gives it up after its commit. So each listed
+object has a lease that is seen, or a commit that is seen, or will never be committed.
 
 `revocation.py` ends the lease of a writer that has been idle too long, and in such a way that the
 writer cannot commit unseen. No clock and no lock is trusted for safety.
@@ -26,7 +26,7 @@ from streamcore.store.append.writer import CLAIM, LEASE
 from streamcore.store.append.writer import FOLDER as WRITERS
 from streamcore.store.backends.base import TEMPORARY, Backend, Entry
 from streamcore.store.format import manifest as manifests
-from streamcore.store.format import objects
+from streamcore.store.format import objects, sidecars
 from streamcore.store.format.snapshot import Snapshot, is_freed, latest
 from streamcore.store.maintenance.references import References
 from streamcore.store.maintenance.revocation import revoke_by_commit, revoke_without_writing
@@ -59,7 +59,7 @@ def collect(
     With `stopped`, a writer that is known to run no longer is idle, however recent its work.
     """
     latest(backend)
-    copies = backend.entries(objects.COPIES)
+    copies, beside = backend.entries(objects.COPIES), backend.entries(sidecars.FOLDER)
     stored, own = backend.entries(objects.FOLDER) + copies, backend.entries(WRITERS)
     by_writer: dict[str, list[Entry]] = defaultdict(list)
     for entry in stored + own:
@@ -77,12 +77,17 @@ def collect(
     }
     staged = [
         entry
-        for entry in backend.entries(manifests.FOLDER) + copies + own
+        for entry in backend.entries(manifests.FOLDER) + copies + own + beside
         if entry.name.endswith(TEMPORARY) and not _WRITTEN.fullmatch(entry.name)
     ]
     old = [e for e in staged if now - e.modified > max(idle_seconds, _STAGED_SECONDS)]
     sweep = _Sweep(backend, keep, dry_run, by_writer, copies)
     sweep.delete(old + [entry for entry in own if entry.name == CLAIM])
+    if not leased - idle:
+        # A live writer looks for the sidecar before its own, and then deletes that itself.
+        taken = sidecars.numbers_among(entry.name.partition("/")[2] for entry in beside)
+        replaced = {sidecars.path_of(name, n) for name in taken for n in taken[name][:-1]}
+        sweep.delete([entry for entry in beside if entry.name in replaced])
     for entry in staged if stopped and not files.is_remote(backend.location) else ():
         locks.remove_if_abandoned(Path(backend.location, entry.name))
     waiting = set() if dry_run else idle - revoke_without_writing(backend, idle)
@@ -213,6 +218,8 @@ def _reachable(backend: Backend, keep: int) -> tuple[list[int], list[int], set[s
                 continue
             try:
                 references.add(manifest)
+                if not kept:
+                    references.add_sidecars(manifest, sidecars.read_sidecars(backend))
             except DamagedStoreError:
                 if not is_freed(Snapshot(backend, manifest)):
                     raise

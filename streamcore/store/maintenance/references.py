@@ -1,12 +1,13 @@
 """Find the objects that versions need."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from streamcore.errors import DamagedStoreError
 from streamcore.store.backends.base import Backend
 from streamcore.store.format.manifest import Manifest
-from streamcore.store.format.snapshot import read_detail, read_page
+from streamcore.store.format.sidecars import Sidecar
+from streamcore.store.format.snapshot import Snapshot, read_detail, read_page
 
 
 @dataclass(eq=False)
@@ -28,6 +29,12 @@ class References:
             self.names.add(manifest.root.node)
         for page in manifest.pages:
             self._follow(page, self._add_page)
+
+    def add_sidecars(self, newest: Manifest, sidecars: Sequence[Sidecar]) -> None:
+        """Add what some sidecars keep of the batches that the newest version has."""
+        if sidecars:
+            live = {batch.detail for batch in Snapshot(self.backend, newest).batches}
+            self.names.update(name for sidecar in sidecars for name in sidecar.objects(live))
 
     def _add_page(self, page: str) -> None:
         for batch in read_page(self.backend, page):

@@ -5,7 +5,7 @@ release, machine or libraries it may not. It is then stored as a new object, whi
 uses, and a `Substitute` serves the earlier versions.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -14,6 +14,7 @@ from streamcore.errors import DamagedStoreError, InputError
 from streamcore.linalg.blas import single_threaded
 from streamcore.sources.leaf import Leaf, RawLeaf, RawPiece
 from streamcore.store.append.revision import Revision
+from streamcore.store.append.sidecars import Body, update_sidecar
 from streamcore.store.append.transaction import Transaction
 from streamcore.store.append.writer import COMMITTING, LEASE, REVOKED
 from streamcore.store.backends.base import Backend
@@ -42,6 +43,10 @@ from streamcore.tree.reduction import inner_node, leaf_node, root_of
 
 def repair(backend: Backend, found: Inspection) -> dict[str, str]:
     """Repair what can be repaired, and return why any other file could not be."""
+    if names := {found.sidecars[path] for path in found.problems if path in found.sidecars}:
+        for name in names:
+            update_sidecar(backend, name, partial(_without_damage, found.problems))
+        found = inspect_store(backend)
     while any([_from_copy(backend, path, found) for path in found.problems]):  # noqa: C419
         found = inspect_store(backend)
     with Transaction(backend) as work, single_threaded():
@@ -72,6 +77,16 @@ def renew_root(backend: Backend) -> list[str]:
                 root = work.change(head, propose).manifest.root
             return [f"{FOLDER}/{root.node}"] if root else []
     return []
+
+
+def _without_damage(bad: Collection[str], body: Body) -> Body:
+    """Let a sidecar forget what it has lost. The next tracked fit reads those batches again."""
+
+    def is_whole(entry: Body) -> bool:
+        return not any(f"{FOLDER}/{name}" in bad for name in entry.get("objects", ()))
+
+    batches = {detail: one for detail, one in body.get("batches", {}).items() if is_whole(one)}
+    return body and body | {"batches": batches} | ({} if is_whole(body) else {"objects": []})
 
 
 def _from_copy(backend: Backend, path: str, found: Inspection) -> bool:

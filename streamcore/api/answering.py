@@ -1,0 +1,95 @@
+"""Take a fitter to its fits: exactly, on its coreset, or with absorbed effects."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+from streamcore.api.exact import Optima, find_optima
+from streamcore.api.fit_caveats import warn_of_approximate, with_caveats
+from streamcore.api.fit_results import results, with_errors
+from streamcore.api.fitting import Fitter
+from streamcore.api.refinement import refine
+from streamcore.errors import warn
+from streamcore.models.effects import Effects
+from streamcore.models.regression import Fit
+
+if TYPE_CHECKING:
+    from streamcore.api.absorbing import Start
+
+
+@dataclass(frozen=True, eq=False)
+class Answered:
+    """The fits of a fitter, and the effects of each if they absorb any."""
+
+    fitter: Fitter
+    fits: list[Fit]
+    effects: list[Effects] = field(default_factory=list)
+
+
+def answer(fitter: Fitter, measure: bool = False, starts: Sequence["Start"] = ()) -> Answered:
+    """Fit as the options ask. Fits with absorbed effects may be given `starts`."""
+    asked, dataset = fitter.options, fitter.dataset
+    is_least_squares = fitter.problems[0].loss.p == 2 and asked.solver == "coreset"
+    with dataset.allowance().in_force():
+        if asked.absorb:
+            return _fit_absorbing(fitter, starts)
+        if not (asked.exact or is_least_squares or dataset.held):
+            return Answered(fitter, _fit_approximately(fitter, measure))
+        return conclude(find_optima(fitter))
+
+
+def conclude(optima: Optima, cause: str = "") -> Answered:
+    """Refine some optima, and add their caveats and errors.
+
+    Given the `cause` for which the rows cannot be read again, nothing reads them.
+    """
+    fitter = optima.fitter
+    asked, dataset = fitter.options, fitter.dataset
+    may_read = bool(asked.exact or dataset.row_map.columns) and not cause
+    solutions = refine(fitter, optima.found, may_read)
+    fits = results(fitter, fitter.terms, solutions, "all rows")
+    fits = with_caveats(fits, fitter, solutions, cause)
+    if not asked.standard_errors or any(one.gap > asked.tol for one in solutions):
+        return Answered(fitter, fits)
+    near = None if dataset.held or asked.cluster else optima.near
+    if cause and not near:
+        warn(f"These standard errors need all rows, so the fit has none. {cause}")
+    elif dataset.is_stream and not (near or dataset.held):
+        warn("These standard errors need a second read, which a stream cannot give. Fit a file.")
+    else:
+        fits = with_errors(fits, fitter, fitter.uncertainties(solutions, near))
+    return Answered(fitter, fits)
+
+
+def _fit_approximately(fitter: Fitter, measure: bool) -> list[Fit]:
+    from streamcore.api.approximation import approximate
+
+    solutions, fits = approximate(fitter, fitter.terms)
+    warn_of_approximate(fits[0], fitter)
+    if not measure:
+        return fits
+    losses = zip(fits, fitter.measure(solutions), strict=True)
+    return [replace(one, loss=loss, loss_on="all rows") for one, loss in losses]
+
+
+def _fit_absorbing(fitter: Fitter, starts: Sequence["Start"]) -> Answered:
+    from streamcore.api.absorbing import fit_absorbing
+
+    losses = [problem.loss for problem in fitter.problems]
+    found = fit_absorbing(fitter.dataset, fitter.terms, losses, fitter.options, starts)
+    solutions = [
+        fitter.allow_for_rounding(one, place, effects.typical())
+        for place, (one, effects) in enumerate(zip(found.solutions, found.effects, strict=True))
+    ]
+    fits = [
+        replace(one, absorbed=effects.summary(), _effects=effects.values, rows=found.count)
+        for one, effects in zip(
+            results(fitter, found.terms, solutions, "all rows"), found.effects, strict=True
+        )
+    ]
+    fits = with_caveats(fits, fitter, solutions)
+    if len(found.uncertainties) == len(fits) and all(
+        one.gap <= fitter.options.tol for one in solutions
+    ):
+        fits = with_errors(fits, fitter, found.uncertainties)
+    return Answered(fitter, fits, found.effects)

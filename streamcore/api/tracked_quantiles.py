@@ -1,0 +1,175 @@
+"""Keep quantile fits exact from their stored bands, and read again the batches that they leave."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from streamcore.api.exact import Optima, find_optima
+from streamcore.api.tracked_rows import TrackedRows, source_rows
+from streamcore.linalg.threads import parallel_map
+from streamcore.regression.loss import Loss
+from streamcore.regression.problem import Problem
+from streamcore.store.format.records import Batch
+from streamcore.tracking.programs import BandedFit, Outcome
+from streamcore.tracking.reading import Reduction, source_bytes
+from streamcore.tracking.segments import Segment
+from streamcore.tracking.splitting import Sizing, split_segment
+from streamcore.tracking.union import Answer, Union, slopes_of
+
+# After the new rows, the most reads of batches that a fit has left.
+_READS = 2
+# With those, a batch is read again if the fit takes up this share of its radius.
+_NEARLY_LEFT = 0.85
+# The most that a band holds of its segment while the fit is not yet known.
+_WIDEST_SHARE = 0.5
+
+
+class TrackedQuantiles:
+    """The fits of some tracked rows, whose losses have p = 1."""
+
+    def __init__(self, rows: TrackedRows) -> None:
+        self._rows, self._question = rows, rows.question
+        self._rank = len(rows.question.features) + 1
+        #: The segments whose bands are wider than those that are stored.
+        self._wide: set[Segment] = set()
+
+    def optima(self) -> Optima | None:
+        """Return the optima, or the best estimates if rows have gone; None if bands cannot serve."""
+        rows, answers = self._rows, self._rows.state.answers
+        if not answers and source_rows(rows.new) > self._question.most:
+            return None
+        self._read(rows.new, answers)
+        outcomes = [Outcome(None)] * len(self._question.fits)
+        for turn in range(_READS + 1):
+            fitter = rows.fitter()
+            if fitter.dataset.held:
+                return find_optima(fitter)
+            if not fitter.coordinates.rank:
+                return None
+            union, self._rank = rows.union(fitter), fitter.coordinates.rank
+            fits = self._fits(union, fitter.problems)
+            answers = answers or [{}] * len(fits)
+            changed, tol = self._changed_share(fitter.dataset.count), rows.asked.tol
+            for place, fit in enumerate(fits):
+                if not outcomes[place].is_proved:
+                    outcomes[place] = fit.solve(union.coefficients(answers[place]), changed, tol)
+                if found := outcomes[place].solution:
+                    answers[place] = union.answer(found.coefficients)
+            if all(outcome.is_proved for outcome in outcomes):
+                break
+            can_read = turn < _READS and fitter.passes_left
+            if not (can_read and self._read(self._left(fits, outcomes, turn), answers)):
+                if not rows.cause:
+                    return None
+                break
+        solutions = [outcome.solution for outcome in outcomes if outcome.solution]
+        if len(solutions) < len(outcomes):
+            return None
+        if rows.has_coresets:
+            solutions = [replace(one, gap=1.0, is_measured=False) for one in solutions]
+        return Optima(fitter, [*solutions], lambda j: fits[j].near(solutions[j].coefficients))
+
+    def settle(self, answers: Sequence[Answer], rank: int) -> None:
+        """Give every segment that was read its band around the answers, of the size to store."""
+        rows = self._rows
+        sizing = Sizing(sum(state.rows for _, state in rows.states), rank)
+        split = partial(_split, self._question.fits, answers, sizing)
+        due = [
+            (segment, source_bytes(batch))
+            for batch, state in rows.states
+            for segment in state.segments
+            if not state.is_coreset and (segment.rows is not None or segment in self._wide)
+        ]
+        done = dict(
+            zip((one for one, _ in due), parallel_map(lambda p: split(*p), due), strict=True)
+        )
+        for batch, state in rows.states:
+            if any(segment in done for segment in state.segments):
+                segments = [done.get(segment, segment) for segment in state.segments]
+                rows.state.batches[batch.detail] = state.with_segments(segments)
+
+    def start_over(self, answers: Sequence[Answer], rank: int) -> None:
+        """Read every batch, and store its band around some answers."""
+        rows = self._rows
+        rows.state.batches.clear()
+        self._wide.clear()
+        rows.read(rows.batches, self._stored(answers, Sizing(rows.dataset.count, rank)))
+
+    def tied_rows(self) -> int:
+        """Return the rows of the segments whose bands prove nothing, for all that lie on a fit."""
+        return sum(
+            segment.tally.count
+            for segment in self._rows.segments
+            if any(
+                band.radii[-1] <= 64 * segment.metric.rounding(band.centre)
+                for band in segment.bands
+            )
+        )
+
+    def _fits(self, union: Union, problems: Sequence[Problem]) -> list[BandedFit]:
+        room = max(self._question.most - self._rows.held_rows // 2, self._question.most // 2)
+        places = range(len(self._question.fits))
+        return [BandedFit(union, j, problems[j % len(problems)], room) for j in places]
+
+    def _changed_share(self, count: int) -> float:
+        """Return the rows that have come or gone since the last answer, over those there are."""
+        rows = self._rows
+        added = sum(rows.state.batches[batch.detail].rows for batch in rows.new)
+        dropped = max(rows.state.sidecar.body.get("rows", 0) - (count - added), 0)
+        return min((added + dropped) / count, 1.0)
+
+    def _left(
+        self, fits: Sequence[BandedFit], outcomes: Sequence[Outcome], turn: int
+    ) -> list[Batch]:
+        """Return the batches whose bands some fit has left, or nearly."""
+        rows, used = self._rows, dict[int, float]()
+        for fit, outcome in zip(fits, outcomes, strict=True):
+            own = fit.used(outcome.solution.coefficients) if outcome.solution else {}
+            used |= {number: max(share, used.get(number, 0)) for number, share in own.items()}
+        owners = [batch for batch, state in rows.states for _ in state.segments]
+        banded = {b.detail: b for b, s in zip(owners, rows.segments, strict=True) if s.rows is None}
+        left = {owners[n].detail: owners[n] for n in sorted(used) if used[n] > _NEARLY_LEFT}
+        is_lost = not left or not all(outcome.solution for outcome in outcomes)
+        all_fit = source_rows(rows.batches) <= self._question.most
+        if is_lost and not all_fit:
+            # The rings that a fit needs are too many to hold, unless their centres come nearer.
+            return [
+                b for n, b in dict(enumerate(owners)).items() if used.get(n, 0) > 0.2 and not turn
+            ]
+        return list((banded if all_fit and (turn or is_lost) else left).values())
+
+    def _read(self, batches: Sequence[Batch], answers: Sequence[Answer]) -> bool:
+        """Hold as much of some batches as fits: all their rows, wide bands, or nothing."""
+        rows, fits = self._rows, len(self._question.fits)
+        batches = list({batch.detail: batch for batch in batches}.values())
+        count, room = source_rows(batches), self._question.most - rows.held_rows
+        if count <= room:
+            return rows.read(batches, Reduction())
+        sizing = Sizing(rows.dataset.count, self._rank, min(room / count / fits, _WIDEST_SHARE))
+        if sizing.wide < 1.5 * Sizing.usual_share():
+            return rows.read(batches, self._stored(answers, replace(sizing, wide=0.0)))
+        before, split = (
+            set(rows.state.batches.values()),
+            partial(_split, self._question.fits, answers, sizing),
+        )
+        was_read = rows.read(batches, Reduction(split, sizing.wide * fits))
+        self._wide.update(
+            s for _, state in rows.states if state not in before for s in state.segments
+        )
+        return was_read
+
+    def _stored(self, answers: Sequence[Answer], sizing: Sizing) -> Reduction:
+        fits = self._question.fits
+        share = min(Sizing.usual_share() * len(fits), 1)
+        return Reduction(partial(_split, fits, answers, sizing), share, self._rows.state.store)
+
+
+def _split(
+    fits: Sequence[tuple[int, Loss]],
+    answers: Sequence[Answer],
+    sizing: Sizing,
+    segment: Segment,
+    row_bytes: float,
+) -> Segment:
+    centres = [slopes_of(answer, segment.metric.features) for answer in answers]
+    return split_segment(segment, fits, centres, sizing, row_bytes)

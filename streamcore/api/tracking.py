@@ -1,0 +1,261 @@
+"""Answer an exact fit from the state that a store tracks for it, and commit the next state."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streamcore.api.answering import Answered, answer, conclude
+from streamcore.api.dataset import Dataset
+from streamcore.api.exact import Optima, find_optima
+from streamcore.api.fit_caveats import not_exact
+from streamcore.api.fit_dataset import features_of, lost_rows, open_fitter, require_regression
+from streamcore.api.fit_options import FitOptions
+from streamcore.api.inputs import PlainSource
+from streamcore.api.tracked_quantiles import TrackedQuantiles
+from streamcore.api.tracked_rows import TrackedRows, source_rows
+from streamcore.api.tracked_smooth import TrackedSmooth
+from streamcore.errors import InputError, warn
+from streamcore.linalg.threads import thread_budget
+from streamcore.models.regression import Fit, Regression
+from streamcore.models.trace import extend_trace
+from streamcore.one_read.reading import WIDEST
+from streamcore.options import several
+from streamcore.sources.leaf import RowsGoneError
+from streamcore.store.append.transaction import Transaction
+from streamcore.store.format import sidecars
+from streamcore.store.maintenance.selection import Window
+from streamcore.tracking.packing import pack, unpack
+from streamcore.tracking.reading import Reduction
+from streamcore.tracking.segments import Segment
+from streamcore.tracking.state import LostStateError, State, UnwrittenStateError
+from streamcore.tracking.union import Answer
+from streamcore.tree.settings import Plan
+
+if TYPE_CHECKING:
+    from streamcore.api.absorbing import Start
+
+_ATTEMPTS = 4
+_TIED = "most of its rows lie on the fit"
+
+
+@dataclass(frozen=True)
+class Owner:
+    """Who tracks a fit: a job, or with no name a user. `say` tells it what had to be read."""
+
+    name: str = ""
+    say: Callable[[str], None] = warn
+
+
+def tracked_question(asked: FitOptions, plan: Plan, window: Window) -> dict[str, Any]:
+    """Return, as plain values, all that decides a fit's optimum. Equal ones share their state."""
+    bounds = asked.bounds if isinstance(asked.bounds, Mapping) else {}
+    return {
+        "targets": list(asked.targets),
+        "features": list(features_of(plan, asked)),
+        "quantiles": asked.quantiles and list(asked.quantiles),
+        "p": asked.p or plan.settings.p,
+        "window": window.to_json(),
+        "intercept": bool(asked.intercept),
+        "absorb": list(asked.absorb),
+        "ridge": asked.ridge,
+        "lasso": asked.lasso,
+        "bounds": sorted(
+            f"{name} {list(map(str, several(sides)))}" for name, sides in bounds.items()
+        ),
+        "constraints": list(asked.constraints),
+        "non_crossing": bool(asked.non_crossing),
+        "reference": asked.reference if asked.restrictions else {},
+    }
+
+
+def answer_tracked(found: Dataset | PlainSource, asked: FitOptions) -> Answered:
+    """Fit the batches of a store exactly, reading as few of them as its state allows."""
+    stored = found.stored if isinstance(found, Dataset) else None
+    if isinstance(found, PlainSource) or not stored or not stored.window:
+        raise InputError(
+            "track keeps a fit in a store, so it needs one. Make it with `streamcore build`."
+        )
+    require_regression(found, asked)
+    question = tracked_question(asked, found.plan, stored.window)
+    owner = asked.track if isinstance(asked.track, Owner) else Owner()
+    name = sidecars.name_for(sidecars.FIT, question)
+    stored.window.dates(stored.head, stored.head.batches, remember=True)
+    with thread_budget(found.passes.runtime.threads), Transaction(stored.head.backend) as work:
+        for attempt in range(_ATTEMPTS):
+            state = State(stored.head, name, stored.batches, work, thorough=attempt > 0)
+            try:
+                return _Tracker(TrackedRows(found, asked, state), owner, question).run()
+            except LostStateError:
+                continue
+            except UnwrittenStateError as error:
+                warn(f"The fit is not tracked, since its state could not be stored. {error}")
+                break
+    return answer(open_fitter(found, asked))
+
+
+@dataclass(eq=False)
+class _Tracker:
+    """One run of a tracked fit. `facts` go into the next sidecar."""
+
+    rows: TrackedRows
+    owner: Owner
+    question: dict[str, Any]
+    facts: dict[str, Any] = field(default_factory=lambda: {"note": None})
+
+    def run(self) -> Answered:
+        rows, before = self.rows, self.rows.state.sidecar.body
+        if rows.state.lost or rows.state.sidecar.problem:
+            self.owner.say(
+                "Some of the fit's tracked state was damaged, so its rows are read again."
+            )
+        answered = self._answer()
+        if rows.read_again and self.rows.p == 1:
+            again = list(rows.read_again.values())
+            self.owner.say(
+                f"The fit has moved beyond what was kept of {len(again):,} of the {len(rows.batches):,} "
+                f"batches, so their {source_rows(again):,} rows were read again."
+            )
+        if self.facts["note"] and not self.owner.name:
+            warn(f"This tracked fit reads all rows every time: {self.facts['note']}.")
+        batches, model = rows.batches, Regression(answered.fits)
+        self.facts |= {
+            "question": self.question,
+            "owners": sorted({*before.get("owners", ()), self.owner.name}),
+            "rows": answered.fitter.dataset.count,
+            "trace": extend_trace(before.get("trace"), model, batches),
+        }
+        try:
+            rows.state.commit(_answers(answered.fits), self.facts)
+        except UnwrittenStateError as error:
+            warn(f"The fit is right, but its state could not be stored for the next. {error}")
+        return answered
+
+    def _answer(self) -> Answered:
+        rows, asked = self.rows, self.rows.asked
+        width = len(rows.ordered_labels(rows.dataset.summary.labels))
+        if asked.absorb:
+            return self._absorbing()
+        if rows.p == 2 and rows.dataset.has_factor and not lost_rows(rows.dataset, asked)[0]:
+            return self._untracked()
+        if asked.non_crossing:
+            return self._untracked("every row may hold its quantiles apart")
+        if width > WIDEST:
+            return self._untracked(f"it has over {WIDEST} coefficients")
+        if rows.p == 2:
+            return self._least_squares()
+        return self._quantiles() if rows.p == 1 else self._smooth()
+
+    def _least_squares(self) -> Answered:
+        """The moments of each batch's usable rows are all that it needs."""
+        rows = self.rows
+        rows.read(rows.new, Reduction(_without_rows, 1e-3))
+        optima = find_optima(rows.fitter())
+        if rows.has_coresets:
+            optima.solutions = [replace(one, gap=1.0) for one in optima.found]
+        for batch, state in rows.states:
+            if any(segment.rows is not None for segment in state.segments):
+                segments = [_without_rows(segment, 0) for segment in state.segments]
+                rows.state.batches[batch.detail] = state.with_segments(segments)
+        return self._conclude(optima)
+
+    def _quantiles(self) -> Answered:
+        rows, tracked = self.rows, TrackedQuantiles(self.rows)
+        # Bands are tried again when the rows have doubled.
+        tied_at = rows.state.sidecar.body.get("tied_at", 0)
+        if rows.dataset.count < 2 * tied_at:
+            self.facts["tied_at"] = tied_at
+            return self._untracked(_TIED)
+        if optima := tracked.optima():
+            answered = self._conclude(optima)
+            tracked.settle(_answers(answered.fits), answered.fits[0].rank)
+        else:
+            if rows.state.batches and rows.state.answers:
+                rows.read_again = {batch.detail: batch for batch in rows.batches}
+            answered = self._untracked()
+            if rows.cause or not answered.fits[0].rank:
+                return answered
+            tracked.start_over(_answers(answered.fits), answered.fits[0].rank)
+        if tracked.tied_rows() > min(rows.question.most, rows.dataset.count / 2):
+            self.facts["note"] = _TIED
+            if source_rows(rows.batches) > rows.question.most:
+                self.facts["tied_at"] = rows.dataset.count
+                rows.state.batches.clear()
+        return answered
+
+    def _smooth(self) -> Answered:
+        """A table that fits in memory takes one pass from any start."""
+        rows, tracked = self.rows, TrackedSmooth(self.rows)
+        if source_rows(rows.batches) <= rows.question.most:
+            return self._untracked()
+        optima = tracked.optima()
+        answered = self._conclude(optima) if optima else self._untracked()
+        answers = _answers(answered.fits)
+        betas = [np.array(list(fit.coefficients.values())) for fit in answered.fits]
+        self.facts["reaches"] = reaches = tracked.reaches(answered.fitter, betas)
+        if optima:
+            tracked.settle(answers, reaches)
+        elif not rows.cause:
+            tracked.start_over(answered.fitter, answers, reaches)
+        return answered
+
+    def _absorbing(self) -> Answered:
+        rows, state = self.rows, self.rows.state
+        answered = answer(open_fitter(rows.dataset, rows.asked), starts=self._starts())
+        if rows.p != 2:
+            levels = answered.fits[0]._terms.absorbed or {}
+            values = [one.values[name] for one in answered.effects for name in levels]
+            self.facts["objects"] = [state.put(data := pack(dict(levels), values))]
+            self.facts["bytes"] = len(data)
+        # The effects name levels of these batches, so gc must know when one is dropped.
+        state.hold_places(rows.batches)
+        return answered
+
+    def _starts(self) -> list["Start"]:
+        from streamcore.api.absorbing import Start
+
+        state = self.rows.state
+        try:
+            levels, values = unpack(state.get(state.sidecar.body["objects"][0]))
+        except (LookupError, LostStateError):
+            return []
+        return [Start(own, {n: (levels[n], next(values)) for n in levels}) for own in state.answers]
+
+    def _untracked(self, note: str | None = None) -> Answered:
+        """Fit as if nothing were tracked or, if rows have gone, fit the coreset."""
+        rows, self.facts["note"] = self.rows, note
+        try:
+            answered = answer(open_fitter(rows.dataset, rows.asked))
+        except RowsGoneError as error:
+            rows.reader.gone.setdefault("", str(error))
+            warn(message := not_exact(str(error)))
+            changes: dict[str, Any] = {"standard_errors": False, "cluster": None, "track": False}
+            features = features_of(rows.dataset.plan, rows.asked)
+            asked = replace(rows.asked, exact=False, features=features, **changes)
+            found = answer(open_fitter(rows.dataset, asked))
+            fits = [
+                replace(one, exact=False, _caveats=(message, *one._caveats)) for one in found.fits
+            ]
+            rows.state.forget_new()
+            return replace(found, fits=fits)
+        rows.state.batches.clear()
+        return answered
+
+    def _conclude(self, optima: Optima) -> Answered:
+        """Refinement and some standard errors read all rows, and do without if those have gone."""
+        with optima.fitter.dataset.allowance().in_force():
+            try:
+                return conclude(optima, "" if optima.fitter.dataset.held else self.rows.cause)
+            except RowsGoneError as error:
+                return conclude(optima, str(error))
+
+
+def _without_rows(segment: Segment, _: float) -> Segment:
+    return replace(segment, rows=None)
+
+
+def _answers(fits: Sequence[Fit]) -> list[Answer]:
+    terms = fits[0]._terms
+    labels = [*([None] if terms.intercept else []), *terms.labels]
+    return [dict(zip(labels, fit.coefficients.values(), strict=True)) for fit in fits]
