@@ -17,6 +17,7 @@ from bench import (
     cluster,
     growth,
     memory,
+    nightly,
     quantiles,
     reads,
     service,
@@ -29,6 +30,7 @@ from bench.page import update
 SECTIONS = {
     "quantiles": ("Exact quantile regression", quantiles.run),
     "reads": ("Reads of an exact fit", reads.run),
+    "nightly": ("A nightly job", nightly.run),
     "categories": ("Text columns and fixed effects", categories.run),
     "squares": ("Least squares and PCA out of core", squares.run),
     "building": ("Building beside a bare read", building.run),

@@ -2,6 +2,8 @@
 
 import importlib.util
 import zipfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import pyarrow as pa
@@ -12,6 +14,8 @@ from streamcore.errors import missing_extra
 from streamcore.models.tables import write_tables
 
 COLUMNS = ["dep_delay", "distance", "air_time", "hour", "month", "carrier", "origin", "arr_delay"]
+# The share of December's flights, which are in order, that left on the 31st.
+_LAST_DAY = 776 / 28_135
 
 
 def flights() -> pa.Table:
@@ -25,8 +29,14 @@ def flights() -> pa.Table:
         return csv.read_csv(file, convert_options=csv.ConvertOptions(include_columns=COLUMNS))
 
 
-def write_flights(early: Path, late: Path) -> None:
-    """Write January to November as one Zarr group, and December as another."""
+def write_flights(early: Path, late: Path) -> Callable[[], int]:
+    """Write January to November as one Zarr group, and all but December's last day as another.
+
+    Return a function that adds that day.
+    """
     table = flights()
+    december = table.filter(pc.field("month") == 12)
+    last_day = round(len(december) * _LAST_DAY)
     write_tables(early, [table.filter(pc.field("month") < 12)])
-    write_tables(late, [table.filter(pc.field("month") == 12)])
+    write_tables(late, [december.slice(0, len(december) - last_day)])
+    return partial(write_tables, late, [december])

@@ -49,12 +49,11 @@ class TrackedQuantiles:
             union, self._rank = rows.union(fitter), fitter.coordinates.rank
             fits = self._fits(union, fitter.problems)
             answers = answers or [{}] * len(fits)
-            changed, tol = self._changed_share(fitter.dataset.count), rows.asked.tol
-            for place, fit in enumerate(fits):
-                if not outcomes[place].is_proved:
-                    outcomes[place] = fit.solve(union.coefficients(answers[place]), changed, tol)
-                if found := outcomes[place].solution:
-                    answers[place] = union.answer(found.coefficients)
+            outcomes = self._solve(union, fits, answers, outcomes)
+            answers = [
+                union.answer(one.solution.coefficients) if one.solution else answer
+                for one, answer in zip(outcomes, answers, strict=True)
+            ]
             if all(outcome.is_proved for outcome in outcomes):
                 break
             can_read = turn < _READS and fitter.passes_left
@@ -105,6 +104,24 @@ class TrackedQuantiles:
                 for band in segment.bands
             )
         )
+
+    def _solve(
+        self,
+        union: Union,
+        fits: Sequence[BandedFit],
+        answers: Sequence[Answer],
+        before: Sequence[Outcome],
+    ) -> list[Outcome]:
+        """Solve the fits that are not yet proved, two at a time, since each holds its own rings."""
+        changed, tol = self._changed_share(union.metric.tally.count), self._rows.asked.tol
+
+        def solve(place: int) -> Outcome:
+            if before[place].is_proved:
+                return before[place]
+            return fits[place].solve(union.coefficients(answers[place]), changed, tol)
+
+        places = range(len(fits))
+        return [one for j in places[::2] for one in parallel_map(solve, places[j : j + 2])]
 
     def _fits(self, union: Union, problems: Sequence[Problem]) -> list[BandedFit]:
         room = max(self._question.most - self._rows.held_rows // 2, self._question.most // 2)

@@ -1,7 +1,9 @@
 """A tour of the commands on a real table."""
 
 import contextlib
+import io
 import shlex
+import sys
 import tempfile
 from pathlib import Path
 
@@ -11,12 +13,17 @@ from streamcore.cli.output import say
 from streamcore.errors import InputError
 
 _FIT = "fit flights.store --target arr_delay --quantile 0.1,0.5,0.9"
-_TOUR = [
-    "build jan-nov.zarr --store flights.store",
-    f"{_FIT} --exact --track",
-    "append flights.store december.zarr",
-    f"{_FIT} --exact --track",
-    f"{_FIT} --measure",
+_QUIETLY = " > /dev/null"
+# Each step has a comment and a command. The year's last day arrives between these two lists.
+_BEFORE = [
+    ("Summarise the year so far.", "build jan-nov.zarr december.zarr --store flights.store"),
+    ("Fit it exactly, and track the fit.", f"{_FIT} --exact --track --out model.json{_QUIETLY}"),
+]
+_AFTER = [
+    ("December 31 has been added to its file.", "append flights.store december.zarr"),
+    ("Is yesterday's model still right?", "score model.json flights.store"),
+    ("The coreset gives a quick fit.", f"{_FIT} --measure"),
+    ("The exact fit of the whole year reads only the new rows.", f"{_FIT} --exact --track"),
 ]
 
 
@@ -24,7 +31,7 @@ _TOUR = [
 @click.option("--dir", "folder", metavar="FOLDER", help="Keep the files in this new folder.")
 @click.pass_context
 def demo(context: click.Context, folder: str | None) -> None:
-    """Build, append and fit on a year of New York flights.
+    """Build, score, append and fit on a year of New York flights.
 
     \b
     Example:
@@ -38,10 +45,19 @@ def demo(context: click.Context, folder: str | None) -> None:
             raise InputError(f"{home} is not an empty folder. Choose a new one.")
         home.mkdir(parents=True, exist_ok=True)
         stack.enter_context(contextlib.chdir(home))
-        write_flights(Path("jan-nov.zarr"), Path("december.zarr"))
+        add_last_day = write_flights(Path("jan-nov.zarr"), Path("december.zarr"))
         say("Wrote the flights of 2013 (nycflights13) to jan-nov.zarr and december.zarr.")
-        for line in _TOUR:
-            say()
-            say(f"$ streamcore {line}")
-            context.find_root().command.main(shlex.split(line), "streamcore", standalone_mode=False)
+        _show(context, _BEFORE)
+        add_last_day()
+        _show(context, _AFTER)
     say(f"The files are in {folder}." if folder else "To keep the files, add --dir FOLDER.")
+
+
+def _show(context: click.Context, steps: list[tuple[str, str]]) -> None:
+    for comment, line in steps:
+        say()
+        say(f"# {comment}")
+        say(f"$ streamcore {line}")
+        words = shlex.split(line.removesuffix(_QUIETLY))
+        with contextlib.redirect_stdout(io.StringIO() if line.endswith(_QUIETLY) else sys.stdout):
+            context.find_root().command.main(words, "streamcore", standalone_mode=False)

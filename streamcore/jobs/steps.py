@@ -93,7 +93,7 @@ class Steps:
             model = job.shown(output.arguments.get("model", ""))
             is_changed = (appended or expired) and (output.task != "predict")
             with suppress(InputError):
-                if is_changed or model in done.written or outputs.Making(job, output, head).is_due:
+                if is_changed or model in done.written or outputs.is_due(job, output, head):
                     done.written.append(job.shown(output.path))
 
     def _would_expire(self, head: Snapshot, work: Append, appended: Sequence[str]) -> list[Batch]:
@@ -176,8 +176,8 @@ class Steps:
     def _write(self, output: Output, head: Snapshot, failures: list[Exception]) -> None:
         done, name = self._done, self._job.shown(output.path)
         try:
-            if (making := outputs.Making(self._job, output, head)).is_due:
-                if found := making.make(self._progress):
+            if outputs.is_due(self._job, output, head):
+                if found := outputs.make(self._job, output, head, self._progress):
                     found["rows_read"] += done.fits.get(name, {}).get("rows_read", 0)
                     done.fits[name] = found
                 done.written.append(name)

@@ -7,6 +7,7 @@ distortion, never a proof. It works best when y are coordinates in a Lewis basis
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,11 @@ import numpy as np
 from streamcore.linalg.basis import Basis
 from streamcore.linalg.model_matrix import ALL, ModelMatrix, as_matrix
 from streamcore.linalg.rows import Floats, squared_norms, strips
+from streamcore.linalg.threads import parallel_map
 
 _CODED_STRIP = 16_000
+# Threads share points in runs of this length, so that their number changes no sum.
+_RUN = 50_000
 
 # Takes (r, k) directions, and returns their (k,) costs and (r, k) gradients over p.
 Cost = Callable[[Floats], tuple[Floats, Floats]]
@@ -24,14 +28,18 @@ Cost = Callable[[Floats], tuple[Floats, Floats]]
 def lp_cost(columns: np.ndarray, weights: Floats | None, p: float) -> Cost:
     """Return the cost of points that are held as (r, n) columns, in their own precision."""
 
-    def evaluate(directions: Floats) -> tuple[Floats, Floats]:
-        across = directions.T.astype(columns.dtype)
-        gradient = np.zeros(directions.shape)
-        for strip in strips(columns.shape[1], len(across)):
-            scores = _signed_power(across @ columns[:, strip], p - 1)
+    def add_up(across: Floats, run: slice) -> Floats:
+        own, gradient = columns[:, run], np.zeros(across.shape[::-1])
+        for strip in strips(own.shape[1], len(across)):
+            scores = _signed_power(across @ own[:, strip], p - 1)
             if weights is not None:
-                scores *= weights[strip]
-            gradient += columns[:, strip] @ scores.T
+                scores *= weights[run][strip]
+            gradient += own[:, strip] @ scores.T
+        return gradient
+
+    def evaluate(directions: Floats) -> tuple[Floats, Floats]:
+        across, runs = directions.T.astype(columns.dtype), strips(columns.shape[1], 1, _RUN)
+        gradient = sum(parallel_map(partial(add_up, across), runs), np.zeros(directions.shape))
         # Euler's identity for a homogeneous function saves a second sum.
         return np.einsum("ij,ij->j", gradient, directions), gradient
 

@@ -111,7 +111,7 @@ class SmoothFit:
         full = np.array([union.full(move) for move in moves.T])
         widest = 2 * np.sqrt(2 * decrease) * union.metric.largest_reach(full)
         is_proved = widest + 2 * union.metric.rounding(union.full(beta)) < reach
-        gap = min(decrease / self._objective(here), 1.0) if is_proved else 1.0
+        gap = float(min(decrease / self._objective(here), 1.0)) if is_proved else 1.0
         return self._solution(here, found, gap), found.coefficients
 
     def _objective(self, here: Quadratic) -> float:
@@ -121,7 +121,9 @@ class SmoothFit:
         self, here: Quadratic, like: Solution, gap: float, is_measured: bool = True
     ) -> Solution:
         penalty = self._problem.penalty(here.beta)
-        found = replace(like, coefficients=here.beta, loss=max(here.loss, 0.0), penalty=penalty)
+        found = replace(
+            like, coefficients=here.beta, loss=float(max(here.loss, 0)), penalty=penalty
+        )
         return replace(found, gap=gap, is_measured=is_measured)
 
     def _quadratic(self, beta: Floats, reach: float) -> Quadratic:

@@ -35,6 +35,8 @@ Levels = dict[int, int]
 _OUTER_ROWS = 150_000
 # After an estimate, rings are loaded for this much more than its reach.
 _SLACK = 1.25
+# The solver starts from this multiple of the rows that a fit should pass. Fewer may not hold it.
+_PASSED = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +63,7 @@ class BandedFit:
         """Solve from the last coefficients, since which a share of the rows has `changed`."""
         count, loss = self._union.metric.tally.count, self._problem.loss
         tau, further = quantile_of(loss), share_crossed(self._rank, count, loss) * sqrt(changed)
-        passed = share_passed(self._rank, count, tau * (1 - tau) * changed)
+        passed = _PASSED * share_passed(self._rank, count, tau * (1 - tau) * changed)
         levels = self._levels(start, further=further)
         if found := self._prove(start, levels, passed, tolerance):
             return Outcome(found, True)
