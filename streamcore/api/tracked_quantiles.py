@@ -96,14 +96,8 @@ class TrackedQuantiles:
 
     def tied_rows(self) -> int:
         """Return the rows of the segments whose bands prove nothing, for all that lie on a fit."""
-        return sum(
-            segment.tally.count
-            for segment in self._rows.segments
-            if any(
-                band.radii[-1] <= 64 * segment.metric.rounding(band.centre)
-                for band in segment.bands
-            )
-        )
+        tied = (one for one in self._rows.segments if not all(b.radii[-1] for b in one.bands))
+        return sum(segment.tally.count for segment in tied)
 
     def _solve(
         self,

@@ -50,7 +50,8 @@ def expand_segment(
     lengths = of_all.lengths(of_all.encode(rows)[0]) if of_all else 1.0
     for target, centre, reach in zip(targets, centres, reaches, strict=True):
         residuals = values[target] - metric.fitted(features, centre)
-        sizes = np.abs(residuals) + np.sign(2 - loss.p) * reach * lengths
+        moves = reach * lengths + 1e-100
+        sizes = np.abs(residuals) + np.sign(2 - loss.p) * moves
         with np.errstate(over="ignore", invalid="ignore"):
             curvature = rows.weights * loss.curvature(np.maximum(sizes, 0), 1e-100)
             scores = summed(features, rows.weights * loss.derivative(residuals))
@@ -58,7 +59,11 @@ def expand_segment(
             hessian[0] = hessian[:, 0] = summed(features, curvature)
             hessian[1:, 1:] = features.gram(curvature)
             sums = np.append(loss.total(residuals, rows.weights), scores)
-        expansions.append(Expansion(centre, sums, hessian))
+            rises = loss.derivative(residuals + moves) - loss.derivative(residuals - moves)
+            excess = rows.weights @ (rises / moves) / (2 * hessian[0, 0] + 1e-300)
+        expansions.append(
+            Expansion(centre, sums, hessian, float(excess) if 1 < excess < 10 else 1.0)
+        )
     return replace(segment, rows=None, expansions=expansions)
 
 
@@ -100,11 +105,11 @@ class SmoothFit:
 
     def judge(self, beta: Floats, reach: float) -> tuple[Solution, Floats] | None:
         """Return the fit at the centre of all expansions, with its gap, and the next centre."""
-        here = self._quadratic(beta, reach)
-        here = replace(here, hessian=_MARGIN * here.hessian)
-        if not (step := self._step(here)):
+        here = self._quadratic(beta, reach, is_bound=True)
+        bound, step = self._step(here), self._step(self._quadratic(beta, reach))
+        if not (bound and step):
             return None
-        (found, decrease), union = step, self._union
+        found, decrease, union = step[0], bound[1], self._union
         # The level set lies within this of the centre, by the strong convexity of the quadratic.
         dual = np.linalg.inv(np.linalg.cholesky(here.hessian))
         moves = union.coordinates.uncentre(union.coordinates.directions @ dual.T)
@@ -126,7 +131,7 @@ class SmoothFit:
         )
         return replace(found, gap=gap, is_measured=is_measured)
 
-    def _quadratic(self, beta: Floats, reach: float) -> Quadratic:
+    def _quadratic(self, beta: Floats, reach: float, is_bound: bool = False) -> Quadratic:
         union, rank = self._union, self._union.coordinates.rank
         full, total = union.full(beta), Quadratic(beta, 0.0, np.zeros(rank), np.zeros((rank, rank)))
         for number, segment in enumerate(union.segments):
@@ -138,9 +143,10 @@ class SmoothFit:
                 own = expand_segment(segment, [target], loss, [centre], [reach]).expansions[0]
             move = segment.metric.gamma(centre - own.centre)
             with np.errstate(over="ignore", invalid="ignore"):
-                score = own.sums[1:] - own.hessian @ move
+                hessian = own.hessian * (_MARGIN if is_bound else own.excess)
+                score = own.sums[1:] - hessian @ move
                 value = own.sums[0] - (own.sums[1:] + score) @ move / 2
-                hessian = union.lift(number, union.lift(number, own.hessian).T)
+                hessian = union.lift(number, union.lift(number, hessian).T)
                 total += Quadratic(beta, value, union.lift(number, score), hessian)
         return total
 

@@ -79,7 +79,7 @@ def put_segment(segment: Segment, put: Put) -> str:
         "targets": metric.targets,
         "squares": bool(segment.squares),
         "bands": bands,
-        "expansions": len(segment.expansions),
+        "expansions": [one.excess for one in segment.expansions],
     }
     return put(pack(head, arrays))
 
@@ -99,7 +99,9 @@ def get_segment(name: str, get: Get) -> Segment:
             for count, own in places
         ]
         bands.append(Band(centre, radii, shares, beyond, rings, sample))
-    expansions = [Expansion(*(next(arrays) for _ in range(3))) for _ in range(head["expansions"])]
+    expansions = [
+        Expansion(next(arrays), next(arrays), next(arrays), x) for x in head["expansions"]
+    ]
     return Segment(metric, squares, None, bands, expansions)
 
 

@@ -68,11 +68,15 @@ class Band:
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """A smooth loss around a (1 + F,) `centre`: its value and ``sum w psi u``, and its curvature."""
+    """A smooth loss around a (1 + F,) `centre`: its value and ``sum w psi u``, and its curvature.
+
+    The `hessian` is a lower bound, and the usual curvature is `excess` times as large.
+    """
 
     centre: Floats
     sums: Floats
     hessian: Floats
+    excess: float
 
 
 @dataclass(frozen=True, eq=False)

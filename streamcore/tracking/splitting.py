@@ -25,8 +25,8 @@ _BAND, _SAMPLE, _BYTES = 0.07, 0.007, 0.09
 # their bytes; and the fewest of a sample.
 _FEWEST, _SHORT_TABLE, _FEWEST_DRAWN = 1_000, 4_000, 400
 _FEWEST_IN_SEGMENT, _FEWEST_IN_RING, _RINGS = 20, 1_000, 5
-#: Rows that lie on the fit are all kept, up to this share.
-MOST_TIED = 0.25
+# Rows that lie on the fit are all kept, up to this share.
+_MOST_TIED = 0.25
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -136,7 +136,7 @@ def _split(
     drawn, count = held.drawn, metric.tally.count
     residuals = held.targets[target] - metric.fitted(held.features, centre)
     distances, weights = np.abs(residuals) / held.lengths, drawn.rows.weights / drawn.probability
-    radii = _radii(distances, size, metric.rounding(centre), count)
+    radii = _radii(distances, size, _tie(held.targets[target], metric.rounding(centre)), count)
     outside = np.zeros(2 + len(metric.features))
     if wider:
         # By the triangle inequality, its summed rows are at least this far from the new centre.
@@ -164,12 +164,21 @@ def _split(
     )
 
 
-def _radii(distances: Floats, size: int, rounding: float, count: int) -> Floats:
-    """Return the rising radii of rings that each double the rows, up to `size` beyond any ties."""
-    tie = 1e-9 * lower_median(spaced(distances)) + 64 * rounding
+def _tie(target: Floats, rounding: float) -> float:
+    """Return the distance within which a row lies on the fit, as far as a solver can tell."""
+    sizes = np.abs(spaced(target) - lower_median(spaced(target)))
+    return 64 * rounding + 1e-10 * (lower_median(sizes[sizes > 0]) if sizes.any() else 1.0)
+
+
+def _radii(distances: Floats, size: int, tie: float, count: int) -> Floats:
+    """Return the rising radii of rings that each double the rows, up to `size` beyond any ties.
+
+    If too many rows are tied, no band can prove anything, and the radius is 0.
+    """
     tied = int(np.count_nonzero(distances <= tie))
-    if tied <= MOST_TIED * count:
-        size = max(size, tied + size // 2)
+    if tied > _MOST_TIED * count and size < len(distances):
+        return np.zeros(1)
+    size = max(size, tied + size // 2)
     inner = [size >> j for j in range(_RINGS - 1, 0, -1)]
     edges = [edge for edge in inner if max(_FEWEST_IN_RING, 2 * tied) <= edge < len(distances)]
     edges += [size] * (size < len(distances))
