@@ -37,7 +37,8 @@ def run(bench: Bench) -> str:
     return (
         f"`streamcore run` after each of {days} Parquet files of {rows:,} Student rows, with exact "
         f"fits at 0.5 and 0.9. Early and late are the medians of runs 2 to 6 and of the last five. "
-        "Each is a whole process, which scores, appends and fits. The state is that of one quantile.\n\n"
+        "Each is a whole process, which scores, appends and fits. The state is that of one "
+        "quantile.\n\n"
         + table(
             ["job", "early", "late", "ratio", "old rows read", "state over sources"],
             _steady(bench, days, rows),
@@ -59,7 +60,7 @@ def run(bench: Bench) -> str:
 
 
 def _steady(bench: Bench, days: int, rows: int) -> list[list[object]]:
-    """The untracked job runs only on the days that are compared, and the one before the last five."""
+    """The untracked job runs only on the days that are compared, and the day before each run."""
     folder, names = bench.scratch, {"tracked": "true", "untracked": "false"}
     (folder / "in").mkdir()
     for name, track in names.items():

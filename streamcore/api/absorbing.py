@@ -42,7 +42,7 @@ class Absorbed:
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """An earlier fit: the slope of each label, and the levels and effects of each absorbed column."""
+    """An earlier fit: each label's slope, and each absorbed column's levels and effects."""
 
     slopes: Mapping[Label | None, float]
     effects: Mapping[str, tuple[Sequence[str], Floats]]

@@ -118,7 +118,8 @@ def _warn_of_rows(total: dict[str, Any]) -> None:
         raise InputError(f"No row can be scored: {' and '.join(causes) or 'there are none'}.")
     if causes:
         warn(
-            f"Of {total['rows'] + skipped + unseen:,} rows, {' and '.join(causes)}. They have no score."
+            f"Of {total['rows'] + skipped + unseen:,} rows, {' and '.join(causes)}. "
+            "They have no score."
         )
 
 

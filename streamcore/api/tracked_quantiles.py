@@ -34,7 +34,7 @@ class TrackedQuantiles:
         self._wide: set[Segment] = set()
 
     def optima(self) -> Optima | None:
-        """Return the optima, or the best estimates if rows have gone; None if bands cannot serve."""
+        """Return the optima, or the best estimates if rows have gone. None is a failure."""
         rows, answers = self._rows, self._rows.state.answers
         if not answers and source_rows(rows.new) > self._question.most:
             return None

@@ -97,7 +97,7 @@ class TrackedRows:
         return bool(found)
 
     def fitter(self) -> Fitter:
-        """Return a fitter whose moments are those of the segments. If all are whole, it holds them."""
+        """Return a fitter with the segments' moments and, if all are whole, their rows."""
         dataset, columns, segments = self.dataset, self.question.columns, self.segments
         tally = Tally.total([segment.tally for segment in segments], columns)
         held = [segment.rows for segment in segments if segment.rows is not None]

@@ -29,7 +29,7 @@ class TrackedSmooth:
         self._rows, self._question = rows, rows.question
 
     def optima(self) -> Optima | None:
-        """Return the optima, or the best estimates if rows have gone; None if this cannot serve."""
+        """Return the optima, or the best estimates if rows have gone. None is a failure."""
         rows, answers = self._rows, self._rows.state.answers
         if not answers or len(rows.new) == len(rows.batches):
             return None

@@ -114,8 +114,9 @@ class _Tracker:
         if rows.read_again and self.rows.p == 1:
             again = list(rows.read_again.values())
             self.owner.say(
-                f"The fit has moved beyond what was kept of {len(again):,} of the {len(rows.batches):,} "
-                f"batches, so their {source_rows(again):,} rows were read again."
+                f"The fit has moved beyond what was kept of {len(again):,} of the "
+                f"{len(rows.batches):,} batches, so their {source_rows(again):,} rows were read "
+                "again."
             )
         if self.facts["note"] and not self.owner.name:
             warn(f"This tracked fit reads all rows every time: {self.facts['note']}.")

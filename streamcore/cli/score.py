@@ -77,7 +77,7 @@ def _by_group(scores: "Scores", some: slice, with_coverage: bool) -> Iterator[li
     for fit in scores.fits[some]:
         own = f"{fit['target']} " * several + (f"q{fit['quantile']:g} " if fit["quantile"] else "")
         head += [f"{own}loss", *["below"] * bool(fit["quantile"])]
-    yield head + [f"in {one['lower']:g}-{one['upper']:g}" for one in intervals]
+    yield head + [f"{one['lower']:g}-{one['upper']:g}" for one in intervals]
     for group in scores.groups:
         row: list[object] = ["(missing)" if group["name"] is None else group["name"], group["rows"]]
         for fit in group["fits"][some]:

@@ -109,7 +109,7 @@ class Job:
 
     @property
     def owner(self) -> str:
-        """What its store calls it: its path from the store's folder, which a move of both keeps."""
+        """Its name in the store: its path from beside that, which a move of both keeps."""
         if not files.is_remote(self.store):
             with suppress(ValueError):
                 return Path(os.path.relpath(self.path, Path(self.store).parent)).as_posix()

@@ -63,7 +63,7 @@ def find_sources(job: Job, head: Snapshot) -> Found:
 
 
 def settled_sources(job: Job, patterns: Iterable[str]) -> dict[str, str]:
-    """Return the locations that some patterns match and that have settled, each with its pattern."""
+    """Return the settled locations that some patterns match, each with its pattern."""
     found = {location: pattern for pattern in patterns for location in expand(job, pattern)}
     waits = job.settle_seconds
     return {place: own for place, own in found.items() if not waits or _age(place) >= waits}

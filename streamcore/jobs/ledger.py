@@ -35,7 +35,7 @@ def ledger_name(owner: str, output: str) -> str:
 
 
 class Ledger:
-    """The scores of the model that a `scorer` has. It starts anew if the model's fits change."""
+    """The scores of a `scorer`'s model. It starts anew if the model's fits change."""
 
     def __init__(self, backend: Backend, owner: str, output: str, scorer: Scorer) -> None:
         self._backend, self._name = backend, ledger_name(owner, output)
@@ -56,7 +56,11 @@ class Ledger:
     def entry(self, batch: str, sums: Any, earlier: Sequence[Entry] | None = None) -> Entry:
         """Describe the sums of a batch, and judge them beside the recorded or some other entries."""
         found = self.scorer.describe(sums)
-        losses = [fit["mean_loss"] and min(fit["mean_loss"], _LARGEST) for fit in found["fits"]]
+        # The loss of a perfect fit is only rounding, whose changes mean nothing.
+        losses = [
+            0.0 if fit["on"] == 1 else fit["mean_loss"] and min(fit["mean_loss"], _LARGEST)
+            for fit in found["fits"]
+        ]
         entry = {key: found[key] for key in ("rows", "skipped_rows", "unseen_rows")} | {
             "batch": batch,
             "mean_loss": _rounded(losses),

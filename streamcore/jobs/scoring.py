@@ -1,4 +1,4 @@
-"""Score each new batch with the models from before it, and warn of an unusual one or hold it back."""
+"""Score each new batch with the models from before it. Warn of an unusual one, or hold it back."""
 
 import shlex
 from collections.abc import Callable, Collection
@@ -189,9 +189,9 @@ class Scoring:
     def _reason(self, ledger: Ledger, entry: Entry) -> str:
         fit = ledger.scorer.fits[entry["fit"]]
         return (
-            f"its mean loss under {ledger.output} ({fit_title(**fit)}) is {figure(entry['loss_ratio'], 3)} "
-            f"times the usual. That is a deviation of {entry['deviation']:.1f}, and the limit is "
-            f"{self._job.limit:g}."
+            f"its mean loss under {ledger.output} ({fit_title(**fit)}) is "
+            f"{figure(entry['loss_ratio'], 3)} times the usual. That is a deviation of "
+            f"{entry['deviation']:.1f}, and the limit is {self._job.limit:g}."
         )
 
 

@@ -123,7 +123,7 @@ class Steps:
             creation.create(self._backend, head.manifest)
 
     def _prepare(self, is_new: bool, may_set: bool) -> tuple[Snapshot, Append]:
-        """Open the store, or a blank one, and the sources. The first rows fix a store's settings."""
+        """Open the store, or a blank one, and the sources. The first rows fix its settings."""
         job, head = self._job, Snapshot(self._backend, settings.blank_of(self._job))
         if is_new:
             creation.require_vacant(self._backend)

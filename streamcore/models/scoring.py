@@ -19,6 +19,7 @@ from streamcore.models.clusters import Clusters
 from streamcore.models.low_rank import LowRank
 from streamcore.models.prediction import apply_to, level_places
 from streamcore.models.regression import Regression
+from streamcore.regression.formulation import typical_spread
 from streamcore.regression.loss import Loss
 from streamcore.sources.leaf import Leaf
 from streamcore.sources.levels import aliases_for
@@ -26,8 +27,8 @@ from streamcore.sources.schema import HOLDS, Schema
 from streamcore.sources.values import Coded, Values
 
 MOST_GROUPS = 100_000
-# A row is on a fit if its residual is within this share of its own size and of a typical residual.
-_OF_VALUE, _OF_RESIDUAL = 1e-14, 1e-9
+# A row is on a fit if its residual is within this share of its own size and of the usual spread.
+_OF_VALUE, _OF_SPREAD = 1e-14, 1e-10
 # The sums that come before those of the fits: rows, weight, unseen rows and skipped rows.
 _COUNTS = 4
 
@@ -134,11 +135,11 @@ class Scorer(Aggregation[Leaf, Sums, Sums]):
             for j, fit in enumerate(self.fits if self.targets else ()):
                 column = values.select([fit["target"]]).numbers[:, 0]
                 residuals = np.where(is_known, column - outputs[j], 0)
-                sizes = np.abs(residuals)
-                on[j] = sizes <= _OF_VALUE * np.abs(column) + _OF_RESIDUAL * np.median(sizes[::16])
+                tie = _OF_VALUE * np.abs(column) + _OF_SPREAD * typical_spread(column[::8])
+                on[j] = np.abs(residuals) <= tie
                 below[j] = (residuals < 0) * (1 - on[j])
                 loss = Loss.of_quantile(fit["quantile"]) if fit["quantile"] else Loss(fit["p"])
-                losses[j] = loss.value(residuals) * (1 - on[j])
+                losses[j] = loss.value(residuals)
         for line, (low, high) in zip(terms[_COUNTS + 3 * count :], self.intervals, strict=True):
             line[:] = (1 - below[low]) * (below[high] + on[high])
         terms[_COUNTS:] *= terms[1]
@@ -184,7 +185,7 @@ class Scorer(Aggregation[Leaf, Sums, Sums]):
         return level_places(self.model._encoding)
 
     def _check(self, schema: Schema) -> list[str]:
-        """Return the columns that a row must have, all of which a store must hold in their kinds."""
+        """Return the columns that a row must have. A store must hold them in their kinds."""
         kinds = self.model._encoding.kinds
         needed = [
             n for n in (*kinds, *self.targets) if n in schema.kinds or n not in self.model._effects
@@ -195,6 +196,7 @@ class Scorer(Aggregation[Leaf, Sums, Sums]):
             wanted, found = kinds.get(name, "number"), schema.kinds[name]
             if (wanted == "text") != (found == "text") and name not in self.model._effects:
                 raise InputError(
-                    f"Column {name!r} has {HOLDS[found]} in the store, and {HOLDS[wanted]} in the model."
+                    f"Column {name!r} has {HOLDS[found]} in the store, and {HOLDS[wanted]} in the "
+                    "model."
                 )
         return needed

@@ -170,6 +170,12 @@ def lower_median(values: Floats) -> float:
     return float(np.partition(values, half)[half])
 
 
+def typical_spread(values: Floats) -> float:
+    """Return the typical distance from the median of the values that differ from it, or 0."""
+    sizes = np.abs(spaced(values) - lower_median(spaced(values)))
+    return lower_median(sizes[sizes > 0]) if sizes.any() else 0.0
+
+
 def spaced(values: Floats) -> Floats:
     """Return evenly spaced values, which are enough to show a typical one."""
     return values[:: len(values) // 50_000 + 1]

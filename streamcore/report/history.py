@@ -56,8 +56,8 @@ def _section(title: str, body: Body, target: str | None, places: Mapping[Any, in
     lead = "Batches are numbered in the order of their appends."
     if scores:
         lead += (
-            " Each is scored by the model from before it. Dotted lines are what a right model would "
-            "give, and a shaded batch passed the job's limit."
+            " Each is scored by the model from before it. Dotted lines are what a right model "
+            "would give, and a shaded batch passed the job's limit."
         )
     if estimated := sum(bool(one.get("estimated")) for one in scores):
         lead += (

@@ -1,7 +1,7 @@
 """How far a change of coefficients can move the fitted values of some rows.
 
 Write a row as ``u = [1, x - origin]``, and a change of the fit as the vector gamma for which the
-fitted value moves by ``u . gamma``. For any positive definite M, the Cauchy-Schwarz inequality says::
+fitted value moves by ``u . gamma``. For any positive definite M, by Cauchy and Schwarz::
 
     |u . gamma|  <=  sqrt(u' M^-1 u) * sqrt(gamma' M gamma)  =  length * reach
 

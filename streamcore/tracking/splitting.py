@@ -11,7 +11,7 @@ from streamcore.linalg.model_matrix import ModelMatrix
 from streamcore.linalg.rows import Floats
 from streamcore.linalg.systematic import uniform_sequence
 from streamcore.one_read.splitting import Drawn
-from streamcore.regression.formulation import lower_median, spaced
+from streamcore.regression.formulation import spaced, typical_spread
 from streamcore.regression.loss import Loss
 from streamcore.regression.quantiles import quantile_of
 from streamcore.tracking.metric import Metric, summed
@@ -27,6 +27,8 @@ _FEWEST, _SHORT_TABLE, _FEWEST_DRAWN = 1_000, 4_000, 400
 _FEWEST_IN_SEGMENT, _FEWEST_IN_RING, _RINGS = 20, 1_000, 5
 # Rows that lie on the fit are all kept, up to this share.
 _MOST_TIED = 0.25
+# A row lies on the fit, as far as a solver can tell, within this share of the target's spread.
+_TIE = 1e-10
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -136,7 +138,8 @@ def _split(
     drawn, count = held.drawn, metric.tally.count
     residuals = held.targets[target] - metric.fitted(held.features, centre)
     distances, weights = np.abs(residuals) / held.lengths, drawn.rows.weights / drawn.probability
-    radii = _radii(distances, size, _tie(held.targets[target], metric.rounding(centre)), count)
+    tie = 64 * metric.rounding(centre) + _TIE * (typical_spread(held.targets[target]) or 1.0)
+    radii = _radii(distances, size, tie, count)
     outside = np.zeros(2 + len(metric.features))
     if wider:
         # By the triangle inequality, its summed rows are at least this far from the new centre.
@@ -162,12 +165,6 @@ def _split(
         [Ring.of(Drawn(drawn.rows.take(m), drawn.probability[m])) for m in members],
         Ring.of(join_drawn([sample, wider.sample.load()]) if wider else sample),
     )
-
-
-def _tie(target: Floats, rounding: float) -> float:
-    """Return the distance within which a row lies on the fit, as far as a solver can tell."""
-    sizes = np.abs(spaced(target) - lower_median(spaced(target)))
-    return 64 * rounding + 1e-10 * (lower_median(sizes[sizes > 0]) if sizes.any() else 1.0)
 
 
 def _radii(distances: Floats, size: int, tie: float, count: int) -> Floats:

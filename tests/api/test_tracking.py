@@ -1,6 +1,5 @@
 """A tracked fit is the optimum of all its rows, and reads only those that it must."""
 
-import os
 import pickle
 import warnings
 from pathlib import Path
@@ -71,7 +70,7 @@ def test_appends_drops_and_replacements_are_fitted_from_the_new_rows_alone(store
     assert found[1].loss == pytest.approx(highs_loss(with_dummies(rows), rows.y.to_numpy(), 0.9))
     residuals = rows.y - found[1].predict(rows)
     assert found[1].loss == pytest.approx(np.sum(residuals * (0.9 - (residuals < 0))), 1e-12)
-    sources = sum(os.path.getsize(f"{number}.parquet") for number in (0, 2, 3))
+    sources = sum(Path(f"{number}.parquet").stat().st_size for number in (0, 2, 3))
     assert store.info().tracked[0].bytes < 2 * 0.11 * sources
 
 
@@ -133,7 +132,7 @@ def test_only_the_batches_that_the_fit_has_left_are_read_again(store):
 
 def test_without_old_sources_it_stays_exact_and_then_gives_the_cause(cli, store):
     tracked(store, quantile=0.5)
-    os.rename("0.parquet", "away")
+    Path("0.parquet").rename("away")
     add(store, "1.parquet", day(1))
     assert streamcore.fit(store, "y", quantile=0.5, track=True, standard_errors=True).exact
     add(store, "2.parquet", day(2, shift=1.0))
@@ -144,7 +143,7 @@ def test_without_old_sources_it_stays_exact_and_then_gives_the_cause(cli, store)
         pd.concat([day(0, 3 * ROWS), day(1), day(2, shift=1)]),
     )
     assert (best.exact, best.loss_on) == (False, "sample")
-    os.rename("away", "0.parquet")
+    Path("away").rename("0.parquet")
     with pytest.warns(StreamcoreWarning, match=AGAIN):
         least = tracked(store, quantile=0.5).loss
     assert least < streamcore.score(best, rows).loss < 1.001 * least
@@ -154,7 +153,7 @@ def test_without_old_sources_it_stays_exact_and_then_gives_the_cause(cli, store)
 def test_a_batch_that_was_never_read_and_has_gone_is_stood_for_by_its_coreset(store, options):
     add(store, "1.parquet", day(1))
     least = streamcore.fit(store, "y", exact=True, **options).loss
-    os.remove("0.parquet")
+    Path("0.parquet").unlink()
     with pytest.warns(StreamcoreWarning) as caught:
         found = streamcore.fit(store, "y", track=True, **options)
     assert any(

@@ -17,7 +17,7 @@ from streamcore.store.append.transaction import Transaction
 from tests.store import processes
 from tests.store.files import csv_file
 from tests.store.processes import SOAK
-from tests.tables import contents, matrix, parquet
+from tests.tables import contents, highs_loss, matrix, parquet
 
 JOB = """
 store = "s"
@@ -32,6 +32,11 @@ workers = 1
 target = "x3"
 p = 2
 out = "out/m.json"
+[[fit]]
+target = "x3"
+quantile = 0.7
+exact = true
+out = "out/q.json"
 [[export]]
 out = "out/core.{}"
 [monitoring]
@@ -87,7 +92,7 @@ class Project:
             csv_file(path, matrix(20, seed=next(self.seeds)))
 
     def kill_a_run(self):
-        step = self.rng.randrange(self.rng.choice([30, 60, 130]))
+        step = self.rng.randrange(self.rng.choice([30, 80, 220]))
         process = processes.start(processes.kill_at_change, step, f"run {self.folder}/job.toml")
         process.join()
         assert process.exitcode in (0, -signal.SIGKILL)
@@ -106,6 +111,9 @@ class Project:
         expected = np.linalg.lstsq(np.c_[np.ones(len(rows)), rows[:, :3]], rows[:, 3])[0]
         model = streamcore.load_model(self.folder / "out/m.json")
         np.testing.assert_allclose(list(model.coefficients.values()), expected, atol=1e-9)
+        tracked = streamcore.load_model(self.folder / "out/q.json")
+        assert tracked.exact and len(store.info().tracked) == 1
+        assert tracked.loss == pytest.approx(highs_loss(rows[:, :3], rows[:, 3], 0.7), 1e-7)
         assert store.check().ok and not store.gc(10**6, 0, dry_run=True).freed_files
         assert not self.retains or sum(not line.freed for line in store.log()) == 1
 

@@ -28,7 +28,7 @@ class Sidecar:
     """The newest record of a name. Its `number` is 0 if there is none.
 
     The `body` is empty if it is absent or has a `problem`. It lists its objects in two places:
-    under ``batches``, by each batch's detail; and under ``objects``, those that rest on all of them.
+    under ``batches``, by each batch's detail; and under ``objects``, those that rest on all.
     """
 
     name: str

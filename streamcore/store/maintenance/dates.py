@@ -84,8 +84,8 @@ def require_dates(found: Iterable[Dates], columns: Sequence[str]) -> None:
     """Refuse to count days by plain numbers."""
     if not all(one.is_date for one in found):
         raise InputError(
-            f"{listing(columns)} holds plain numbers, so days cannot be counted by it. Give a number "
-            "of batches, or name a column of dates."
+            f"{listing(columns)} holds plain numbers, so days cannot be counted by it. Give a "
+            "number of batches, or name a column of dates."
         )
 
 

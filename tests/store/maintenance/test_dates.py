@@ -1,0 +1,104 @@
+"""A window that follows dates, whatever the order in which the files came."""
+
+from datetime import date, timedelta
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import streamcore
+from streamcore import InputError, Store, StreamcoreWarning
+from tests.tables import contents
+
+DAYS = [date(2024, 6, 1), date(2024, 6, 2), date(2024, 6, 4), date(2024, 1, 15), date(2024, 6, 3)]
+FORMS = {
+    "dates": lambda day: {"day": pd.Timestamp(day) + pd.Timedelta(hours=5)},
+    "text": lambda day: {"day": day.isoformat()},
+    "digits": lambda day: {"day": int(f"{day:%Y%m%d}")},
+    "parts": lambda day: {"year": day.year, "month": day.month, "day": day.day},
+}
+
+
+def rows_of(day, /, **columns):
+    rng = np.random.default_rng(day.toordinal())
+    return pd.DataFrame({"x": rng.normal(size=50), "y": rng.normal(size=50), **columns})
+
+
+def store_of(form, suffix="parquet", **settings):
+    store = Store.create("s", **settings)
+    for day in DAYS:
+        name = f"{day}.{suffix}"
+        if form == "partition":
+            Path(f"in/day={day}").mkdir(parents=True)
+            name = f"in/day={day}/{name}"
+        frame = rows_of(day, **FORMS.get(form, lambda _: {})(day))
+        frame.to_csv(name, index=False) if suffix == "csv" else frame.to_parquet(name)
+        store.append(name, batch=str(day))
+    return store
+
+
+def days_of(store, **window):
+    batches = store.coreset(**window)._provenance.batches
+    return [int(batch.name[-2:]) for batch in batches]
+
+
+@pytest.mark.parametrize("form", [*FORMS, "partition"])
+@pytest.mark.parametrize("suffix", ["parquet", "csv"])
+def test_a_late_january_file_evicts_no_day_of_june(form, suffix):
+    store = store_of(form, suffix, columns=["x", "y"])
+    column, before = ["year", "month", "day"] if form == "parts" else "day", contents("s")
+    assert days_of(store, last=3) == [4, 15, 3]
+    assert days_of(store, last=3, date_column=column) == [2, 4, 3]
+    assert days_of(store, days=2, date_column=column) == [4, 3]
+    assert contents("s") == before
+    assert store.drop(keep_days=30, date_column=column).dropped == ["2024-01-15"]
+    for day in DAYS if form != "partition" else ():
+        Path(f"{day}.{suffix}").unlink()
+    assert store.drop(keep_last=2, date_column=column).dropped == ["2024-06-01", "2024-06-02"]
+
+
+def test_the_command_line_fits_the_same_rows_as_a_list_of_the_days(cli):
+    store_of("dates")
+    found = cli.json("fit s --target y --features x --last 2 --date-column day --track")
+    rows = pd.concat(map(rows_of, [DAYS[2], DAYS[4]]))
+    assert found["fits"][0]["loss"] == pytest.approx(streamcore.fit(rows, "y").loss)
+    assert cli.json("info s")["tracked"][0]["window"] == {"last": 2, "date_column": ["day"]}
+    assert cli.json("drop s --keep-last 4 --date-column day")["dropped"] == ["2024-01-15"]
+
+
+def test_a_column_of_the_store_gives_dates_when_the_sources_have_gone():
+    store = store_of("dates")
+    for day in DAYS:
+        Path(f"{day}.parquet").unlink()
+    assert days_of(store, days=2, date_column="day") == [4, 3]
+
+
+def test_a_mistyped_date_or_a_batch_with_none_evicts_nothing():
+    store, today = store_of("dates", columns=["x", "y"]), date.today()
+    typo = rows_of(date(2024, 6, 5), day=pd.Timestamp(2024, 6, 5))
+    typo.loc[0, "day"] = pd.Timestamp(today)
+    future = rows_of(today, day=pd.Timestamp(today + timedelta(3650)))
+    for name, frame in {
+        "typo": typo,
+        "future": future,
+        "none": rows_of(date(2020, 1, 1), day=None),
+    }.items():
+        frame.to_parquet(f"{name}.parquet")
+        store.append(f"{name}.parquet")
+    with pytest.warns(StreamcoreWarning, match="'none.parquet' has no 'day'"):
+        assert store.drop(keep_days=30, date_column="day").dropped == ["2024-01-15"]
+
+
+@pytest.mark.parametrize(
+    ("window", "words"),
+    [
+        ({"days": 2, "date_column": "x"}, "plain numbers"),
+        ({"last": 2, "date_column": "dya"}, "Did you mean 'day'"),
+        ({"last": 2, "date_column": ["x", "y"]}, "not a year, a month"),
+        ({"date_column": "day"}, "give its length"),
+    ],
+)
+def test_a_column_that_holds_no_dates_is_refused(window, words):
+    with pytest.raises(InputError, match=words):
+        store_of("text").coreset(**window)
