@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 
 from streamcore.api.exact import Optima, find_optima
 from streamcore.api.tracked_rows import TrackedRows, source_rows
@@ -11,7 +12,7 @@ from streamcore.regression.loss import Loss
 from streamcore.regression.problem import Problem
 from streamcore.store.format.records import Batch
 from streamcore.tracking.programs import BandedFit, Outcome
-from streamcore.tracking.reading import Reduction, source_bytes
+from streamcore.tracking.reading import Reduction
 from streamcore.tracking.segments import Segment
 from streamcore.tracking.splitting import Sizing, split_segment
 from streamcore.tracking.union import Answer, Union, slopes_of
@@ -19,7 +20,7 @@ from streamcore.tracking.union import Answer, Union, slopes_of
 # After the new rows, the most reads of batches that a fit has left.
 _READS = 2
 # With those, a batch is read again if the fit takes up this share of its radius.
-_NEARLY_LEFT = 0.85
+_NEARLY_LEFT = 0.75
 # The most that a band holds of its segment while the fit is not yet known.
 _WIDEST_SHARE = 0.5
 
@@ -73,19 +74,17 @@ class TrackedQuantiles:
         rows = self._rows
         sizing = Sizing(sum(state.rows for _, state in rows.states), rank)
         split = partial(_split, self._question.fits, answers, sizing)
-        due = [
-            (segment, source_bytes(batch))
-            for batch, state in rows.states
-            for segment in state.segments
-            if not state.is_coreset and (segment.rows is not None or segment in self._wide)
-        ]
-        done = dict(
-            zip((one for one, _ in due), parallel_map(lambda p: split(*p), due), strict=True)
-        )
-        for batch, state in rows.states:
-            if any(segment in done for segment in state.segments):
-                segments = [done.get(segment, segment) for segment in state.segments]
-                rows.state.batches[batch.detail] = state.with_segments(segments)
+
+        def is_due(segment: Segment) -> bool:
+            return segment.rows is not None or segment in self._wide
+
+        due = [(b, s) for b, s in rows.states if not s.is_coreset and any(map(is_due, s.segments))]
+        sizes = [rows.reader.source_bytes(batch) for batch, _ in due]
+        work = [(one, size) for (_, s), size in zip(due, sizes, strict=True) for one in s.segments]
+        done = iter(parallel_map(lambda pair: split(*pair), work))
+        for batch, state in due:
+            segments = list(islice(done, len(state.segments)))
+            rows.state.batches[batch.detail] = state.with_segments(segments)
 
     def start_over(self, answers: Sequence[Answer], rank: int) -> None:
         """Read every batch, and store its band around some answers."""
@@ -106,7 +105,7 @@ class TrackedQuantiles:
         answers: Sequence[Answer],
         before: Sequence[Outcome],
     ) -> list[Outcome]:
-        """Solve the fits that are not yet proved, two at a time, since each holds its own rings."""
+        """Solve the fits that are not yet proved, two at a time if few rows are held."""
         changed, tol = self._changed_share(union.metric.tally.count), self._rows.asked.tol
 
         def solve(place: int) -> Outcome:
@@ -114,8 +113,8 @@ class TrackedQuantiles:
                 return before[place]
             return fits[place].solve(union.coefficients(answers[place]), changed, tol)
 
-        places = range(len(fits))
-        return [one for j in places[::2] for one in parallel_map(solve, places[j : j + 2])]
+        places, step = range(len(fits)), 1 + (self._rows.held_rows < self._question.most // 3)
+        return [one for j in places[::step] for one in parallel_map(solve, places[j : j + step])]
 
     def _fits(self, union: Union, problems: Sequence[Problem]) -> list[BandedFit]:
         room = max(self._question.most - self._rows.held_rows // 2, self._question.most // 2)

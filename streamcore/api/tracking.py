@@ -154,7 +154,7 @@ class _Tracker:
         rows.read(rows.new, Reduction(_without_rows, 1e-3))
         optima = find_optima(rows.fitter())
         if rows.has_coresets:
-            optima.solutions = [replace(one, gap=1.0) for one in optima.found]
+            optima.solutions = [replace(one, gap=1.0, is_measured=False) for one in optima.found]
         for batch, state in rows.states:
             if any(segment.rows is not None for segment in state.segments):
                 segments = [_without_rows(segment, 0) for segment in state.segments]

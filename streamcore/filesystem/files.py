@@ -75,6 +75,12 @@ def stamp(location: str) -> str | None:
     return f"{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
 
 
+def size_in_stamp(token: str | None) -> int:
+    """Return the bytes that the stamp of a single file starts with, or 0 for any other."""
+    size = (token or "").partition(":")
+    return int(size[0]) if size[1] and size[0].isdigit() else 0
+
+
 @contextmanager
 def cached_listing(location: str | None) -> Iterator[None]:
     """Answer for everything under an S3 folder from one listing, in place of a request each."""

@@ -69,7 +69,7 @@ _CURES = {
 
 @dataclass(frozen=True)
 class Output:
-    """A model, an export, predictions or a report: the task that makes it, its arguments, and its file."""
+    """A model or another file: the task that makes it, its arguments, and its file."""
 
     task: str
     arguments: dict[str, Any]

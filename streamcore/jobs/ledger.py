@@ -54,7 +54,7 @@ class Ledger:
         self.body = self._or_blank(sidecars.read_sidecar(backend, self._name).body)
 
     def entry(self, batch: str, sums: Any, earlier: Sequence[Entry] | None = None) -> Entry:
-        """Describe the sums of a batch, and judge them beside the recorded or some other entries."""
+        """Describe a batch's sums, and judge them beside the recorded or some other entries."""
         found = self.scorer.describe(sums)
         # The loss of a perfect fit is only rounding, whose changes mean nothing.
         losses = [

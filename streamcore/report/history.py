@@ -27,6 +27,7 @@ def history_sections(head: Snapshot) -> list[Section]:
     ]
     scoring = {body["job"] for body in ledgers}
     records = [(without_folders([body["output"]])[0], body) for body in ledgers]
+    records.sort(key=lambda record: record[0])
     for one in sidecars.read_sidecars(head.backend, sidecars.FIT):
         if one.body and scoring.isdisjoint(one.body["owners"]):
             records.append((f"Tracked {one.name}", {"fits": one.body["trace"]["fits"], **one.body}))

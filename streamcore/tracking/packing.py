@@ -106,9 +106,9 @@ def get_segment(name: str, get: Get) -> Segment:
 
 
 def moments_bytes(segment: Segment) -> int:
-    """Estimate the bytes of a segment without its rows."""
+    """Estimate the bytes of a segment without its rows, and of its lines in the sidecar."""
     width = len(segment.tally.labels)
-    return 4 * width**2 * (1 + bool(segment.squares)) + 60 * width + 700
+    return 4 * width**2 * (1 + bool(segment.squares)) + 60 * width + 1_200
 
 
 def bytes_per_row(drawn: Drawn, metric: Metric, size: int) -> float:

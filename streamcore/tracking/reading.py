@@ -1,10 +1,11 @@
 """Read some batches of a store as segments, in flat memory."""
 
-import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
+from pathlib import Path
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from streamcore.design.row_map import RowMap
 from streamcore.design.rows import Rows, join_rows
 from streamcore.errors import InputError
 from streamcore.execution.passes import Passes
+from streamcore.filesystem.files import size_in_stamp
 from streamcore.linalg.aggregation import Aggregation
 from streamcore.linalg.threads import parallel_map
 from streamcore.memory import OverMemoryError
@@ -20,7 +22,7 @@ from streamcore.one_read.reading import Question
 from streamcore.one_read.tally import Tally
 from streamcore.sources.leaf import Leaf
 from streamcore.sources.source import Source
-from streamcore.store.format.records import Batch
+from streamcore.store.format.records import Batch, Origin
 from streamcore.store.format.rereading import reread
 from streamcore.store.format.snapshot import Snapshot
 from streamcore.tracking.metric import Metric
@@ -119,6 +121,12 @@ class BatchReader:
         each = (self.read([batch], question, reduction) for batch in batches)
         return {detail: state for found in each for detail, state in found.items()}
 
+    def source_bytes(self, batch: Batch) -> float:
+        """Return the bytes that a row takes in a batch's files, or infinity if it is unknown."""
+        origins = self._head.relocate(batch).origins
+        rows = sum(origin.stop for origin in origins)
+        return sum(map(_size, origins)) / rows if rows else np.inf
+
     def coreset(self, batch: Batch, question: Question) -> BatchState:
         """Let a batch's coreset stand for its rows. It is exact if it holds all that are usable."""
         head, columns, segments = self._head, question.columns, []
@@ -144,7 +152,7 @@ class BatchReader:
         owners = [
             batch for batch in batches for _ in range(self._sources[batch.detail].leaves or 0)
         ]
-        sizes = {batch.detail: source_bytes(batch) for batch in batches}
+        sizes = {batch.detail: self.source_bytes(batch) for batch in batches}
         are_short = plan.leaf_rows < _SHORTEST_LEAF
         segmenter = _Segmenter(
             question, reduction.reduce, [sizes[b.detail] for b in owners], are_short
@@ -178,11 +186,16 @@ class BatchReader:
         }
 
 
-def source_bytes(batch: Batch) -> float:
-    """Return the bytes that a row takes in a batch's files, or infinity if that is not known."""
-    sizes = [re.match(r"(\d+):", origin.stamp or "") for origin in batch.origins]
-    rows = sum(origin.stop for origin in batch.origins)
-    return sum(int(size[1]) for size in sizes if size) / rows if rows and all(sizes) else np.inf
+def _size(origin: Origin) -> float:
+    """An array's stamp does not have its size, so its folder is measured if it is near."""
+    if size := size_in_stamp(origin.stamp):
+        return size
+    with suppress(OSError):
+        if origin.location and Path(origin.location).is_dir():
+            return sum(
+                path.stat().st_size for path in Path(origin.location).rglob("*") if path.is_file()
+            )
+    return np.inf
 
 
 def _runs(leaves: _Leaves, owners: Sequence[Batch]) -> Iterator[tuple[int, list[Rows]]]:

@@ -18,13 +18,13 @@ from streamcore.tracking.metric import Metric, summed
 from streamcore.tracking.packing import bytes_per_row, moments_bytes
 from streamcore.tracking.segments import Band, Ring, Segment
 
-# The shares of the rows in a band and in its sample, and the share of their source's bytes that
-# both may take. Tuned on the flights, day by day.
-_BAND, _SAMPLE, _BYTES = 0.07, 0.007, 0.09
+# The shares of the rows in a band and in its sample. If the size of their source is known, they
+# take a share of its bytes instead, up to a larger band. Tuned on the flights, day by day.
+_BAND, _SAMPLE, _BYTES, _LARGEST_BAND = 0.07, 0.007, 0.092, 0.1
 # Over all segments: the fewest rows of a band; the most that a short table's may have, whatever
 # their bytes; and the fewest of a sample.
 _FEWEST, _SHORT_TABLE, _FEWEST_DRAWN = 1_000, 4_000, 400
-_FEWEST_IN_SEGMENT, _FEWEST_IN_RING, _RINGS = 20, 1_000, 5
+_FEWEST_IN_SEGMENT, _FEWEST_IN_RING, _RINGS = 20, 700, 6
 # Rows that lie on the fit are all kept, up to this share.
 _MOST_TIED = 0.25
 # A row lies on the fit, as far as a solver can tell, within this share of the target's spread.
@@ -53,7 +53,8 @@ class Sizing:
         """Return the size of a segment's band, given the rows that its source's bytes pay for."""
         needed = min(share_crossed(self.rank, self.rows, loss), _SHORT_TABLE / self.rows)
         least = max(needed, _FEWEST / self.rows, _BAND / 4, self.wide) * count
-        usual = min(_BAND * count, affordable - self.sample(count))
+        usual = min(_LARGEST_BAND * count, affordable - self.sample(count))
+        usual = _BAND * count if affordable == np.inf else usual
         return ceil(max(least, usual, _FEWEST_IN_SEGMENT))
 
     def sample(self, count: int) -> int:
@@ -62,8 +63,8 @@ class Sizing:
 
     @staticmethod
     def usual_share() -> float:
-        """Return the share of a long table's rows that one fit keeps."""
-        return _BAND + _SAMPLE
+        """Return the most of a long table's rows that one fit keeps, as a share."""
+        return _LARGEST_BAND + _SAMPLE
 
 
 def split_segment(

@@ -327,3 +327,18 @@ def test_an_interrupted_build_frees_the_worker_that_reads_a_long_file(client, mo
         for worker in client.nthreads():
             client.submit(int, workers=[worker], pure=False).result(60)
     assert len(objects("s")) < 150
+
+
+@pytest.mark.filterwarnings("ignore:The fit has moved")
+def test_workers_split_the_leaves_of_a_tracked_fit_and_score_them(client, hold_at_most):
+    hold_at_most(15_000, 4)
+    found = []
+    for name, where in (("here", {}), ("there", {"scheduler": client})):
+        store = Store.create(name, size=100, leaf_rows=20_000)
+        for number, shift in enumerate((0, 1)):
+            store.append(parquet(f"{name}{number}.parquet", matrix(30_000, seed=number) + shift))
+            fit = streamcore.fit(store, "x3", quantile=0.7, track=True, **where)
+        scores = streamcore.score(fit, store, **where)
+        assert fit.exact and scores.loss == pytest.approx(fit.loss, 1e-11)
+        found.append((fit.coefficients, fit.rows_read, store.info().tracked[0].bytes, scores.fits))
+    assert found[0] == found[1]

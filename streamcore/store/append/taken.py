@@ -6,6 +6,7 @@ from bisect import bisect_left, insort
 from collections import defaultdict
 from collections.abc import Iterable
 
+from streamcore.filesystem.files import size_in_stamp
 from streamcore.sources.reader import Reader
 from streamcore.store.append.fingerprints import IngestedRange
 from streamcore.store.format.records import Batch
@@ -40,7 +41,7 @@ class TakenRows:
             if batch.node and origin.stop:
                 self._by_name[_name(location)].append(location)
                 insort(self._by_rows, (origin.stop, location))
-                if size := _bytes(origin.stamp):
+                if size := size_in_stamp(origin.stamp):
                     insort(self._by_bytes, (size, location))
                     self._by_stamp[_written(origin.stamp)].append(IngestedRange(batch, number))
 
@@ -86,7 +87,7 @@ class TakenRows:
     def _lengths(self, reader: Reader) -> tuple[list[tuple[int, str]], int]:
         """Return the sorted lengths of the live files and that of this one, in rows or bytes."""
         if reader.rows is None and self._by_bytes:
-            return self._by_bytes, _bytes(reader.stamp(0, None))
+            return self._by_bytes, size_in_stamp(reader.stamp(0, None))
         return self._by_rows, reader.rows or 0
 
 
@@ -97,9 +98,3 @@ def _name(location: str) -> str:
 def _written(stamp: str | None) -> str:
     """Return a stamp without its time of change, which a rename sets."""
     return ":".join((stamp or "").split(":")[:2])
-
-
-def _bytes(stamp: str | None) -> int:
-    """The stamp of a single file starts with its size."""
-    size = re.match(r"(\d+):", stamp or "")
-    return int(size[1]) if size else 0

@@ -172,3 +172,18 @@ def test_a_large_object_goes_up_in_parts_and_a_commit_never_does(server, bucket,
     assert bucket.client.get_object(Bucket=bucket.name, Key="s/a")["Body"].read() == data
     assert backend.create("b", data) and not backend.create("b", data[::-1])
     assert backend.read("b") == data
+
+
+def test_a_job_tracks_a_fit_and_scores_its_batches_in_a_store_on_s3(bucket):
+    Path("job.toml").write_text(
+        f'store = "{bucket.url}/s"\nsources = "{bucket.url}/*.parquet"\n[build]\nsize = 40\n'
+        '[[fit]]\ntarget = "x3"\nexact = true\nout = "m.json"'
+    )
+    for number in range(2):
+        bucket.upload(parquet(f"{number}.parquet", matrix(9000, seed=number)))
+        done = streamcore.run("job.toml")
+    assert done.fits["m.json"] == {"exact": True, "rows_read": 9000, "notes": []}
+    assert [one["status"] for one in done.scores] == ["ok"]
+    store = Store.open(f"{bucket.url}/s")
+    assert store.check().ok and len(store.untrack()) == 1
+    assert not store.gc(10, dry_run=True).freed_files
