@@ -22,6 +22,7 @@ from streamcore.store.format.snapshot import Snapshot
 Entry = dict[str, Any]
 
 OK, UNUSUAL, HELD, ACCEPTED = "ok", "unusual", "held", "accepted"
+COUNTS = ("rows", "skipped_rows", "unseen_rows")
 # After so many batches in a row have been accepted, the scale is learned from those on.
 _NEW_NORMAL = 3
 # A pending entry whose batch has not been committed in this time never will be.
@@ -61,7 +62,7 @@ class Ledger:
             0.0 if fit["on"] == 1 else fit["mean_loss"] and min(fit["mean_loss"], _LARGEST)
             for fit in found["fits"]
         ]
-        entry = {key: found[key] for key in ("rows", "skipped_rows", "unseen_rows")} | {
+        entry = {key: found[key] for key in COUNTS} | {
             "batch": batch,
             "mean_loss": _rounded(losses),
             "below": _rounded([fit["below"] for fit in found["fits"]]),

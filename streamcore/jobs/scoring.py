@@ -11,10 +11,9 @@ from streamcore.display import figure, fit_title
 from streamcore.errors import InputError, StreamcoreError, warn
 from streamcore.execution.passes import Passes
 from streamcore.execution.runtime import Runtime
-from streamcore.filesystem import files
 from streamcore.jobs.definition import HOLD, OFF, Job
 from streamcore.jobs.deviation import REMEMBERED
-from streamcore.jobs.ledger import ACCEPTED, HELD, OK, UNUSUAL, Entry, Ledger
+from streamcore.jobs.ledger import ACCEPTED, COUNTS, HELD, OK, UNUSUAL, Entry, Ledger
 from streamcore.models.loading import load_model
 from streamcore.models.regression import Regression
 from streamcore.models.scoring import Scorer, can_score
@@ -62,27 +61,17 @@ class Scoring:
         self, head: Snapshot, name: str, source: Source, read: Callable[[], Batch | None]
     ) -> Batch | None:
         """Score the new rows of a source, and then have them read, unless they are held back."""
-        job, stamp = self._job, files.stamp(source.parts[0].reader.location or "")
-        stamp = stamp if files.is_file(source.parts[0].reader.location or "") else None
-        stamps = [stamp or part.reader.stamp(part.start, part.stop) for part in source.parts]
-        scored, problems = list[tuple[Ledger, Entry]](), []
+        job, scored, problems = self._job, list[tuple[Ledger, Entry]](), []
         for ledger in self._ledgers_before(head):
-            waiting = ledger.body["held"].get(name)
-            if waiting and waiting["stamps"] == stamps and waiting["fits"] == ledger.scorer.fits:
-                scored.append((ledger, waiting))
-                continue
             try:
-                entry = ledger.entry(name, self._measure(ledger, head, name, source))
-                scored.append((ledger, entry | {"stamps": stamps, "fits": ledger.scorer.fits}))
+                scored.append((ledger, self._score(ledger, head, name, source)))
             except InputError as error:
                 problems.append(f"{name} has no score by {ledger.output}: {error}")
-        unusual = [pair for pair in scored if (pair[1]["deviation"] or 0) > job.limit]
+        unusual = [(ledger, entry) for ledger, entry in scored if self._is_unusual(entry)]
         if unusual and job.action == HOLD and name not in self._accepted:
             for ledger, entry in () if self._dry_run else unusual:
-                ledger.hold(name, entry)
-            self._held[name] = [
-                _report(ledger, entry | {"status": HELD}) for ledger, entry in scored
-            ]
+                ledger.hold(name, entry | {"stamps": _stamps(source), "fits": ledger.scorer.fits})
+            self._held[name] = [_report(ledger, e | {"status": HELD}) for ledger, e in scored]
             accept = f"streamcore run {shlex.quote(job.path.name)} --accept {shlex.quote(name)}"
             raise InputError(
                 f"{name} is held back: {self._reason(*unusual[0])} Correct it or, if it is right, "
@@ -92,14 +81,12 @@ class Scoring:
         for problem in problems if batch else ():
             warn(problem)
         for ledger, entry in scored:
-            status = OK
-            if (entry["deviation"] or 0) > job.limit:
-                status = ACCEPTED if name in self._accepted else UNUSUAL
-            kept = {key: value for key, value in entry.items() if key not in ("stamps", "fits")}
+            beyond = ACCEPTED if name in self._accepted else UNUSUAL
+            entry["status"] = beyond if self._is_unusual(entry) else OK
             if self._dry_run:
-                self._reports.append(_report(ledger, kept | {"status": status}))
+                self._reports.append(_report(ledger, entry))
             elif batch:
-                ledger.add(name, kept | {"status": status}, batch.detail)
+                ledger.add(name, entry, batch.detail)
         return batch
 
     def report_new(self, head: Snapshot) -> None:
@@ -147,6 +134,28 @@ class Scoring:
                     )
         return found
 
+    def _score(self, ledger: Ledger, head: Snapshot, name: str, source: Source) -> Entry:
+        """A held source keeps its score while it is unchanged, whatever becomes of the model.
+
+        One that has changed is judged first by the rows that were held, which later ones would
+        otherwise dilute.
+        """
+        waiting = dict(ledger.body["held"].get(name, {}))
+        if waiting.pop("fits", None) == ledger.scorer.fits:
+            if waiting.pop("stamps") == _stamps(source):
+                return waiting
+            part, rows = source.parts[0], sum(waiting[key] for key in COUNTS)
+            with suppress(InputError):
+                held = replace(source, parts=[replace(part, stop=part.start + rows)])
+                if part.stop is None or part.start + rows < part.stop:
+                    entry = ledger.entry(name, self._measure(ledger, head, name, held))
+                    if self._is_unusual(entry):
+                        return entry
+        return ledger.entry(name, self._measure(ledger, head, name, source))
+
+    def _is_unusual(self, entry: Entry) -> bool:
+        return bool((entry["deviation"] or 0) > self._job.limit)
+
     def _measure(self, ledger: Ledger, head: Snapshot, name: str, source: Source) -> Any:
         """A run that loses a race decides again, and does not read again."""
         key = (ledger, name, *((part.start, part.stop) for part in source.parts))
@@ -177,8 +186,7 @@ class Scoring:
         every = [*(one for one in entries if one["detail"] in known), *found]
         for place, entry in enumerate(found if len(every) > _FEWEST_OTHERS else ()):
             entry = ledger.judge(entry, [one for one in every if one["detail"] != entry["detail"]])
-            is_unusual = (entry["deviation"] or 0) > self._job.limit
-            found[place] = entry | {"status": UNUSUAL if is_unusual else OK}
+            found[place] = entry | {"status": UNUSUAL if self._is_unusual(entry) else OK}
         return found
 
     def _tell(self, ledger: Ledger, entry: Entry) -> None:
@@ -195,11 +203,15 @@ class Scoring:
         )
 
 
+def _stamps(source: Source) -> list[str | None]:
+    return [part.reader.stamp(part.start, part.stop) for part in source.parts]
+
+
 def _report(ledger: Ledger, entry: Entry) -> dict[str, Any]:
     """Return an entry as the log has it."""
     fits = zip(ledger.scorer.fits, entry["mean_loss"], entry["below"], strict=True)
     intervals = zip(ledger.body["intervals"], entry["coverage"], strict=True)
-    plain = ("rows", "skipped_rows", "unseen_rows", "deviation", "loss_ratio", "status")
+    plain = (*COUNTS, "deviation", "loss_ratio", "status")
     return {
         "batch": entry["batch"],
         "model": ledger.output,

@@ -157,6 +157,14 @@ def test_a_held_batch_waits_until_it_is_accepted_or_corrected(cli):
     assert [one["status"] for one in done.scores] == ["accepted", "ok"]
 
 
+def test_good_rows_after_held_ones_do_not_dilute_them():
+    job(TOP, BUILD, HOLD, FIT, days=2)
+    bad = arrive(2, scale=60)[:100].assign(day=0)
+    for rows in (bad, pd.concat([bad, arrive(3, folder="other").assign(day=0)])):
+        rows.to_parquet("in/2.parquet")
+        assert streamcore.run("job.toml").held == ["in/2.parquet"]
+
+
 def test_three_accepted_batches_make_a_new_normal():
     job(TOP, BUILD, HOLD, FIT, days=8)
     for number in range(8, 11):
