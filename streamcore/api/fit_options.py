@@ -115,7 +115,8 @@ class FitOptions:
         if self.track and not self.exact:
             raise InputError("track cannot go with --no-exact: it keeps an exact fit current.")
         if self.exact and self.solver == "two-stage":
-            raise InputError("exact cannot go with the solver two-stage, which fits a sample.")
+            name = "track" if self.track else "exact"
+            raise InputError(f"{name} cannot go with the solver two-stage, which fits a sample.")
         if not self.standard_errors:
             return
         if self.exact is False:

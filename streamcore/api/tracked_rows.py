@@ -74,7 +74,7 @@ class TrackedRows:
     def cause(self) -> str:
         """Why some batches could not be read, or nothing."""
         reasons = list(self.reader.gone.values())
-        more = f" The same holds for {len(reasons) - 1:,} more batches." * (len(reasons) > 1)
+        more = f" In all, {len(reasons):,} batches cannot be read." * (len(reasons) > 1)
         return reasons[0] + more if reasons else ""
 
     def ordered_labels(self, labels: Iterable[Label]) -> tuple[Label, ...]:

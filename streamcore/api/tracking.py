@@ -245,11 +245,17 @@ class _Tracker:
 
     def _conclude(self, optima: Optima) -> Answered:
         """Refinement and some standard errors read all rows, and do without if those have gone."""
-        with optima.fitter.dataset.allowance().in_force():
+        dataset, asked = optima.fitter.dataset, self.rows.asked
+        before = dataset.passes.count
+        with dataset.allowance().in_force():
             try:
-                return conclude(optima, "" if optima.fitter.dataset.held else self.rows.cause)
+                answered = conclude(optima, "" if dataset.held else self.rows.cause)
             except RowsGoneError as error:
                 return conclude(optima, str(error))
+        of_errors = bool(asked.cluster or (asked.standard_errors and self.rows.p != 1))
+        if dataset.passes.count - before > of_errors:
+            self.facts["note"] = "its columns nearly cancel, so it is refined. Centre them"
+        return answered
 
 
 def _without_rows(segment: Segment, _: float) -> Segment:

@@ -21,7 +21,7 @@ from streamcore.store.format.snapshot import Snapshot
 
 Entry = dict[str, Any]
 
-OK, UNUSUAL, HELD, ACCEPTED = "ok", "unusual", "held", "accepted"
+OK, UNSCORED, UNUSUAL, HELD, ACCEPTED = "ok", "unscored", "unusual", "held", "accepted"
 COUNTS = ("rows", "skipped_rows", "unseen_rows")
 # After so many batches in a row have been accepted, the scale is learned from those on.
 _NEW_NORMAL = 3

@@ -13,7 +13,7 @@ from streamcore.execution.passes import Passes
 from streamcore.execution.runtime import Runtime
 from streamcore.jobs.definition import HOLD, OFF, Job
 from streamcore.jobs.deviation import REMEMBERED
-from streamcore.jobs.ledger import ACCEPTED, COUNTS, HELD, OK, UNUSUAL, Entry, Ledger
+from streamcore.jobs.ledger import ACCEPTED, COUNTS, HELD, OK, UNSCORED, UNUSUAL, Entry, Ledger
 from streamcore.models.loading import load_model
 from streamcore.models.regression import Regression
 from streamcore.models.scoring import Scorer, can_score
@@ -22,6 +22,7 @@ from streamcore.sources.source import Source
 from streamcore.sources.values import Values
 from streamcore.store.append.sidecars import Body
 from streamcore.store.backends.base import Backend
+from streamcore.store.format import sidecars
 from streamcore.store.format.records import Batch
 from streamcore.store.format.snapshot import Snapshot
 from streamcore.tree.forest import Stored
@@ -42,7 +43,7 @@ class Scoring:
     ) -> None:
         self._job, self._backend, self._runtime = job, backend, runtime
         self._accepted, self._dry_run = accepted, dry_run
-        self._sums: dict[object, Any] = {}
+        self._entries: dict[object, Entry] = {}
         self._held: dict[str, list[dict[str, Any]]] = {}
         self._reports: list[dict[str, Any]] = []
         self._before: list[Ledger] | None = None
@@ -68,21 +69,26 @@ class Scoring:
             except InputError as error:
                 problems.append(f"{name} has no score by {ledger.output}: {error}")
         unusual = [(ledger, entry) for ledger, entry in scored if self._is_unusual(entry)]
-        if unusual and job.action == HOLD and name not in self._accepted:
+        if job.action == HOLD and name not in self._accepted:
             for ledger, entry in () if self._dry_run else unusual:
                 ledger.hold(name, entry | {"stamps": _stamps(source), "fits": ledger.scorer.fits})
-            self._held[name] = [_report(ledger, e | {"status": HELD}) for ledger, e in scored]
-            accept = f"streamcore run {shlex.quote(job.path.name)} --accept {shlex.quote(name)}"
-            raise InputError(
-                f"{name} is held back: {self._reason(*unusual[0])} Correct it or, if it is right, "
-                f"take it in with `{accept}`."
-            )
+            lost = self._still_held(name, source, [ledger.output for ledger, _ in scored])
+            if unusual or lost:
+                self._held[name] = [_report(ledger, e | {"status": HELD}) for ledger, e in scored]
+                why = self._reason(*unusual[0]) if unusual else f"{lost} found it unusual."
+                accept = f"streamcore run {shlex.quote(job.path.name)} --accept {shlex.quote(name)}"
+                raise InputError(
+                    f"{name} is held back: {why} Correct it or, if it is right, take it in with "
+                    f"`{accept}`."
+                )
         batch = read()
         for problem in problems if batch else ():
             warn(problem)
         for ledger, entry in scored:
             beyond = ACCEPTED if name in self._accepted else UNUSUAL
-            entry["status"] = beyond if self._is_unusual(entry) else OK
+            entry["status"] = (
+                beyond if self._is_unusual(entry) else OK if entry["rows"] else UNSCORED
+            )
             if self._dry_run:
                 self._reports.append(_report(ledger, entry))
             elif batch:
@@ -135,35 +141,52 @@ class Scoring:
         return found
 
     def _score(self, ledger: Ledger, head: Snapshot, name: str, source: Source) -> Entry:
-        """A held source keeps its score while it is unchanged, whatever becomes of the model.
+        """Judge a held source first by the rows that were held, which later ones would dilute.
 
-        One that has changed is judged first by the rows that were held, which later ones would
-        otherwise dilute.
+        If it is unchanged, only a higher limit or a far better score lets it in.
         """
-        waiting = dict(ledger.body["held"].get(name, {}))
-        if waiting.pop("fits", None) == ledger.scorer.fits:
-            if waiting.pop("stamps") == _stamps(source):
-                return waiting
-            part, rows = source.parts[0], sum(waiting[key] for key in COUNTS)
+        waiting, part = ledger.body["held"].get(name), source.parts[0]
+        stop = waiting and part.start + sum(waiting[key] for key in COUNTS)
+        is_same = waiting and waiting["stamps"] == _stamps(source)
+        if waiting and not is_same and (part.stop is None or stop < part.stop):
             with suppress(InputError):
-                held = replace(source, parts=[replace(part, stop=part.start + rows)])
-                if part.stop is None or part.start + rows < part.stop:
-                    entry = ledger.entry(name, self._measure(ledger, head, name, held))
-                    if self._is_unusual(entry):
-                        return entry
-        return ledger.entry(name, self._measure(ledger, head, name, source))
+                held = replace(source, parts=[replace(part, stop=stop)])
+                if self._is_unusual(entry := self._measure(ledger, head, name, held)):
+                    return entry
+        entry = self._measure(ledger, head, name, source)
+        is_doubtful = self._job.limit / 2 < (entry["deviation"] or 0) <= self._job.limit
+        if is_same and is_doubtful and waiting["fits"] == ledger.scorer.fits:
+            return {key: waiting.get(key, own) for key, own in entry.items()}
+        return entry
 
     def _is_unusual(self, entry: Entry) -> bool:
         return bool((entry["deviation"] or 0) > self._job.limit)
 
-    def _measure(self, ledger: Ledger, head: Snapshot, name: str, source: Source) -> Any:
-        """A run that loses a race decides again, and does not read again."""
+    def _measure(self, ledger: Ledger, head: Snapshot, name: str, source: Source) -> Entry:
+        """Score some rows. If most have a level that the model never saw, guess its effect.
+
+        A run that loses a race decides again, and does not read again.
+        """
         key = (ledger, name, *((part.start, part.stop) for part in source.parts))
-        if key not in self._sums:
+        if key not in self._entries:
             plan = replace(head.plan, schema=source.schema)
             passes = Passes(lambda: [source], partial(estimate_pass, plan), self._runtime)
-            self._sums[key] = ledger.scorer.run(passes, source.schema).get("")
-        return self._sums[key]
+            entry = ledger.entry(name, ledger.scorer.run(passes, source.schema).get(""))
+            if (unseen := entry["unseen_rows"]) > entry["rows"]:
+                sums = replace(ledger.scorer, guesses=True).run(passes, source.schema)[""]
+                entry = ledger.entry(name, sums) | {"guessed_rows": unseen}
+            self._entries[key] = entry
+        return dict(self._entries[key])
+
+    def _still_held(self, name: str, source: Source, scored: Collection[str]) -> str | None:
+        """Return the model that held an unchanged source back, if it cannot score it now."""
+        for sidecar in sidecars.read_sidecars(self._backend, sidecars.SCORES):
+            body = sidecar.body
+            if body.get("job") == self._job.owner and body["output"] not in scored:
+                waiting = body["held"].get(name)
+                if waiting and waiting["stamps"] == _stamps(source) and self._is_unusual(waiting):
+                    return str(body["output"])
+        return None
 
     def _estimates(self, ledger: Ledger, head: Snapshot) -> list[Entry]:
         """Score the coresets of the last batches that have no score, as those of a first run."""
@@ -179,6 +202,8 @@ class Scoring:
             return []
         for batch in lacking:
             node = head.load(Stored(batch.node or ""))
+            if not len(node):
+                continue
             sums = scorer.terms(Values.of(node.table, kinds), node.weights).sum(axis=1)
             sums[[0, 2]] *= batch.rows / len(node)
             entry = ledger.entry(batch.name, sums, ())
@@ -216,6 +241,7 @@ def _report(ledger: Ledger, entry: Entry) -> dict[str, Any]:
         "batch": entry["batch"],
         "model": ledger.output,
         **{key: entry[key] for key in plain},
+        "guessed_rows": entry.get("guessed_rows", 0),
         "estimated": entry.get("estimated", False),
         "fits": [fit | {"mean_loss": loss, "below": below} for fit, loss, below in fits],
         "intervals": [

@@ -12,7 +12,7 @@ from streamcore.errors import DamagedStoreError, InputError, StreamcoreError, un
 from streamcore.execution.runtime import Progress, Runtime
 from streamcore.filesystem import files
 from streamcore.jobs import checks, outputs, settings
-from streamcore.jobs.definition import Job, Output, locate
+from streamcore.jobs.definition import HOLD, Job, Output, locate
 from streamcore.jobs.discovery import expand, find_sources
 from streamcore.jobs.scoring import Scoring
 from streamcore.jobs.tracking import let_go
@@ -105,7 +105,7 @@ class Steps:
                 dates_in(parts, kept.date_columns) if opened.name in appended else None
             )
         coming = [Batch(name, -1, now(), 0, 0, 0, {}, (), None, name) for name in appended]
-        return kept.outside([*head.batches, *coming], dates)
+        return kept.expired([*head.batches, *coming], dates)
 
     def _append(self, may_set: bool) -> None:
         """Take in what is new. A first run that fails makes no store."""
@@ -114,6 +114,8 @@ class Steps:
         if not head.manifest.plan and (reasons := checks.unservable_outputs(self._job, head, work)):
             done.refused |= reasons
             return
+        if work.sources and head.manifest.root and self._job.action == HOLD:
+            self._renew_models(head)
         if work.sources or has_moved(head) or head.has_outdated_root:
             head = work.create_and_extend(head) if is_new else work.extend(head)
             done.appended = report_append(work, head).appended
@@ -121,6 +123,14 @@ class Steps:
             done.refused |= work.outcome.refused
         if is_new and not done.appended and not done.refused:
             creation.create(self._backend, head.manifest)
+
+    def _renew_models(self, head: Snapshot) -> None:
+        """A model that is missing or out of date would hold back the wrong sources, or none."""
+        for output in self._job.models:
+            # Any failure comes again, and is reported, once the new rows are in.
+            with suppress(OSError, StreamcoreError):
+                if outputs.is_due(self._job, output, head):
+                    self._make(output, head)
 
     def _prepare(self, is_new: bool, may_set: bool) -> tuple[Snapshot, Append]:
         """Open the store, or a blank one, and the sources. The first rows fix its settings."""
@@ -177,16 +187,20 @@ class Steps:
         done, name = self._done, self._job.shown(output.path)
         try:
             if outputs.is_due(self._job, output, head):
-                if found := outputs.make(self._job, output, head, self._progress):
-                    found["rows_read"] += done.fits.get(name, {}).get("rows_read", 0)
-                    done.fits[name] = found
-                done.written.append(name)
+                self._make(output, head)
         except InputError as error:
             done.refused[name] = f"{name}: {error}"
         except DamagedStoreError:
             raise
         except (OSError, StreamcoreError) as error:
             failures.append(error)
+
+    def _make(self, output: Output, head: Snapshot) -> None:
+        done, name = self._done, self._job.shown(output.path)
+        if found := outputs.make(self._job, output, head, self._progress):
+            found["rows_read"] += done.fits.get(name, {}).get("rows_read", 0)
+            done.fits[name] = found
+        done.written += [name] * (name not in done.written)
 
     def _describe(self, head: Snapshot) -> None:
         manifest, done = head.manifest, self._done

@@ -1,7 +1,7 @@
 """Add up a model's loss, and the rows under and between its quantiles, by group."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from math import isclose
 from typing import Any
@@ -43,11 +43,16 @@ def can_score(model: Model) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Scorer(Aggregation[Leaf, Sums, Sums]):
-    """Sums by the levels of a column or, with none, by the `owners` of the leaves or as one."""
+    """Sums by the levels of a column or, with none, by the `owners` of the leaves or as one.
+
+    If it `guesses`, a level that the model never saw is taken for the reference level, or in an
+    absorbed column for the level of the median effect.
+    """
 
     model: Model
     by: str | None = None
-    owners: Sequence[str] = field(default=())
+    owners: Sequence[str] = ()
+    guesses: bool = False
 
     @cached_property
     def fits(self) -> list[dict[str, Any]]:
@@ -172,6 +177,11 @@ class Scorer(Aggregation[Leaf, Sums, Sums]):
         """Return the model's (outputs, n) values, with levels named as it names them."""
         model, levels = self.model, self.model._encoding.levels
         texts = {name: values.texts[name].by_value(self._aliases[name]) for name in levels}
+        for name, text in texts.items() if self.guesses else ():
+            effects, known = model._effects.get(name), self._places[name]
+            usual = 0 if effects is None else np.argsort(effects[:, 0])[len(effects) // 2]
+            codes = np.array([*(known.get(level, usual) for level in text.levels), -1], np.int32)
+            texts[name] = Coded(levels[name], codes[text.codes])
         matrix = EncodedMatrix(Values(values.names, values.numbers, texts), model._labels)
         width, cells = len(model._outputs), len(model._encoding.kinds) + 1
         return apply_to(matrix, model._apply, width, cells, self._places, model._effects).T

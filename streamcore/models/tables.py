@@ -94,6 +94,11 @@ def _write_parquet(path: Path, first: pa.Table, rest: Iterator[pa.Table]) -> Non
                 writer.write_table(table)
 
 
+# Most readers pass over a blank line, and would then misplace every later row. One inside quotes
+# is part of a text.
+_BLANK = re.compile(rb'("[^"]*")|^\n', re.M)
+
+
 def _write_csv(path: Path | None, first: pa.Table, rest: Iterator[pa.Table]) -> None:
     from pyarrow import csv
 
@@ -107,7 +112,10 @@ def _write_csv(path: Path | None, first: pa.Table, rest: Iterator[pa.Table]) -> 
         for table in chain([first], rest):
             text = pa.BufferOutputStream()
             csv.write_csv(defuse(table), text, csv.WriteOptions(include_header=table is first))
-            (file.write if file else _print)(text.getvalue())
+            data = text.getvalue()
+            if table.num_columns == 1 and table.column(0).null_count:
+                data = pa.py_buffer(_BLANK.sub(lambda m: m[1] or b'""\n', data.to_pybytes()))
+            (file.write if file else _print)(data)
 
 
 def _print(data: pa.Buffer) -> None:

@@ -22,8 +22,8 @@ from streamcore.tracking.segments import Band, Ring, Segment
 # take a share of its bytes instead, up to a larger band. Tuned on the flights, day by day.
 _BAND, _SAMPLE, _BYTES, _LARGEST_BAND = 0.07, 0.007, 0.092, 0.1
 # Over all segments: the fewest rows of a band; the most that a short table's may have, whatever
-# their bytes; and the fewest of a sample.
-_FEWEST, _SHORT_TABLE, _FEWEST_DRAWN = 1_000, 4_000, 400
+# their bytes; and the fewest of a sample, in all and for each coefficient.
+_FEWEST, _SHORT_TABLE, _FEWEST_DRAWN, _DRAWN_PER_RANK = 1_000, 4_000, 400, 80
 _FEWEST_IN_SEGMENT, _FEWEST_IN_RING, _RINGS = 20, 700, 6
 # Rows that lie on the fit are all kept, up to this share.
 _MOST_TIED = 0.25
@@ -59,7 +59,9 @@ class Sizing:
 
     def sample(self, count: int) -> int:
         """Return the size of a segment's sample."""
-        return ceil(max(_SAMPLE, _FEWEST_DRAWN / self.rows) * count)
+        return ceil(
+            max(_SAMPLE, max(_FEWEST_DRAWN, _DRAWN_PER_RANK * self.rank) / self.rows) * count
+        )
 
     @staticmethod
     def usual_share() -> float:
@@ -157,7 +159,8 @@ def _split(
     members = [np.flatnonzero(places == ring) for ring in range(len(radii))]
     sums = [_sums(held.features.take(m), residuals[m], weights[m], loss) for m in members[1:]]
     sums.append(outside + _sums(held.features, residuals, weights * is_far, loss))
-    sample = _sample(drawn, distances, held.lengths, weights * is_far, radii[-1], draws)
+    scores = np.abs(loss.derivative(residuals)) * weights * is_far
+    sample = _sample(drawn, distances, held.lengths, scores, radii[-1], draws)
     return Band(
         centre,
         radii,
@@ -190,18 +193,18 @@ def _sums(features: ModelMatrix, residuals: Floats, weights: Floats, loss: Loss)
 
 
 def _sample(
-    drawn: Drawn, distances: Floats, lengths: Floats, weights: Floats, radius: float, size: int
+    drawn: Drawn, distances: Floats, lengths: Floats, scores: Floats, radius: float, size: int
 ) -> Drawn:
-    """Draw among the rows of positive weight: some by leverage, and most just beyond the radius."""
-    probability = np.zeros(len(weights))
-    if weights.any():
-        near = (
-            weights / (distances / (radius + 1e-3 * np.median(spaced(distances)) + 1e-100) + 2) ** 2
-        )
-        anywhere = weights * lengths**2
-        probability = size * (0.6 * near / (near.sum() or 1) + 0.4 * anywhere / anywhere.sum())
+    """Draw by the (n,) sizes of the scores, so that a thin tail gets as many rows as the rest.
+
+    A third go by leverage; a third to where a move would lead; and a third to just beyond the
+    radius, where the windows of standard errors end.
+    """
+    radii = distances / (radius + 1e-3 * np.median(spaced(distances)) + 1e-100)
+    parts = scores * np.array([lengths**2, (radii + 2) ** -2.0, (radii + 0.5) ** -4.0])
+    probability = (size / 3 / (parts.sum(axis=1) + 1e-300)) @ parts if scores.any() else scores
     # Each segment starts elsewhere in the sequence, since daily files may be in a like order.
-    keys = (uniform_sequence(len(weights)) + distances[0] * 1e6) % 1
+    keys = (uniform_sequence(len(scores)) + distances[0] * 1e6) % 1
     kept = np.flatnonzero(keys < probability)
     return Drawn(drawn.rows.take(kept), np.minimum(probability[kept], 1) * drawn.probability[kept])
 

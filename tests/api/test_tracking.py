@@ -235,6 +235,16 @@ def test_a_fit_through_most_of_its_rows_says_that_it_reads_them_all(hold_at_most
     assert "lie on the fit" in store.info().tracked[0].note
 
 
+def test_a_fit_that_is_refined_from_all_rows_says_so():
+    store = Store.create("s", size=100)
+    for number in range(2):
+        frame = day(number)
+        add(store, f"{number}.parquet", frame.assign(a=frame.a + 1e9))
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            tracked(store, quantile=0.5)
+    assert any("nearly cancel" in str(one.message) for one in caught)
+
+
 def test_quantiles_that_must_not_cross_say_that_they_read_all_rows(store):
     with pytest.warns(StreamcoreWarning, match="reads all rows every time"):
         tracked(store, 3 * ROWS, quantile=[0.4, 0.6], non_crossing=True)

@@ -165,6 +165,46 @@ def test_good_rows_after_held_ones_do_not_dilute_them():
         assert streamcore.run("job.toml").held == ["in/2.parquet"]
 
 
+def test_a_source_is_held_even_if_the_model_file_has_gone():
+    job(TOP, BUILD, HOLD, FIT, days=2)
+    arrive(2, scale=60)
+    for fit in (FIT, FIT, FIT.replace('"y"', '"yy"')):
+        Path("m.json").unlink()
+        job(TOP, BUILD, HOLD, fit)
+        assert streamcore.run("job.toml").held == ["in/2.parquet"]
+
+
+def test_a_good_source_that_a_spoilt_model_held_is_let_in_once_that_is_mended():
+    job(TOP, BUILD, HOLD, FIT, days=1)
+    arrive(1, scale=1000)
+    streamcore.run("job.toml", accept="in/1.parquet")
+    arrive(2)
+    assert streamcore.run("job.toml").held
+    Store.open("s").drop("in/1.parquet")
+    assert streamcore.run("job.toml").appended == ["in/2.parquet"]
+
+
+def test_levels_that_the_model_never_saw_do_not_get_a_batch_past_the_limit():
+    job(TOP, BUILD, HOLD, FIT)
+    for number, scale in enumerate([1, 1, 60]):
+        rows = arrive(number, scale)
+        rows.assign(day=0, run=f"r{number}").to_parquet(f"in/{number}.parquet")
+        done = streamcore.run("job.toml")
+    assert (done.rows, done.held, done.scores[0]["guessed_rows"]) == (
+        2 * ROWS,
+        ["in/2.parquet"],
+        ROWS,
+    )
+
+
+def test_a_batch_of_no_weight_has_no_score():
+    job(TOP, BUILD.replace("size", 'weights = "w"\nsize'), FIT)
+    for number, weight in enumerate([1, 0, 1]):
+        arrive(number).assign(day=0, w=weight).to_parquet(f"in/{number}.parquet")
+        statuses = [one["status"] for one in streamcore.run("job.toml").scores]
+        assert statuses == ["ok" if weight else "unscored"]
+
+
 def test_three_accepted_batches_make_a_new_normal():
     job(TOP, BUILD, HOLD, FIT, days=8)
     for number in range(8, 11):

@@ -2,6 +2,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -99,3 +100,10 @@ def test_only_a_models_own_cluster_column_has_its_gaps_filled_in_zarr():
     line = streamcore.fit({"x": [0, 1, 2], "y": [1, 3, 5]}, "y")
     streamcore.predict(line, rows, out="kept.zarr", keep="cluster")
     np.testing.assert_array_equal(zarr.open("kept.zarr")["cluster"][:], [7, 8, np.nan])
+
+
+def test_a_gap_in_a_csv_of_one_column_is_no_blank_line():
+    model = streamcore.fit({"x": [0, 1, 2], "y": [1, 3, 5]}, "y")
+    with pytest.warns(streamcore.StreamcoreWarning, match="missing value"):
+        streamcore.predict(model, {"x": [None, 1.0, None, None, 2.0]}, out="p.csv")
+    np.testing.assert_allclose(pd.read_csv("p.csv").prediction, [np.nan, 3, np.nan, np.nan, 5])

@@ -1,7 +1,7 @@
 """The date of each batch, from columns or partition keys, so that a window can follow it."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -10,6 +10,7 @@ import numpy as np
 
 from streamcore.errors import InputError, StreamcoreError, listing, warn
 from streamcore.linalg.rows import Floats
+from streamcore.regression.formulation import lower_median
 from streamcore.sources.blocks import conform
 from streamcore.sources.leaf import RowsGoneError
 from streamcore.sources.partitions import folder_of, partition_of
@@ -27,6 +28,10 @@ _BLOCK_ROWS = 1 << 18
 _EPOCH = datetime(1970, 1, 1)
 # The least and the greatest year, month, day and hour.
 _PARTS = ((1, 9999), (1, 12), (1, 31), (0, 24))
+_GAPS = ("", "__HIVE_DEFAULT_PARTITION__", "NULL", "null", "None", "NaT", "nan", "NaN")
+
+# Some dates or NaN, whether they are dates and not mere numbers, and their weights.
+_Days = tuple[Floats, bool, Floats]
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,7 @@ def dates_of(
     name = sidecars.name_for(sidecars.DATES, list(columns))
     known, new = sidecars.read_sidecar(head.backend, name).body.get("batches", {}), {}
     found: dict[str, Dates | None] = {}
+    errors: dict[str, InputError] = {}
     for batch in batches:
         if batch.detail in known:
             own = known[batch.detail]["dates"]
@@ -55,14 +61,17 @@ def dates_of(
             continue
         try:
             found[batch.detail] = dates = _find(head, batch, columns)
-        except RowsGoneError as error:
-            warn(f"Batch {batch.name!r} has no known date, so windows pass it over. {error}")
-            found[batch.detail] = None
+        except InputError as error:
+            found[batch.detail], errors[batch.name] = None, error
             continue
         if dates is None and batch.rows:
             warn(f"Batch {batch.name!r} has no {listing(columns)}, so windows pass it over.")
         own = dates and [dates.median, dates.latest, dates.is_date]
         new[batch.detail] = {"dates": own, "version": head.manifest.version}
+    for undated, problem in errors.items():
+        if not any(found.values()):
+            raise problem
+        warn(f"Batch {undated!r} has no known date, so windows pass it over. {problem}")
 
     def add(body: Body) -> Body:
         live, version = {batch.detail for batch in head.batches}, head.manifest.version
@@ -77,7 +86,7 @@ def dates_of(
 
 def dates_in(parts: Iterable[Part], columns: Sequence[str]) -> Dates | None:
     """Read only these columns of some rows, and return their dates if they have any."""
-    return _summary(one for part in parts for one in _read(part, columns))
+    return _summary([one for part in parts for one in _read(part, columns)])
 
 
 def require_dates(found: Iterable[Dates], columns: Sequence[str]) -> None:
@@ -102,7 +111,12 @@ def _find(head: Snapshot, batch: Batch, columns: Sequence[str]) -> Dates | None:
     is_kept = all(name in (*plan.schema.read, *plan.settings.carry) for name in columns)
     try:
         source = reread(head, batch) if is_kept else from_origins(head, batch, head.detail(batch))
-    except RowsGoneError:
+    except RowsGoneError as error:
+        if head.manifest.keep_rows:
+            raise InputError(
+                f"The store has not kept {listing(columns)}, and the source of batch "
+                f"{batch.name!r} cannot be read. Build with --carry, to keep such a column."
+            ) from error
         if not all(name in plan.schema.kinds for name in columns):
             raise
         node = head.load(Stored(batch.node or ""))
@@ -113,87 +127,114 @@ def _find(head: Snapshot, batch: Batch, columns: Sequence[str]) -> Dates | None:
     return dates_in(source.parts, columns)
 
 
-def _read(part: Part, columns: Sequence[str]) -> Iterator[tuple[Floats, bool, Floats]]:
+def _read(part: Part, columns: Sequence[str]) -> list[_Days]:
+    """A text file with a cell that is no date is read as text, so that only that cell is lost."""
     reader, own = part.reader, [part.own_name(name) for name in columns]
-    kinds: dict[str, Kind] = {
-        name: kind_of(reader.fields.field(name).type) or "text" for name in own
-    }
-    for block in reader.scan(kinds, part.start, part.stop, _BLOCK_ROWS):
-        values = Values.of(conform(block, kinds, reader.name), kinds)
-        yield *_days(values, own, kinds, reader.name), np.ones(len(values))
+
+    def read(kinds: Mapping[str, Kind]) -> list[_Days]:
+        blocks = reader.scan(kinds, part.start, part.stop, _BLOCK_ROWS)
+        each = (Values.of(conform(block, kinds, reader.name), kinds) for block in blocks)
+        return [_ends(*_days(values, own, kinds, reader.name)) for values in each]
+
+    try:
+        return read({name: kind_of(reader.fields.field(name).type) or "text" for name in own})
+    except InputError:
+        if reader.typed:
+            raise
+        return read(dict.fromkeys(own, "text"))
 
 
-def _summary(blocks: Iterable[tuple[Floats, bool, Floats]]) -> Dates | None:
-    """Take the weighted median of the blocks' medians."""
-    each, are_dates = [], True
-    for days, is_date, weights in blocks:
-        if (known := np.isfinite(days) & (weights > 0)).any():
-            days, weights, are_dates = days[known], weights[known], are_dates and is_date
-            each.append((_median(days, weights), weights.sum(), days.max()))
-    if not each:
+def _ends(days: Floats, is_date: bool) -> _Days:
+    """Keep of a block only its median, with the weight of all its rows, and its latest date."""
+    known = days[np.isfinite(days)]
+    ends = np.array([lower_median(known), known.max()] if len(known) else [np.nan] * 2)
+    return ends, is_date, np.array([len(known), 1e-9])
+
+
+def _summary(blocks: Sequence[_Days]) -> Dates | None:
+    """Return the dates of some blocks of rows, if any has one."""
+    blocks = [block for block in blocks if np.isfinite(block[0]).any()]
+    if not blocks:
         return None
-    medians, weights, latest = np.array(each).T
-    return Dates(_median(medians, weights), float(latest.max()), are_dates)
-
-
-def _median(values: Floats, weights: Floats) -> float:
-    order = np.argsort(values)
+    is_date = any(own for _, own, _ in blocks)
+    days, weights = np.hstack([[days, weights] for days, own, weights in blocks if own == is_date])
+    order = np.argsort(days)[: np.count_nonzero(np.isfinite(days))]
     edges = np.cumsum(weights[order])
-    return float(values[order[np.searchsorted(edges, edges[-1] / 2)]])
+    median = days[order[np.searchsorted(edges, edges[-1] / 2)]]
+    return Dates(float(median), float(days[order[-1]]), is_date)
 
 
 def _days(
     values: Values, columns: Sequence[str], kinds: Mapping[str, Kind], where: str
 ) -> tuple[Floats, bool]:
-    """Return each row's date, or NaN, and whether those are dates and not mere numbers."""
-    parts, is_date = [], False
-    for name in columns:
-        if text := values.texts.get(name):
-            parsed = [_parse(level, name, where) for level in text.levels]
-            parts.append(np.array([*(value for value, _ in parsed), np.nan])[text.codes])
-            is_date = any(own for _, own in parsed)
-        else:
-            parts.append(values.numbers[:, list(values.names).index(name)])
-            is_date = kinds[name] == "time"
+    """Return each row's date, and whether those are dates and not mere numbers.
+
+    Most rows decide what a column holds. A row that holds anything else gets NaN.
+    """
+    parts = [
+        _from_text(values.texts[name], name, where)
+        if name in values.texts
+        else (values.numbers[:, list(values.names).index(name)], kinds[name] == "time")
+        for name in columns
+    ]
+    first, is_date = parts[0]
     if len(parts) > 1:
-        if (days := _from_parts(parts)) is None:
+        days = _from_parts([numbers for numbers, _ in parts[: len(_PARTS)]])
+        if len(parts) > len(_PARTS) or not _holds_most(days, first):
             raise InputError(
                 f"{listing(columns)} of {where} are not a year, a month, and then any day and hour."
             )
         return days, True
     # A whole number such as 20240131 or 202401 spells a date.
-    (days,) = parts
     for units in () if is_date else ((10_000, 100, 1), (100, 1)):
-        spelled = [days // units[0], *(days // unit % 100 for unit in units[1:])]
-        is_recent = not ((spelled[0] < 1900) | (spelled[0] > 2200)).any()
-        if is_recent and (found := _from_parts(spelled)) is not None:
-            return found, True
-    return days, is_date
+        years = np.where((first >= 1900 * units[0]) & (first < 2300 * units[0]), first, np.nan)
+        days = _from_parts([years // units[0], *(years // unit % 100 for unit in units[1:])])
+        if _holds_most(days, first):
+            return days, True
+    return np.where(np.isinf(first), np.nan, first), is_date
 
 
-def _from_parts(parts: Sequence[Floats]) -> Floats | None:
+def _holds_most(days: Floats, given: Floats) -> bool:
+    return bool(2 * np.isfinite(days).sum() >= np.isfinite(given).sum())
+
+
+def _from_parts(parts: Sequence[Floats]) -> Floats:
     ranges = zip(parts, _PARTS, strict=False)
-    if len(parts) > len(_PARTS) or any(((p < low) | (p > high)).any() for p, (low, high) in ranges):
-        return None
-    months = 12 * (parts[0] - 1970) + parts[1] - 1
-    firsts = np.nan_to_num(months).astype("datetime64[M]").astype("datetime64[D]").astype(float)
-    within = [
-        (p - low) / per_day for p, low, per_day in zip(parts[2:], (1, 0), (1, 24), strict=False)
-    ]
-    return np.asarray(np.where(np.isnan(months), np.nan, firsts) + sum(within))
+    is_valid = np.all([(part >= low) & (part <= high) for part, (low, high) in ranges], axis=0)
+    year, month, *rest = (np.where(is_valid, part, 1) for part in parts)
+    firsts = (12 * (year - 1970) + month - 1).astype("datetime64[M]").astype("datetime64[D]")
+    within = zip(rest, (1, 0), (1, 24), strict=False)
+    days = firsts.astype(float) + sum((part - low) / per_day for part, low, per_day in within)
+    return np.where(is_valid, days, np.nan)
 
 
-def _parse(text: str, column: str, where: str) -> tuple[float, bool]:
-    """Return the days since 1970 of a date that starts with its year, or else a number."""
-    if text.strip() in ("", "__HIVE_DEFAULT_PARTITION__", "NULL", "null", "None", "NaT"):
-        return np.nan, False
+def _from_text(text: Coded, column: str, where: str) -> tuple[Floats, bool]:
+    """Read text as dates or as numbers, whichever more rows are."""
+    levels = [level.strip() for level in text.levels]
+    numbers, dates = (
+        np.array([*map(parse, levels), np.nan])[text.codes] for parse in (_number, _date)
+    )
+    is_given = np.array([*(level not in _GAPS for level in levels), False])[text.codes]
+    for found, is_date in ((numbers, False), (dates, True)):
+        if _holds_most(found, np.where(is_given, 0, np.nan)):
+            return found, is_date
+    example = levels[text.codes[is_given & np.isnan(dates)][0]]
+    raise InputError(
+        f"The date column {column!r} of {where} has {example!r}, which is neither a number nor a "
+        "date such as 2024-01-31."
+    )
+
+
+def _number(text: str) -> float:
     with suppress(ValueError):
-        return float(text), False
-    spelled = re.sub(r"^(\d{4})[/_.](\d\d)[/_.](\d\d)", r"\1-\2-\3", text.strip())
+        return float(text)
+    return np.nan
+
+
+def _date(text: str) -> float:
+    """Return the days since 1970 of a date that starts with its year, or NaN."""
+    spelled = re.sub(r"^(\d{4})[/_.](\d\d)[/_.](\d\d)", r"\1-\2-\3", text)
     with suppress(ValueError):
         when = datetime.fromisoformat(spelled + "-01" * bool(re.fullmatch(r"\d{4}-\d\d", spelled)))
-        return (when.replace(tzinfo=None) - _EPOCH).total_seconds() / 86_400, True
-    raise InputError(
-        f"The date column {column!r} of {where} has {text!r}, which is neither a number nor a date "
-        "such as 2024-01-31."
-    )
+        return (when.replace(tzinfo=None) - _EPOCH).total_seconds() / 86_400
+    return np.nan

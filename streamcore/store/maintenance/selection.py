@@ -8,7 +8,7 @@ from datetime import datetime
 from typing import Any
 
 from streamcore import options
-from streamcore.errors import unknown
+from streamcore.errors import InputError, listing, unknown, warn
 from streamcore.store.append.revision import Revision
 from streamcore.store.append.transaction import Transaction
 from streamcore.store.backends.base import Backend
@@ -19,6 +19,9 @@ from streamcore.store.maintenance.dates import Dates, dates_of, require_dates
 
 #: The dates of some batches, by their details.
 BatchDates = Mapping[str, Dates | None]
+
+# A batch that is so many days after all others may have the wrong year.
+_MISTYPED_DAYS = 300
 
 
 def choose_batches(batches: Sequence[Batch], wanted: Sequence[str], where: str) -> list[Batch]:
@@ -92,8 +95,9 @@ class Window:
 
     def dates(self, head: Snapshot, batches: Sequence[Batch], remember: bool) -> BatchDates:
         """Return the dates of some batches, if it follows them."""
-        is_dated = self.date_columns and self.is_limited
-        return dates_of(head, batches, self.date_columns, remember) if is_dated else {}
+        if not (self.date_columns and self.is_limited):
+            return {}
+        return _without_future(batches, dates_of(head, batches, self.date_columns, remember))
 
     def outside(self, batches: Sequence[Batch], dates: BatchDates) -> list[Batch]:
         """Return the batches that either limit rules out. One with no date is never ruled out."""
@@ -102,8 +106,7 @@ class Window:
             ages = [today - datetime.fromisoformat(b.time).timestamp() / 86_400 for b in batches]
             is_old = [self.days is not None and age > self.days for age in ages]
             return _outside(batches, is_old, self.last)
-        known = [(own, batch) for batch in batches if (own := dates.get(batch.detail))]
-        known.sort(key=lambda pair: pair[0].median)
+        known = _in_order(batches, dates, self.date_columns)
         if self.days is not None:
             require_dates([own for own, _ in known], self.date_columns)
         # A file that is dated in the future must not make all others look old.
@@ -114,6 +117,43 @@ class Window:
         ]
         ruled_out = {b.detail for b in _outside([b for _, b in known], is_old, self.last)}
         return [batch for batch in batches if batch.detail in ruled_out]
+
+    def expired(self, batches: Sequence[Batch], dates: BatchDates) -> list[Batch]:
+        """Return the batches to drop. One whose year may be mistyped evicts nothing by itself."""
+        known = _in_order(batches, dates, self.date_columns)
+        if self.days is not None and len(known) > 3 and known[-1][1] is batches[-1]:
+            (before, _), (newest, batch) = known[-2:]
+            if newest.is_date and newest.median - before.latest > max(self.days, _MISTYPED_DAYS):
+                warn(
+                    f"Batch {batch.name!r} is dated {newest.median - before.latest:,.0f} days "
+                    "after all others. Its year may be mistyped, so it evicts none until another "
+                    "follows."
+                )
+                batches = batches[:-1]
+        return self.outside(batches, dates)
+
+
+def _in_order(
+    batches: Sequence[Batch], dates: BatchDates, columns: Sequence[str]
+) -> list[tuple[Dates, Batch]]:
+    known = [(own, batch) for batch in batches if (own := dates.get(batch.detail))]
+    if len({own.is_date for own, _ in known}) > 1:
+        odd = [batch.name for own, batch in known if not own.is_date]
+        raise InputError(
+            f"{listing(columns)} holds dates in some batches, and plain numbers in {listing(odd)}. "
+            "Correct or drop those."
+        )
+    return sorted(known, key=lambda pair: pair[0].median)
+
+
+def _without_future(batches: Sequence[Batch], dates: BatchDates) -> BatchDates:
+    """Take the dates from batches that lie over a year ahead, unless all do."""
+    limit, known = time.time() / 86_400 + 366, [b for b in batches if dates[b.detail]]
+    future = [b for b in known if (own := dates[b.detail]) and own.is_date and own.median > limit]
+    if not future or len(future) == len(known):
+        return dates
+    warn(f"Windows pass over {listing(b.name for b in future)}, whose dates are over a year ahead.")
+    return {**dates, **dict.fromkeys(batch.detail for batch in future)}
 
 
 def _outside(batches: Sequence[Batch], is_old: Sequence[bool], last: int | None) -> list[Batch]:
@@ -132,7 +172,7 @@ def drop(backend: Backend, names: Sequence[str], kept: Window) -> tuple[Snapshot
             head.batches, [name for name in names if name not in gone], head.name
         ):
             revision.drop(batch)
-        for batch in kept.outside(revision.batches, kept.dates(head, revision.batches, True)):
+        for batch in kept.expired(revision.batches, kept.dates(head, revision.batches, True)):
             revision.drop(batch, expired=True)
         dropped[:] = [batch.name for batch in revision.dropped]
         return revision.manifest(head.plan, work, "drop") if dropped else None

@@ -74,20 +74,38 @@ def test_a_column_of_the_store_gives_dates_when_the_sources_have_gone():
     assert days_of(store, days=2, date_column="day") == [4, 3]
 
 
-def test_a_mistyped_date_or_a_batch_with_none_evicts_nothing():
-    store, today = store_of("dates", columns=["x", "y"]), date.today()
-    typo = rows_of(date(2024, 6, 5), day=pd.Timestamp(2024, 6, 5))
-    typo.loc[0, "day"] = pd.Timestamp(today)
-    future = rows_of(today, day=pd.Timestamp(today + timedelta(3650)))
-    for name, frame in {
-        "typo": typo,
-        "future": future,
-        "none": rows_of(date(2020, 1, 1), day=None),
-    }.items():
-        frame.to_parquet(f"{name}.parquet")
-        store.append(f"{name}.parquet")
-    with pytest.warns(StreamcoreWarning, match="'none.parquet' has no 'day'"):
-        assert store.drop(keep_days=30, date_column="day").dropped == ["2024-01-15"]
+@pytest.mark.parametrize(
+    ("good", "bad"),
+    [
+        (20240520, 20241301),
+        (20240520, 0),
+        ("2024-05-20", "2024-06-31"),
+        ("2024-05-20", "2026-05-20"),
+    ],
+)
+def test_one_mistyped_row_moves_no_batch(good, bad):
+    store = store_of("digits" if isinstance(good, int) else "text", "csv", columns=["x", "y"])
+    rows_of(date(2024, 5, 20), day=[good] * 49 + [bad]).to_csv("typo.csv", index=False)
+    store.append("typo.csv")
+    assert store.drop(keep_last=4, date_column="day").dropped == ["2024-01-15", "typo.csv"]
+
+
+@pytest.mark.parametrize(
+    ("day", "kept", "words"),
+    [
+        (None, {"keep_last": 4}, "has no 'day'"),
+        ("soon", {"keep_last": 4}, "neither a number nor a date"),
+        (str(date.today() + timedelta(3650)), {"keep_last": 4}, "over a year ahead"),
+        ("2025-06-05", {"keep_days": 30}, "year may be mistyped"),
+    ],
+    ids=["none", "words", "future", "next year"],
+)
+def test_a_batch_with_no_date_or_a_wrong_one_evicts_nothing_and_is_kept(day, kept, words):
+    store = store_of("text", columns=["x", "y"])
+    rows_of(date(2020, 1, 1), day=day).to_parquet("odd.parquet")
+    store.append("odd.parquet")
+    with pytest.warns(StreamcoreWarning, match=words):
+        assert store.drop(**kept, date_column="day").dropped == ["2024-01-15"]
 
 
 @pytest.mark.parametrize(
