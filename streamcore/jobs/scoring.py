@@ -145,19 +145,21 @@ class Scoring:
 
         If it is unchanged, only a higher limit or a far better score lets it in.
         """
-        waiting, part = ledger.body["held"].get(name), source.parts[0]
-        stop = waiting and part.start + sum(waiting[key] for key in COUNTS)
-        is_same = waiting and waiting["stamps"] == _stamps(source)
-        if waiting and not is_same and (part.stop is None or stop < part.stop):
+        if waiting := ledger.body["held"].get(name):
+            part, limit = source.parts[0], self._job.limit
+            stop = part.start + sum(waiting[key] for key in COUNTS)
+            held = replace(source, parts=[replace(part, stop=min(stop, part.stop or stop))])
+            # A text file that has become shorter is an error here, and is judged whole.
             with suppress(InputError):
-                held = replace(source, parts=[replace(part, stop=stop)])
                 if self._is_unusual(entry := self._measure(ledger, head, name, held)):
                     return entry
-        entry = self._measure(ledger, head, name, source)
-        is_doubtful = self._job.limit / 2 < (entry["deviation"] or 0) <= self._job.limit
-        if is_same and is_doubtful and waiting["fits"] == ledger.scorer.fits:
-            return {key: waiting.get(key, own) for key, own in entry.items()}
-        return entry
+                is_same = (waiting["stamps"], waiting["fits"]) == (
+                    _stamps(source),
+                    ledger.scorer.fits,
+                )
+                if is_same and self._is_unusual(waiting) and (entry["deviation"] or 0) > limit / 2:
+                    return {key: waiting.get(key, own) for key, own in entry.items()}
+        return self._measure(ledger, head, name, source)
 
     def _is_unusual(self, entry: Entry) -> bool:
         return bool((entry["deviation"] or 0) > self._job.limit)

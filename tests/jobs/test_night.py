@@ -162,7 +162,9 @@ def test_good_rows_after_held_ones_do_not_dilute_them():
     bad = arrive(2, scale=60)[:100].assign(day=0)
     for rows in (bad, pd.concat([bad, arrive(3, folder="other").assign(day=0)])):
         rows.to_parquet("in/2.parquet")
-        assert streamcore.run("job.toml").held == ["in/2.parquet"]
+        assert (
+            streamcore.run("job.toml").held == streamcore.run("job.toml").held == ["in/2.parquet"]
+        )
 
 
 def test_a_source_is_held_even_if_the_model_file_has_gone():
