@@ -1,5 +1,6 @@
 """Keep quantile fits exact from their stored bands, and read again the batches that they leave."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -19,8 +20,9 @@ from streamcore.tracking.union import Answer, Union, slopes_of
 
 # After the new rows, the most reads of batches that a fit has left.
 _READS = 2
-# With those, a batch is read again if the fit takes up this share of its radius.
-_NEARLY_LEFT = 0.75
+# With those, a batch is read again if the fit takes up this share of its radius. Failing
+# any such batch, the second share counts.
+_NEARLY_LEFT, _OFF_CENTRE = 0.75, 0.2
 # The most that a band holds of its segment while the fit is not yet known.
 _WIDEST_SHARE = 0.5
 
@@ -132,40 +134,34 @@ class TrackedQuantiles:
         self, fits: Sequence[BandedFit], outcomes: Sequence[Outcome], turn: int
     ) -> list[Batch]:
         """Return the batches whose bands some fit has left, or nearly."""
-        rows, used = self._rows, dict[int, float]()
-        for fit, outcome in zip(fits, outcomes, strict=True):
-            own = fit.used(outcome.solution.coefficients) if outcome.solution else {}
-            used |= {number: max(share, used.get(number, 0)) for number, share in own.items()}
-        owners = [batch for batch, state in rows.states for _ in state.segments]
-        banded = {b.detail: b for b, s in zip(owners, rows.segments, strict=True) if s.rows is None}
-        left = {owners[n].detail: owners[n] for n in sorted(used) if used[n] > _NEARLY_LEFT}
-        is_lost = not left or not all(outcome.solution for outcome in outcomes)
-        all_fit = source_rows(rows.batches) <= self._question.most
-        if is_lost and not all_fit:
-            # The rings that a fit needs are too many to hold, unless their centres come nearer.
-            return [
-                b for n, b in dict(enumerate(owners)).items() if used.get(n, 0) > 0.2 and not turn
-            ]
-        return list((banded if all_fit and (turn or is_lost) else left).values())
+        rows, used = self._rows, dict[str, float]()
+        owners = [batch.detail for batch, state in rows.states for _ in state.segments]
+        for fit, found in zip(fits, (outcome.solution for outcome in outcomes), strict=True):
+            for number, share in fit.used(found.coefficients).items() if found else ():
+                used[owners[number]] = max(share, used.get(owners[number], 0))
+        is_clear = (
+            all(one.solution for one in outcomes) and max(used.values(), default=0) > _NEARLY_LEFT
+        )
+        if source_rows(rows.batches) <= self._question.most and (turn or not is_clear):
+            return [b for b, state in rows.states if any(s.rows is None for s in state.segments)]
+        # With no clear cause, the rings may be too many to hold until their centres come nearer.
+        least = _NEARLY_LEFT if is_clear else math.inf if turn else _OFF_CENTRE
+        return [batch for batch in rows.batches if used.get(batch.detail, 0) > least]
 
     def _read(self, batches: Sequence[Batch], answers: Sequence[Answer]) -> bool:
         """Hold as much of some batches as fits: all their rows, wide bands, or nothing."""
-        rows, fits = self._rows, len(self._question.fits)
-        batches = list({batch.detail: batch for batch in batches}.values())
+        rows, fits = self._rows, self._question.fits
         count, room = source_rows(batches), self._question.most - rows.held_rows
-        if count <= room:
+        if count <= room or not batches:
             return rows.read(batches, Reduction())
-        sizing = Sizing(rows.dataset.count, self._rank, min(room / count / fits, _WIDEST_SHARE))
-        if sizing.wide < 1.5 * Sizing.usual_share():
-            return rows.read(batches, self._stored(answers, replace(sizing, wide=0.0)))
-        before, split = (
-            set(rows.state.batches.values()),
-            partial(_split, self._question.fits, answers, sizing),
-        )
-        was_read = rows.read(batches, Reduction(split, sizing.wide * fits))
-        self._wide.update(
-            s for _, state in rows.states if state not in before for s in state.segments
-        )
+        sizing = Sizing(rows.dataset.count, self._rank)
+        wide = min(room / count / len(fits), _WIDEST_SHARE)
+        if wide < 1.5 * Sizing.usual_share():
+            return rows.read(batches, self._stored(answers, sizing))
+        before = set(rows.state.batches.values())
+        split = partial(_split, fits, answers, replace(sizing, wide=wide))
+        was_read = rows.read(batches, Reduction(split, wide * len(fits)))
+        self._wide.update(s for _, own in rows.states if own not in before for s in own.segments)
         return was_read
 
     def _stored(self, answers: Sequence[Answer], sizing: Sizing) -> Reduction:

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from streamcore.api.absorbing import Start
 
 _ATTEMPTS = 4
-_TIED = "most of its rows lie on the fit"
+_TIED = "too many of its rows lie on the fit"
 
 
 @dataclass(frozen=True)
@@ -118,8 +118,8 @@ class _Tracker:
                 f"{len(rows.batches):,} batches, so their {source_rows(again):,} rows were read "
                 "again."
             )
-        if self.facts["note"] and not self.owner.name:
-            warn(f"This tracked fit reads all rows every time: {self.facts['note']}.")
+        if self.facts["note"]:
+            self.owner.say(f"This tracked fit reads all rows every time: {self.facts['note']}.")
         batches, model = rows.batches, Regression(answered.fits)
         self.facts |= {
             "question": self.question,
@@ -155,10 +155,6 @@ class _Tracker:
         optima = find_optima(rows.fitter())
         if rows.has_coresets:
             optima.solutions = [replace(one, gap=1.0, is_measured=False) for one in optima.found]
-        for batch, state in rows.states:
-            if any(segment.rows is not None for segment in state.segments):
-                segments = [_without_rows(segment, 0) for segment in state.segments]
-                rows.state.batches[batch.detail] = state.with_segments(segments)
         return self._conclude(optima)
 
     def _quantiles(self) -> Answered:

@@ -127,6 +127,11 @@ class BatchState:
     missing: dict[str, int] = field(default_factory=dict)
     is_coreset: bool = False
 
+    @property
+    def can_be_stored(self) -> bool:
+        """Whether its segments are of its own rows, and have been reduced."""
+        return not self.is_coreset and all(segment.rows is None for segment in self.segments)
+
     def with_segments(self, segments: Sequence[Segment]) -> "BatchState":
         """Return it with what is to be kept of its segments."""
         return replace(self, segments=segments)

@@ -99,7 +99,7 @@ class State:
         version, old = self._head.manifest.version, self.sidecar
         if old.body.get("version", 0) > version:
             return
-        kept = {detail: one for detail, one in self.batches.items() if not one.is_coreset}
+        kept = {detail: one for detail, one in self.batches.items() if one.can_be_stored}
         new = [one for one in kept.values() if one not in self._entries]
         parallel_map(self._put_segment, [segment for one in new for segment in one.segments])
         labels = list(answers[0]) if answers else []
