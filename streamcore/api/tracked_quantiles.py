@@ -1,9 +1,8 @@
 """Keep quantile fits exact from their stored bands, and read again the batches that they leave."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import islice
 
 from streamcore.api.exact import Optima, find_optima
@@ -22,7 +21,10 @@ from streamcore.tracking.union import Answer, Union, slopes_of
 _READS = 2
 # With those, a batch is read again if the fit takes up this share of its radius. Failing
 # any such batch, the second share counts.
-_NEARLY_LEFT, _OFF_CENTRE = 0.75, 0.2
+_NEARLY_LEFT, _OFF_CENTRE = 0.8, 0.2
+# Such a batch is centred ahead of the fit by this share of its radius, unless the fit has jumped
+# by so many radii. These were tuned on the flights, day by day.
+_LEAD, _SUDDEN = 0.45, 2.0
 # The most that a band holds of its segment while the fit is not yet known.
 _WIDEST_SHARE = 0.5
 
@@ -35,6 +37,8 @@ class TrackedQuantiles:
         self._rank = len(rows.question.features) + 1
         #: The segments whose bands are wider than those that are stored.
         self._wide: set[Segment] = set()
+        #: How far ahead of each fit to centre the batches that are read again.
+        self._leads: dict[str, Sequence[Answer]] = {}
 
     def optima(self) -> Optima | None:
         """Return the optima, or the best estimates if rows have gone. None is a failure."""
@@ -60,7 +64,10 @@ class TrackedQuantiles:
             if all(outcome.is_proved for outcome in outcomes):
                 break
             can_read = turn < _READS and fitter.passes_left
-            if not (can_read and self._read(self._left(fits, outcomes, turn), answers)):
+            left = self._left(fits, outcomes, turn) if can_read else []
+            for batch in left:
+                self._note_drift(batch, answers if not turn else ())
+            if not self._read(left, answers):
                 if not rows.cause:
                     return None
                 break
@@ -75,14 +82,13 @@ class TrackedQuantiles:
         """Give every segment that was read its band around the answers, of the size to store."""
         rows = self._rows
         sizing = Sizing(sum(state.rows for _, state in rows.states), rank)
-        split = partial(_split, self._question.fits, answers, sizing)
 
         def is_due(segment: Segment) -> bool:
             return segment.rows is not None or segment in self._wide
 
         due = [(b, s) for b, s in rows.states if not s.is_coreset and any(map(is_due, s.segments))]
-        sizes = [rows.reader.source_bytes(batch) for batch, _ in due]
-        work = [(one, size) for (_, s), size in zip(due, sizes, strict=True) for one in s.segments]
+        split = self._splitter([batch for batch, _ in due], answers, sizing)
+        work = [(segment, batch.detail) for batch, state in due for segment in state.segments]
         done = iter(parallel_map(lambda pair: split(*pair), work))
         for batch, state in due:
             segments = list(islice(done, len(state.segments)))
@@ -93,7 +99,10 @@ class TrackedQuantiles:
         rows = self._rows
         rows.state.batches.clear()
         self._wide.clear()
-        rows.read(rows.batches, self._stored(answers, Sizing(rows.dataset.count, rank)))
+        self._leads.clear()
+        rows.read(
+            rows.batches, self._stored(rows.batches, answers, Sizing(rows.dataset.count, rank))
+        )
 
     def tied_rows(self) -> int:
         """Return the rows of the segments whose bands prove nothing, for all that lie on a fit."""
@@ -157,25 +166,55 @@ class TrackedQuantiles:
         sizing = Sizing(rows.dataset.count, self._rank)
         wide = min(room / count / len(fits), _WIDEST_SHARE)
         if wide < 1.5 * Sizing.usual_share():
-            return rows.read(batches, self._stored(answers, sizing))
+            return rows.read(batches, self._stored(batches, answers, sizing))
         before = set(rows.state.batches.values())
-        split = partial(_split, fits, answers, replace(sizing, wide=wide))
+        split = self._splitter(batches, answers, replace(sizing, wide=wide))
         was_read = rows.read(batches, Reduction(split, wide * len(fits)))
         self._wide.update(s for _, own in rows.states if own not in before for s in own.segments)
         return was_read
 
-    def _stored(self, answers: Sequence[Answer], sizing: Sizing) -> Reduction:
-        fits = self._question.fits
-        share = min(Sizing.usual_share() * len(fits), 1)
-        return Reduction(partial(_split, fits, answers, sizing), share, self._rows.state.store)
+    def _stored(
+        self, batches: Sequence[Batch], answers: Sequence[Answer], sizing: Sizing
+    ) -> Reduction:
+        share = min(Sizing.usual_share() * len(answers), 1)
+        return Reduction(self._splitter(batches, answers, sizing), share, self._rows.state.store)
+
+    def _splitter(
+        self, batches: Sequence[Batch], answers: Sequence[Answer], sizing: Sizing
+    ) -> "_Splitter":
+        if sizing.wide:
+            return _Splitter(self._question.fits, answers, sizing, {}, {})
+        sizes = {batch.detail: self._rows.reader.source_bytes(batch) for batch in batches}
+        return _Splitter(self._question.fits, answers, sizing, sizes, self._leads)
+
+    def _note_drift(self, batch: Batch, answers: Sequence[Answer]) -> None:
+        """A fit that has crept to the edge of a band will probably go on that way."""
+        segment, leads = self._rows.state.batches[batch.detail].segments[0], []
+        for band, answer in zip(segment.bands, answers, strict=False):
+            beta, labels = (
+                slopes_of(answer, segment.metric.features),
+                (None, *segment.metric.features),
+            )
+            used = segment.metric.reach(band.centre, beta) / (band.radii[-1] + 1e-100)
+            lead = (beta - band.centre) * (_LEAD / max(used, 1) if used < _SUDDEN else 0)
+            leads.append(dict(zip(labels, lead.tolist(), strict=True)))
+        self._leads[batch.detail] = leads
 
 
-def _split(
-    fits: Sequence[tuple[int, Loss]],
-    answers: Sequence[Answer],
-    sizing: Sizing,
-    segment: Segment,
-    row_bytes: float,
-) -> Segment:
-    centres = [slopes_of(answer, segment.metric.features) for answer in answers]
-    return split_segment(segment, fits, centres, sizing, row_bytes)
+@dataclass(frozen=True, eq=False)
+class _Splitter:
+    """Splits segments around some answers. A batch may have the bytes of a row, and `leads`."""
+
+    fits: Sequence[tuple[int, Loss]]
+    answers: Sequence[Answer]
+    sizing: Sizing
+    sizes: Mapping[str, float]
+    leads: Mapping[str, Sequence[Answer]]
+
+    def __call__(self, segment: Segment, detail: str) -> Segment:
+        features, leads = segment.metric.features, self.leads.get(detail) or [{}] * len(self.fits)
+        each = zip(self.answers, leads, strict=True)
+        centres = [slopes_of(answer, features) + slopes_of(lead, features) for answer, lead in each]
+        return split_segment(
+            segment, self.fits, centres, self.sizing, self.sizes.get(detail, math.inf)
+        )

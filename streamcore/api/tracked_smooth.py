@@ -73,7 +73,7 @@ class TrackedSmooth:
         )
         for batch, state in rows.states:
             if any(segment.rows is not None for segment in state.segments):
-                segments = [expand(segment, 0) for segment in state.segments]
+                segments = [expand(segment, batch.detail) for segment in state.segments]
                 rows.state.batches[batch.detail] = state.with_segments(segments)
 
     def start_over(
@@ -107,7 +107,7 @@ def _expand(
     reaches: Sequence[float],
     of_all: Metric | None,
     segment: Segment,
-    _: float,
+    _: str,
 ) -> Segment:
     centres = [slopes_of(answer, segment.metric.features) for answer in answers]
     return expand_segment(segment, range(len(answers)), loss, centres, reaches, of_all)

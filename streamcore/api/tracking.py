@@ -254,7 +254,7 @@ class _Tracker:
         return answered
 
 
-def _without_rows(segment: Segment, _: float) -> Segment:
+def _without_rows(segment: Segment, _: str) -> Segment:
     return replace(segment, rows=None)
 
 

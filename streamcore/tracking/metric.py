@@ -5,8 +5,9 @@ fitted value moves by ``u . gamma``. For any positive definite M, by Cauchy and 
 
     |u . gamma|  <=  sqrt(u' M^-1 u) * sqrt(gamma' M gamma)  =  length * reach
 
-M is the rows' own mean Gram matrix, so a reach is the root mean square of the moves, and levels
-that these rows lack cost nothing. A small ridge makes M definite, whatever the rank.
+M is the rows' own mean Gram matrix, so a reach is about the root mean square of the moves, and
+levels that these rows lack cost nothing. The mean move counts for less, since drift often shifts
+all rows alike. A small ridge makes M definite, whatever the rank.
 """
 
 from collections.abc import Sequence
@@ -26,8 +27,10 @@ from streamcore.one_read.tally import Tally
 from streamcore.regression.formulation import ROUNDING
 
 # The root of the ridge: a share of each column's spread, one of its mean, and the least of all.
-# Stored radii depend on these, so a change needs a new layout of the sidecars.
+# Stored radii depend on these and on the next, so a change needs a new layout of the sidecars.
 _RIDGE, _RIDGE_OF_MEAN, _LEAST = 3e-5, 1e-13, 1e-100
+# The weight in M of the mean move. Tuned on the flights, day by day.
+_OF_MEAN = 0.4
 # A margin for the rounding of lengths.
 _MARGIN = 1.002
 
@@ -77,13 +80,13 @@ class Metric:
     def reach(self, start: Floats, end: Floats) -> float:
         """Return the most by which a residual over its length changes between two fits."""
         gamma = self.gamma(end - start)
-        size = np.hypot(np.linalg.norm(self.factor @ gamma), np.linalg.norm(self._ridge * gamma))
+        size = np.hypot(np.linalg.norm(self._root @ gamma), np.linalg.norm(self._ridge * gamma))
         return float(_MARGIN * size + self.rounding(start) + self.rounding(end))
 
     def largest_reach(self, moves: Floats) -> float:
         """Return the largest reach of any combination of (k, 1 + F) moves that has length 1."""
         gammas = np.array([self.gamma(move) for move in moves])
-        both = np.hstack([gammas @ self.factor.T, gammas * self._ridge])
+        both = np.hstack([gammas @ self._root.T, gammas * self._ridge])
         return float(_MARGIN * np.linalg.norm(both, 2))
 
     def rounding(self, beta: Floats) -> float:
@@ -101,6 +104,10 @@ class Metric:
         first = np.sqrt(moments.weight) * np.append(1, moments.mean[:width] - self.origin)
         rest = moments.factor[:, :width]
         return np.vstack([first, np.column_stack([np.zeros(len(rest)), rest])])
+
+    @cached_property
+    def _root(self) -> Floats:
+        return np.vstack([np.sqrt(_OF_MEAN) * self.factor[0], self.factor[1:]])
 
     @cached_property
     def _is_number(self) -> np.ndarray:
@@ -121,7 +128,7 @@ class Metric:
     @property
     def _basis(self) -> Basis:
         scales = self._spreads + self._ridge
-        triangle = qr_r(np.vstack([self.factor, np.diag(self._ridge)]) / scales)
+        triangle = qr_r(np.vstack([self._root, np.diag(self._ridge)]) / scales)
         inverse = np.linalg.inv(triangle) / scales[:, None]
         return Basis(np.zeros(len(self.origin)), inverse[1:].T.copy(), inverse[0])
 

@@ -111,11 +111,10 @@ def moments_bytes(segment: Segment) -> int:
     return 4 * width**2 * (1 + bool(segment.squares)) + 60 * width + 1_200
 
 
-def bytes_per_row(drawn: Drawn, metric: Metric, size: int) -> float:
-    """Measure the packed bytes of a row, in a ring of about this size."""
-    some = np.arange(0, len(drawn.rows), len(drawn.rows) // min(max(size, 1), 2_000) + 1)
-    arrays = _row_arrays(Drawn(drawn.rows.take(some), drawn.probability[some]), metric)
-    return len(pack(None, arrays)) / max(len(some), 1)
+def band_bytes(band: Band, metric: Metric) -> int:
+    """Measure the bytes of a band, with those of its objects' names."""
+    rings = (_row_arrays(ring.load(), metric) for ring in (*band.rings, band.sample))
+    return band.beyond.nbytes + sum(len(pack(None, arrays)) + 150 for arrays in rings)
 
 
 def _moment_arrays(segment: Segment) -> list[Floats]:

@@ -31,8 +31,8 @@ from streamcore.tree.batch import LeafRecord, add_counts
 from streamcore.tree.forest import Stored
 from streamcore.tree.memory import estimate_pass
 
-#: Makes what is kept of a segment that holds its rows, given the bytes of a row in its source.
-Reduce = Callable[[Segment, float], Segment]
+#: Makes what is kept of a segment that holds its rows, given the detail of its batch.
+Reduce = Callable[[Segment, str], Segment]
 
 # Shorter leaves are joined, into segments of up to about so many rows.
 _SHORTEST_LEAF, _JOINED_ROWS = 20_000, 200_000
@@ -58,7 +58,7 @@ class _Segmenter(Aggregation[Leaf, _Leaves, _Leaves]):
 
     question: Question
     reduce: Reduce | None
-    source_bytes: Sequence[float]
+    details: Sequence[str]
     are_short: bool
 
     def chunk(self, leaf: Leaf) -> _Leaves:
@@ -73,7 +73,7 @@ class _Segmenter(Aggregation[Leaf, _Leaves, _Leaves]):
     def segment(self, number: int, rows: Rows) -> Segment:
         """Measure and reduce the rows of a leaf, or of some that start there."""
         segment = Segment.of(rows, self.question.columns, len(self.question.targets))
-        return self.reduce(segment, self.source_bytes[number]) if self.reduce else segment
+        return self.reduce(segment, self.details[number]) if self.reduce else segment
 
 
 class BatchReader:
@@ -152,11 +152,8 @@ class BatchReader:
         owners = [
             batch for batch in batches for _ in range(self._sources[batch.detail].leaves or 0)
         ]
-        sizes = {batch.detail: self.source_bytes(batch) for batch in batches}
         are_short = plan.leaf_rows < _SHORTEST_LEAF
-        segmenter = _Segmenter(
-            question, reduction.reduce, [sizes[b.detail] for b in owners], are_short
-        )
+        segmenter = _Segmenter(question, reduction.reduce, [b.detail for b in owners], are_short)
         rows = (
             question.most if are_short or not reduction.reduce else question.most / reduction.share
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from math import ceil, sqrt
 
 import numpy as np
@@ -15,12 +16,13 @@ from streamcore.regression.formulation import spaced, typical_spread
 from streamcore.regression.loss import Loss
 from streamcore.regression.quantiles import quantile_of
 from streamcore.tracking.metric import Metric, summed
-from streamcore.tracking.packing import bytes_per_row, moments_bytes
+from streamcore.tracking.packing import band_bytes, moments_bytes
 from streamcore.tracking.segments import Band, Ring, Segment
 
 # The shares of the rows in a band and in its sample. If the size of their source is known, they
 # take a share of its bytes instead, up to a larger band. Tuned on the flights, day by day.
-_BAND, _SAMPLE, _BYTES, _LARGEST_BAND = 0.07, 0.007, 0.092, 0.1
+_BAND, _SAMPLE, _BYTES, _LARGEST_BAND = 0.07, 0.007, 0.094, 0.1
+_CUTS = 2
 # Over all segments: the fewest rows of a band; the most that a short table's may have, whatever
 # their bytes; and the fewest of a sample, in all and for each coefficient.
 _FEWEST, _SHORT_TABLE, _FEWEST_DRAWN, _DRAWN_PER_RANK = 1_000, 4_000, 400, 80
@@ -49,13 +51,12 @@ class Sizing:
     rank: int
     wide: float = 0.0
 
-    def band(self, count: int, loss: Loss, affordable: float) -> int:
-        """Return the size of a segment's band, given the rows that its source's bytes pay for."""
+    def bands(self, count: int, loss: Loss, is_measured: bool) -> tuple[int, int]:
+        """Return the least and the usual size of a segment's band, whose bytes may be measured."""
         needed = min(share_crossed(self.rank, self.rows, loss), _SHORT_TABLE / self.rows)
-        least = max(needed, _FEWEST / self.rows, _BAND / 4, self.wide) * count
-        usual = min(_LARGEST_BAND * count, affordable - self.sample(count))
-        usual = _BAND * count if affordable == np.inf else usual
-        return ceil(max(least, usual, _FEWEST_IN_SEGMENT))
+        share = max(needed, _FEWEST / self.rows, _BAND / 4, self.wide)
+        least = max(ceil(share * count), _FEWEST_IN_SEGMENT)
+        return least, max(least, ceil((_LARGEST_BAND if is_measured else _BAND) * count))
 
     def sample(self, count: int) -> int:
         """Return the size of a segment's sample."""
@@ -82,18 +83,24 @@ def split_segment(
     """
     metric, count, bands = segment.metric, segment.tally.count, []
     whole = None if segment.rows is None else _Measured.of(metric, _merge_equal(segment.rows))
+    budget = np.inf if sizing.wide else _BYTES * source_bytes * count - moments_bytes(segment)
     for fit, ((target, loss), centre) in enumerate(zip(fits, centres, strict=True)):
         wider = None if whole else segment.bands[fit]
         held = whole or _Measured.of(
             metric, join_drawn([r.load() for r in segment.bands[fit].rings])
         )
-        affordable = np.inf
-        if source_bytes < np.inf and not sizing.wide:
-            budget = _BYTES * source_bytes * count - moments_bytes(segment)
-            affordable = budget / bytes_per_row(held.drawn, metric, int(_BAND * count))
-        size, draws = sizing.band(count, loss, affordable), sizing.sample(count)
-        draws = -(-draws // 2) if wider or sizing.wide else draws
-        bands.append(_split(metric, held, target, loss, centre, size, draws, wider))
+        draws = -(-sizing.sample(count) // (2 if wider or sizing.wide else 1))
+        split = partial(_split, metric, held, target, loss, centre, draws=draws, wider=wider)
+        least, size = sizing.bands(count, loss, is_measured=budget < np.inf)
+        band = split(size)
+        # The bytes are not quite in proportion to the rows, so one cut may not be enough.
+        for _ in range(_CUTS if budget < np.inf else 0):
+            if size <= least or (share := budget / band_bytes(band, metric)) >= 1:
+                break
+            kept = sum(ring.count for ring in band.rings)
+            size = max(int(0.99 * share * (kept + draws)) - draws, least)
+            band = split(size)
+        bands.append(band)
     return replace(segment, rows=None, bands=bands)
 
 
@@ -203,6 +210,9 @@ def _sample(
     radii = distances / (radius + 1e-3 * np.median(spaced(distances)) + 1e-100)
     parts = scores * np.array([lengths**2, (radii + 2) ** -2.0, (radii + 0.5) ** -4.0])
     probability = (size / 3 / (parts.sum(axis=1) + 1e-300)) @ parts if scores.any() else scores
+    # With few digits, the probabilities take little space.
+    mantissas, exponents = np.frexp(probability)
+    probability = np.ldexp(np.ceil(16 * mantissas) / 16, exponents)
     # Each segment starts elsewhere in the sequence, since daily files may be in a like order.
     keys = (uniform_sequence(len(scores)) + distances[0] * 1e6) % 1
     kept = np.flatnonzero(keys < probability)
