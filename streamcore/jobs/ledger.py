@@ -94,6 +94,16 @@ class Ledger:
         with suppress(OSError, StreamcoreError):
             self.body = update_sidecar(self._backend, self._name, changed)
 
+    def start_with(self, estimates: Sequence[Entry], is_stored: bool) -> None:
+        """Give a ledger that has no scores some to learn its scale from."""
+
+        def change(body: Body) -> Body:
+            return body | {"scores": body["scores"] or list(estimates)}
+
+        if is_stored and estimates:
+            self.update(change)
+        self.body = change(self.body)
+
     def add(self, source: str, entry: Entry, detail: str) -> None:
         """Record the entry of a batch that is about to be committed."""
         entry = entry | {"detail": detail, "pending": round(time.time())}

@@ -120,14 +120,14 @@ class Scoring:
             for name, entry in body["held"].items()
             if name in self._held or (name not in names and self._job.action == HOLD)
         }
-        return body | {"trace": trace, "held": held, "limit": self._job.limit}
+        return body | {"trace": trace, "held": held}
 
     def _ledgers_before(self, head: Snapshot) -> list[Ledger]:
         """Return those of the models as the run found them, each with a scale to judge by."""
         if self._before is None:
             self._before = self._ledgers() if head.manifest.plan else []
             for ledger in (one for one in self._before if not one.body["scores"]):
-                ledger.body = ledger.body | {"scores": self._estimates(ledger, head)}
+                ledger.start_with(self._estimates(ledger, head), is_stored=not self._dry_run)
         return self._before
 
     def _ledgers(self) -> list[Ledger]:

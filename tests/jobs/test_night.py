@@ -167,6 +167,13 @@ def test_good_rows_after_held_ones_do_not_dilute_them():
         )
 
 
+def test_a_job_that_has_no_record_of_scores_learns_its_scale_from_the_coresets():
+    job(TOP, BUILD, HOLD, FIT, days=2)
+    shutil.rmtree("s/tracked")
+    arrive(2, scale=60), arrive(3, scale=60), arrive(4)
+    assert streamcore.run("job.toml").held == ["in/2.parquet", "in/3.parquet"]
+
+
 def test_a_source_is_held_even_if_the_model_file_has_gone():
     job(TOP, BUILD, HOLD, FIT, days=2)
     arrive(2, scale=60)
