@@ -19,7 +19,7 @@ _PACKAGES = "streamcore numpy scipy pyarrow zarr dask scikit-learn statsmodels p
 _HEAD = """\
 # Benchmarks
 
-`scripts/bench/run` writes this page, in about 90 minutes and 35 GB of scratch space. `--quick`
+`scripts/bench/run` writes this page, in under two hours and 35 GB of scratch space. `--quick`
 takes a few minutes on small tables, and writes to `build/`. Name sections to run only those.
 
 Rivals run in turn on the same cores. A time is the median of its repeats, ± half their range; one
