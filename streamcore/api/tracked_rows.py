@@ -1,6 +1,6 @@
 """The rows of a tracked fit: what the store has kept of each batch, and what is read now."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from streamcore.api.dataset import Dataset
@@ -8,7 +8,6 @@ from streamcore.api.fit_dataset import features_of, fitter_of
 from streamcore.api.fit_options import FitOptions
 from streamcore.api.fitting import Fitter
 from streamcore.api.reading import question_of
-from streamcore.design.labels import Label, ordered_labels
 from streamcore.design.row_map import RowMap
 from streamcore.one_read.reading import Reading
 from streamcore.one_read.tally import Tally
@@ -77,11 +76,6 @@ class TrackedRows:
         more = f" In all, {len(reasons):,} batches cannot be read." * (len(reasons) > 1)
         return reasons[0] + more if reasons else ""
 
-    def ordered_labels(self, labels: Iterable[Label]) -> tuple[Label, ...]:
-        """Return those of some labels that the fit uses, the targets last."""
-        columns = self.question.columns
-        return ordered_labels(columns, (label for label in labels if label.column in columns))
-
     def read(self, batches: Sequence[Batch], reduction: Reduction) -> bool:
         """Read some batches, and tell whether any could be.
 
@@ -107,8 +101,9 @@ class TrackedRows:
             summary = Reading(self.question, tally, numbered)
         else:
             assert isinstance(dataset.summary, Node)
-            changes = {"labels": tally.labels, "moments": tally.moments, "bounds": UNPROVED}
-            summary = replace(dataset.summary, **changes)  # type: ignore[arg-type]
+            summary = replace(
+                dataset.summary, labels=tally.labels, moments=tally.moments, bounds=UNPROVED
+            )
         states = [state for _, state in self.states]
         dataset = replace(
             dataset,

@@ -81,7 +81,7 @@ class TrackedSmooth:
     ) -> None:
         """Read every batch, and expand its loss around some answers."""
         rows, dataset = self._rows, fitter.dataset
-        labels = rows.ordered_labels(dataset.summary.labels)
+        labels = rows.question.labels_among(dataset.summary.labels)
         tally = Tally(dataset.count, labels, dataset.select(labels).measure_moments())
         rows.state.batches.clear()
         rows.read(rows.batches, self._expanding(answers, reaches, Metric(tally, len(answers))))

@@ -135,7 +135,7 @@ class _Tracker:
 
     def _answer(self) -> Answered:
         rows, asked = self.rows, self.rows.asked
-        width = len(rows.ordered_labels(rows.dataset.summary.labels))
+        width = len(rows.question.labels_among(rows.dataset.summary.labels))
         if asked.absorb:
             return self._absorbing()
         if rows.p == 2 and rows.dataset.has_factor and not lost_rows(rows.dataset, asked)[0]:

@@ -154,12 +154,13 @@ class Steps:
         """Dates that cannot be read evict nothing, and hold up no output that does without them."""
         kept = self._job.retention
         try:
-            if kept.date_columns:
+            if kept.is_limited:
+                self._done.dropped = selection.drop(self._backend, [], kept)[1]
+            elif kept.date_columns:
+                # The outputs' windows need the dates that a drop would have stored.
                 read_version(
                     self._backend, lambda h: dates_of(h, h.batches, kept.date_columns, True)
                 )
-            if kept.is_limited:
-                self._done.dropped = selection.drop(self._backend, [], kept)[1]
         except InputError as error:
             self._done.refused["date_column"] = f"{self._job.path.name}: date_column: {error}"
 

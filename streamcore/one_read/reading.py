@@ -1,12 +1,12 @@
 """What is kept of a table after a read, or after its first stages."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
 
-from streamcore.design.labels import Label
+from streamcore.design.labels import Label, ordered_labels
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.design.rows import Rows, join_rows
 from streamcore.linalg.moments import Moments
@@ -49,6 +49,11 @@ class Question:
     def columns(self) -> list[str]:
         """The features, and then the targets."""
         return [*self.features, *self.targets]
+
+    def labels_among(self, labels: Iterable[Label]) -> tuple[Label, ...]:
+        """Return those of some labels that belong to its columns, the targets last."""
+        columns = self.columns
+        return ordered_labels(columns, (label for label in labels if label.column in columns))
 
     @property
     def fits(self) -> list[tuple[int, Loss]]:

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from streamcore.design.labels import ordered_labels
 from streamcore.design.row_map import RowMap
 from streamcore.design.rows import Rows, join_rows
 from streamcore.errors import InputError
@@ -135,7 +134,7 @@ class BatchReader:
             rows = Rows(node.model_matrix(head.plan.schema).values.select(columns), node.weights)
             segment = Segment.of(rows, columns, len(question.targets))
             if not node.is_whole and node.moments.has_factor:
-                labels = ordered_labels(columns, (x for x in node.labels if x.column in columns))
+                labels = question.labels_among(node.labels)
                 moments = Tally(batch.rows, node.labels, node.moments).moments_of(labels)
                 metric = Metric(Tally(batch.rows, labels, moments), len(question.targets))
                 segment = replace(segment, metric=metric)
@@ -149,11 +148,9 @@ class BatchReader:
         self, batches: Sequence[Batch], question: Question, reduction: Reduction
     ) -> dict[str, BatchState]:
         passes, plan = self.passes_over(batches), self._head.plan
-        owners = [
-            batch for batch in batches for _ in range(self._sources[batch.detail].leaves or 0)
-        ]
+        owners = [b.detail for b in batches for _ in range(self._sources[b.detail].leaves or 0)]
         are_short = plan.leaf_rows < _SHORTEST_LEAF
-        segmenter = _Segmenter(question, reduction.reduce, [b.detail for b in owners], are_short)
+        segmenter = _Segmenter(question, reduction.reduce, owners, are_short)
         rows = (
             question.most if are_short or not reduction.reduce else question.most / reduction.share
         )
@@ -163,7 +160,7 @@ class BatchReader:
             while not stages.has_ended:
                 leaves = aggregate(segmenter, max(int(rows) // (2 if reduction.reduce else 1), 1))
                 for number, record, _ in leaves:
-                    records[owners[number].detail].append(record)
+                    records[owners[number]].append(record)
                 made = [(n, one) for n, _, one in leaves if isinstance(one, Segment)]
                 made += parallel_map(
                     lambda run: (run[0], segmenter.segment(run[0], join_rows(run[1]))),
@@ -176,7 +173,7 @@ class BatchReader:
         self._passes.runtime = passes.runtime
         by_batch: dict[str, list[Segment]] = {batch.detail: [] for batch in batches}
         for number, segment in sorted(segments, key=lambda pair: pair[0]):
-            by_batch[owners[number].detail].append(segment)
+            by_batch[owners[number]].append(segment)
         return {
             detail: _state(own, records[detail], plan.schema.read)
             for detail, own in by_batch.items()
@@ -195,13 +192,13 @@ def _size(origin: Origin) -> float:
     return np.inf
 
 
-def _runs(leaves: _Leaves, owners: Sequence[Batch]) -> Iterator[tuple[int, list[Rows]]]:
+def _runs(leaves: _Leaves, owners: Sequence[str]) -> Iterator[tuple[int, list[Rows]]]:
     """Gather the short leaves of each batch. Yield the first one's number, and their rows."""
     short = sorted(
         ((n, rows) for n, _, rows in leaves if isinstance(rows, Rows) and len(rows)),
         key=lambda pair: pair[0],
     )
-    for _, group in groupby(short, lambda pair: owners[pair[0]].detail):
+    for _, group in groupby(short, lambda pair: owners[pair[0]]):
         numbers, parts = zip(*group, strict=True)
         step = max(_JOINED_ROWS // max(map(len, parts)), 1)
         for start in range(0, len(parts), step):

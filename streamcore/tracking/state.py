@@ -57,7 +57,6 @@ class State:
         #: The state of each batch, by its detail.
         self.batches = {b.detail: one for b, one in zip(known, found, strict=True) if one}
         self._loaded = dict(self.batches)
-        self._entries = {one: entries[detail] for detail, one in self.batches.items()}
 
     @property
     def answers(self) -> list[Answer]:
@@ -100,15 +99,16 @@ class State:
         if old.body.get("version", 0) > version:
             return
         kept = {detail: one for detail, one in self.batches.items() if one.can_be_stored}
-        new = [one for one in kept.values() if one not in self._entries]
-        parallel_map(self._put_segment, [segment for one in new for segment in one.segments])
+        new = {detail: one for detail, one in kept.items() if one is not self._loaded.get(detail)}
+        parallel_map(self._put_segment, [s for one in new.values() for s in one.segments])
         labels = list(answers[0]) if answers else []
         body = facts | {
             "version": version,
             "labels": [label and list(label) for label in labels],
             "answers": [[answer[label] for label in labels] for answer in answers],
             "batches": {
-                detail: self._entries.get(one) or self._entry(one) for detail, one in kept.items()
+                detail: self._entry(one) if detail in new else old.body["batches"][detail]
+                for detail, one in kept.items()
             },
         }
         # Solving again can change the last digits of an answer, which is no reason to write.
