@@ -2,7 +2,7 @@
 
 import math
 import shlex
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 #: What is said wherever a root of release 0.1.0 is used or described.
@@ -88,6 +88,16 @@ def finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def group_title(group: Mapping[str, str]) -> str:
+    """Name one group by its levels."""
+    return ", ".join(f"{name}={level}" for name, level in group.items())
+
+
 def fit_title(target: str | None, quantile: float | None, p: float) -> str:
     """Name one fit. A model of whole rows has no target."""
-    return f"{target or 'distance'}, " + (f"quantile {quantile:g}" if quantile else f"p = {p:g}")
+    return f"{target or 'distance'}, {loss_title(quantile, p)}"
+
+
+def loss_title(quantile: float | None, p: float) -> str:
+    """Name a loss."""
+    return f"quantile {quantile:g}" if quantile else f"p = {p:g}"

@@ -16,9 +16,11 @@ from bench import (
     categories,
     cluster,
     growth,
+    inference,
     memory,
     nightly,
     quantiles,
+    questions,
     reads,
     service,
     shapes,
@@ -31,6 +33,7 @@ SECTIONS = {
     "quantiles": ("Exact quantile regression", quantiles.run),
     "reads": ("Reads of an exact fit", reads.run),
     "nightly": ("A nightly job", nightly.run),
+    "questions": ("Formulas, filters and groups", questions.run),
     "categories": ("Text columns and fixed effects", categories.run),
     "squares": ("Least squares and PCA out of core", squares.run),
     "building": ("Building beside a bare read", building.run),
@@ -45,10 +48,11 @@ SECTIONS = {
     "steps": ("What each step adds", answers.steps),
     "errors": ("Approximation errors", answers.errors),
     "coverage": ("Coverage of intervals", accuracy.coverage),
+    "inference": ("Tests and bands", inference.run),
     "shapes": ("Low rank and clustering", shapes.run),
     "service": ("Appends and start-up", service.run),
 }
-_UNTIMED = ("reads", "distortion", "answers", "steps", "errors", "coverage")
+_UNTIMED = ("reads", "distortion", "answers", "steps", "errors", "coverage", "inference")
 
 
 def _caveat(before: Any, after: Any) -> str:

@@ -1,24 +1,29 @@
 """Exact fits with absorbed effects."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import reduce
 
 import numpy as np
 
 from streamcore.api.dataset import Dataset
 from streamcore.api.fit_options import FitOptions
 from streamcore.api.levels import collection, read_rows
+from streamcore.api.uncertainty import joint_fits
 from streamcore.design.identifiers import Identifiers
 from streamcore.design.labels import Label
 from streamcore.design.terms import Terms
 from streamcore.errors import InputError, listing, warn
+from streamcore.linalg.histogram import Histogram
+from streamcore.linalg.moments import merge, moments
 from streamcore.linalg.rows import Floats, Index
 from streamcore.models.effects import Effects
+from streamcore.regression.effects.blocks import Blocks
 from streamcore.regression.effects.connection import Factor, components_of
 from streamcore.regression.effects.design import EffectsDesign, design_of
 from streamcore.regression.effects.memory import check_memory
 from streamcore.regression.effects.problem import EffectsProblem
-from streamcore.regression.effects.sandwich import uncertainty
+from streamcore.regression.effects.sandwich import EffectsSandwich
 from streamcore.regression.effects.solve import solve
 from streamcore.regression.inference.sandwich import Uncertainty
 from streamcore.regression.loss import Loss
@@ -38,6 +43,8 @@ class Absorbed:
     uncertainties: list[Uncertainty]
     #: The rows that have every level.
     count: int
+    #: The least loss of a constant, where a pseudo R-squared needs that.
+    null_losses: list[float | None] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +114,14 @@ def fit_absorbing(
                 "that is only rounding, as of single precision, the coefficient means nothing, "
                 "whatever its standard error. Leave it out."
             )
+        is_joint = joint_fits(len(losses), len(design.kept), bool(asked.bootstrap)) == len(losses)
         for target in range(len(asked.targets)):
+            sandwich = (
+                EffectsSandwich(design, len(clusters), asked.has_frequencies)
+                if asked.standard_errors
+                else None
+            )
+            found.null_losses.extend(null_losses_of(blocks, target, losses))
             for loss in losses:
                 problem, near = EffectsProblem.of(design, target, loss), None
                 if starts and loss.p != 2:
@@ -126,10 +140,24 @@ def fit_absorbing(
                 )
                 values = {name: fit.effects[names.index(name)] for name in asked.absorb}
                 found.effects.append(replace(described, values=values))
-                if asked.standard_errors and fit.gap <= asked.tol:
-                    errors = uncertainty(problem, fit.answer, len(clusters))
-                    found.uncertainties.append(errors.take(places))
+                if sandwich := sandwich if fit.gap <= asked.tol else None:
+                    sandwich.add(problem, fit.answer)
+            found.uncertainties.extend(
+                one.take(places) for one in (sandwich.results(is_joint) if sandwich else ())
+            )
     return found
+
+
+def null_losses_of(blocks: Blocks, target: int, losses: Sequence[Loss]) -> list[float | None]:
+    """Return the least loss of a constant for each loss with p = 1 or 2."""
+    if losses[0].p == 2:
+        each = blocks.sweep(lambda b: moments(b.rows.targets[target, :, None], b.rows.weights))
+        return [float(np.sum(merge(list(each)).factor ** 2))]
+    if losses[0].p != 1:
+        return [None]
+    parts = blocks.sweep(lambda b: Histogram.of(b.rows.targets[target], b.rows.weights))
+    histogram = reduce(Histogram.__add__, parts)
+    return [histogram.least_loss(float(loss.above), float(loss.below)) for loss in losses]
 
 
 def _positions(groups: Sequence[Sequence[int]], places: Index) -> tuple[tuple[int, ...], ...]:

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 from streamcore.api.exact import Optima, find_optima
 from streamcore.api.fit_caveats import warn_of_approximate, with_caveats
-from streamcore.api.fit_results import results, with_errors
+from streamcore.api.fit_results import null_losses, results, with_errors, with_pseudo_r2
 from streamcore.api.fitting import Fitter
 from streamcore.api.refinement import refine
 from streamcore.errors import warn
 from streamcore.models.effects import Effects
-from streamcore.models.regression import Fit
+from streamcore.models.fit import Fit
 
 if TYPE_CHECKING:
     from streamcore.api.absorbing import Start
@@ -49,15 +49,19 @@ def conclude(optima: Optima, cause: str = "") -> Answered:
     solutions = refine(fitter, optima.found, may_read)
     fits = results(fitter, fitter.terms, solutions, "all rows")
     fits = with_caveats(fits, fitter, solutions, cause)
+    is_worth_a_pass = asked.standard_errors and not (asked.track or cause or dataset.is_stream)
+    fits = with_pseudo_r2(fits, null_losses(fitter, is_worth_a_pass))
     if not asked.standard_errors or any(one.gap > asked.tol for one in solutions):
         return Answered(fitter, fits)
-    near = None if dataset.held or asked.cluster else optima.near
+    from streamcore.api.uncertainty import uncertainties
+
+    near = None if dataset.held or asked.cluster or asked.bootstrap else optima.near
     if cause and not near:
         warn(f"These standard errors need all rows, so the fit has none. {cause}")
     elif dataset.is_stream and not (near or dataset.held):
         warn("These standard errors need a second read, which a stream cannot give. Fit a file.")
     else:
-        fits = with_errors(fits, fitter, fitter.uncertainties(solutions, near))
+        fits = with_errors(fits, fitter, uncertainties(fitter, solutions, near))
     return Answered(fitter, fits)
 
 
@@ -87,7 +91,7 @@ def _fit_absorbing(fitter: Fitter, starts: Sequence["Start"]) -> Answered:
             results(fitter, found.terms, solutions, "all rows"), found.effects, strict=True
         )
     ]
-    fits = with_caveats(fits, fitter, solutions)
+    fits = with_pseudo_r2(with_caveats(fits, fitter, solutions), found.null_losses)
     if len(found.uncertainties) == len(fits) and all(
         one.gap <= fitter.options.tol for one in solutions
     ):

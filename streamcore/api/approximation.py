@@ -17,7 +17,7 @@ from streamcore.display import OUTDATED
 from streamcore.errors import listing, warn
 from streamcore.linalg.model_matrix import ModelMatrix
 from streamcore.linalg.rows import Floats
-from streamcore.models.regression import Fit
+from streamcore.models.fit import Fit
 from streamcore.reducers.fourth_moments import HIGHEST_RANK
 from streamcore.regression.inference.approximation import Approximation, Factor
 from streamcore.regression.inference.draw import Draw

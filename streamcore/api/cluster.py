@@ -21,6 +21,7 @@ def cluster(
     k: int,
     *,
     seed: int = 0,
+    where: str | None = None,
     measure: bool = False,
     out: str | os.PathLike[str] | None = None,
     **options: Any,
@@ -29,7 +30,7 @@ def cluster(
 
     Parameters
     ----------
-    data, measure, out, **options
+    data, where, measure, out, **options
         As for `streamcore.fit`. A store must have been built ``for_="k-median"``.
     k, seed
         The number of centres, and the seed of the search.
@@ -41,7 +42,12 @@ def cluster(
     [[1.0], [101.0]]
     """
     table = PointSet.of(
-        data, k, seed, out, options, lambda k, seed, *_: {"for_": "k-median", "k": k, "seed": seed}
+        data,
+        k,
+        seed,
+        out,
+        options | {"where": where},
+        lambda k, seed, *_: {"for_": "k-median", "k": k, "seed": seed},
     )
     require_purpose(table.dataset, f"k-median at k = {table.k}", ["k-median"], table.k)
     with single_threaded():

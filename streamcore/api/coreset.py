@@ -15,9 +15,10 @@ from streamcore.options import names
 from streamcore.reducers.certificate import Certificate, meets
 from streamcore.sources.leaf import Piece
 from streamcore.sources.opening import OpenedSource, open_source
+from streamcore.sources.pruning import prune
 from streamcore.sources.reader import ReadOptions
 from streamcore.sources.schema import WEIGHT
-from streamcore.tree.batch import BuiltBatch, Subtree, build_batch, no_usable_rows
+from streamcore.tree.batch import BuiltBatch, Subtree, build_batch, describe_gaps, no_usable_rows
 from streamcore.tree.memory import estimate_memory
 from streamcore.tree.node import Node
 from streamcore.tree.planning import plan_for, source_for
@@ -41,6 +42,7 @@ def coreset(
     categorical: Iterable[str] = (),
     numeric: Iterable[str] = (),
     carry: Iterable[str] = (),
+    where: str | None = None,
     weights: Any = None,
     seed: int = 0,
     workers: int | None = None,
@@ -79,6 +81,8 @@ def coreset(
     carry
         Columns, such as identifiers, to leave out of the summary and keep for `fit` to absorb or
         cluster by.
+    where
+        Use only the rows that meet this condition, such as ``"year >= 2020"``.
     weights
         The name of a column of row weights, or one weight for each row.
     seed
@@ -114,6 +118,7 @@ def coreset(
         categorical=names(categorical),
         numeric=names(numeric),
         carry=names(carry),
+        where=where,
         weights=name,
         leaf_rows=leaf_rows,
         seed=seed,
@@ -139,7 +144,7 @@ def build_coreset(
     """Run the tree on one source, keeping nothing but the root."""
     with screening(settings, [opened], needed):
         plan = plan_for(settings, [opened], runtime.memory, needed)
-        source = source_for(opened, plan)
+        source = prune(source_for(opened, plan), plan.schema.where)
 
         def run(runtime: Runtime) -> BuiltBatch[Any]:
             finish = partial(_root_and_pieces, plan, measure)
@@ -151,7 +156,7 @@ def build_coreset(
         built = runtime.within_memory(opened.readers, run)
         root, pieces = built.result
         if root is None:
-            raise no_usable_rows(opened.name, built.skipped, built.missing)
+            raise no_usable_rows(opened.name, built.skipped, built.missing, built.filtered)
     warn_of_gaps(opened.name, built.rows, built.skipped, built.missing)
     warn_of_missed_eps(settings, root.certificate)
     warn_of_levels(levels_of(root.node.labels), settings.categorical, opened.readers)
@@ -162,8 +167,9 @@ def build_coreset(
 def warn_of_gaps(name: str, rows: int, skipped: int, missing: dict[str, int]) -> None:
     """Report skipped rows by column."""
     if skipped:
-        counts = ", ".join(f"{column!r} in {count:,}" for column, count in missing.items())
-        message = f"Skipped {skipped:,} of {rows + skipped:,} rows of {name}. Missing: {counts}."
+        message = (
+            f"Skipped {skipped:,} of {rows + skipped:,} rows of {name}. {describe_gaps(missing)}"
+        )
         message += " Leave out the emptiest columns with --exclude." * (skipped > rows)
         warn(message)
 

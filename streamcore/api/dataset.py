@@ -22,6 +22,7 @@ from streamcore.models.provenance import StoredRows
 from streamcore.one_read.reading import Reading
 from streamcore.reducers.certificate import is_outdated
 from streamcore.reducers.sampling_error import Sample
+from streamcore.sources.view import View
 from streamcore.tree.memory import estimate_pass
 from streamcore.tree.node import Node
 from streamcore.tree.reduction import as_sample
@@ -49,6 +50,9 @@ class Dataset:
         Whether the rows came from a plain source that cannot be read again.
     stored
         The batches, if the rows are those of a store.
+    view
+        A filter or a formula that the passes lay over the rows. A root that was made without it
+        says nothing of them, and they must be read.
     """
 
     plan: Plan
@@ -62,6 +66,7 @@ class Dataset:
     is_outdated: bool = False
     is_stream: bool = False
     stored: StoredRows | None = None
+    view: View | None = None
 
     @classmethod
     def of(cls, core: Coreset, runtime: Runtime) -> "Dataset":

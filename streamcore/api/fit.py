@@ -3,12 +3,13 @@
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
-from streamcore.api.answering import answer
-from streamcore.api.fit_dataset import open_fitter
+from streamcore.api.dataset import Dataset
 from streamcore.api.fit_options import FitOptions
-from streamcore.api.inputs import open_input
+from streamcore.api.inputs import PlainSource, open_input
+from streamcore.api.outcome import answer_anew
 from streamcore.errors import InputError
 from streamcore.filesystem.outputs import check_output
 from streamcore.linalg.blas import single_threaded
@@ -19,11 +20,14 @@ from streamcore.models.tables import check_table_path, write_tables
 
 def fit(
     data: Any,
-    target: str | Iterable[str],
+    target: str | Iterable[str] | None = None,
     features: Iterable[str] | None = None,
     p: float | None = None,
     quantile: float | str | Iterable[float | str] | None = None,
     *,
+    formula: str | None = None,
+    where: str | None = None,
+    by: str | Iterable[str] = (),
     exact: bool | None = None,
     track: bool = False,
     tol: float = 1e-9,
@@ -31,6 +35,9 @@ def fit(
     standard_errors: bool = False,
     cluster: str | None = None,
     confidence: float = 0.95,
+    weights_kind: str = "sampling",
+    bootstrap: int = 0,
+    test: str | Iterable[str] = (),
     absorb: str | Iterable[str] = (),
     effects: str | os.PathLike[str] | None = None,
     reference: Mapping[str, Any] | None = None,
@@ -44,6 +51,7 @@ def fit(
     seed: int = 0,
     measure: bool = False,
     out: str | os.PathLike[str] | None = None,
+    table: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Regression:
     """Fit a linear model with the least sum of p-th powers, or the least quantile loss.
@@ -61,16 +69,29 @@ def fit(
         From 1 to 20: by default the store's, or 1 for a plain source. At 2 the fit is exact.
     quantile
         One quantile or several, strictly between 0 and 1; or a range, as ``"0.05:0.95:0.05"``.
+    formula
+        The target and the terms in R's notation, as ``"log(wage) ~ education * region"``.
+    where
+        Use only the rows that meet this condition, as ``"year >= 2020 and region == 'West'"``.
+    by
+        Fit each combination of these columns' levels by itself, exactly.
     exact, tol, max_passes
         Read all rows, up to `max_passes` times, until the fit is proved to be within the
         relative gap `tol` of the optimum. By default that is done for a plain source that can be
-        read again, unless `size`, `eps`, `method` or `leaf_rows` asks for a coreset.
+        read again, unless `size`, `eps`, `method` or `leaf_rows` asks for a coreset. It is
+        done for a store too if a filter or a formula changes its rows or columns.
     track
         Keep in the store what this exact fit needs to stay current. Asked again, it then reads
         only the rows that are new, for as long as that proves the optimum.
     standard_errors, cluster, confidence
         For an exact fit, add standard errors and intervals. They allow for unequal variances and,
         given a `cluster` column, for dependence within each cluster.
+    weights_kind
+        ``"frequency"`` if each weight counts equal rows, so that errors are those of the long table.
+    bootstrap
+        Add errors from so many draws of a multiplier bootstrap, and bands over all quantiles.
+    test
+        Add Wald tests: of a term, of restrictions such as ``"a = 2*b"``, or of ``"equal slopes"``.
     absorb
         Columns whose levels each get a fixed effect, in place of the intercept. The fit is exact.
     effects
@@ -86,11 +107,12 @@ def fit(
     non_crossing
         Keep each quantile's fit under the next one's, at every row that is fitted.
     solver, seed
-        ``"two-stage"`` fits a seeded sample, drawn in two passes, in place of the coreset.
+        ``"two-stage"`` fits a seeded sample, drawn in two passes, in place of the coreset. The seed
+        is also that of the bootstrap.
     measure
         Read all rows once more, to report the true loss in place of an estimate.
-    out
-        Save the model as this JSON file.
+    out, table
+        Save the model as this JSON file, and its coefficients as `Regression.save_table` does.
     **options
         `workers`, `memory`, `scheduler` and `progress`; for a store, the options of
         `Store.coreset`; for a plain source, those of `streamcore.coreset`, such as `weights`.
@@ -128,37 +150,57 @@ def fit(
         absorb=absorb,
         effects=effects,
         reference=reference,
+        formula=formula,
+        by=by,
+        weights_kind=weights_kind,
+        bootstrap=bootstrap,
+        test=test,
     )
-    _check_outputs(out, effects)
+    _check_outputs(out, effects, table)
     with single_threaded():
-        found = open_input(data, options)
+        found = open_input(data, options | {"where": where})
         if asked.track:
             from streamcore.api.tracking import answer_tracked
 
             answered = answer_tracked(found, asked)
         else:
-            answered = answer(open_fitter(found, asked), measure)
-    dataset, fits, absorbed = answered.fitter.dataset, answered.fits, answered.effects
-    rows = fits[0].rows or dataset.count
-    counts: dict[str, Any] = {
-        "passes": dataset.passes.count,
-        "rows": rows,
-        "skipped_rows": None if dataset.skipped is None else dataset.skipped + dataset.count - rows,
-        "rows_read": dataset.passes.rows_read,
-    }
-    result = Regression([replace(one, **counts) for one in fits])
+            answered = answer_anew(found, asked, measure)
+        result = replace(answered.result, where=_filters(found, where))
+        if asked.test:
+            from streamcore.models.hypotheses import wald_tests
+
+            result = replace(result, tests=wald_tests(result.fits, asked.test))
     if effects is not None:
-        table = effects_table(result._encoding.levels, list(result._outputs), absorbed)
-        write_tables(effects, [table], dataset.inputs())
+        levels = result[0]._terms.absorbed or {}
+        write_tables(
+            effects,
+            [effects_table(levels, list(result._outputs), answered.effects)],
+            answered.inputs(),
+        )
+    if table is not None:
+        result.save_table(check_output(table, answered.inputs()))
     if out is not None:
-        result.save(check_output(out, dataset.inputs()))
+        result.save(check_output(out, answered.inputs()))
     return result
 
 
-def _check_outputs(out: Any, effects: Any) -> None:
+def _filters(found: Dataset | PlainSource, where: str | None) -> str | None:
+    """Join a store's own filter and that of the fit."""
+    own = found.plan.settings.where if isinstance(found, Dataset) else None
+    return f"({own}) and ({where})" if own and where not in (None, own) else own or where
+
+
+def _check_outputs(out: Any, effects: Any, table: Any) -> None:
     if out is not None:
         check_output(out)
     if effects is not None:
         check_table_path(effects)
-        if out is not None and os.path.realpath(out) == os.path.realpath(effects):
-            raise InputError("out and effects name the same file. Give each its own.")
+    if table is not None:
+        from streamcore.models.documents import check_document_path
+
+        check_document_path(table)
+    given = {"out": out, "effects": effects, "table": table}
+    paths = {name: os.path.realpath(path) for name, path in given.items() if path is not None}
+    for first, second in combinations(paths, 2):
+        if paths[first] == paths[second]:
+            raise InputError(f"{first} and {second} name the same file. Give each its own.")

@@ -9,7 +9,7 @@ from streamcore.api.fit_dataset import lost_rows
 from streamcore.api.fitting import Fitter
 from streamcore.display import as_list, shell_word
 from streamcore.errors import listing, warn
-from streamcore.models.regression import Fit
+from streamcore.models.fit import Fit
 from streamcore.regression.problem import Solution
 
 _CENTRE = (

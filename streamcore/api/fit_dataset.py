@@ -8,13 +8,25 @@ from typing import Any
 from streamcore.api.dataset import Dataset
 from streamcore.api.fit_options import FitOptions
 from streamcore.api.fitting import Fitter
+from streamcore.api.formulas import (
+    expand_dot,
+    formula_columns,
+    formula_for,
+    learn_state,
+    with_formula,
+)
 from streamcore.api.inputs import OF_CORESET, PlainSource, require_purpose
-from streamcore.api.reading import hold_dataset, question_of, read_dataset, read_source
+from streamcore.api.reading import hold_dataset, question_of, read_dataset, read_table
+from streamcore.api.table import Table
+from streamcore.design.encoding import Encoding
+from streamcore.design.formula.notation import Notation
 from streamcore.design.terms import Terms
 from streamcore.display import as_list, shell_word
 from streamcore.errors import InputError, listing, unknown
 from streamcore.one_read.reading import WIDEST
-from streamcore.options import distinct
+from streamcore.options import distinct, names
+from streamcore.sources.reader import common_fields
+from streamcore.sources.schema import ROW, WEIGHT
 from streamcore.tree.planning import plan_for
 from streamcore.tree.screening import screening
 from streamcore.tree.settings import Plan
@@ -22,13 +34,52 @@ from streamcore.tree.settings import Plan
 
 def open_fitter(found: Dataset | PlainSource, asked: FitOptions) -> Fitter:
     """Settle whether a fit is exact, and read the rows if it is."""
-    if asked.exact is None:
-        asked = replace(asked, exact=_is_exact_by_default(found, asked))
     if isinstance(found, PlainSource):
-        wanted = _settings(asked)
-        if asked.exact or (asked.p == 2 and asked.solver == "coreset"):
-            return fitter_of(_read(found, wanted, asked), asked)
-        found = found.summarise(wanted, asked.targets)
+        return _fitter_of_source(found, asked)
+    table, asked = open_table(found, asked)
+    if table.view:
+        return _fitter_of_table(
+            table,
+            replace(asked, exact=True)
+            if asked.exact is None and asked.solver == "coreset"
+            else asked,
+        )
+    return _fitter_of_summary(found, replace(asked, exact=bool(asked.exact)))
+
+
+def open_table(found: Dataset | PlainSource, asked: FitOptions) -> tuple[Table, FitOptions]:
+    """Return the rows of a fit, in the columns of any formula, and the options for those."""
+    if isinstance(found, Dataset):
+        table = Table.of_dataset(found)
+    else:
+        settings = found.settings(_settings(found, asked))
+        plan = plan_for(
+            settings, [found.opened], found.runtime.memory, () if asked.formula else asked.targets
+        )
+        table = Table.of_source(found.opened, plan, found.runtime)
+    if not isinstance(asked.formula, Notation):
+        return table, asked
+    return with_formula(table, asked, learn_state(table, formula_for(table, asked), asked))
+
+
+def _fitter_of_source(plain: PlainSource, asked: FitOptions) -> Fitter:
+    if asked.exact is None:
+        asked = replace(asked, exact=_is_exact_by_default(plain, asked))
+    wanted, needed = _settings(plain, asked), () if asked.formula else asked.targets
+    if not (_reads_all(asked) or asked.formula):
+        return _fitter_of_summary(plain.summarise(wanted, needed), asked)
+    with screening(plain.settings(wanted), [plain.opened], needed):
+        return _fitter_of_table(*open_table(plain, asked))
+
+
+def _fitter_of_table(table: Table, asked: FitOptions) -> Fitter:
+    asked = replace(asked, p=asked.p or table.plan.settings.p)
+    if _reads_all(asked):
+        return fitter_of(read_table(table, asked, features_of(table.plan, asked)), asked)
+    return _fitter_of_summary(table.summarise(), asked)
+
+
+def _fitter_of_summary(found: Dataset, asked: FitOptions) -> Fitter:
     p = asked.p or found.plan.settings.p
     require_regression(found, asked)
     if asked.exact and lost_rows(found, asked)[0] and _can_be_read(found):
@@ -36,6 +87,10 @@ def open_fitter(found: Dataset | PlainSource, asked: FitOptions) -> Fitter:
         return fitter_of(read_dataset(found, question, asked), asked)
     fitter = fitter_of(found, asked)
     return fitter_of(dataset, asked) if (dataset := _all_rows(fitter)) else fitter
+
+
+def _reads_all(asked: FitOptions) -> bool:
+    return bool(asked.exact or (asked.p == 2 and asked.solver == "coreset"))
 
 
 def require_regression(dataset: Dataset, asked: FitOptions) -> None:
@@ -47,6 +102,8 @@ def require_regression(dataset: Dataset, asked: FitOptions) -> None:
 
 def lost_rows(dataset: Dataset, asked: FitOptions) -> tuple[int, dict[str, int]]:
     """Return the most rows that a summary lacks only for gaps in unused columns, and those gaps."""
+    if dataset.view and dataset.view.formula:
+        return 0, {}
     features = features_of(dataset.plan, asked)
     used = {*features, *asked.targets, *asked.absorb, dataset.plan.schema.weights}
     others = {name: count for name, count in dataset.missing.items() if name not in used}
@@ -54,17 +111,18 @@ def lost_rows(dataset: Dataset, asked: FitOptions) -> tuple[int, dict[str, int]]
     return min((dataset.skipped or 0) - anyway, sum(others.values())), others
 
 
-def _is_exact_by_default(found: Dataset | PlainSource, asked: FitOptions) -> bool:
-    if isinstance(found, Dataset) or asked.solver != "coreset":
-        return False
+def _is_exact_by_default(found: PlainSource, asked: FitOptions) -> bool:
     is_repeatable = all(reader.repeatable for reader in found.opened.readers)
-    return is_repeatable and found.given.keys().isdisjoint(OF_CORESET)
+    return asked.solver == "coreset" and is_repeatable and found.given.keys().isdisjoint(OF_CORESET)
 
 
-def _settings(asked: FitOptions) -> dict[str, Any]:
+def _settings(plain: PlainSource, asked: FitOptions) -> dict[str, Any]:
     """Take just the columns in use of a plain source."""
-    wanted: dict[str, Any] = {"p": asked.p, "seed": asked.seed, "carry": asked.absorb}
-    if asked.features is not None:
+    wanted: dict[str, Any] = {"p": asked.p, "seed": asked.seed, "carry": (*asked.absorb, *asked.by)}
+    if asked.formula:
+        wanted["columns"] = columns = _formula_columns(plain, asked)
+        wanted["carry"] = [name for name in wanted["carry"] if name not in columns]
+    elif asked.features is not None:
         wanted["columns"] = (*asked.features, *asked.targets)
     elif asked.cluster and asked.cluster not in asked.targets:
         wanted["exclude"] = [asked.cluster]
@@ -75,11 +133,19 @@ def _settings(asked: FitOptions) -> dict[str, Any]:
     return wanted
 
 
-def _read(plain: PlainSource, wanted: dict[str, Any], asked: FitOptions) -> Dataset:
-    settings, opened = plain.settings(wanted), plain.opened
-    with screening(settings, [opened], asked.targets):
-        plan = plan_for(settings, [opened], plain.runtime.memory, asked.targets)
-        return read_source(opened, plan, plain.runtime, asked, features_of(plan, asked))
+def _formula_columns(plain: PlainSource, asked: FitOptions) -> list[str]:
+    known, given = common_fields(plain.opened.readers).names, plain.given
+    others = {
+        ROW,
+        WEIGHT,
+        given["weights"],
+        *names(given.get("exclude")),
+        *plain.opened.readers[0].optional,
+    }
+    defaults = [name for name in names(given.get("columns")) or known if name not in others]
+    if not (used := formula_columns(expand_dot(asked, defaults)[0], known)):
+        raise InputError("The formula names no column.")
+    return used
 
 
 def _all_rows(fitter: Fitter) -> Dataset | None:
@@ -105,13 +171,35 @@ def _can_be_read(dataset: Dataset) -> bool:
 
 def fitter_of(dataset: Dataset, asked: FitOptions) -> Fitter:
     """Return the fitter of a dataset as it is."""
-    encoding = dataset.encoding(features_of(dataset.plan, asked)).with_references(asked.reference)
-    terms = Terms(encoding, bool(asked.intercept or asked.absorb))
+    if asked.has_frequencies and not dataset.plan.schema.weights:
+        raise InputError("weights_kind says what the weights are, so it needs weights.")
+    terms = terms_of(dataset.encoding(features_of(dataset.plan, asked)), asked)
     if not terms.names:
         raise InputError("There is nothing to fit: no features and no intercept.")
-    distinct("coefficient", terms.names)
     problems = asked.problems(asked.p or dataset.plan.settings.p, terms.names)
     return Fitter(dataset, terms, problems, asked)
+
+
+def terms_of(encoding: Encoding, asked: FitOptions) -> Terms:
+    """Return the terms of some features, and refuse a reference or a test that they cannot serve.
+
+    One group's rows are let off: the terms of all groups together have been checked.
+    """
+    references = asked.reference
+    if asked.by:
+        references = {n: x for n, x in references.items() if encoding.has_level(n, x)}
+    if asked.formula and not asked.by:
+        asked.formula.check_references(encoding)
+    encoding = encoding if asked.formula else encoding.with_references(references)
+    terms = Terms(encoding, bool(asked.intercept or asked.absorb), formula=asked.formula)
+    distinct("coefficient", terms.names, 0)
+    for text in () if asked.by else asked.test:
+        from streamcore.models.hypotheses import read_hypothesis
+
+        read_hypothesis(
+            text, terms.absorbing({"": []}) if asked.absorb else terms, len(asked.quantiles or ())
+        )
+    return terms
 
 
 def features_of(plan: Plan, asked: FitOptions) -> Sequence[str]:
@@ -121,7 +209,7 @@ def features_of(plan: Plan, asked: FitOptions) -> Sequence[str]:
     for name in set(asked.absorb).difference(own):
         if name.casefold() in map(str.casefold, own):
             raise unknown("column", name, own)
-    for name in set(plan.settings.carry).intersection([*targets, *(chosen or ())]):
+    for name in (set(plan.settings.carry) - kinds.keys()).intersection([*targets, *(chosen or ())]):
         raise InputError(
             f"The store only carries {name!r}, so it can be no feature or target. For an effect of "
             f"each level, give --absorb {shell_word(as_list([name]))}"

@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from streamcore import options as check
-from streamcore.api.constraints import constraints_on
+from streamcore.design.constraints import constraints_on
+from streamcore.design.formula.formula import Formula
+from streamcore.design.formula.notation import Notation, parse_formula
+from streamcore.design.formula.variables import variable_name
 from streamcore.errors import InputError, listing
 from streamcore.options import distinct
 from streamcore.regression.loss import Loss
 from streamcore.regression.problem import Problem
 
 SOLVERS = ("coreset", "two-stage")
+_FEWEST_DRAWS, _MOST_DRAWS = 20, 100_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,8 +45,18 @@ class FitOptions:
     absorb: Any
     effects: Any
     reference: Any
+    #: The text of a formula gives way to its `Notation`, and that to the `Formula` of a table.
+    formula: Any
+    by: Any
+    weights_kind: str
+    bootstrap: int
+    test: Any
 
     def __post_init__(self) -> None:
+        if not isinstance(self.formula, Notation | Formula | None):
+            self._take_formula(parse_formula(self.formula))
+        if self.targets is None:
+            raise InputError("Give a target, or a formula such as 'y ~ x + z'.")
         targets, features = distinct("target", check.names(self.targets)), self.features
         if features is not None:
             features = distinct("feature", check.names(features), least=0)
@@ -52,6 +66,16 @@ class FitOptions:
         for role, names in (("a target", targets), ("a feature", features or ())):
             if both := set(absorb).intersection(names):
                 raise InputError(f"{listing(sorted(both))} cannot be both absorbed and {role}.")
+        by, test = distinct("group column", check.names(self.by), least=0), check.names(self.test)
+        for role, names in (
+            ("a target", targets),
+            ("a feature", features or ()),
+            ("absorbed", absorb),
+        ):
+            if both := set(by).intersection(names):
+                raise InputError(
+                    f"{listing(sorted(both))} is constant in each group, so it cannot be {role} too."
+                )
         p = None if self.p is None else check.power(self.p)
         checked = {
             "targets": targets,
@@ -66,9 +90,15 @@ class FitOptions:
             "constraints": check.names(self.constraints),
             "solver": check.choice("solver", self.solver, SOLVERS),
             "seed": check.count("seed", self.seed, 0),
-            "standard_errors": bool(self.standard_errors or self.cluster),
+            "standard_errors": bool(self.standard_errors or self.cluster or self.bootstrap or test),
+            "weights_kind": check.choice(
+                "kind of weights", self.weights_kind, ("sampling", "frequency")
+            ),
+            "bootstrap": self.bootstrap and check.count("bootstrap", self.bootstrap, _FEWEST_DRAWS),
+            "by": by,
+            "test": test,
             "absorb": absorb,
-            "exact": (True if absorb or self.track else None)
+            "exact": (True if absorb or self.track or by else None)
             if self.exact is None
             else bool(self.exact),
             "reference": _references(self.reference, absorb),
@@ -83,9 +113,22 @@ class FitOptions:
         names = ("ridge", "lasso", "bounds", "constraints", "non_crossing")
         return [name for name in names if getattr(self, name)]
 
+    @property
+    def has_frequencies(self) -> bool:
+        """Whether each weight counts the rows that its own stands for."""
+        return self.weights_kind == "frequency"
+
+    def without_inference(self) -> "FitOptions":
+        """Return the options of the same fit, with no standard errors or tests."""
+        return replace(self, standard_errors=False, cluster=None, bootstrap=0, test=())
+
     def other_columns(self, names: Iterable[str]) -> list[str]:
         """Return the default features: the columns that have no other part."""
-        return [name for name in names if name not in (*self.targets, *self.absorb, self.cluster)]
+        return [
+            name
+            for name in names
+            if name not in (*self.targets, *self.absorb, *self.by, self.cluster)
+        ]
 
     def losses(self, p: float) -> list[Loss]:
         """Return the loss of each quantile, or else that of p."""
@@ -101,7 +144,29 @@ class FitOptions:
             for loss in self.losses(p)
         ]
 
+    def _take_formula(self, notation: Notation) -> None:
+        if self.targets is not None or self.features is not None:
+            raise InputError("A formula names the target and the features, so leave those out.")
+        given = {
+            "formula": notation,
+            "targets": list(map(variable_name, notation.targets)),
+            "intercept": self.intercept and notation.intercept,
+            "absorb": list(dict.fromkeys([*notation.absorb, *check.names(self.absorb)])),
+        }
+        for name, value in given.items():
+            object.__setattr__(self, name, value)
+
     def _check_combination(self) -> None:
+        if self.bootstrap and self.bootstrap > _MOST_DRAWS:
+            raise InputError(
+                f"bootstrap takes up to {_MOST_DRAWS:,} draws, not {self.bootstrap:,}."
+            )
+        if self.by and not (self.exact and self.solver == "coreset"):
+            raise InputError(
+                "by cannot go with --no-exact or two-stage: each group is fitted exactly."
+            )
+        if self.by and self.effects is not None:
+            raise InputError("effects cannot go with by. Each group's effects are in the model.")
         if self.non_crossing and len(self.quantiles or ()) < 2:
             raise InputError("non_crossing needs two or more quantiles.")
         if self.effects is not None and not self.absorb:

@@ -6,10 +6,17 @@ from itertools import product
 from math import isnan
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from streamcore.api.fitting import Fitter
+from streamcore.design.labels import Label
 from streamcore.design.terms import Terms
 from streamcore.errors import listing, warn
-from streamcore.models.regression import Fit
+from streamcore.linalg.aggregation import Histograms
+from streamcore.linalg.histogram import Histogram
+from streamcore.linalg.rows import Floats
+from streamcore.models.fit import Fit
+from streamcore.one_read.reading import Reading
 from streamcore.regression.loss import Loss
 from streamcore.regression.problem import Solution
 
@@ -21,16 +28,17 @@ def results(fitter: Fitter, terms: Terms, found: Iterable[Solution], loss_on: st
     """Make the fit of each target and problem in turn."""
     asked = fitter.options
     return [
-        _result(terms, name, problem.loss, solution, loss_on, asked.tol)
+        fit_of(terms, name, problem.loss, solution, loss_on, asked.tol)
         for (name, problem), solution in zip(
             product(asked.targets, fitter.problems), found, strict=True
         )
     ]
 
 
-def _result(
-    terms: Terms, target: str, loss: Loss, solution: Solution, loss_on: str, tol: float
+def fit_of(
+    terms: Terms, target: str, loss: Loss, solution: Solution, loss_on: str, tol: float, **more: Any
 ) -> Fit:
+    """Make one fit, with any `more` fields."""
     names, whole = terms.names, loss_on == "all rows"
     return Fit(
         target=target,
@@ -46,37 +54,99 @@ def _result(
         rank=solution.rank,
         dependent=[[names[j] for j in group] for group in solution.dependent],
         _terms=terms,
+        **more,
     )
 
 
+def null_losses(fitter: Fitter, may_read: bool) -> list[float | None]:
+    """Return the least loss of a constant for each fit, where that is known or worth a pass."""
+    dataset, asked, losses = fitter.dataset, fitter.options, [one.loss for one in fitter.problems]
+    columns = [dataset.select([Label(name)]) for name in asked.targets]
+    if losses[0].p == 2:
+        return [float(np.sum(own.moments.factor**2)) for own in columns]
+    histograms = dataset.summary.tally.histograms if isinstance(dataset.summary, Reading) else ()
+    if losses[0].p == 1 and (held := dataset.held):
+        weights = np.concatenate([rows.weights for rows in held])
+        targets = np.vstack([rows.values.select(asked.targets).numbers for rows in held]).T
+        histograms = [Histogram.of(values, weights, np.inf) for values in targets]
+    elif losses[0].p == 1 and not histograms and may_read:
+        histograms = dataset.select(map(Label, asked.targets)).aggregate(Histograms())
+    if not histograms:
+        return [None] * (len(columns) * len(losses))
+    return [
+        own.least_loss(float(f.above), float(f.below)) for own, f in product(histograms, losses)
+    ]
+
+
+def with_pseudo_r2(fits: list[Fit], nulls: Sequence[float | None]) -> list[Fit]:
+    """Add the share of a constant's loss that each fit saves (Koenker and Machado, 1999)."""
+    return [
+        replace(one, pseudo_r2=1 - one.loss / null) if null and one.loss_on == "all rows" else one
+        for one, null in zip(fits, nulls, strict=True)
+    ]
+
+
 def with_errors(fits: list[Fit], fitter: Fitter, errors_of: Sequence["Uncertainty"]) -> list[Fit]:
-    """Add standard errors and intervals, and warn of those that may mislead."""
+    """Add standard errors, intervals, p-values and any bands, and warn of those that may mislead."""
     confidence, done = fitter.options.confidence, []
     for one, found in zip(fits, errors_of, strict=True):
-        beta, margins = one.coefficients, found.margins(confidence).tolist()
-        errors = {
-            n: None if isnan(e) else e for n, e in zip(beta, found.errors.tolist(), strict=True)
+        _warn_of_errors(one, found, fitter)
+        beta = np.array(list(one.coefficients.values()))
+        more: dict[str, Any] = {
+            "standard_errors": _by_name(one, found.errors),
+            "intervals": _around(one, found.margins(confidence)),
+            "p_values": _by_name(one, found.p_values(beta)),
+            "confidence": confidence,
+            "clusters": found.clusters,
         }
-        intervals = {
-            name: None if isnan(margin) else [beta[name] - margin, beta[name] + margin]
-            for name, margin in zip(beta, margins, strict=True)
-        }
-        if unsupported := [name for name, few in zip(beta, found.unsupported, strict=True) if few]:
-            warn(
-                f"{listing(unsupported)} in the fit of {one.target!r} "
-                f"rest{'s' * (len(unsupported) == 1)} on too few rows for a standard error. "
-                "Merge rare categories, or fit a milder loss."
+        done.append(replace(one, **more, _covariance=found.covariance))
+    return _with_bands(done, errors_of, fitter) if fitter.options.bootstrap else done
+
+
+def _with_bands(fits: list[Fit], errors_of: Sequence["Uncertainty"], fitter: Fitter) -> list[Fit]:
+    from streamcore.regression.inference.bootstrap import bootstrap
+
+    asked, count, done = fitter.options, len(fitter.problems), []
+    for first in range(0, len(fits), count):
+        own = errors_of[first : first + count]
+        roots = [one.covariance.root if one.observed is None else one.observed for one in own]
+        errors = np.array([one.errors for one in own])
+        degrees = np.array([one.covariance.degrees_of_freedom for one in own])
+        found = bootstrap(roots, errors, degrees, asked.bootstrap, asked.confidence, asked.seed)
+        for one, deviations, margins in zip(fits[first:], *found, strict=False):
+            done.append(
+                replace(
+                    one, bootstrap_errors=_by_name(one, deviations), bands=_around(one, margins)
+                )
             )
-        if found.tied > 0.02 and one.p < 2:
-            warn(
-                f"{found.tied:.0%} of the rows lie exactly on the fit of {one.target!r}. Standard "
-                "errors assume a target that varies continuously, so these may mislead."
-            )
-        elif one.p < 2 and fitter.tie_probability(one.target) > 0.05:
-            warn(
-                f"Many rows share a few values of {one.target!r}. Standard errors assume a target "
-                "that varies continuously, so these may be too small."
-            )
-        more: dict[str, Any] = {"confidence": confidence, "clusters": found.clusters}
-        done.append(replace(one, standard_errors=errors, intervals=intervals, **more))
     return done
+
+
+def _by_name(fit: Fit, values: Floats) -> dict[str, float | None]:
+    each = zip(fit.coefficients, values.tolist(), strict=True)
+    return {name: None if isnan(value) else value for name, value in each}
+
+
+def _around(fit: Fit, margins: Floats) -> dict[str, list[float] | None]:
+    each = zip(fit.coefficients.items(), margins.tolist(), strict=True)
+    return {name: None if isnan(m) else [value - m, value + m] for (name, value), m in each}
+
+
+def _warn_of_errors(one: Fit, found: "Uncertainty", fitter: Fitter) -> None:
+    if few := [
+        name for name, marked in zip(one.coefficients, found.unsupported, strict=True) if marked
+    ]:
+        warn(
+            f"{listing(few)} in the fit of {one.target!r} rest{'s' * (len(few) == 1)} on too few "
+            "rows for a standard error. Merge rare categories, or fit a milder loss."
+        )
+    if found.tied > 0.02 and one.p < 2:
+        warn(
+            f"{found.tied:.0%} of the rows lie exactly on the fit of {one.target!r}. Standard "
+            "errors assume a target that varies continuously, so these may mislead."
+        )
+    elif one.p < 2 and fitter.tie_probability(one.target) > 0.05:
+        warn(
+            f"Many rows share a few values of {one.target!r}. Standard errors assume a target "
+            "that varies continuously, so these may be too small."
+        )

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from streamcore.api.dataset import Dataset
 from streamcore.api.fit_options import FitOptions
@@ -11,21 +11,17 @@ from streamcore.api.precision import Precision
 from streamcore.design.labels import Label
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.design.terms import Terms
-from streamcore.errors import InputError
 from streamcore.execution.shared_passes import solve_together
 from streamcore.linalg.model_matrix import ALL, ModelMatrix
 from streamcore.linalg.moments import Moments, moments
 from streamcore.linalg.rows import Floats
 from streamcore.regression.coordinates import Coordinates, coordinates_of
 from streamcore.regression.exact.aggregation import MultiPassSolver
-from streamcore.regression.formulation import NearRows, Sample
+from streamcore.regression.formulation import Sample
 from streamcore.regression.memory import Need
 from streamcore.regression.problem import Problem, Solution
 from streamcore.regression.solve import least_squares, sample_of, solve_many, total_losses
 from streamcore.regression.two_stage import two_stage
-
-if TYPE_CHECKING:
-    from streamcore.regression.inference.sandwich import Uncertainty
 
 T = TypeVar("T")
 
@@ -107,36 +103,6 @@ class Fitter:
         target, problem = divmod(place, len(self.problems))
         loss, name = self.problems[problem].loss, self.options.targets[target]
         return self.precision.allow(solution, loss, name, effect)
-
-    def uncertainties(
-        self, solutions: Sequence[Solution], near: Callable[[int], NearRows] | None = None
-    ) -> list["Uncertainty"]:
-        """Work out the standard errors of every fit: from the rows `near` it, or in a pass."""
-        from streamcore.regression.inference.sandwich import Sandwich, band_size
-
-        cluster, rows, count = self.options.cluster, self.dataset.count, len(self.problems)
-        if rows <= self.coordinates.rank:
-            raise InputError("Standard errors need more rows than coefficients.")
-        if not self.coordinates.rank:
-            raise InputError("Every feature is zero, so no coefficient has a standard error.")
-
-        def start(place: int, sample: Sample) -> Sandwich:
-            target, loss = place // count, self.problems[place % count].loss
-            beta, fits = solutions[place].coefficients, len(solutions)
-            return Sandwich(
-                sample, target, loss, beta, rows=rows, clustered=bool(cluster), fits=fits
-            )
-
-        def from_band(place: int, band: NearRows) -> "Uncertainty":
-            (sandwich := start(place, band.sample)).take_sample(band.probability, band.spread)
-            return sandwich.result()
-
-        if near:
-            return [from_band(place, near(place)) for place in range(len(solutions))]
-        samples = self.samples
-        need = Need.of_passes(self.rows, band_size(samples[0].matrix, rows, len(solutions)))
-        starts = [partial(start, place, samples[place // count]) for place in range(len(solutions))]
-        return self.solve_together(starts, need, cluster, seed=1)
 
     def tie_probability(self, target: str) -> float:
         """Estimate the probability that two rows have the same value of a target."""

@@ -3,11 +3,14 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
 from streamcore.api.coreset import build_coreset, split_weights
 from streamcore.api.dataset import Dataset
 from streamcore.api.store import Store
+from streamcore.api.table import Table
+from streamcore.design.filters import filter_of_keys, parse_filter
 from streamcore.design.labels import levels_of
 from streamcore.design.suspects import warn_of_look_alikes
 from streamcore.errors import InputError, StreamcoreWarning, listing, unknown
@@ -24,7 +27,7 @@ from streamcore.store.format.snapshot import is_store
 from streamcore.tree.settings import Settings
 
 _CHOOSING = ("at", "batches", "last", "days", "date_column")
-_COLUMNS = ("columns", "exclude", "categorical", "numeric", "weights")
+_COLUMNS = ("columns", "exclude", "categorical", "numeric", "weights", "where")
 #: The options that ask for a coreset.
 OF_CORESET = ("size", "eps", "method", "leaf_rows")
 _BUILDING = (*OF_CORESET, *_COLUMNS)
@@ -65,7 +68,7 @@ def open_dataset(
     """
     found = open_input(data, options, may_be_plain=wanted is not None)
     if isinstance(found, Dataset):
-        return found
+        return Table.of_dataset(found).summarise() if found.view else found
     assert wanted
     return found.summarise(wanted(found.opened.readers[0]))
 
@@ -81,6 +84,8 @@ def open_input(
         raise unknown("option", name, OPTIONS)
     runtime = Runtime.of(**{name: options.get(name) for name in RUNNING})
     given = {k: v for k, v in options.items() if k not in RUNNING and not _is_unset(k, v)}
+    if "where" in given:
+        parse_filter(given["where"])
     which = {name: given.pop(name) for name in _CHOOSING if name in given}
     if is_path(data) and _holds_store(backend := open_backend(data)):
         data = Store(backend)
@@ -93,6 +98,7 @@ def open_input(
             and given["weights"] == dataset.plan.schema.weights
         ):
             del given["weights"]
+        where = given.pop("where", None)
         if given:
             raise InputError(
                 f"{listing(given)} can be set only for a plain source. A store or a coreset "
@@ -100,13 +106,16 @@ def open_input(
             )
         if isinstance(data, Store):
             warn_of_look_alikes(levels_of(dataset.labels))
-        return dataset
+        if where in (None, dataset.plan.settings.where):
+            return dataset
+        return Table.of_dataset(dataset).filtered(where).as_dataset(dataset)
     if not may_be_plain:
-        where = files.display(files.resolve(data)) if is_path(data) else "what was given"
-        raise InputError(f"There is no store at {where}. Make one with `streamcore build`.")
+        shown = files.display(files.resolve(data)) if is_path(data) else "what was given"
+        raise InputError(f"There is no store at {shown}. Make one with `streamcore build`.")
     reading = ReadOptions.of({name: given.pop(name) for name in _READING if name in given})
     given["weights"], vector = split_weights(given.get("weights"))
-    return PlainSource(open_source(data, reading, vector), given, runtime)
+    of_keys = partial(filter_of_keys, given["where"]) if "where" in given else None
+    return PlainSource(open_source(data, reading, vector, of_keys), given, runtime)
 
 
 def require_purpose(dataset: Dataset, question: str, purposes: Sequence[str], k: int = 0) -> None:

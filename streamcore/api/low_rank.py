@@ -29,6 +29,7 @@ def low_rank(
     center: bool = True,
     guesses: int = 0,
     seed: int = 0,
+    where: str | None = None,
     measure: bool = False,
     out: str | os.PathLike[str] | None = None,
     **options: Any,
@@ -40,7 +41,7 @@ def low_rank(
 
     Parameters
     ----------
-    data, measure, out, **options
+    data, where, measure, out, **options
         As for `streamcore.fit`.
     k
         The number of components.
@@ -69,7 +70,12 @@ def low_rank(
     if guesses and loss != "entrywise":
         raise InputError("guesses goes with --loss entrywise.")
     table = PointSet.of(
-        data, k, seed, out, options, lambda k, *more: low_rank_settings(k, p, *more)
+        data,
+        k,
+        seed,
+        out,
+        options | {"where": where},
+        lambda k, *more: low_rank_settings(k, p, *more),
     )
     dataset, k = table.dataset, table.k
     p = p or dataset.plan.settings.p

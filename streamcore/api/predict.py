@@ -24,6 +24,7 @@ def predict(
     out: str | os.PathLike[str],
     keep: Iterable[str] = (),
     unseen: str = "error",
+    standard_errors: bool = False,
     progress: Progress | None = None,
     **reading: Any,
 ) -> int:
@@ -42,6 +43,8 @@ def predict(
         Input columns to copy to the output, such as an identifier.
     unseen
         What a category that the model never saw gives: an ``"error"``, or ``"missing"`` outputs.
+    standard_errors
+        Add that of each prediction, from a regression that was fitted with them.
 
     Examples
     --------
@@ -52,7 +55,7 @@ def predict(
     """
     if not data:
         raise InputError("Give at least one source to predict for.")
-    return write_predictions(model, data, out, keep, unseen, progress, reading)
+    return write_predictions(model, data, out, keep, unseen, progress, reading, standard_errors)
 
 
 def write_predictions(
@@ -63,12 +66,14 @@ def write_predictions(
     unseen: str,
     progress: Progress | None,
     reading: dict[str, Any] | None = None,
+    standard_errors: bool = False,
 ) -> int:
     """Do as `predict` does. Sources may already be open."""
     inputs: list[str | None] = []
     if not isinstance(model, Model):
         inputs.append(files.resolve(model))
         model = load_model(model)
+    model = model._with_errors() if standard_errors else model
     kept = distinct("kept column", check.names(keep), least=0)
     if clash := set(kept).intersection(model._outputs):
         raise InputError(f"{listing(sorted(clash))} cannot be kept: an output has that name.")
@@ -86,7 +91,9 @@ def write_predictions(
         for opened in sources:
             for table in model._tables(opened, unseen, kept):
                 advance(table.num_rows)
-                gaps.append(table.columns[-1].null_count)
+                gaps.append(
+                    table.columns[-1 - standard_errors * len(model._outputs) // 2].null_count
+                )
                 yield table
         if not gaps:
             raise InputError(f"{sources[0].name} has no rows.")
@@ -94,7 +101,8 @@ def write_predictions(
     inputs += [reader.location for reader in readers]
     rows = write_tables(out, tables(), inputs, model._fill_values)
     if sum(gaps):
-        cause = "a missing value" + " or an unseen category" * (unseen == "missing")
+        cause = f"a missing{' or invalid' * bool(model._formula)} value"
+        cause += " or an unseen category" * (unseen == "missing")
         message = f"{sum(gaps):,} of {rows:,} rows have {cause}, so their outputs are empty."
         warnings.warn(message, StreamcoreWarning, stacklevel=2)
     return rows

@@ -2,30 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 from streamcore.api.coreset import warn_of_gaps
 from streamcore.api.dataset import Dataset
 from streamcore.api.fit_options import FitOptions
+from streamcore.api.table import Table
 from streamcore.design.labels import levels_of
 from streamcore.design.row_map import RowMap
 from streamcore.design.rows import Rows
 from streamcore.design.substitution import substitute
 from streamcore.design.suspects import warn_of_levels
 from streamcore.execution.passes import Passes
-from streamcore.execution.runtime import Runtime
 from streamcore.linalg.blas import single_threaded
 from streamcore.linalg.threads import thread_budget
 from streamcore.memory import BASE, Allowance
 from streamcore.models.provenance import PlainRows
 from streamcore.one_read import staging
 from streamcore.one_read.reading import WIDEST, Question, Reading
-from streamcore.sources.opening import OpenedSource
 from streamcore.sources.reader import NoRowsError
 from streamcore.tree.batch import add_counts, no_usable_rows, parts_as_read
-from streamcore.tree.memory import estimate_pass
-from streamcore.tree.planning import source_for
-from streamcore.tree.settings import Plan
 
 #: The most bytes of rows that a fit holds, with the vectors that its solver has for each.
 HELD_BYTES = 256e6
@@ -52,33 +47,40 @@ def question_of(
         keeps_band=is_plain and p == 1,
         most=max(int(room / (8 * (cells + _VECTORS))), 10 * cells),
         factor_width=0 if asked.absorb else WIDEST if by_levels else None,
+        counts_targets=p == 1 and asked.standard_errors and not asked.absorb,
     )
 
 
-def read_source(
-    opened: OpenedSource, plan: Plan, runtime: Runtime, asked: FitOptions, features: Sequence[str]
-) -> Dataset:
-    """Read a plain source. Any later pass expects the same rows."""
-    source = source_for(opened, plan)
-    if asked.absorb and runtime.memory and not runtime.cluster:
+def read_table(table: Table, asked: FitOptions, features: Sequence[str]) -> Dataset:
+    """Read a table that has no summary. Any later pass over a plain source expects the same rows."""
+    passes, plan, opened = table.passes, table.plan, table.opened
+    if asked.absorb and passes.runtime.memory and not passes.runtime.cluster:
         # What a second thread frees here is of no use to the read of the levels that follows.
-        runtime = replace(runtime, workers=1)
-    passes = Passes(lambda: [source], partial(estimate_pass, plan), runtime)
-    question = question_of(passes, asked, features, asked.p or 1)
+        passes.runtime = replace(passes.runtime, workers=1)
+    question = question_of(passes, asked, features, asked.p or plan.settings.p)
     row_map = RowMap((), asked.cluster if not asked.absorb else None, tuple(question.columns))
     reading = _read(passes, row_map, question)
     if reading is None:
-        raise NoRowsError(f"{opened.name} has no rows.")
+        raise NoRowsError(f"{table.name} has no rows.")
     leaves = [record for _, record in sorted(reading.tally.records, key=lambda pair: pair[0])]
-    parts, pieces = parts_as_read(source, leaves), [leaf.pieces for leaf in leaves]
-    rows = PlainRows(replace(source, parts=parts, expected=pieces))
-    passes.expect(rows.sources)
-    dataset = _with_gaps(Dataset(plan, passes, row_map, 0, rows.locations, reading), reading)
+    if opened:
+        (source,) = passes.open_sources()
+        parts, pieces = parts_as_read(source, leaves), [leaf.pieces for leaf in leaves]
+        passes.expect(PlainRows(replace(source, parts=parts, expected=pieces)).sources)
+    dataset = _with_gaps(Dataset(plan, passes, row_map, 0, table.inputs, reading), reading)
+    skipped, filtered = dataset.skipped or 0, sum(leaf.filtered for leaf in leaves)
     if not reading.tally.count:
-        raise no_usable_rows(opened.name, dataset.skipped or 0, dataset.missing)
-    warn_of_gaps(opened.name, dataset.count, dataset.skipped or 0, dataset.missing)
-    warn_of_levels(levels_of(reading.labels), plan.settings.categorical, opened.readers)
-    return replace(dataset, is_stream=not all(reader.repeatable for reader in opened.readers))
+        raise no_usable_rows(table.name, skipped, dataset.missing, filtered)
+    warn_of_gaps(table.name, dataset.count, skipped, dataset.missing)
+    if opened:
+        own = {
+            n: levels
+            for n, levels in levels_of(reading.labels).items()
+            if n in opened.readers[0].fields.names
+        }
+        factors = asked.formula.named_factors if asked.formula else ()
+        warn_of_levels(own, (*plan.settings.categorical, *factors), opened.readers)
+    return replace(dataset, is_stream=table.is_stream, view=table.view)
 
 
 def read_dataset(dataset: Dataset, question: Question, asked: FitOptions) -> Dataset:
@@ -123,7 +125,7 @@ def _with_gaps(dataset: Dataset, reading: Reading) -> Dataset:
         dataset,
         row_map=replace(dataset.row_map, labels=reading.labels, cluster=None),
         summary=reading,
-        count=sum(leaf.rows for leaf in leaves) - skipped,
+        count=sum(leaf.usable for leaf in leaves),
         skipped=skipped,
         missing=add_counts((leaf.missing for leaf in leaves), dataset.plan.schema.read),
         is_outdated=False,

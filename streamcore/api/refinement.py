@@ -148,11 +148,9 @@ def _restated_fitter(fitter: Fitter, target: str, substitutes: dict[str, Combina
     """Return the fitter of one target, on rows with new values."""
     quantiles = fitter.options.quantiles and [problem.loss.quantile for problem in fitter.problems]
     asked = replace(
-        fitter.options,
+        fitter.options.without_inference(),
         targets=target,
         quantiles=quantiles,
-        standard_errors=False,
-        cluster=None,
         max_passes=max(fitter.options.max_passes - 1, 1),
     )
     dataset = fitter.dataset

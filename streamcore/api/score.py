@@ -1,6 +1,7 @@
 """Stream rows through a model, and measure how well it does on them."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from streamcore.api.dataset import Dataset
 from streamcore.api.inputs import PlainSource, open_input
+from streamcore.api.table import Table
 from streamcore.errors import InputError, listing, warn
 from streamcore.execution.passes import Passes
 from streamcore.filesystem.files import natural
@@ -15,7 +17,8 @@ from streamcore.models.base import Model
 from streamcore.models.loading import load_model
 from streamcore.models.scores import Scores
 from streamcore.models.scoring import Scorer, Sums, can_score
-from streamcore.sources.schema import Kind, Schema, kind_of
+from streamcore.sources.reader import declared_by
+from streamcore.sources.schema import Schema, kind_of
 from streamcore.sources.source import Part, Source
 from streamcore.tree.memory import estimate_pass
 from streamcore.tree.settings import Plan, Settings
@@ -35,7 +38,7 @@ def score(model: Any, *data: Any, by: str | None = None, **options: Any) -> Scor
     by
         Give the scores for each value of this column, in place of each batch.
     **options
-        `workers`, `memory`, `scheduler` and `progress`; for a store, the options of
+        `where`, `workers`, `memory`, `scheduler` and `progress`; for a store, the options of
         `Store.coreset`; for a plain source, `weights` and how to read it.
 
     Examples
@@ -88,26 +91,33 @@ def _sums(scorer: Scorer, found: Dataset | PlainSource, number: int) -> Iterator
 def _passes(scorer: Scorer, plain: PlainSource) -> tuple[Passes, Schema]:
     """Read a plain source in the model's own kinds."""
     given, encoding, readers = dict(plain.given), scorer.model._encoding, plain.opened.readers
-    weights = given.pop("weights")
+    weights, where = given.pop("weights"), given.pop("where", None)
     if given:
         raise InputError(
             f"{listing(given)} cannot be set here: the model says how to use its columns."
         )
     types = {field.name.casefold(): kind_of(field.type) for field in readers[0].fields}
-    kinds: dict[str, Kind] = dict(encoding.kinds)
-    for name in scorer.targets:
+    kinds = scorer.inputs
+    for name in () if scorer.model._formula else scorer.targets:
         own = types.get(name.casefold())
         kinds[name] = own if own in ("boolean", "time") else "number"
     if weights in kinds:
         raise InputError(f"The model uses the column {weights!r}, so it cannot be the weights.")
     entries = readers[0].entries
-    is_sparse = entries is not None and "text" not in kinds.values() and not scorer.by
+    is_sparse = (
+        entries is not None
+        and "text" not in kinds.values()
+        and not (scorer.by or where or scorer.model._formula)
+    )
     schema = Schema(kinds, weights, sparse=is_sparse).with_levels(encoding.levels)
+    schema = replace(schema, declared=declared_by(readers[0], kinds) if where else schema.declared)
     cells = int(entries or 0) + 1 if is_sparse else len(kinds)
     rows = max(1000, _BLOCK_CELLS // (cells + 3 * len(scorer.fits)))
     source = Source([Part.of(n, reader, schema) for n, reader in enumerate(readers)], schema, rows)
     plan = Plan(settings=Settings(), schema=schema, leaf_rows=rows, arity=2, cells=cells)
-    return Passes(lambda: [source], partial(estimate_pass, plan), plain.runtime), schema
+    passes = Passes(lambda: [source], partial(estimate_pass, plan), plain.runtime)
+    table = Table(plain.opened.name, plan, passes, list, lambda: readers[-1], opened=plain.opened)
+    return (table.filtered(where) if where else table).passes, schema
 
 
 def _warn_of_rows(total: dict[str, Any]) -> None:

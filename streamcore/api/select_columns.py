@@ -21,6 +21,7 @@ def select_columns(
     *,
     intercept: bool = False,
     seed: int = 0,
+    where: str | None = None,
     measure: bool = False,
     out: str | os.PathLike[str] | None = None,
     **options: Any,
@@ -31,7 +32,7 @@ def select_columns(
 
     Parameters
     ----------
-    data, measure, out, **options
+    data, where, measure, out, **options
         As for `streamcore.fit`.
     k, p
         The number of columns, and the norm, from 1 to 2.
@@ -49,7 +50,12 @@ def select_columns(
     """
     p = None if p is None else check.number("p", p, 1, 2)
     table = PointSet.of(
-        data, k, seed, out, options, lambda k, *more: low_rank_settings(k, p, *more)
+        data,
+        k,
+        seed,
+        out,
+        options | {"where": where},
+        lambda k, *more: low_rank_settings(k, p, *more),
     )
     dataset, names = table.dataset, table.names
     p = p or dataset.plan.settings.p

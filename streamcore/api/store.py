@@ -74,7 +74,7 @@ class Store(Picklable):
             A new or empty folder.
         p, size, **settings
             As for `streamcore.coreset`: also `eps`, `method`, `for_`, `k`, `columns`, `exclude`,
-            `categorical`, `carry`, `weights` (a column's name), `leaf_rows` and `seed`.
+            `categorical`, `carry`, `where`, `weights` (a column's name), `leaf_rows` and `seed`.
         keep_rows
             Copy every batch into the store, so that full passes need no source.
         """
@@ -259,6 +259,9 @@ class Store(Picklable):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> "Store":
         return cls(open_backend(state["path"]))
+
+    def _repr_html_(self) -> str:
+        return self.info()._repr_html_()
 
     def __repr__(self) -> str:
         return f"Store({self.path!r})"

@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from streamcore.api.dataset import Dataset
 from streamcore.api.fit_dataset import features_of, fitter_of
@@ -9,21 +12,23 @@ from streamcore.api.fit_options import FitOptions
 from streamcore.api.fitting import Fitter
 from streamcore.api.reading import question_of
 from streamcore.design.row_map import RowMap
+from streamcore.design.rows import Rows
 from streamcore.one_read.reading import Reading
 from streamcore.one_read.tally import Tally
 from streamcore.reducers.contract import UNPROVED
 from streamcore.store.format.records import Batch
+from streamcore.tracking.pilot import pack_pilot, pilot_of, unpack_pilot
 from streamcore.tracking.reading import BatchReader, Reduction
 from streamcore.tracking.segments import BatchState, Segment
 from streamcore.tracking.state import State
 from streamcore.tracking.union import Union
-from streamcore.tree.batch import add_counts
+from streamcore.tree.batch import add_counts, no_usable_rows
 from streamcore.tree.node import Node
 
 
 def source_rows(batches: Sequence[Batch]) -> int:
     """Return the rows that reading some batches decodes."""
-    return sum(batch.rows + batch.skipped_rows for batch in batches)
+    return sum(batch.source_rows for batch in batches)
 
 
 class TrackedRows:
@@ -38,7 +43,8 @@ class TrackedRows:
         self.batches = dataset.stored.batches
         self.new = [batch for batch in self.batches if batch.detail not in state.batches]
         self.read_again: dict[str, Batch] = {}
-        self.reader = BatchReader(dataset.stored.head, dataset.passes)
+        self._read: set[str] = set()
+        self.reader = BatchReader(dataset.stored.head, dataset.passes, dataset.view)
         self.p = asked.p or dataset.plan.settings.p
         # What a reader needs of a limit on memory is known only from an open source.
         passes = None
@@ -86,6 +92,7 @@ class TrackedRows:
         self.read_again |= {batch.detail: batch for batch in again}
         self.dataset.passes.count += bool(again) or len(found) == len(self.batches)
         state.batches |= found
+        self._read |= found.keys()
         for batch in (batch for batch in batches if batch.detail not in state.batches):
             state.batches[batch.detail] = self.reader.coreset(batch, self.question)
         return bool(found)
@@ -93,6 +100,13 @@ class TrackedRows:
     def fitter(self) -> Fitter:
         """Return a fitter with the segments' moments and, if all are whole, their rows."""
         dataset, columns, segments = self.dataset, self.question.columns, self.segments
+        states = [state for _, state in self.states]
+        skipped = sum(state.skipped for state in states)
+        missing = add_counts((state.missing for state in states), dataset.plan.schema.read)
+        if not segments:
+            raise no_usable_rows(
+                "the store", skipped, missing, bool(dataset.view and dataset.view.where)
+            )
         tally = Tally.total([segment.tally for segment in segments], columns)
         held = [segment.rows for segment in segments if segment.rows is not None]
         summary: Node | Reading
@@ -104,17 +118,37 @@ class TrackedRows:
             summary = replace(
                 dataset.summary, labels=tally.labels, moments=tally.moments, bounds=UNPROVED
             )
-        states = [state for _, state in self.states]
+            if dataset.view:
+                pilot = self._pilot()
+                weights = pilot.weights * (tally.moments.weight / pilot.weights.sum())
+                own = {"table": pilot.values.to_table(), "index": np.arange(len(pilot))}
+                summary = replace(summary, **own, weights=weights)
         dataset = replace(
             dataset,
             row_map=RowMap(tally.labels, columns=tuple(columns)),
             summary=summary,
             count=sum(state.rows for state in states),
-            skipped=sum(state.skipped for state in states),
-            missing=add_counts((state.missing for state in states), dataset.plan.schema.read),
+            skipped=skipped,
+            missing=missing,
             is_outdated=False,
         )
         return fitter_of(dataset, self.asked)
+
+    def stored_pilot(self) -> dict[str, Any]:
+        """Under a view, store the pilot sample if it has changed. Return its facts for the sidecar."""
+        if not (self.dataset.view and any(own.segments for own in self.state.batches.values())):
+            return {}
+        if self.reader.pilot is None:
+            return {key: self.state.sidecar.body[key] for key in ("objects", "bytes")}
+        data = pack_pilot(self._pilot())
+        return {"objects": [self.state.put(data)], "bytes": len(data)}
+
+    def _pilot(self) -> Rows:
+        """Join the stored pilot and that of the rows just read, unless those were all."""
+        unread = (own.segments for b, own in self.states if b.detail not in self._read)
+        stored = self.state.sidecar.body["objects"][:1] if any(unread) else []
+        parts = [*(unpack_pilot(self.state.get(name)) for name in stored), self.reader.pilot]
+        return pilot_of(list(filter(None, parts)))
 
     def union(self, fitter: Fitter) -> Union:
         """Return the segments in the coordinates of a fitter."""

@@ -1,7 +1,7 @@
 """Answer an exact fit from the state that a store tracks for it, and commit the next state."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,12 +13,15 @@ from streamcore.api.fit_caveats import not_exact
 from streamcore.api.fit_dataset import features_of, lost_rows, open_fitter, require_regression
 from streamcore.api.fit_options import FitOptions
 from streamcore.api.inputs import PlainSource
+from streamcore.api.outcome import Outcome, answer_anew
+from streamcore.api.tracked_formula import tracked_formula
 from streamcore.api.tracked_quantiles import TrackedQuantiles
 from streamcore.api.tracked_rows import TrackedRows, source_rows
 from streamcore.api.tracked_smooth import TrackedSmooth
+from streamcore.design.formula.derivation import NewLevelError
 from streamcore.errors import InputError, warn
 from streamcore.linalg.threads import thread_budget
-from streamcore.models.regression import Fit, Regression
+from streamcore.models.fit import Fit
 from streamcore.models.trace import extend_trace
 from streamcore.one_read.reading import WIDEST
 from streamcore.options import several
@@ -48,12 +51,20 @@ class Owner:
     say: Callable[[str], None] = warn
 
 
-def tracked_question(asked: FitOptions, plan: Plan, window: Window) -> dict[str, Any]:
+def tracked_question(
+    asked: FitOptions, plan: Plan, window: Window, where: str | None
+) -> dict[str, Any]:
     """Return, as plain values, all that decides a fit's optimum. Equal ones share their state."""
     bounds = asked.bounds if isinstance(asked.bounds, Mapping) else {}
-    return {
+    formula, where = (
+        asked.formula and asked.formula.text,
+        None if where == plan.settings.where else where,
+    )
+    own = {"formula": formula, "where": where, "by": list(asked.by)}
+    own["frequencies"] = bool(formula) and asked.has_frequencies
+    return {key: value for key, value in own.items() if value} | {
         "targets": list(asked.targets),
-        "features": list(features_of(plan, asked)),
+        "features": [] if formula else list(features_of(plan, asked)),
         "quantiles": asked.quantiles and list(asked.quantiles),
         "p": asked.p or plan.settings.p,
         "window": window.to_json(),
@@ -66,33 +77,43 @@ def tracked_question(asked: FitOptions, plan: Plan, window: Window) -> dict[str,
         ),
         "constraints": list(asked.constraints),
         "non_crossing": bool(asked.non_crossing),
-        "reference": asked.reference if asked.restrictions else {},
+        "reference": asked.reference if asked.restrictions or formula else {},
     }
 
 
-def answer_tracked(found: Dataset | PlainSource, asked: FitOptions) -> Answered:
+def answer_tracked(found: Dataset | PlainSource, asked: FitOptions) -> Outcome:
     """Fit the batches of a store exactly, reading as few of them as its state allows."""
     stored = found.stored if isinstance(found, Dataset) else None
     if isinstance(found, PlainSource) or not stored or not stored.window:
         raise InputError(
             "track keeps a fit in a store, so it needs one. Make it with `streamcore build`."
         )
-    require_regression(found, asked)
-    question = tracked_question(asked, found.plan, stored.window)
+    if not (found.view or asked.formula or asked.by):
+        require_regression(found, asked)
+    where = found.view.where.text if found.view and found.view.where else None
+    question = tracked_question(asked, found.plan, stored.window, where)
     owner = asked.track if isinstance(asked.track, Owner) else Owner()
     name = sidecars.name_for(sidecars.FIT, question)
     stored.window.dates(stored.head, stored.head.batches, remember=True)
     with thread_budget(found.passes.runtime.threads), Transaction(stored.head.backend) as work:
+        is_outgrown = False
         for attempt in range(_ATTEMPTS):
             state = State(stored.head, name, stored.batches, work, thorough=attempt > 0)
             try:
-                return _Tracker(TrackedRows(found, asked, state), owner, question).run()
+                if attempt and (found.view or asked.formula):
+                    # What was lost may be the pilot sample, which stands for every batch.
+                    state.start_over()
+                dataset, own, facts = tracked_formula(found, asked, state, is_outgrown)
+                return _Tracker(TrackedRows(dataset, own, state), owner, question, facts).run()
             except LostStateError:
                 continue
+            except NewLevelError as error:
+                owner.say(f"All rows are read again, since {error.cause}.")
+                is_outgrown = True
             except UnwrittenStateError as error:
                 warn(f"The fit is not tracked, since its state could not be stored. {error}")
                 break
-    return answer(open_fitter(found, asked))
+    return answer_anew(found, asked)
 
 
 @dataclass(eq=False)
@@ -102,15 +123,20 @@ class _Tracker:
     rows: TrackedRows
     owner: Owner
     question: dict[str, Any]
-    facts: dict[str, Any] = field(default_factory=lambda: {"note": None})
+    facts: dict[str, Any]
 
-    def run(self) -> Answered:
+    def run(self) -> Outcome:
         rows, before = self.rows, self.rows.state.sidecar.body
         if rows.state.lost or rows.state.sidecar.problem:
             self.owner.say(
                 "Some of the fit's tracked state was damaged, so its rows are read again."
             )
-        answered = self._answer()
+        if rows.asked.by:
+            self.facts["note"] = "each group is fitted from its rows"
+            rows.state.batches.clear()
+            outcome = answer_anew(rows.dataset, rows.asked)
+        else:
+            outcome = Outcome.of(self._answer())
         if rows.read_again and self.rows.p == 1:
             again = list(rows.read_again.values())
             self.owner.say(
@@ -120,29 +146,37 @@ class _Tracker:
             )
         if self.facts["note"]:
             self.owner.say(f"This tracked fit reads all rows every time: {self.facts['note']}.")
-        batches, model = rows.batches, Regression(answered.fits)
+        model = outcome.result
         self.facts |= {
             "question": self.question,
             "owners": sorted({*before.get("owners", ()), self.owner.name}),
-            "rows": answered.fitter.dataset.count,
-            "trace": extend_trace(before.get("trace"), model, batches),
+            "rows": model.rows,
+            "trace": extend_trace(before.get("trace"), model, rows.batches),
         }
         try:
-            rows.state.commit(_answers(answered.fits), self.facts)
+            rows.state.commit(
+                [] if rows.asked.by else _answers(model.fits), rows.stored_pilot() | self.facts
+            )
         except UnwrittenStateError as error:
             warn(f"The fit is right, but its state could not be stored for the next. {error}")
-        return answered
+        return outcome
 
     def _answer(self) -> Answered:
         rows, asked = self.rows, self.rows.asked
         width = len(rows.question.labels_among(rows.dataset.summary.labels))
+        if self.facts["note"]:
+            return self._untracked(self.facts["note"])
         if asked.absorb:
             return self._absorbing()
-        if rows.p == 2 and rows.dataset.has_factor and not lost_rows(rows.dataset, asked)[0]:
+        has_moments = rows.dataset.has_factor and not rows.dataset.view
+        if rows.p == 2 and has_moments and not lost_rows(rows.dataset, asked)[0]:
             return self._untracked()
         if asked.non_crossing:
             return self._untracked("every row may hold its quantiles apart")
-        if width > WIDEST:
+        if (
+            max(width, len(rows.question.features), len(next(iter(rows.state.answers), ())))
+            > WIDEST
+        ):
             return self._untracked(f"it has over {WIDEST} coefficients")
         if rows.p == 2:
             return self._least_squares()
@@ -225,11 +259,14 @@ class _Tracker:
         try:
             answered = answer(open_fitter(rows.dataset, rows.asked))
         except RowsGoneError as error:
+            if rows.dataset.view:
+                raise
             rows.reader.gone.setdefault("", str(error))
             warn(message := not_exact(str(error)))
-            changes: dict[str, Any] = {"standard_errors": False, "cluster": None, "track": False}
             features = features_of(rows.dataset.plan, rows.asked)
-            asked = replace(rows.asked, exact=False, features=features, **changes)
+            asked = replace(
+                rows.asked.without_inference(), exact=False, features=features, track=False
+            )
             found = answer(open_fitter(rows.dataset, asked))
             fits = [
                 replace(one, exact=False, _caveats=(message, *one._caveats)) for one in found.fits
@@ -248,7 +285,9 @@ class _Tracker:
                 answered = conclude(optima, "" if dataset.held else self.rows.cause)
             except RowsGoneError as error:
                 return conclude(optima, str(error))
-        of_errors = bool(asked.cluster or (asked.standard_errors and self.rows.p != 1))
+        of_errors = bool(
+            asked.cluster or asked.bootstrap or (asked.standard_errors and self.rows.p != 1)
+        )
         if dataset.passes.count - before > of_errors:
             self.facts["note"] = "its columns nearly cancel, so it is refined. Centre them"
         return answered

@@ -113,6 +113,15 @@ running = together(
     click.option("--scheduler", metavar="ADDRESS", help="Read the rows on this Dask cluster."),
 )
 
+where = click.option(
+    "--where",
+    metavar="TEXT",
+    multiple=True,
+    callback=lambda _, __, texts: (
+        " and ".join(f"({t})" for t in texts) if texts[1:] else next(iter(texts), None)
+    ),
+    help='Use only the rows that meet this condition, such as "year >= 2020".',
+)
 at = click.option("--at", type=int, metavar="VERSION", help="Use an earlier version of the store.")
 
 date_column = listed(
@@ -151,6 +160,7 @@ building = together(
     listed("--exclude", NAMES, "Leave out these columns."),
     listed("--categorical", NAMES, "Treat these numeric columns as categories."),
     listed("--numeric", NAMES, "Read these text columns as numbers."),
+    where,
     column("--weights", "The column of row weights."),
     click.option(
         "--method",

@@ -25,6 +25,7 @@ from streamcore.errors import InputError
 )
 @flags.listed("--keep", flags.NAMES, "Input columns to copy to the output.")
 @click.option("--unseen", metavar="error|missing", help="What an unseen category gives.")
+@click.option("--standard-errors", is_flag=True, help="Add that of each prediction.")
 @flags.reading
 @flags.as_json
 def predict(model: str, sources: tuple[str, ...], as_json: bool, **options: Any) -> None:

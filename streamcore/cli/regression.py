@@ -1,28 +1,25 @@
 """The command that fits a regression."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from typing import Any
 
 import click
 
 import streamcore
 from streamcore.cli import flags
-from streamcore.cli.output import say, say_json, say_table
+from streamcore.cli.output import say_json
 from streamcore.cli.progress import progress_bar
-from streamcore.display import APPROXIMATE, estimate, supported_digits
-
-if TYPE_CHECKING:
-    from streamcore.models.regression import Fit, Regression
 
 Bounds = tuple[float | None, float | None]
 
 
 @click.command()
 @click.argument("data", type=flags.PATH)
-@flags.listed("--target", flags.NAMES, "The column to predict, or several.", required=True)
+@flags.listed("--target", flags.NAMES, "The column to predict, or several.")
 @flags.listed("--features", flags.NAMES, "The columns to use. By default, all others.")
+@click.option("--formula", metavar="TEXT", help="In place of those two, as 'log(y) ~ x * group'.")
+@flags.listed("--by", flags.NAMES, "Fit each group of these columns' levels by itself.")
 @click.option("--p", type=float, help="Minimise sum |r|^p. By default the store's p, or 1.")
 @flags.listed("--quantile", flags.RANGES, "Fit these quantiles, or a range such as 0.05:0.95:0.05.")
 @click.option(
@@ -36,6 +33,18 @@ Bounds = tuple[float | None, float | None]
 @click.option("--standard-errors", is_flag=True, help="Add robust errors to an exact fit.")
 @flags.column("--cluster", "Cluster the standard errors by this column.")
 @click.option("--confidence", type=float, help="The level of the intervals. By default 0.95.")
+@click.option(
+    "--weights-kind", metavar="KIND", help="sampling (default), or frequency for counts of rows."
+)
+@click.option(
+    "--bootstrap", type=int, metavar="N", help="Add bands over all quantiles, from N draws."
+)
+@click.option(
+    "--test",
+    multiple=True,
+    metavar="TEXT",
+    help="Test a term, 'a = 2*b' or 'equal slopes'. Repeatable.",
+)
 @flags.listed("--absorb", flags.NAMES, "Fit exactly, with a fixed effect for each of their levels.")
 @click.option(
     "--effects", type=flags.PATH, metavar="FILE", help="Write those effects to this table."
@@ -58,6 +67,9 @@ Bounds = tuple[float | None, float | None]
 @flags.seed
 @flags.measure
 @flags.model_out
+@click.option(
+    "--table", type=flags.PATH, metavar="FILE", help="Write the coefficients as .csv, .md or .tex."
+)
 @flags.choosing
 @flags.building
 @flags.reading
@@ -76,7 +88,11 @@ def fit(data: str, as_json: bool, intercept: bool, bounds: Any, **options: Any) 
       streamcore fit sales.store --target price --exact --standard-errors --out model.json
       streamcore fit sales.store --target price --quantile 0.9 --exact --track
       streamcore fit sales.parquet --target price --absorb shop,week --cluster shop
+      streamcore fit sales.parquet --formula "log(price) ~ area * city" --where "year >= 2020"
+      streamcore fit sales.parquet --target price --features area --by city --table fits.csv
     """
+    if options["target"] is None and options["formula"] is None:
+        raise click.UsageError("Missing option '--target', or '--formula'.")
     with progress_bar() as progress:
         chosen: dict[str, Any] = flags.given(options) | {
             "intercept": intercept,
@@ -88,7 +104,9 @@ def fit(data: str, as_json: bool, intercept: bool, bounds: Any, **options: Any) 
     if as_json:
         say_json(result.to_dict())
     else:
-        _show_fits(result, options["track"])
+        from streamcore.cli.coefficients import show_regression
+
+        show_regression(result, options["track"])
 
 
 def _references(given: Iterable[str]) -> dict[str, str]:
@@ -113,58 +131,3 @@ def _intersect(bounds: Iterable[tuple[str, Bounds]]) -> dict[str, Bounds]:
         )
         found[name] = max(lows, default=None), min(highs, default=None)
     return found
-
-
-def _show_fits(result: "Regression", is_tracked: bool) -> None:
-    for target in dict.fromkeys(one.target for one in result):
-        fits = [one for one in result if one.target == target]
-        titles = [f"quantile {f.quantile:g}" if f.quantile else f"p = {f.p:g}" for f in fits]
-        columns = list(map(_columns, fits, titles))
-        names = [target, *fits[0].coefficients]
-        rows: list[list[object]] = [[*row] for row in zip(names, *chain(*columns), strict=True)]
-        blanks = [""] * (len(columns[0]) - 1)
-        rows += [
-            [],
-            *([key, *chain(*([v, *blanks] for v in own))] for key, own in _facts(fits, is_tracked)),
-        ]
-        say_table([*rows, []])
-        for one, title in zip(fits, titles, strict=True):
-            _show_errors(one, title)
-    if result[0].approximation_errors:
-        say(APPROXIMATE)
-
-
-def _columns(one: "Fit", title: str) -> list[Sequence[object]]:
-    """Return the column of a fit's coefficients and, if they are approximate, of their errors."""
-    if (errors := one.approximation_errors) is None:
-        return [[title, *one.coefficients.values()]]
-    pairs = (supported_digits(value, errors[name]) for name, value in one.coefficients.items())
-    return list(zip((title, "approx. error"), *pairs, strict=True))
-
-
-def _facts(fits: list["Fit"], is_tracked: bool) -> Iterator[tuple[str, list[object]]]:
-    """Yield the lines under the coefficients."""
-    if fits[0].loss_on == "all rows":
-        yield "loss on all rows", [one.loss for one in fits]
-    else:
-        yield f"loss ({fits[0].loss_on} estimate)", [estimate(one.loss) for one in fits]
-    yield "rows", [one.rows for one in fits]
-    yield "skipped rows", [one.skipped_rows for one in fits]
-    if is_tracked:
-        yield "rows read", [one.rows_read for one in fits]
-    for key in ("penalty", "exact", "gap", "passes", "rank", "clusters"):
-        values = [getattr(one, key) for one in fits]
-        if key == "exact" or any(values):
-            yield key, [f"{v:.1e}" if key == "gap" else v for v in values]
-    for name, column in (fits[0].absorbed or {}).items():
-        yield f"effects of {name}", [column["levels"]] * len(fits)
-
-
-def _show_errors(one: "Fit", title: str) -> None:
-    if one.standard_errors is None or one.intervals is None:
-        return
-    level = f"{100 * (one.confidence or 0):g}%"
-    rows: list[list[object]] = [[title, "estimate", "std. error", f"{level} from", "to"]]
-    for name, value in one.coefficients.items():
-        rows.append([name, value, one.standard_errors[name], *(one.intervals[name] or "--")])
-    say_table([*rows, []])

@@ -23,6 +23,7 @@ _ACROSS = 3
 @click.argument("sources", type=flags.PATH, nargs=-1, required=True, metavar="SOURCE...")
 @flags.column("--by", "Score each value of this column, in place of each batch.")
 @flags.column("--weights", "The column of row weights.")
+@flags.where
 @flags.choosing
 @flags.reading
 @flags.running

@@ -134,6 +134,7 @@ def show_info(result: "Info", as_json: bool, batches: bool = False) -> None:
         ("coreset rows", result.coreset_rows),
         ("columns", columns),
         *(("carried", name) for name in result.settings.get("carry", ())),
+        *(("where", text) for text in filter(None, [result.settings.get("where")])),
         ("batches", len(result.batches)),
         ("version", result.version),
         ("digest", result.digest),
@@ -175,8 +176,13 @@ def _tracked_lines(fit: "TrackedFit", version: int) -> Iterator[tuple[str, str]]
         else f"p = {fit.p:g}"
     )
     features = ", ".join(fit.features[:8]) + ", ..." * (len(fit.features) > 8)
+    model = fit.formula or f"{', '.join(fit.targets)}{f' on {features}' * bool(features)}"
     yield "tracked", fit.name
-    yield "  fit", f"{', '.join(fit.targets)}{f' on {features}' * bool(features)}; {loss}"
+    yield "  fit", f"{model}; {loss}"
+    if fit.where:
+        yield "  where", fit.where
+    if fit.by:
+        yield "  by", ", ".join(fit.by)
     if fit.window:
         each = (f"{key} {', '.join(map(str, several(own)))}" for key, own in fit.window.items())
         yield "  window", "; ".join(each)

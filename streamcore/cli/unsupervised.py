@@ -1,6 +1,5 @@
 """The commands that describe the shape of the rows: low rank, columns and clusters."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import click
@@ -36,9 +35,8 @@ def _solve(task: str, data: str, options: dict[str, Any], **always: Any) -> Any:
     return None if as_json else result
 
 
-def _show(
-    head: Sequence[object], rows: list[list[object]], result: Any, caveat: str | None
-) -> None:
+def _show(result: Any, caveat: str | None) -> None:
+    head, rows = result._numbers()
     say_table([head, *rows[:_SHOWN]])
     if len(rows) > _SHOWN:
         say(f"... and {len(rows) - _SHOWN:,} more; --json gives all.")
@@ -68,16 +66,10 @@ def low_rank(data: str, center: bool, **options: Any) -> None:
       streamcore low-rank sensors.store --k 3 --out model.json
     """
     if result := _solve("low_rank", data, options, center=center):
-        head = ["column", "center", *(f"component {j}" for j in range(result.k))]
-        columns = zip(
-            result.columns, result.center.tolist(), result.components.T.tolist(), strict=True
-        )
         caveat = "The problem is not convex: this is a local minimum, and a lower loss may exist."
         if result.p == 2:
             caveat = "This is PCA of the coreset: the table is sparse, or too wide for an R factor."
-        _show(
-            head, [[n, c, *row] for n, c, row in columns], result, None if result.exact else caveat
-        )
+        _show(result, None if result.exact else caveat)
 
 
 @click.command("select-columns")
@@ -96,9 +88,7 @@ def select_columns(data: str, **options: Any) -> None:
     if result := _solve("select_columns", data, options):
         say(f"Chosen: {', '.join(result.columns)}")
         say()
-        terms: dict[str, float] = next(iter(result.coefficients.values()), {})
-        rows = [[name, *fit.values()] for name, fit in result.coefficients.items()]
-        _show(["rebuilt", *terms], rows, result, "The search is greedy: a better set may exist.")
+        _show(result, "The search is greedy: a better set may exist.")
 
 
 @click.command()
@@ -113,12 +103,7 @@ def cluster(data: str, **options: Any) -> None:
       streamcore cluster sensors.parquet --k 5 --out clusters.json
     """
     if result := _solve("cluster", data, options):
-        rows = [["(weight)", *result.sizes.tolist()]]
-        rows += [
-            [n, *row] for n, row in zip(result.columns, result.centers.T.tolist(), strict=True)
-        ]
-        head = ["column", *(f"cluster {j}" for j in range(result.k))]
-        _show(head, rows, result, "This is a local minimum: a lower loss may exist.")
+        _show(result, "This is a local minimum: a lower loss may exist.")
 
 
 COMMANDS = [low_rank, select_columns, cluster]

@@ -47,6 +47,11 @@ class Encoding:
             levels[name] = [level, *(other for other in levels[name] if other != level)]
         return Encoding(self.kinds, levels)
 
+    def has_level(self, name: str, spelling: str) -> bool:
+        """Tell whether a column has a level, however that is spelled."""
+        levels = self.levels.get(name, ())
+        return name_in(aliases_for(levels), spelling) in levels
+
     def labels(self, references: bool = True) -> list[Label]:
         """Return the encoded columns, with or without the first level of each text column."""
         return [

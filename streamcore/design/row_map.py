@@ -1,7 +1,7 @@
 """The row map: how a checked leaf becomes the rows that a model sees."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,7 +13,10 @@ from streamcore.errors import InputError
 from streamcore.linalg.aggregation import LeafRows
 from streamcore.sources.leaf import Leaf
 from streamcore.sources.levels import aliases_for, check_spellings
+from streamcore.sources.schema import Kind
+from streamcore.sources.source import Source
 from streamcore.sources.values import Coded
+from streamcore.sources.view import Unchanged, View
 
 _DIGITS = aliases_for(["0", "1"])
 
@@ -34,6 +37,8 @@ class RowMap:
         New values for some of the columns that are kept.
     also
         Other columns that are read, for an aggregation that takes whole leaves.
+    inputs
+        If given, the columns of a formula that such an aggregation applies. No gap then skips a row.
     """
 
     labels: tuple[Label, ...]
@@ -42,11 +47,20 @@ class RowMap:
     needed: tuple[str, ...] = ()
     substitutes: Mapping[str, Combination] = field(default_factory=dict)
     also: tuple[str, ...] = ()
+    inputs: Mapping[str, Kind] | None = None
 
     @property
     def carried(self) -> tuple[str, ...]:
         """The columns that must be read beside those of the table."""
         return (self.cluster, *self.also) if self.cluster else self.also
+
+    def prepare(self, source: Source) -> Source:
+        """Return a source whose leaves have the rows that it needs."""
+        if self.inputs is not None:
+            source = source.viewing(
+                replace(source.schema.view or View(), formula=Unchanged(self.inputs))
+            )
+        return source.needing((*self.columns, *self.needed))
 
     def __call__(self, leaf: Leaf) -> LeafRows[EncodedMatrix]:
         """Encode a leaf."""

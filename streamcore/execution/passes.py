@@ -47,6 +47,11 @@ class Passes:
         with self._pass(self.runtime, row_map, row_map.carried) as (_, sources, run):
             return run(sources, _OnRows(row_map, aggregation))
 
+    def aggregate_leaves(self, row_map: RowMap, aggregation: Aggregation[Leaf, Any, T]) -> T | None:
+        """Make one pass for an aggregation of the checked leaves that have rows, if any has."""
+        with self._pass(self.runtime, row_map, row_map.carried) as (_, sources, run):
+            return run(sources, _OnRows(_same, aggregation))
+
     @contextmanager
     def in_stages(self, row_map: RowMap) -> Iterator[tuple[Stages, Callable[..., Any]]]:
         """Begin a pass. Yield its stages, and a function that aggregates so many more rows.
@@ -92,10 +97,10 @@ class Passes:
             rows = [source.rows for source in self._sources]
             total = None if None in rows else sum(filter(None, rows))
             counter = RowCounter(runtime.progress, f"pass {self.count}", total)
-            needed = (*row_map.columns, *row_map.needed)
-            sources = [source.needing(needed) for source in self._renumber(carried)]
+            sources = list(map(row_map.prepare, self._renumber(carried)))
             yield graph, sources, partial(_run, graph, counter.advance)
-            self.rows_read += counter.done + graph.extra_rows
+            unread = sum(source.unread_rows for source in sources)
+            self.rows_read += counter.done + graph.extra_rows - unread
 
     @cached_property
     def _sources(self) -> list[Source]:
@@ -134,6 +139,10 @@ class _Listing(Aggregation[T, list[T], list[T]]):
 
     def combine(self, first: list[T], second: list[T]) -> list[T]:
         return first + second
+
+
+def _same(leaf: Leaf) -> Leaf:
+    return leaf
 
 
 def _run(

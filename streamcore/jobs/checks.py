@@ -13,11 +13,17 @@ from typing import Any
 import streamcore
 from streamcore import options as check
 from streamcore.api.fit_options import FitOptions
+from streamcore.api.formulas import expand_dot, formula_columns
 from streamcore.design.encoding import Encoding
+from streamcore.design.expressions.evaluation import Inputs
+from streamcore.design.expressions.tree import names_in
+from streamcore.design.filters import filter_columns, parse_filter
+from streamcore.design.formula.formula import Formula
 from streamcore.design.terms import Terms
 from streamcore.errors import InputError, MissingExtraError, listing, unknown
 from streamcore.filesystem.outputs import check_output
 from streamcore.jobs.definition import PURPOSES, Job, Output
+from streamcore.models.documents import document_suffix
 from streamcore.models.loading import load_model
 from streamcore.models.tables import table_suffix
 from streamcore.reducers.purposes import REGRESSION
@@ -32,6 +38,9 @@ from streamcore.store.maintenance.dates import Dates, dates_in, require_dates
 from streamcore.store.maintenance.selection import choose_batches
 from streamcore.tree.settings import Plan, Settings
 
+#: The keys that make a job's fit exact unless it says otherwise.
+EXACT_BY_DEFAULT = ("absorb", "formula", "where", "by")
+
 
 @dataclass(frozen=True)
 class _Columns:
@@ -44,6 +53,10 @@ class _Columns:
     levels: Mapping[str, list[str]]
     is_complete: bool
     readable: Collection[str] | None
+
+    def known(self, named: Collection[str]) -> Collection[str]:
+        """Return the columns that a filter or a formula may use. If that is open, those it `named`."""
+        return named if self.readable is None else [*self.plan.schema.read, *self.readable]
 
 
 def check_purposes(job: Job, settings: Settings) -> None:
@@ -73,6 +86,11 @@ def unservable_outputs(
             _check_purpose(job, output, plan.settings)
             _check_file(output)
             _check_window(job, output, head, columns.is_complete)
+            if "where" in output.arguments:
+                filter_columns(
+                    output.arguments["where"],
+                    columns.known(names_in(parse_filter(output.arguments["where"]))),
+                )
             if output.task == "fit":
                 _check_fit(output.arguments, columns)
             elif output.task in PURPOSES:
@@ -108,8 +126,12 @@ def _check_file(output: Output) -> None:
     path = Path(output.path)
     if output.task == "export" and path.suffix.lower() not in (".parquet", ".csv", ".zarr"):
         raise InputError("An export must end in .parquet, .csv or .zarr.")
-    for table in output.paths[output.task != "predict" :]:
+    for table in filter(
+        None, [output.arguments.get("effects"), *[output.path] * (output.task == "predict")]
+    ):
         table_suffix(table)
+    if "table" in output.arguments:
+        document_suffix(output.arguments["table"])
     # A run makes the folder.
     if "://" in output.path or path.parent.is_dir():
         check_output(output.path)
@@ -141,7 +163,7 @@ def fit_options(arguments: dict[str, Any]) -> FitOptions:
     parameters = inspect.signature(streamcore.fit).parameters
     given = {name: one.default for name, one in parameters.items()} | arguments
     given |= {"targets": given["target"], "quantiles": given["quantile"]}
-    if given["exact"] is None and not (given["absorb"] or given["track"]):
+    if given["exact"] is None and not any(given[key] for key in (*EXACT_BY_DEFAULT, "track")):
         given["exact"] = False
     return FitOptions(**{one.name: given[one.name] for one in fields(FitOptions)})
 
@@ -149,14 +171,17 @@ def fit_options(arguments: dict[str, Any]) -> FitOptions:
 def _check_fit(arguments: dict[str, Any], columns: _Columns) -> None:
     asked = fit_options(arguments)
     plan, features = columns.plan, asked.features
+    readable = {name.casefold() for name in columns.readable or ()}
+    for name in filter(None, (*asked.absorb, *asked.by, asked.cluster)):
+        if columns.readable is not None and str(name).casefold() not in readable:
+            raise unknown("column", name, columns.readable)
+    if asked.formula:
+        _check_formula(asked, columns)
+        return
     if features is None:
         features = asked.other_columns(plan.schema.names)
     if text := list(_encoding(asked.targets, columns).levels):
         raise InputError(f"The target {listing(text)} holds text. A target must be numeric.")
-    readable = {name.casefold() for name in columns.readable or ()}
-    for name in filter(None, (*asked.absorb, asked.cluster)):
-        if columns.readable is not None and str(name).casefold() not in readable:
-            raise unknown("column", name, columns.readable)
     encoding = _encoding(features, columns)
     if columns.is_complete:
         encoding = encoding.with_references(asked.reference)
@@ -168,6 +193,18 @@ def _check_fit(arguments: dict[str, Any], columns: _Columns) -> None:
     texts = [text for text in asked.constraints if not any(name in text for name in open_ended)]
     terms = Terms(encoding, bool(asked.intercept))
     replace(asked, bounds=bounds, constraints=texts).problems(plan.settings.p, terms.names)
+
+
+def _check_formula(asked: FitOptions, columns: _Columns) -> None:
+    """Its kinds are checked too, if it uses only the store's own columns."""
+    schema = columns.plan.schema
+    notation, others = expand_dot(asked, schema.kinds)
+    used = formula_columns(
+        notation, columns.known(names_in(*notation.targets, *notation.mentioned) + list(others))
+    )
+    if schema.read.keys() >= set(used):
+        inputs = Inputs({name: schema.read[name] for name in used}, schema.declared)
+        Formula(notation.text, inputs, others, references=asked.reference).check()
 
 
 def _check_points(output: Output, columns: _Columns) -> None:

@@ -39,7 +39,10 @@ CHOOSING = ("batches", "last", "days")
 # The other outputs, with their keys and those that they must have.
 _FILES = {
     "export": (("out", *CHOOSING), ("out",)),
-    "predict": (("out", "model", "sources", "keep", "unseen"), ("out", "model", "sources")),
+    "predict": (
+        ("out", "model", "sources", "keep", "unseen", "standard_errors"),
+        ("out", "model", "sources"),
+    ),
     "report": (("out", "model", "verify"), ("out",)),
 }
 _SECTIONS: dict[str, Collection[str]] = {
@@ -52,7 +55,7 @@ _SECTIONS: dict[str, Collection[str]] = {
 }
 _TOP_VALUES = ("store", "sources", "settle_seconds", "replace", "date_column")
 _TOP = (*_TOP_VALUES, *_SECTIONS, *PURPOSES, *_FILES)
-_FLAGS = ("replace", "keep_rows", "allow_absent_chunks", "verify")
+_FLAGS = ("replace", "keep_rows", "allow_absent_chunks", "verify", "standard_errors")
 _BACKSLASH = "Write a path with / between its folders, or in 'single quotes'."
 _CURES = {
     "[\\u2018\\u2019\\u201c\\u201d]": "Use straight quotes.",
@@ -77,8 +80,8 @@ class Output:
 
     @property
     def paths(self) -> list[str]:
-        """Its file, and that of its effects if it has one."""
-        return [self.path, *filter(None, [self.arguments.get("effects")])]
+        """Its file, and any of its effects and of its table."""
+        return [self.path, *filter(None, map(self.arguments.get, ("effects", "table")))]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -196,7 +199,7 @@ def _job(file: Path, body: dict[str, Any]) -> Job:
         tables = body.get(task, [])
         for table in tables if isinstance(tables, list) else [tables]:
             arguments = dict(_check_output(task, table))
-            for key in arguments.keys() & {"effects", "model"}:
+            for key in arguments.keys() & {"effects", "table", "model"}:
                 arguments[key] = locate(file, key, arguments[key])
             if "sources" in arguments:
                 arguments["sources"] = _patterns(file, arguments["sources"])
@@ -245,6 +248,8 @@ def _check_output(task: str, table: Any) -> dict[str, Any]:
     parameters = list(inspect.signature(getattr(streamcore, task)).parameters.values())[1:-1]
     keys = [*(parameter.name for parameter in parameters), *CHOOSING]
     required = [p.name for p in parameters if p.default is p.empty or p.name == "out"]
+    if task == "fit" and isinstance(table, dict) and "formula" not in table:
+        required.insert(0, "target")
     flags = [p.name for p in parameters if isinstance(p.default, bool) or p.name == "exact"]
     return _check_table(table, keys, f"[[{task}]]", required, flags)
 

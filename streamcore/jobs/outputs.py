@@ -78,7 +78,9 @@ def _solve(
     model = solver(core, **arguments, **job.resources, out=output.path, progress=progress)
     if not (is_tracked(output) or arguments.get("exact")):
         return None, True
-    caveats = list(dict.fromkeys(caveat for fit in model for caveat in fit._caveats[:1]))
+    caveats = list(
+        dict.fromkeys(caveat for fit in model if not fit.group for caveat in fit._caveats[:1])
+    )
     found = {"exact": all(fit.exact for fit in model), "rows_read": model.rows_read}
     return found | {"notes": notes + caveats}, not caveats
 
@@ -92,7 +94,10 @@ def _predict(job: Job, output: Output, progress: Progress | None) -> None:
     )
     sources = [opened for opened in map(with_rows, each) if opened.readers]
     keep, unseen = given.get("keep", ()), given.get("unseen", "error")
-    write_predictions(given["model"], sources, output.path, keep, unseen, progress)
+    has_errors = given.get("standard_errors", False)
+    write_predictions(
+        given["model"], sources, output.path, keep, unseen, progress, None, has_errors
+    )
 
 
 def _has_inputs(job: Job, output: Output, head: Snapshot) -> bool:

@@ -196,10 +196,10 @@ class Scoring:
         known = {one["detail"] for one in entries if one["rows"] or one.get("estimated")}
         lacking = [b for b in head.batches[-REMEMBERED:] if b.rows and b.detail not in known]
         kinds, found = head.plan.schema.kinds if lacking else {}, []
-        needed = scorer.model._encoding.kinds
+        needed = scorer.inputs
         if any(
             (kinds.get(n, "") == "text") != (needed.get(n) == "text") or n not in kinds
-            for n in (*needed, *scorer.targets)
+            for n in needed
         ):
             return []
         for batch in lacking:

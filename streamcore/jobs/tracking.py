@@ -4,7 +4,7 @@ from contextlib import suppress
 
 from streamcore.api.tracking import tracked_question
 from streamcore.errors import InputError
-from streamcore.jobs.checks import fit_options
+from streamcore.jobs.checks import EXACT_BY_DEFAULT, fit_options
 from streamcore.jobs.definition import OFF, Job, Output
 from streamcore.jobs.ledger import ledger_name
 from streamcore.store.append.sidecars import Body, remove_sidecar, update_sidecar
@@ -15,7 +15,7 @@ from streamcore.store.format.snapshot import Snapshot
 def is_tracked(output: Output) -> bool:
     """Tell whether an output is an exact fit, and has not been told to keep no state."""
     given = output.arguments
-    is_exact = given.get("exact", bool(given.get("absorb")))
+    is_exact = given.get("exact", any(map(given.get, EXACT_BY_DEFAULT)))
     return output.task == "fit" and bool(given.get("track", is_exact))
 
 
@@ -28,7 +28,9 @@ def let_go(job: Job, head: Snapshot) -> list[str]:
         wanted = {
             sidecars.name_for(
                 sidecars.FIT,
-                tracked_question(fit_options(o.arguments), head.plan, job.window_of(o)),
+                tracked_question(
+                    fit_options(o.arguments), head.plan, job.window_of(o), o.arguments.get("where")
+                ),
             )
             for o in filter(is_tracked, job.outputs)
         }

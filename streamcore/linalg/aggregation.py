@@ -7,6 +7,7 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
+from streamcore.linalg.histogram import Histogram
 from streamcore.linalg.model_matrix import ModelMatrix
 from streamcore.linalg.moments import Moments, merge, moments
 from streamcore.linalg.rows import Floats
@@ -88,6 +89,18 @@ class AllMoments(Aggregation[LeafRows[Any], Moments, Moments]):
     def combine(self, first: Moments, second: Moments) -> Moments:
         """Merge them."""
         return merge([first, second])
+
+
+class Histograms(Aggregation[LeafRows[Any], list[Histogram], list[Histogram]]):
+    """The histogram of each column."""
+
+    def chunk(self, rows: LeafRows[Any]) -> list[Histogram]:
+        """Count one leaf."""
+        return [Histogram.of(column, rows.weights) for column in rows.matrix.toarray().T]
+
+    def combine(self, first: list[Histogram], second: list[Histogram]) -> list[Histogram]:
+        """Add each column's."""
+        return [a + b for a, b in zip(first, second, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)

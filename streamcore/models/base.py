@@ -5,22 +5,28 @@ import os
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pyarrow as pa
 
 from streamcore.design.encoding import Encoding
 from streamcore.design.labels import Label
+from streamcore.design.matrix import EncodedMatrix
 from streamcore.display import finite
-from streamcore.errors import StreamcoreWarning, optional
+from streamcore.errors import InputError, StreamcoreWarning, optional
 from streamcore.filesystem.outputs import write_text
 from streamcore.linalg.rows import Floats
-from streamcore.models.prediction import apply_in_blocks
+from streamcore.models.prediction import apply_in_blocks, apply_to, level_places
 from streamcore.pickling import Picklable
 from streamcore.sources import arrow
 from streamcore.sources.opening import OpenedSource, open_source
 from streamcore.sources.reader import ReadOptions
+from streamcore.sources.values import Values
+
+if TYPE_CHECKING:
+    from streamcore.design.formula.formula import Formula
 
 #: The newest format. A model is saved in the oldest that can hold it.
 FORMAT = 2
@@ -34,6 +40,8 @@ class Model(Picklable, ABC):
     _uses_whole_rows: ClassVar[bool] = False
     #: What stands for a missing output in a format that has no nulls, where that is not NaN.
     _fill_values: ClassVar[Mapping[str, int]] = {}
+    #: The formula that turns the columns of `_encoding` into those of `_labels`, if there is one.
+    _formula: ClassVar["Formula | None"] = None
     _encoding: Encoding
 
     @abstractmethod
@@ -42,7 +50,7 @@ class Model(Picklable, ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as readable JSON, for `streamcore.load_model` and ``predict``."""
-        body = {"format": 2 if self._effects else 1, "kind": self._kind, **self._to_state()}
+        body = {"format": self._format, "kind": self._kind, **self._to_state()}
         write_text(path, json.dumps(finite(body), indent=1) + "\n")
 
     def _to_state(self) -> dict[str, Any]:
@@ -51,6 +59,54 @@ class Model(Picklable, ABC):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         return cls._from_json(state, Encoding.from_json(state["encoding"]))
+
+    def _repr_html_(self) -> str:
+        from streamcore.models.notebook import model_html
+
+        return model_html(self)
+
+    def _numbers(self) -> tuple[list[str], list[list[Any]]]:
+        """Return the head and the rows of the table that shows it, unless it is a regression."""
+        raise NotImplementedError
+
+    @property
+    def _format(self) -> int:
+        return 1
+
+    @property
+    def _keys(self) -> list[str]:
+        """The columns that it reads as categories, whatever their kind in a store."""
+        return []
+
+    @cached_property
+    def _places(self) -> dict[str, dict[str, int]]:
+        """The place of each level that it knows of each text."""
+        return level_places(self._encoding.levels)
+
+    def _with_errors(self) -> Self:
+        """Return it with further outputs: the standard errors of its predictions."""
+        raise InputError("Only the predictions of a regression have standard errors.")
+
+    def _prepare(
+        self, values: Values, with_targets: bool = False
+    ) -> tuple[Values, np.ndarray | None]:
+        """Apply any formula to some rows, and then mark those that are complete."""
+        return values, None
+
+    def _evaluate(self, values: Values, cells: int, where: str | None) -> Floats:
+        """Return the (n, outputs) values of complete, prepared rows, of so many `cells` each.
+
+        An unknown level gives NaN or, given the source's name, an error.
+        """
+        matrix = EncodedMatrix(values, self._labels)
+        return apply_to(
+            matrix, self._apply, len(self._outputs), cells, self._places, self._effects, where
+        )
+
+    def _check(self) -> None:
+        """Raise a ValueError if it was read from a file that lacks a number."""
+        if not np.isfinite(self._apply(np.zeros((1, len(self._labels))))).all():
+            raise ValueError("a number is missing")
 
     @property
     def _labels(self) -> list[Label]:
@@ -100,10 +156,7 @@ class Model(Picklable, ABC):
         self, opened: OpenedSource, unseen: str, keep: Sequence[str]
     ) -> Iterator[tuple[Floats, list[pa.ChunkedArray]]]:
         self._warn_of_width(opened)
-        encoding, outputs = self._encoding, len(self._outputs)
-        return apply_in_blocks(
-            encoding, opened, self._labels, self._apply, outputs, unseen, keep, self._effects
-        )
+        return apply_in_blocks(self, opened, unseen, keep)
 
     def _matrix(self, data: Any, unseen: str, reading: dict[str, Any]) -> Floats:
         """Return all the outputs of a source at once."""

@@ -81,6 +81,13 @@ class Clusters(Model):
     def _outputs(self) -> dict[str, pa.DataType]:
         return {"cluster": pa.int64(), "distance": pa.float64()}
 
+    def _numbers(self) -> tuple[list[str], list[list[Any]]]:
+        rows = [
+            [name, *row] for name, row in zip(self.columns, self.centers.T.tolist(), strict=True)
+        ]
+        head = ["column", *(f"cluster {j}" for j in range(self.k))]
+        return head, [["(weight)", *self.sizes.tolist()], *rows]
+
     def _apply(self, rows: Any) -> Floats:
         return np.column_stack(nearest_center(rows, self.centers))
 

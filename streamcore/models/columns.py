@@ -81,6 +81,10 @@ class ColumnSelection(Model):
         table = [[fit.get(INTERCEPT, 0), *(fit[name] for name in self.columns)] for fit in fits]
         return np.array(table, dtype=float).reshape(-1, len(self.columns) + 1).T
 
+    def _numbers(self) -> tuple[list[str], list[list[Any]]]:
+        head = ["rebuilt", *next(iter(self.coefficients.values()), ())]
+        return head, [[name, *fit.values()] for name, fit in self.coefficients.items()]
+
     def _apply(self, rows: Any) -> Floats:
         return rows @ self._beta[1:] + self._beta[0]
 

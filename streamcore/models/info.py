@@ -43,6 +43,9 @@ class TrackedFit(Picklable):
     bytes: int
     jobs: list[str]
     note: str | None
+    formula: str | None = None
+    where: str | None = None
+    by: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, sidecar: sidecars.Sidecar, live: set[str]) -> "TrackedFit":
@@ -58,6 +61,7 @@ class TrackedFit(Picklable):
             bytes=sum(entry["bytes"] for entry in entries) + body.get("bytes", 0),
             jobs=[owner for owner in body["owners"] if owner],
             note=body["note"],
+            **{key: question[key] for key in question.keys() & {"formula", "where", "by"}},
         )
 
 
@@ -91,7 +95,7 @@ class Info(Picklable):
         manifest, batches = head.manifest, head.batches
         plan, root = manifest.plan, manifest.root
         settings = settings_to_json(manifest.settings) | {"keep_rows": manifest.keep_rows}
-        settings["for"] = settings.pop("for_")
+        settings["for"], settings["where"] = settings.pop("for_"), manifest.settings.where
         live, fits = {b.detail for b in batches}, sidecars.read_sidecars(head.backend, sidecars.FIT)
         return cls(
             manifest.rows,
@@ -123,6 +127,11 @@ class Info(Picklable):
 
     def __getitem__(self, key: str) -> Any:
         return self.to_dict()[key]
+
+    def _repr_html_(self) -> str:
+        from streamcore.models.notebook import info_html
+
+        return info_html(self)
 
     def __repr__(self) -> str:
         return (

@@ -4,18 +4,18 @@ import json
 import os
 from typing import Any
 
-import numpy as np
-
 from streamcore.errors import InputError, StreamcoreError
 from streamcore.filesystem import files
 from streamcore.models.base import FORMAT, Model
 from streamcore.models.clusters import Clusters
 from streamcore.models.columns import ColumnSelection
+from streamcore.models.groups import GroupedRegression
 from streamcore.models.low_rank import LowRank
 from streamcore.models.regression import Regression
 
 _KINDS: dict[str, type[Model]] = {
-    model._kind: model for model in (Regression, LowRank, ColumnSelection, Clusters)
+    model._kind: model
+    for model in (Regression, GroupedRegression, LowRank, ColumnSelection, Clusters)
 }
 
 
@@ -42,8 +42,7 @@ def load_model(path: str | os.PathLike[str]) -> Any:
                 f"format {FORMAT}. Upgrade streamcore."
             )
         model = _KINDS[body["kind"]]._from_state(body)
-        if not np.isfinite(model._apply(np.zeros((1, len(model._labels))))).all():
-            raise ValueError("a number is missing")
+        model._check()
     except (KeyError, TypeError, ValueError, AttributeError, IndexError, RecursionError) as error:
         detail = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
         raise InputError(f"{shown} is not a streamcore model: {detail}.") from error

@@ -105,6 +105,11 @@ class LowRank(Model):
     def _outputs(self) -> dict[str, pa.DataType]:
         return dict.fromkeys([*(f"score_{j}" for j in range(self.k)), "distance"], pa.float64())
 
+    def _numbers(self) -> tuple[list[str], list[list[Any]]]:
+        each = zip(self.columns, self.center.tolist(), self.components.T.tolist(), strict=True)
+        head = ["column", "center", *(f"component {j}" for j in range(self.k))]
+        return head, [[name, center, *row] for name, center, row in each]
+
     def _apply(self, rows: Any) -> Floats:
         return np.column_stack(
             scores_and_distances(self.components, self.center, self.loss_kind, self.p, rows)

@@ -1,13 +1,13 @@
 """Stream a source through a function of its encoded rows."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 
 from streamcore.design.encoding import Encoding
-from streamcore.design.labels import Label
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.errors import InputError, listing
 from streamcore.linalg.rows import Floats, Index, strips
@@ -18,52 +18,54 @@ from streamcore.sources.reader import Reader
 from streamcore.sources.schema import Kind, Schema
 from streamcore.sources.source import Part, Source
 from streamcore.sources.values import Coded
+from streamcore.sources.view import Unchanged, View
+
+if TYPE_CHECKING:
+    from streamcore.models.base import Model
 
 _BLOCK_CELLS = 1 << 22
 
 
 def apply_in_blocks(
-    encoding: Encoding,
-    opened: OpenedSource,
-    labels: Sequence[Label],
-    function: Callable[[Any], Floats],
-    outputs: int,
-    unseen: str = "error",
-    keep: Sequence[str] = (),
-    effects: Mapping[str, Floats] | None = None,
+    model: "Model", opened: OpenedSource, unseen: str, keep: Sequence[str]
 ) -> Iterator[tuple[Floats, list[pa.ChunkedArray]]]:
-    """Yield `function` of the encoded rows, and the columns to `keep`, a block at a time.
+    """Yield a model's outputs, and the columns to `keep`, a block at a time.
 
-    Incomplete rows give NaN. The (levels, outputs) `effects` of some text columns are added.
+    Incomplete rows give NaN.
     """
     choice("choice for unseen", unseen, ("error", "missing"))
+    encoding, outputs, formula = model._encoding, len(model._outputs), model._formula
     # A model with no inputs must still read something, to count the rows.
     kinds: Mapping[str, Kind] = encoding.kinds or {opened.readers[0].fields.names[0]: "text"}
     entries, plain = opened.readers[0].entries, "text" not in kinds.values() and not keep
-    schema = Schema(kinds, carried=tuple(keep), sparse=entries is not None and plain)
-    schema = schema.with_levels(encoding.levels)
-    cells = int(entries or 0) + 1 if schema.sparse else len(kinds)
+    schema = Schema(
+        kinds, carried=tuple(keep), sparse=entries is not None and plain and not formula
+    )
+    # A formula may fill a gap, and decides for itself which rows are complete.
+    schema = replace(
+        schema.with_levels(encoding.levels),
+        view=View(formula=Unchanged(kinds)) if formula else None,
+    )
+    cells = int(entries or 0) + 1 if schema.sparse else len(formula.features if formula else kinds)
     parts = [_part(encoding, number, one, schema) for number, one in enumerate(opened.readers)]
-    places = level_places(encoding)
     for raw in Source(parts, schema, max(1000, _BLOCK_CELLS // (cells + outputs))):
         leaf = raw.check()
         kept = [as_table(leaf.block)[name] for name in keep]
         if not encoding.kinds:
-            yield function(np.empty((leaf.block.num_rows, 0))), kept
+            yield model._apply(np.empty((leaf.block.num_rows, 0))), kept
             continue
-        matrix, where = (
-            EncodedMatrix(leaf.values, labels),
-            opened.name if unseen == "error" else None,
-        )
-        found = apply_to(matrix, function, outputs, cells, places, effects, where)
+        (values, is_complete), positions = model._prepare(leaf.values), leaf.positions
+        if is_complete is not None and not is_complete.all():
+            values = values.take(positions := np.flatnonzero(is_complete))
         result = np.full((leaf.block.num_rows, outputs), np.nan)
-        result[slice(None) if leaf.positions is None else leaf.positions] = found
+        found = model._evaluate(values, cells, opened.name if unseen == "error" else None)
+        result[slice(None) if positions is None else positions] = found
         yield result, kept
 
 
-def level_places(encoding: Encoding) -> dict[str, dict[str, int]]:
+def level_places(levels: Mapping[str, Sequence[str]]) -> dict[str, dict[str, int]]:
     """Return, for each text column, the place of each of its levels."""
-    return {name: {x: j for j, x in enumerate(own)} for name, own in encoding.levels.items()}
+    return {name: {x: j for j, x in enumerate(own)} for name, own in levels.items()}
 
 
 def apply_to(
@@ -83,7 +85,7 @@ def apply_to(
     for strip in strips(len(found), cells):
         found[strip] = function(matrix.dense_or_sparse(strip))
     for name, own in places.items():
-        levels = _levels(name, matrix.values.texts[name], own, where)
+        levels = level_numbers(name, matrix.values.texts[name], own, where)
         if effects and name in effects:
             found += effects[name][levels]
         found[levels < 0] = np.nan
@@ -97,7 +99,7 @@ def _part(encoding: Encoding, number: int, reader: Reader, schema: Schema) -> Pa
     return Part.of(number, reader, schema)
 
 
-def _levels(name: str, text: Coded, places: Mapping[str, int], where: str | None) -> Index:
+def level_numbers(name: str, text: Coded, places: Mapping[str, int], where: str | None) -> Index:
     """Return each row's place among the model's levels, or -1. Given a source's name, refuse -1."""
     levels = np.array([*(places.get(x, -1) for x in text.levels), -1], np.intp)[text.codes]
     if where and (levels < 0).any():

@@ -1,191 +1,104 @@
-"""The results of a regression."""
+"""The result of a regression: its fits, its file, and its predictions."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from itertools import groupby
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
 
 from streamcore.design.encoding import Encoding
+from streamcore.design.formula.derivation import Derivation
+from streamcore.design.formula.formula import Formula
 from streamcore.design.labels import Label
 from streamcore.design.terms import Terms
+from streamcore.errors import InputError
 from streamcore.linalg.rows import Floats
 from streamcore.models.base import Model, frame
-from streamcore.pickling import Picklable
+from streamcore.models.fit import COUNTS, Fit
+from streamcore.models.prediction import level_places
+from streamcore.options import names
+from streamcore.regression.inference.covariance import block_diagonal, joint_covariance
+from streamcore.sources.values import Values
 
-# What all the fits of one result have in common.
-_COUNTS = ("rows", "skipped_rows", "rows_read")
-
-
-@dataclass(frozen=True)
-class Fit(Picklable):
-    """One target at one quantile or p.
-
-    Attributes
-    ----------
-    coefficients
-        Name to value. A level is ``column=level``, against the column's reference level.
-    loss
-        ``sum w|r|^p``, or ``sum w r(tau - [r<0])`` when there is a quantile.
-    penalty
-        What `ridge` and `lasso` add to the loss. The gap is that of the sum.
-    loss_on
-        ``"all rows"`` if the loss was measured; ``"coreset"`` or ``"sample"`` for an estimate.
-    exact
-        Whether this is the optimum for all rows, to within the tolerance.
-    gap
-        A proved limit on how far, relatively, it is above that optimum. None for a coreset fit.
-    passes
-        How often all rows were read, not counting a pass that built a coreset.
-    rows, skipped_rows, rows_read
-        The rows that it stands for, those left out for a gap, and all that were read for it and
-        the fits beside it, any first summary included. None in a model of release 0.1.0.
-    rank, dependent
-        The rank of the design, and the groups of columns that are linearly dependent.
-    approximation_errors
-        For a fit on a coreset or a sample, how far each coefficient is likely to be from that of
-        the exact fit, as a standard deviation. It is None for a redundant one, and for a fit on
-        all rows. It is no standard error: it says nothing of how another table would differ.
-    standard_errors, intervals, confidence, clusters
-        None unless asked for. A coefficient that is redundant, or rests on very few rows, has None.
-    absorbed
-        None, or for each absorbed column its ``levels``, the ``singletons`` among them that have
-        one row, its ``components``, and the column that it is ``spanned_by``, if any.
-    """
-
-    target: str
-    quantile: float | None
-    p: float
-    coefficients: dict[str, float]
-    loss: float
-    penalty: float
-    loss_on: str
-    exact: bool
-    gap: float | None
-    passes: int
-    rank: int
-    dependent: list[list[str]]
-    _terms: Terms = field(repr=False, compare=False)
-    standard_errors: dict[str, float | None] | None = None
-    intervals: dict[str, list[float] | None] | None = None
-    confidence: float | None = None
-    clusters: int | None = None
-    absorbed: dict[str, dict[str, Any]] | None = None
-    _effects: Mapping[str, Floats] | None = field(default=None, repr=False, compare=False)
-    approximation_errors: dict[str, float | None] | None = None
-    _caveats: tuple[str, ...] = field(default=(), repr=False, compare=False)
-    rows: int | None = None
-    skipped_rows: int | None = None
-    rows_read: int | None = field(default=None, compare=False)
-
-    @property
-    def effects(self) -> dict[str, dict[str, float]] | None:
-        """For each absorbed column, the effect of each level; or None."""
-        if not (self._terms.absorbed and self._effects):
-            return None
-        return {
-            name: dict(zip(levels, self._effects[name].tolist(), strict=True))
-            for name, levels in self._terms.absorbed.items()
-        }
-
-    def predict(self, data: Any, *, unseen: str = "error", **reading: Any) -> Floats:
-        """Return one prediction for each row, NaN where a feature is missing.
-
-        `data` is any source, one record as a dict, or a list of records.
-        A bare array has either the columns that the fit was given, or just its features.
-        With ``unseen="missing"``, a category that the fit never saw gives NaN, not an error.
-        """
-        return Regression([self]).predict(data, unseen=unseen, **reading)
-
-    def to_pandas(self) -> Any:
-        """Return a row for each coefficient, with any errors and interval that it has."""
-        table = frame({"coefficient": self.coefficients})
-        if self.approximation_errors is not None:
-            table["approximation_error"] = np.array([*self.approximation_errors.values()], float)
-        if self.standard_errors is not None and self.intervals is not None:
-            table["standard_error"] = np.array(list(self.standard_errors.values()), dtype=float)
-            table[["lower", "upper"]] = [ends or [np.nan] * 2 for ends in self.intervals.values()]
-        return table
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return this fit's entry in what ``--json`` prints, and in a model file."""
-        return {
-            "target": self.target,
-            "quantile": self.quantile,
-            "p": self.p,
-            "coefficients": self.coefficients,
-            "loss": self.loss,
-            "penalty": self.penalty,
-            "loss_on": self.loss_on,
-            "exact": self.exact,
-            "gap": self.gap,
-            "passes": self.passes,
-            **{name: getattr(self, name) for name in _COUNTS},
-            "rank": self.rank,
-            "dependent": self.dependent,
-            "approximation_errors": self.approximation_errors,
-            "standard_errors": self.standard_errors,
-            "intervals": self.intervals,
-            "confidence": self.confidence,
-            "clusters": self.clusters,
-        } | ({"absorbed": self.absorbed} if self.absorbed else {})
-
-    @classmethod
-    def _from_json(cls, body: dict[str, Any], terms: Terms) -> "Fit":
-        effects = {name: np.array(body["effects"][name], float) for name in terms.absorbed or ()}
-        for name, levels in (terms.absorbed or {}).items():
-            if effects[name].shape != (len(levels),) or not np.isfinite(effects[name]).all():
-                raise ValueError(f"an effect of {name!r} is missing")
-        return cls(
-            target=body["target"],
-            quantile=body["quantile"],
-            p=body["p"],
-            coefficients=body["coefficients"],
-            loss=body["loss"],
-            penalty=body["penalty"],
-            loss_on=body["loss_on"],
-            exact=body["exact"],
-            gap=body["gap"],
-            passes=body["passes"],
-            rank=body["rank"],
-            dependent=body["dependent"],
-            approximation_errors=body.get("approximation_errors"),
-            standard_errors=body.get("standard_errors"),
-            intervals=body.get("intervals"),
-            confidence=body.get("confidence"),
-            clusters=body.get("clusters"),
-            absorbed=body.get("absorbed"),
-            _terms=terms,
-            _effects=effects or None,
-            _caveats=tuple(map(str, body.get("caveats", ()))),
-            **{name: body.get(name) for name in _COUNTS},
-        )
-
-    def _to_state(self) -> dict[str, Any]:
-        return Regression([self])._to_state()
-
-    @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> "Fit":
-        return Regression._from_state(state).fits[0]
+# The most numbers of covariances that a file keeps, and the most coefficients of a whole matrix.
+_SAVED_CELLS, _LARGEST_COVARIANCE = 250_000, 10_000
 
 
 @dataclass(frozen=True, repr=False)
 class Regression(Model):
     """One `Fit` for each target and quantile. With only one, it has that fit's attributes too.
 
-    It always has their `rows`, `skipped_rows` and `rows_read`.
+    It always has their `rows`, `skipped_rows` and `rows_read`, the `formula` and the filter `where`
+    if there were any, and the results of the `tests` that were asked for.
     """
 
     fits: list[Fit]
-
+    tests: list[dict[str, Any]] = field(default_factory=list)
+    where: str | None = None
+    _adds_errors: bool = field(default=False, compare=False)
     _kind = "regression"
 
-    def predict(self, data: Any, *, unseen: str = "error", **reading: Any) -> Floats:
+    @property
+    def formula(self) -> str | None:
+        """The formula as it was written."""
+        return self._formula.text if self._formula else None
+
+    def predict(
+        self, data: Any, *, unseen: str = "error", standard_errors: bool = False, **reading: Any
+    ) -> Any:
         """Predict as `Fit.predict` does, with a column for each fit if there are several."""
-        result = self._matrix(data, unseen, reading)
-        return result[:, 0] if len(self.fits) == 1 else result
+        result = (self._with_errors() if standard_errors else self)._matrix(data, unseen, reading)
+        parts = [
+            own[:, 0] if own.shape[1] == 1 else own
+            for own in np.hsplit(result, 1 + standard_errors)
+        ]
+        return tuple(parts) if standard_errors else parts[0]
+
+    def covariance(self) -> Floats:
+        """Return the covariance matrix of all coefficients, in the order of the rows of `tidy`.
+
+        It has NaN for a coefficient with no standard error, between targets, and between groups
+        whose errors are clustered. Other groups are independent.
+        """
+        self._require_covariances("A covariance matrix")
+        if (size := sum(len(fit.coefficients) for fit in self)) > _LARGEST_COVARIANCE:
+            raise InputError(f"There are {size:,} coefficients in all. Use .fits[i].covariance().")
+        groups = (
+            block_diagonal(
+                [_covariance(list(own)) for _, own in groupby(run, lambda f: f.target)], np.nan
+            )
+            for _, run in groupby(self.fits, lambda fit: fit.group)
+        )
+        return block_diagonal(list(groups), np.nan if any(fit.clusters for fit in self) else 0.0)
+
+    def test(self, hypothesis: str | Iterable[str]) -> list[dict[str, Any]]:
+        """Make the Wald tests that the option `test` would, and return them as `tests` has them."""
+        from streamcore.models.hypotheses import wald_tests
+
+        self._require_covariances("A test")
+        return wald_tests(self.fits, names(hypothesis))
+
+    def tidy(self) -> Any:
+        """Return a DataFrame with a row for each group, target, quantile and coefficient."""
+        from streamcore.models.tidy import tidy_frame
+
+        return tidy_frame(self.fits)
+
+    def plot(self, coefficients: str | Iterable[str] | None = None) -> Any:
+        """Draw some coefficients, by default the first 24, and return matplotlib's figure."""
+        from streamcore.models.plots import coefficient_figure
+
+        return coefficient_figure(self.fits, names(coefficients))
+
+    def save_table(self, path: str | os.PathLike[str]) -> None:
+        """Write the coefficients as ``.csv``, ``.parquet``, ``.zarr``, ``.md`` or ``.tex``."""
+        from streamcore.models.documents import write_coefficients
+
+        write_coefficients(path, self)
 
     def to_pandas(self) -> Any:
         """Return `Fit.to_pandas` or, for several fits, a column of coefficients for each."""
@@ -195,22 +108,40 @@ class Regression(Model):
 
     def to_dict(self) -> dict[str, Any]:
         """Return what ``--json`` prints."""
-        counts = {name: getattr(self, name) for name in _COUNTS}
-        return {"fits": [fit.to_dict() for fit in self.fits], **counts}
+        facts = {name: getattr(self, name) for name in (*COUNTS, "formula", "where", "tests")}
+        return {"fits": [fit.to_dict() for fit in self.fits], **facts}
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_encoding", self.fits[0]._terms.inputs)
 
     @property
+    def _formula(self) -> Formula | None:  # type: ignore[override]
+        return self.fits[0]._terms.formula
+
+    @property
+    def _format(self) -> int:
+        first = self.fits[0]
+        return 2 if first._effects or first.group or self._formula else 1
+
+    @property
+    def _keys(self) -> list[str]:
+        return list(self.fits[0]._terms.absorbed or ())
+
+    @property
     def _labels(self) -> list[Label]:
         return self.fits[0]._terms.labels
 
+    @cached_property
+    def _places(self) -> dict[str, dict[str, int]]:
+        return level_places(self.fits[0]._terms.levels)
+
     @property
     def _outputs(self) -> dict[str, pa.DataType]:
-        if len(self.fits) == 1:
-            return {"prediction": pa.float64()}
-        names = (f"{f.target}_{f'q{f.quantile}' if f.quantile else 'prediction'}" for f in self)
-        return dict.fromkeys(names, pa.float64())
+        own = [f"{f.target}_{f'q{f.quantile}' if f.quantile else 'prediction'}" for f in self]
+        own = own if len(own) > 1 else ["prediction"]
+        return dict.fromkeys(
+            [*own, *(f"{name}_se" for name in own if self._adds_errors)], pa.float64()
+        )
 
     @cached_property
     def _beta(self) -> Floats:
@@ -222,33 +153,89 @@ class Regression(Model):
         each = [fit._effects or {} for fit in self]
         return {name: np.column_stack([own[name] for own in each]) for name in each[0]}
 
+    def _with_errors(self) -> Self:
+        self._require_covariances("The standard error of a prediction")
+        if self.fits[0].absorbed:
+            raise InputError("Absorbed effects have no standard errors, so predictions have none.")
+        return replace(self, _adds_errors=True)
+
+    def _prepare(
+        self, values: Values, with_targets: bool = False
+    ) -> tuple[Values, np.ndarray | None]:
+        if not (formula := self._formula):
+            return values, None
+        derivation = Derivation(formula, values)
+        own = derivation.columns(with_targets)
+        keys = {
+            n: values.texts.get(n) or formula.inputs.column(values, n).levels() for n in self._keys
+        }
+        is_complete = np.all(
+            [~derivation.is_bad, *(key.codes >= 0 for key in keys.values())], axis=0
+        )
+        return replace(own, texts={**derivation.cells, **own.texts, **keys}), is_complete
+
     def _apply(self, rows: Any) -> Floats:
-        beta = self._beta
-        return rows @ beta[1:] + beta[0] if self.fits[0]._terms.intercept else rows @ beta
+        first = int(self.fits[0]._terms.intercept)
+        found = rows @ self._beta[first:] + self._beta[:first].sum(axis=0)
+        if not self._adds_errors:
+            return found
+        return np.column_stack([found, *(_prediction_errors(fit, rows, first) for fit in self)])
+
+    def _require_covariances(self, what: str) -> None:
+        if any(fit._covariance for fit in self):
+            return
+        if any(fit.standard_errors for fit in self):
+            raise InputError(
+                f"{what} needs covariances, which this model was too large, or too old, to save. Fit again."
+            )
+        raise InputError(f"{what} needs a fit with --standard-errors.")
 
     def _to_json(self) -> dict[str, Any]:
-        body = {"intercept": self.fits[0]._terms.intercept, **self.to_dict()}
+        """Only the first of the fits that share their terms lists their levels."""
+        body, before = {"intercept": self.fits[0]._terms.intercept, **self.to_dict()}, None
+        roots = [fit._covariance.root for fit in self if fit._covariance]
+        is_whole = sum(root.size for root in roots) <= _SAVED_CELLS
+        is_saved = is_whole or sum(len(root) ** 2 for root in roots) <= _SAVED_CELLS
+        if self._formula:
+            body["formula_state"] = self._formula.to_json()
         for entry, fit in zip(body["fits"], self, strict=True):
+            if (self._formula or fit.group) and fit._terms is not before:
+                before = fit._terms
+                entry["terms"] = {
+                    "features": before.encoding.to_json(),
+                    "absorbed": before.absorbed,
+                }
             if fit._caveats:
                 entry["caveats"] = list(fit._caveats)
             if fit._effects:
                 entry["effects"] = {name: own.tolist() for name, own in fit._effects.items()}
+            if fit._covariance and is_saved:
+                entry["covariance"] = (
+                    fit._covariance if is_whole else fit._covariance.alone()
+                ).to_json()
         return body
 
     @classmethod
     def _from_json(cls, body: dict[str, Any], encoding: Encoding) -> "Regression":
-        absorbed = {name: encoding.levels[name] for name in body["fits"][0].get("absorbed") or ()}
-        features = Encoding(
-            {name: kind for name, kind in encoding.kinds.items() if name not in absorbed},
-            {name: levels for name, levels in encoding.levels.items() if name not in absorbed},
-        )
-        terms = Terms(features, bool(body["intercept"]), absorbed or None)
-        return cls([Fit._from_json(entry, terms) for entry in body["fits"]])
+        formula = Formula.from_json(body["formula_state"]) if "formula_state" in body else None
+        intercept, fits = bool(body["intercept"]), []
+        terms = None if "terms" in body["fits"][0] else _plain_terms(body, encoding)
+        for entry in body["fits"]:
+            if own := entry.get("terms"):
+                terms = Terms(
+                    Encoding.from_json(own["features"]), intercept, own["absorbed"], formula
+                )
+            assert terms
+            fits.append(Fit._from_json(entry, terms))
+        return Regression(fits, body.get("tests", []), body.get("where"))
 
     def __getattr__(self, name: str) -> Any:
+        if name == "tests":
+            # Release 0.1.0 pickled none.
+            return []
         if name.startswith("_") or name not in (*Fit.__dataclass_fields__, "effects"):
             raise AttributeError(f"A regression has no attribute {name!r}.")
-        if len(self.fits) > 1 and name not in _COUNTS:
+        if len(self.fits) > 1 and name not in COUNTS:
             raise AttributeError(f"There are {len(self.fits)} fits. Use .fits[i].{name}.")
         return getattr(self.fits[0], name)
 
@@ -263,3 +250,37 @@ class Regression(Model):
 
     def __repr__(self) -> str:
         return repr(self.fits[0]) if len(self.fits) == 1 else f"Regression(fits={self.fits!r})"
+
+
+def _plain_terms(body: dict[str, Any], encoding: Encoding) -> Terms:
+    absorbed = {name: encoding.levels[name] for name in body["fits"][0].get("absorbed") or ()}
+    features = Encoding(
+        {name: kind for name, kind in encoding.kinds.items() if name not in absorbed},
+        {name: levels for name, levels in encoding.levels.items() if name not in absorbed},
+    )
+    return Terms(features, bool(body["intercept"]), absorbed or None)
+
+
+def _covariance(fits: list[Fit]) -> Floats:
+    """Return that of the fits of one group and target."""
+    errors = np.array(
+        [(fit.standard_errors or {}).get(n) for fit in fits for n in fit.coefficients], float
+    )
+    if len(own := [fit._covariance for fit in fits if fit._covariance]) < len(fits):
+        return np.full((len(errors), len(errors)), np.nan)
+    found = joint_covariance(own, [fit.quantile or 0.5 for fit in fits])
+    found[np.isnan(errors)] = found[:, np.isnan(errors)] = np.nan
+    return found
+
+
+def _prediction_errors(fit: Fit, rows: Any, first: int) -> Floats:
+    """A row has none if it uses a coefficient that rests on too few rows."""
+    if not (fit._covariance and fit.standard_errors):
+        return np.full(rows.shape[0], np.nan)
+    root = fit._own_root
+    errors = np.linalg.norm(rows @ root[first:] + root[:first].sum(axis=0), axis=1)
+    is_unsupported = np.array([e is None for e in fit.standard_errors.values()]) & root.any(axis=1)
+    errors[abs(rows) @ is_unsupported[first:].astype(float) + is_unsupported[:first].sum() > 0] = (
+        np.nan
+    )
+    return errors

@@ -1,14 +1,14 @@
 """Add up a model's loss, and the rows under and between its quantiles, by group."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import takewhile
 from math import isclose
 from typing import Any
 
 import numpy as np
 
-from streamcore.design.matrix import EncodedMatrix
 from streamcore.design.row_map import RowMap
 from streamcore.errors import InputError, unknown
 from streamcore.execution.passes import Passes
@@ -17,13 +17,12 @@ from streamcore.linalg.rows import Floats
 from streamcore.models.base import Model
 from streamcore.models.clusters import Clusters
 from streamcore.models.low_rank import LowRank
-from streamcore.models.prediction import apply_to, level_places
 from streamcore.models.regression import Regression
 from streamcore.regression.formulation import typical_spread
 from streamcore.regression.loss import Loss
 from streamcore.sources.leaf import Leaf
 from streamcore.sources.levels import aliases_for
-from streamcore.sources.schema import HOLDS, Schema
+from streamcore.sources.schema import HOLDS, Kind, Schema
 from streamcore.sources.values import Coded, Values
 
 MOST_GROUPS = 100_000
@@ -58,13 +57,22 @@ class Scorer(Aggregation[Leaf, Sums, Sums]):
     def fits(self) -> list[dict[str, Any]]:
         """The target, the quantile and the p of each fit."""
         if isinstance(self.model, Regression):
-            return [{"target": f.target, "quantile": f.quantile, "p": f.p} for f in self.model]
+            first = self.model[0].group
+            own = takewhile(lambda fit: fit.group == first, self.model)
+            return [{"target": f.target, "quantile": f.quantile, "p": f.p} for f in own]
         return [{"target": None, "quantile": None, "p": getattr(self.model, "p", 1.0)}]
 
     @property
     def targets(self) -> list[str]:
         """The columns that are predicted."""
         return list(dict.fromkeys(fit["target"] for fit in self.fits if fit["target"]))
+
+    @property
+    def inputs(self) -> dict[str, Kind]:
+        """The columns of a table that it needs."""
+        formula, kinds = self.model._formula, dict(self.model._encoding.kinds)
+        kinds.update(formula.kinds if formula else dict.fromkeys(self.targets, "number"))
+        return kinds
 
     @cached_property
     def intervals(self) -> list[tuple[int, int]]:
@@ -83,8 +91,11 @@ class Scorer(Aggregation[Leaf, Sums, Sums]):
     def run(self, passes: Passes, schema: Schema) -> Sums:
         """Read the rows of some sources that have this schema, and return their sums."""
         needed, total = self._check(schema), Sums()
-        others = [*(self.model._effects.keys() - schema.kinds.keys()), *filter(None, [self.by])]
-        row_map = RowMap((), columns=tuple(needed), also=tuple(dict.fromkeys(others)))
+        others = [*(set(self.model._keys) - schema.kinds.keys()), *filter(None, [self.by])]
+        inputs = self.model._formula.kinds if self.model._formula else None
+        row_map = RowMap(
+            (), columns=tuple(needed), also=tuple(dict.fromkeys(others)), inputs=inputs
+        )
         with passes.in_stages(row_map) as (stages, aggregate):
             while not stages.has_ended:
                 total = self.combine(total, aggregate(self, 1 << 40) or {})
@@ -93,7 +104,7 @@ class Scorer(Aggregation[Leaf, Sums, Sums]):
     def chunk(self, leaf: Leaf) -> Sums:
         """Add up one leaf."""
         texts = dict(leaf.values.texts)
-        for name in self.model._effects.keys() - texts.keys():
+        for name in set(self.model._keys) - texts.keys() - self._formula_inputs:
             spellings, codes = leaf.categories(name)
             texts[name] = Coded(spellings.to_pylist(), codes)
         values = Values(leaf.values.names, leaf.values.numbers, texts)
@@ -102,8 +113,7 @@ class Scorer(Aggregation[Leaf, Sums, Sums]):
             sums = terms.sum(axis=1)
             sums[3] += leaf.skipped
             return {self.owners[leaf.number] if self.owners else "": sums}
-        spellings, codes = leaf.categories(self.by)
-        groups = Coded(spellings.to_pylist(), codes).by_value({})
+        groups = leaf.levels(self.by)
         names, size = [None, *groups.levels], len(groups.levels) + 1
         sums = np.array([np.bincount(groups.codes + 1, term, size) for term in terms]).T
         sums[0, 3] += leaf.skipped
@@ -126,19 +136,23 @@ class Scorer(Aggregation[Leaf, Sums, Sums]):
         terms = np.zeros((_COUNTS + 3 * count + len(self.intervals), len(values)))
         if not len(values):
             return terms
-        outputs = self._outputs(values)
+        values, is_complete = model._prepare(self._renamed(values), with_targets=True)
+        keys = [values.texts[name].codes >= 0 for name in model._keys]
+        is_complete = np.all(
+            [np.ones(len(values), bool) if is_complete is None else is_complete, *keys], axis=0
+        )
+        outputs = np.full((len(model._outputs), len(values)), np.nan)
+        which = slice(None) if is_complete.all() else np.flatnonzero(is_complete)
+        outputs[:, which] = self._outputs(values.take(which))
         is_known = ~np.isnan(outputs[-1])
         terms[0], terms[1] = is_known, is_known if weights is None else weights * is_known
-        terms[2] = ~is_known
-        for name in model._effects:
-            terms[3, values.texts[name].codes < 0] = 1
-        terms[2] -= terms[3]
+        terms[2], terms[3] = is_complete & ~is_known, ~is_complete
         losses, below, on = terms[_COUNTS:][: 3 * count].reshape(3, count, -1)
         with np.errstate(over="ignore"):
             if not self.targets:
                 losses[0] = np.where(is_known, outputs[-1], 0) ** self.fits[0]["p"]
             for j, fit in enumerate(self.fits if self.targets else ()):
-                column = values.select([fit["target"]]).numbers[:, 0]
+                column = np.where(is_complete, values.select([fit["target"]]).numbers[:, 0], 0)
                 residuals = np.where(is_known, column - outputs[j], 0)
                 tie = _OF_VALUE * np.abs(column) + _OF_SPREAD * typical_spread(column[::8])
                 on[j] = np.abs(residuals) <= tie
@@ -173,38 +187,41 @@ class Scorer(Aggregation[Leaf, Sums, Sums]):
         counts = {"rows": round(rows), "skipped_rows": round(skipped), "unseen_rows": round(unseen)}
         return counts | {"fits": fits, "intervals": intervals}
 
+    def _renamed(self, values: Values) -> Values:
+        """Name the levels of some rows as the model does."""
+        texts = {name: values.texts[name].by_value(own) for name, own in self._aliases.items()}
+        return replace(values, texts={**values.texts, **texts})
+
     def _outputs(self, values: Values) -> Floats:
-        """Return the model's (outputs, n) values, with levels named as it names them."""
-        model, levels = self.model, self.model._encoding.levels
-        texts = {name: values.texts[name].by_value(self._aliases[name]) for name in levels}
-        for name, text in texts.items() if self.guesses else ():
-            effects, known = model._effects.get(name), self._places[name]
+        """Return the model's (outputs, n) values for complete, prepared rows."""
+        model, texts = self.model, dict(values.texts)
+        for name, known in model._places.items() if self.guesses else ():
+            effects, text = model._effects.get(name), texts[name]
             usual = 0 if effects is None else np.argsort(effects[:, 0])[len(effects) // 2]
             codes = np.array([*(known.get(level, usual) for level in text.levels), -1], np.int32)
-            texts[name] = Coded(levels[name], codes[text.codes])
-        matrix = EncodedMatrix(Values(values.names, values.numbers, texts), model._labels)
-        width, cells = len(model._outputs), len(model._encoding.kinds) + 1
-        return apply_to(matrix, model._apply, width, cells, self._places, model._effects).T
+            texts[name] = Coded(list(known), codes[text.codes])
+        return model._evaluate(
+            replace(values, texts=texts), len(values.names) + len(texts) + 1, None
+        ).T
 
     @cached_property
     def _aliases(self) -> Mapping[str, dict[str, str]]:
         return {name: aliases_for(own) for name, own in self.model._encoding.levels.items()}
 
-    @cached_property
-    def _places(self) -> dict[str, dict[str, int]]:
-        return level_places(self.model._encoding)
+    @property
+    def _formula_inputs(self) -> set[str]:
+        return set(self.model._formula.kinds if self.model._formula else ())
 
     def _check(self, schema: Schema) -> list[str]:
         """Return the columns that a row must have. A store must hold them in their kinds."""
-        kinds = self.model._encoding.kinds
-        needed = [
-            n for n in (*kinds, *self.targets) if n in schema.kinds or n not in self.model._effects
-        ]
-        for name in needed:
-            if name not in schema.kinds:
-                raise unknown("column", name, schema.kinds, "the store")
-            wanted, found = kinds.get(name, "number"), schema.kinds[name]
-            if (wanted == "text") != (found == "text") and name not in self.model._effects:
+        keys, needed = set(self.model._keys) - self._formula_inputs, []
+        for name, wanted in self.inputs.items():
+            if (found := schema.kinds.get(name)) is None:
+                if name not in keys | self._formula_inputs:
+                    raise unknown("column", name, schema.kinds, "the store")
+            elif (wanted == "text") == (found == "text") or name in keys:
+                needed.append(name)
+            else:
                 raise InputError(
                     f"Column {name!r} has {HOLDS[found]} in the store, and {HOLDS[wanted]} in the "
                     "model."

@@ -14,8 +14,16 @@ _MOST_COEFFICIENTS = 12
 def extend_trace(trace: Any, model: Regression, batches: Sequence[Batch]) -> dict[str, Any]:
     """Add a model's coefficients as of the batch that came last, in place of any earlier ones.
 
-    Numbers come before levels, and the `names` that a trace has stay.
+    Numbers come before levels, and the `names` that a trace has stay. A model by groups has no
+    coefficients in it.
     """
+    if group := model[0].group:
+        fits = [
+            {"target": f.target, "quantile": f.quantile, "p": f.p}
+            for f in model
+            if f.group == group
+        ]
+        return {"fits": fits, "names": [], "points": []}
     fits = [{"target": fit.target, "quantile": fit.quantile, "p": fit.p} for fit in model]
     if not trace or trace["fits"] != fits:
         trace = {"fits": fits, "names": [], "points": []}

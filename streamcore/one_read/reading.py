@@ -34,7 +34,8 @@ class Question:
     """The fits that a read is for: each target with each loss, in that order.
 
     With no losses it only counts, measures and samples. If it `keeps_band`, the losses have p = 1
-    and the fits no penalty or constraint. `most` rows may be held at once.
+    and the fits no penalty or constraint. `most` rows may be held at once. If it `counts_targets`,
+    the tally has their histograms.
     """
 
     features: Sequence[str]
@@ -44,6 +45,7 @@ class Question:
     keeps_band: bool
     most: int
     factor_width: int | None = None
+    counts_targets: bool = False
 
     @property
     def columns(self) -> list[str]:

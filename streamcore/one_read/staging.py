@@ -16,6 +16,7 @@ from streamcore.design.rows import Rows, join_rows
 from streamcore.execution.passes import Passes
 from streamcore.execution.stages import Stages
 from streamcore.linalg.aggregation import Aggregation
+from streamcore.linalg.histogram import Histogram
 from streamcore.linalg.model_matrix import ALL
 from streamcore.linalg.rows import Floats
 from streamcore.linalg.threads import parallel_map
@@ -54,9 +55,10 @@ class _StageAggregation(Aggregation[Leaf, _State, _State]):
         rows, question = self.row_map.rows(leaf), self.question
         counted = rows.take(slice(0)) if self.is_known else rows
         tally = Tally.of(counted, question.columns, question.factor_width)
-        tally = replace(
-            tally, records=((leaf.number, LeafRecord(leaf.pieces, leaf.skipped, leaf.missing)),)
-        )
+        tally = replace(tally, records=((leaf.number, LeafRecord.of(leaf)),))
+        if question.counts_targets and len(counted):
+            targets = rows.values.select(question.targets).numbers.T
+            tally = replace(tally, histograms=[Histogram.of(y, rows.weights) for y in targets])
         if self.splitter:
             return tally, self.splitter.split(rows)
         return tally, Split([rows], [], [], np.empty(0), np.inf)

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from streamcore.design.labels import Label, labels_of, ordered_labels
 from streamcore.design.limits import check_levels, check_width
 from streamcore.design.rows import Rows
+from streamcore.linalg.histogram import Histogram
 from streamcore.linalg.model_matrix import ALL
 from streamcore.linalg.moments import Moments, first_moments, merge, moments
 from streamcore.memory import require_memory
@@ -19,12 +21,16 @@ _SQUARES = 12
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """The `count` of usable rows, their `labels` and moments, and the record of each leaf."""
+    """The `count` of usable rows, their `labels` and moments, and the record of each leaf.
+
+    It has the `histograms` of the targets if a question asked for them.
+    """
 
     count: int
     labels: tuple[Label, ...]
     moments: Moments
     records: tuple[tuple[int, LeafRecord], ...] = ()
+    histograms: Sequence[Histogram] = ()
 
     @classmethod
     def of(cls, rows: Rows, columns: Sequence[str], factor_width: int | None) -> "Tally":
@@ -65,7 +71,9 @@ class Tally:
             for one in parts
         ]
         records = tuple(record for one in tallies for record in one.records)
-        return cls(sum(one.count for one in tallies), labels, merge(widened), records)
+        each = zip(*(one.histograms for one in parts), strict=False)
+        histograms = [reduce(Histogram.__add__, same) for same in each]
+        return cls(sum(one.count for one in tallies), labels, merge(widened), records, histograms)
 
     def moments_of(self, labels: Sequence[Label]) -> Moments:
         """Return the moments of some of the encoded columns."""

@@ -1,4 +1,4 @@
-"""One self-contained HTML page about a store. Start at `page`."""
+"""One self-contained HTML page about a store or a model. Start at `page`."""
 
 from streamcore.errors import optional
 

@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from streamcore.linalg.rows import Floats
+from streamcore.models.fit import Fit
+from streamcore.models.plots import ACCENT, INK, draw_coefficient, draw_groups
 from streamcore.report.data import Spectrum
 
-_INK, _ACCENT, _PROVED, _ERROR = "#55606e", "#1f5fbf", "#1a7f4b", "#a35a00"
+_PROVED = "#1a7f4b"
 _FAR, _MOST_IN_LEGEND = "#c2410c", 5
 _STYLE: Any = {
     "font.size": 9,
@@ -22,7 +24,7 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
     "axes.edgecolor": "#c5ccd6",
-    **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.color", "ytick.color"), _INK),
+    **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.color", "ytick.color"), INK),
 }
 
 
@@ -39,7 +41,7 @@ def spectrum_chart(spectrum: Spectrum) -> str:
                 "proved bound", (0.6, high), (2, 3), textcoords="offset points", color=_PROVED
             )
         axes.plot(
-            np.arange(1, count + 1), errors, "o", color=_ACCENT, markersize=4 if count < 60 else 2
+            np.arange(1, count + 1), errors, "o", color=ACCENT, markersize=4 if count < 60 else 2
         )
         limit = 1.3 * max(np.abs([*errors, *(np.array(spectrum.bounds or 1) - 1).flat]).max(), 1e-5)
         axes.set(xlim=(0.5, count + 0.5), ylim=(-limit, limit), xlabel="direction", ylabel="error")
@@ -48,21 +50,35 @@ def spectrum_chart(spectrum: Spectrum) -> str:
         return _address(figure)
 
 
-def coefficient_chart(
-    quantiles: Sequence[float], values: Floats, intervals: Floats, errors: Floats
-) -> str:
-    """Draw one coefficient across quantiles, with its intervals or its approximation errors.
+def coefficient_chart(fits: Sequence[Fit], name: str) -> str:
+    """Draw one coefficient across quantiles, with its intervals or its approximation errors."""
+    return _quantile_chart(draw_coefficient, fits, name)
 
-    Both have a row for each quantile, which is NaN if there is none.
-    """
+
+def groups_chart(fits: Sequence[Fit], name: str) -> str:
+    """Draw one coefficient of all groups: across quantiles, or if there is one as a histogram."""
+    if len({fit.quantile for fit in fits}) > 1:
+        return _quantile_chart(draw_groups, fits, name)
     with rc_context(_STYLE):
         figure, axes = _canvas(2.3, 1.5)
-        axes.fill_between(quantiles, *intervals.T, color=_ACCENT, alpha=0.15, linewidth=0)
-        axes.vlines(quantiles, *intervals.T, color=_ACCENT, alpha=0.5, linewidth=1)
-        axes.vlines(quantiles, values - 2 * errors, values + 2 * errors, color=_ERROR, linewidth=1)
-        axes.plot(quantiles, values, "o-", color=_ACCENT, markersize=3, linewidth=1.3)
+        values = np.array([fit.coefficients[name] for fit in fits])
+        axes.hist(
+            np.clip(values, *np.quantile(values, [0.01, 0.99], method="nearest")),
+            20,
+            color=ACCENT,
+            alpha=0.7,
+        )
+        axes.xaxis.set_major_locator(MaxNLocator(3))
+        axes.yaxis.set_major_locator(MaxNLocator(3, integer=True))
+        return _address(figure)
+
+
+def _quantile_chart(draw: Callable[..., None], fits: Sequence[Fit], name: str) -> str:
+    with rc_context(_STYLE):
+        figure, axes = _canvas(2.3, 1.5)
+        draw(axes, fits, name)
         if np.prod(axes.get_ylim()) < 0:
-            axes.axhline(0, color=_INK, linewidth=0.6, linestyle=":")
+            axes.axhline(0, color=INK, linewidth=0.6, linestyle=":")
         axes.set(xlim=(0, 1), xticks=[0, 0.5, 1])
         axes.yaxis.set_major_locator(MaxNLocator(3))
         return _address(figure)
@@ -84,7 +100,7 @@ def batch_chart(
         colours = colormaps["viridis"](np.linspace(0.15, 0.8, len(lines)))
         style = "o-" if len(places) < 40 else "-"
         for number, (label, values) in enumerate(lines.items()):
-            colour = _ACCENT if len(lines) == 1 else colours[number]
+            colour = ACCENT if len(lines) == 1 else colours[number]
             axes.plot(places, values, style, color=colour, markersize=2.5, linewidth=1, label=label)
             if nominal and nominal[number] is not None:
                 axes.axhline(nominal[number], color=colour, linewidth=0.7, linestyle=":")
@@ -114,7 +130,7 @@ def score_chart(scores: Floats, distances: Floats, weights: Floats) -> str:
             distances > np.quantile(distances, 0.98),
         )
         for rows, colour, label in (
-            (~far, _ACCENT, None),
+            (~far, ACCENT, None),
             (far, _FAR, "furthest from the fit"),
         ):
             axes.scatter(

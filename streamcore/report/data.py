@@ -46,7 +46,7 @@ class ReportData:
     kept
         How many of the coreset's rows come from each batch.
     leaves, nodes
-        The number of leaves of each batch; and the runs of batches, by position, that the nodes
+        The rows in each leaf of each batch; and the runs of batches, by position, that the nodes
         under the root cover.
     influential
         The coreset's most unusual rows: each one's number, batch, weight, score and values.
@@ -58,7 +58,7 @@ class ReportData:
     root: Node
     columns: list[dict[str, Any]]
     kept: list[int]
-    leaves: list[int]
+    leaves: list[list[int]]
     nodes: list[tuple[int, int]]
     spectrum: Spectrum | None
     influential: list[dict[str, Any]]
@@ -94,7 +94,7 @@ class ReportData:
             root,
             _columns(head, root, info),
             np.bincount(owner, minlength=len(firsts)).tolist(),
-            [len(head.detail(batch).leaves) for batch in head.batches],
+            [[leaf.rows - leaf.filtered for leaf in head.detail(b).leaves] for b in head.batches],
             [tuple(np.searchsorted(slots, span).tolist()) for span in spans],
             spectrum,
             influential,

@@ -1,21 +1,31 @@
 """A fitted model as the tables and charts of a report."""
 
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from streamcore.display import APPROXIMATE, estimate, figure, supported_digits
+from streamcore.display import (
+    APPROXIMATE,
+    estimate,
+    figure,
+    group_title,
+    loss_title,
+    supported_digits,
+)
 from streamcore.models.base import Model
 from streamcore.models.clusters import Clusters
 from streamcore.models.columns import ColumnSelection
+from streamcore.models.fit import Fit
+from streamcore.models.layout import brackets_note, by_target, fits_as_rows, tests_table
 from streamcore.models.low_rank import LowRank
-from streamcore.models.regression import Fit, Regression
-from streamcore.report.charts import coefficient_chart, score_chart
+from streamcore.models.regression import Regression
+from streamcore.report.charts import coefficient_chart, groups_chart, score_chart
 from streamcore.report.data import ReportData
 from streamcore.sources.blocks import INDICES, Sparse
 
-_MOST_CHARTS, _MOST_ROWS = 36, 200
+_MOST_CHARTS, _MOST_ROWS, _MOST_FITS = 36, 200, 2_000
 
 
 @dataclass(frozen=True)
@@ -30,31 +40,71 @@ class Section:
     warnings: tuple[str, ...] = ()
     #: Whether it follows a model over the batches, so that its charts are wide and its table shut.
     is_history: bool = False
+    #: How many of the first cells name a row.
+    labels: int = 1
 
 
-def sections(model: Model, report_data: ReportData) -> list[Section]:
-    """Describe any kind of model."""
+def sections(model: Model, report_data: ReportData | None) -> list[Section]:
+    """Describe any kind of model, with the store that it came from or without."""
     if isinstance(model, Regression):
-        targets = dict.fromkeys(fit.target for fit in model)
-        return [_regression([fit for fit in model if fit.target == target]) for target in targets]
+        describe = _groups if model[0].group else _regression
+        return [*map(describe, by_target(model.fits)), *_tests(model)]
     if isinstance(model, LowRank):
         return [_low_rank(model, report_data)]
+    head, rows = model._numbers()
     if isinstance(model, Clusters):
-        rows = [
-            [name, *row] for name, row in zip(model.columns, model.centers.T.tolist(), strict=True)
-        ]
-        head = ["column", *(f"cluster {j}" for j in range(model.k))]
         lead = f"A local minimum of the sum of distances. {_loss(model)}"
-        return [
-            Section(
-                "Clusters", lead, head, [["(weight)", *model.sizes.tolist()], *rows[:_MOST_ROWS]]
-            )
-        ]
+        return [Section("Clusters", lead, head, rows[: 1 + _MOST_ROWS])]
     assert isinstance(model, ColumnSelection)
-    rows = [[name, *fit.values()] for name, fit in model.coefficients.items()]
     lead = f"The other columns, rebuilt from {', '.join(model.columns)}. {_loss(model)}"
-    head = ["rebuilt", *next(iter(model.coefficients.values()), ())]
     return [Section("Chosen columns", lead, head, rows[:_MOST_ROWS])]
+
+
+def _groups(fits: list[Fit]) -> Section:
+    shown, first = fits[:_MOST_FITS], fits[0]
+    table, count = (
+        fits_as_rows(shown, with_errors=True),
+        len({tuple((f.group or {}).values()) for f in fits}),
+    )
+    lead = f"Each of {count:,} groups by {', '.join(first.group or ())} is fitted by itself"
+    lead += f", and {sum(fit.exact for fit in fits):,} of the {len(fits):,} fits are proved exact. "
+    lead += brackets_note(first) + f" The table has the first {_MOST_FITS:,} fits." * (
+        len(fits) > _MOST_FITS
+    )
+    names = table.head[table.labels :][:_MOST_CHARTS]
+    each = ((name, [fit for fit in fits if name in fit.coefficients]) for name in names)
+    charts = [(name, groups_chart(own, name)) for name, own in each if own]
+    several = len({fit.quantile for fit in fits}) > 1
+    lead += (
+        " Each chart has a line for each group, across the quantiles."
+        if several
+        else " Each chart shows how one coefficient is spread over the groups."
+    )
+    notes = (f"{group_title(fit.group or {})}: {note}" for fit in fits for note in fit._caveats)
+    return Section(
+        f"Regression of {table.title}",
+        lead,
+        table.head,
+        table.body,
+        charts,
+        tuple(islice(notes, 3)),
+        labels=table.labels,
+    )
+
+
+def _tests(model: Regression) -> list[Section]:
+    if not model.tests:
+        return []
+    table = tests_table(model.tests[:_MOST_FITS])
+    return [
+        Section(
+            "Wald tests",
+            "A small p speaks against the hypothesis.",
+            table.head,
+            table.body,
+            labels=table.labels,
+        )
+    ]
 
 
 def _loss(result: Any) -> str:
@@ -103,23 +153,25 @@ def _regression(fits: list[Fit]) -> Section:
     rows = [[name, *(cell(fit, name) for fit in fits)] for name in names[:_MOST_ROWS]]
     losses = (fit.loss if fit.loss_on == "all rows" else (estimate(fit.loss), "") for fit in fits)
     rows.append([f"loss ({first.loss_on})", *losses])
-    charts, quantiles = [], [fit.quantile or 0 for fit in fits]
-    for name in names[:_MOST_CHARTS] if len(fits) > 1 else ():
-        values = np.array([fit.coefficients[name] for fit in fits])
-        ends = np.array([interval(fit, name) or [np.nan] * 2 for fit in fits])
-        errors = np.array([(fit.approximation_errors or {}).get(name) for fit in fits], float)
-        charts.append((name, coefficient_chart(quantiles, values, ends, errors)))
+    if any(fit.pseudo_r2 is not None for fit in fits):
+        rows.append(
+            ["R2" if first.p == 2 else "pseudo R2", *(figure(f.pseudo_r2, 3) for f in fits)]
+        )
+    charts = [
+        (name, coefficient_chart(fits, name)) for name in names[: _MOST_CHARTS * (len(fits) > 1)]
+    ]
     if charts:
         lead += " Each chart follows one coefficient from quantile 0 to 1."
         lead += " Its bars reach two approx. errors each way." * bool(first.approximation_errors)
+        lead += " The wider band holds for all quantiles at once." * bool(first.bands)
     head = [
         "coefficient",
-        *(f"quantile {f.quantile:g}" if f.quantile else f"p = {f.p:g}" for f in fits),
+        *(loss_title(fit.quantile, fit.p) for fit in fits),
     ]
     return Section(f"Regression of {first.target}", lead, head, rows, charts, first._caveats)
 
 
-def _low_rank(model: LowRank, report_data: ReportData) -> Section:
+def _score_charts(model: LowRank, report_data: ReportData) -> list[tuple[str, str]]:
     table = report_data.root.table
     if INDICES in table.column_names:
         table = Sparse.from_lists(table, report_data.info.columns).values
@@ -131,6 +183,11 @@ def _low_rank(model: LowRank, report_data: ReportData) -> Section:
             outputs[known, :-1], outputs[known, -1], report_data.root.weights[known]
         )
         charts.append(("Scores of the coreset's rows; a dot's area is its weight", chart))
+    return charts
+
+
+def _low_rank(model: LowRank, report_data: ReportData | None) -> Section:
+    charts = _score_charts(model, report_data) if report_data else []
     largest = np.sort(np.argsort(-np.abs(model.components).max(axis=0))[:_MOST_CHARTS])
     rows = [
         [model.columns[j], float(model.center[j]), *model.components[:, j].round(4).tolist()]
@@ -141,5 +198,4 @@ def _low_rank(model: LowRank, report_data: ReportData) -> Section:
         if model.exact
         else f"A local minimum of the {model.loss_kind} loss at p = {model.p:g}."
     )
-    head = ["column", "center", *(f"component {j}" for j in range(model.k))]
-    return Section("Low rank", f"{kind} {_loss(model)}", head, rows, charts)
+    return Section("Low rank", f"{kind} {_loss(model)}", model._numbers()[0], rows, charts)

@@ -2,7 +2,6 @@
 
 import os
 from datetime import datetime, timedelta
-from importlib.resources import files as package_files
 from typing import Any
 
 import jinja2
@@ -19,7 +18,7 @@ from streamcore.models.loading import load_model
 from streamcore.models.stored import coreset_of
 from streamcore.reducers.certificate import is_outdated
 from streamcore.report.charts import spectrum_chart
-from streamcore.report.data import ReportData
+from streamcore.report.data import ReportData, without_folders
 from streamcore.report.history import history_sections
 from streamcore.report.models import sections
 from streamcore.store.backends.opening import open_backend
@@ -45,21 +44,15 @@ def write_report(
             at,
         )
     check_output(out, [*core._provenance.locations(), model and files.resolve(model)])
-    needed = () if fitted is None else fitted._encoding.kinds
-    known = {*core.columns, *(fitted._effects if fitted else ())}
+    known = {*core.columns, *(fitted._keys if fitted else ())}
+    needed = fitted._encoding.kinds if fitted and not fitted._formula else ()
     if absent := [name for name in needed if name not in known]:
-        message = f"The model may be of another table: the store lacks {listing(absent)}."
-        warn(message)
-    environment = jinja2.Environment(
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        finalize=lambda value: value if hasattr(value, "__html__") else plain(figure(value, 4)),
-    )
-    environment.filters |= {"percent": _percent, "typical": _typical}
-    page = environment.from_string((package_files(__package__) / "page.html").read_text("utf-8"))
-    html = page.render(
+        warn(f"The model may be of another table: the store lacks {listing(absent)}.")
+    _write(
+        "store.html",
+        out,
+        fitted,
+        name=report_data.name,
         report_data=report_data,
         info=report_data.info,
         certificate=report_data.info.certificate,
@@ -68,9 +61,38 @@ def write_report(
         spectrum=report_data.spectrum and spectrum_chart(report_data.spectrum),
         tree=_tree(report_data),
         sections=[*(sections(fitted, report_data) if fitted is not None else []), *history],
-        version=__version__,
     )
-    write_text(out, html)
+
+
+def write_model_report(model: str, out: str | os.PathLike[str]) -> None:
+    """Describe a saved model, with no store."""
+    fitted, location = load_model(model), files.resolve(model)
+    check_output(out, [location])
+    _write(
+        "model.html",
+        out,
+        fitted,
+        name=without_folders([location])[0],
+        sections=sections(fitted, None),
+    )
+
+
+def _write(template: str, out: str | os.PathLike[str], model: Any, **values: Any) -> None:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("streamcore.report", ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: value if hasattr(value, "__html__") else plain(figure(value, 4)),
+    )
+    environment.filters |= {"percent": _percent, "typical": _typical}
+    parts = (
+        getattr(model, "formula", None),
+        (where := getattr(model, "where", None)) and f"where {where}",
+    )
+    values |= {"model": model, "question": ", ".join(filter(None, parts)), "version": __version__}
+    write_text(out, environment.get_template(template).render(values))
 
 
 def _percent(share: float) -> str:
@@ -88,13 +110,8 @@ def _typical(value: float | None, kind: str, spread: bool = False) -> Any:
 
 def _tree(report_data: ReportData) -> list[tuple[int, str, list[float]]]:
     """Return each level's number of nodes, its name, and the share of the rows under each node."""
-    rows = np.array([batch.rows + batch.skipped_rows for batch in report_data.info.batches], float)
-    leaf_rows = report_data.info.settings["leaf_rows"]
-    leaves = [
-        min(leaf_rows, size - leaf * leaf_rows)
-        for size, count in zip(rows, report_data.leaves, strict=True)
-        for leaf in range(count)
-    ]
+    rows = np.array([sum(own) for own in report_data.leaves], float)
+    leaves = [size for own in report_data.leaves for size in own]
     levels = [(("root", "roots"), [rows.sum()])]
     if len(report_data.nodes) < len(rows):
         levels.append(

@@ -10,14 +10,16 @@ import pyarrow as pa
 from streamcore.errors import InputError
 from streamcore.linalg.rows import Floats, Index
 from streamcore.sources import arrow
-from streamcore.sources.blocks import Block, Sparse, as_table, dense, stack
+from streamcore.sources.blocks import Block, Sparse, as_table, conform, dense, stack
 from streamcore.sources.conversion import as_codes
 from streamcore.sources.levels import check_spellings
 from streamcore.sources.schema import WEIGHT, Schema
-from streamcore.sources.values import Values
+from streamcore.sources.values import Coded, Values
+from streamcore.sources.view import RowFilter, View
 
 # Beyond this, squares and their sums overflow.
-_LARGEST = 1e150
+LARGEST = 1e150
+_UNREAD = "unread"
 
 
 @dataclass(frozen=True)
@@ -34,24 +36,31 @@ class Piece:
     checksum: str = ""
     head: str = ""
 
+    @property
+    def is_read(self) -> bool:
+        """Whether its rows were decoded. A filter may have ruled them all out."""
+        return self.checksum != _UNREAD
+
 
 @dataclass(frozen=True, eq=False)
 class RawPiece:
-    """Raw rows from one part of a source."""
+    """Raw rows from one part of a source, or a block of none in place of some `unread` rows."""
 
     part: int
     name: str
     start: int
     block: Block
     stamp: str | None
+    unread: int = 0
 
 
 @dataclass(frozen=True, eq=False)
 class Leaf:
-    """The usable rows of a leaf: complete, finite, and of positive weight.
+    """The usable rows of a leaf: kept by any filter, complete, finite, and of positive weight.
 
-    `positions` counts them within the leaf, and is None when they are all of its rows.
-    `weights` is None when the table has none. `missing` counts gaps by column.
+    `positions` counts them within the `block`, and is None when they are all of its rows.
+    `weights` is None when the table has none. `missing` counts gaps by column. If it
+    `is_derived`, the values are a formula's columns.
     """
 
     number: int
@@ -62,6 +71,8 @@ class Leaf:
     skipped: int
     missing: dict[str, int]
     pieces: tuple[Piece, ...]
+    filtered: int = 0
+    is_derived: bool = False
 
     def categories(self, name: str) -> tuple[pa.Array, np.ndarray]:
         """Return the spellings in a column of any kind, and each usable row's code or -1."""
@@ -70,14 +81,22 @@ class Leaf:
         spellings, codes = arrow.to_dictionary(as_codes(as_table(dense(self.block))[name], name))
         return spellings, codes if self.positions is None else codes[self.positions]
 
+    def levels(self, name: str) -> Coded:
+        """Return `categories`, with each level named by its value."""
+        if text := self.values.texts.get(name):
+            return text
+        spellings, codes = self.categories(name)
+        return Coded(spellings.to_pylist(), codes).by_value({})
+
     def originals(self, index: Index) -> tuple[pa.Table, Index]:
         """Return some usable rows in their original types, and their positions in the leaf."""
         positions = index if self.positions is None else self.positions[index]
-        block = self.block
+        if self.is_derived:
+            return self.values.take(index).to_table(), self._within_leaf(positions)
+        block, read = self.block, {*self.values.names, *self.values.texts}
         if isinstance(block, Sparse) and self.weights is not None:
             block = Sparse(block.values[:, :-1], block.column_names[:-1])
         if isinstance(block, pa.Table):
-            read = {*self.values.names, *self.values.texts}
             block = block.select([name for name in block.column_names if name in read])
         table = as_table(block, positions)
         for name, text in self.values.texts.items():
@@ -85,7 +104,19 @@ class Leaf:
             if max(map(len, text.levels), default=0) <= arrow.LONG_TEXT:
                 column = levels.take(column.indices)
             table = table.set_column(table.schema.get_field_index(name), name, column)
-        return table.drop_columns([WEIGHT] if WEIGHT in table.column_names else []), positions
+        others = {WEIGHT, *(set(block.column_names) - read)}.intersection(table.column_names)
+        return table.drop_columns(list(others)), self._within_leaf(positions)
+
+    def _within_leaf(self, positions: Index) -> Index:
+        """Count the rows that were left unread too."""
+        if all(piece.is_read for piece in self.pieces):
+            return positions
+        sizes = np.array([piece.stop - piece.start for piece in self.pieces])
+        read = sizes * [piece.is_read for piece in self.pieces]
+        return (
+            positions
+            + np.cumsum(sizes - read)[np.searchsorted(np.cumsum(read), positions, "right")]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,41 +131,84 @@ class RawLeaf:
     @property
     def rows(self) -> int:
         """The number of rows, usable or not."""
-        return sum(raw.block.num_rows for raw in self.raw_pieces)
+        return sum(raw.block.num_rows + raw.unread for raw in self.raw_pieces)
 
     def check(self) -> Leaf:
-        """Convert the rows, refuse bad values, and set aside incomplete rows."""
-        block = stack([raw.block for raw in self.raw_pieces])
-        spelled = Values.of(block, self.schema.read)
-        values = spelled.by_value(self.schema.aliases)
+        """Convert the rows, filter them, refuse bad values, and set aside incomplete rows."""
+        schema, view = self.schema, self.schema.view or View()
+        blocks = [raw.block for raw in self.raw_pieces]
+        block = stack([one for one in blocks if one.num_rows] or blocks[:1])
+        spelled = Values.of(block, schema.read)
+        values = spelled.by_value(schema.aliases)
         pieces = self._pieces(values, spelled)
         for name, text in spelled.texts.items():
             if text is not values.texts[name]:
                 check_spellings(name, text.levels)
-        gaps = self._gaps(values)
-        usable = np.ones(len(values), dtype=bool)
+        inputs = self._with_others(values, block, view)
+        if (kept := _matching(inputs, schema.where, view.where)) is not None:
+            is_same, inputs = inputs is values, inputs.take(kept)
+            values = inputs if is_same else values.take(kept)
+        count, weights = len(values), self._weights(values, kept)
+        values, gaps = self._columns(values, inputs, view, kept)
+        usable = np.ones(count, dtype=bool)
         for gap in gaps.values():
             usable[gap] = False
-        skipped = len(values) - int(np.count_nonzero(usable))
-        weights = None
-        if self.schema.weights:
-            last = values.numbers[:, [-1]]
-            weights = (last.toarray() if values.is_sparse else last)[:, 0]
-            if (negative := np.flatnonzero(weights < 0)).size:
-                place = self._place(negative[0], self.schema.weights)
-                raise InputError(f"{place} is {weights[negative[0]]:g}. No weight can be negative.")
+        skipped = count - int(np.count_nonzero(usable))
+        if weights is not None:
             usable &= weights > 0
-        positions = None if usable.all() else np.flatnonzero(usable)
-        if positions is not None:
-            values = values.take(positions)
-            weights = None if weights is None else weights[positions]
-        missing = {name: len(gap) for name, gap in gaps.items()}
-        return Leaf(self.number, block, values, weights, positions, skipped, missing, pieces)
+        if not usable.all():
+            values = values.take(own := np.flatnonzero(usable))
+            weights, kept = (
+                None if weights is None else weights[own],
+                own if kept is None else kept[own],
+            )
+        missing, filtered = {name: len(gap) for name, gap in gaps.items()}, self.rows - count
+        facts = skipped, missing, pieces, filtered, view.formula is not None
+        return Leaf(self.number, block, values, weights, kept, *facts)
+
+    def _with_others(self, values: Values, block: Block, view: View) -> Values:
+        """Add the columns that a view needs, and that the table leaves out."""
+        read, where = self.schema.read, self.raw_pieces[0].name
+        if not (kinds := {name: kind for name, kind in view.kinds.items() if name not in read}):
+            return values
+        others = conform(as_table(block).select(list(kinds)), kinds, where)
+        return values.beside(Values.of(others, kinds).by_value({}))
+
+    def _weights(self, values: Values, kept: Index | None) -> Floats | None:
+        if not self.schema.weights:
+            return None
+        last = values.numbers[:, [-1]]
+        weights = (last.toarray() if values.is_sparse else last)[:, 0]
+        if (negative := np.flatnonzero(weights < 0)).size:
+            place = self._place(negative[0], kept, self.schema.weights)
+            raise InputError(f"{place} is {weights[negative[0]]:g}. No weight can be negative.")
+        return weights
+
+    def _columns(
+        self, values: Values, inputs: Values, view: View, kept: Index | None
+    ) -> tuple[Values, dict[str, Index]]:
+        """Return the table's columns or the formula's, and the rows that each lacks, if any."""
+        schema = self.schema
+        own = [*schema.kinds, *filter(None, [schema.weights])]
+        if len(own) < len(values.names) + len(values.texts):
+            values = values.select(own)
+        gaps = self._gaps(values, kept)
+        needed = {*(() if view.formula else schema.needed or schema.kinds), schema.weights}
+        gaps = {name: gaps[name] for name in own if name in needed and len(gaps.get(name, ()))}
+        if not view.formula:
+            return values, gaps
+        derived, lacking = view.formula.derive(inputs)
+        return derived, lacking | gaps
 
     def _pieces(self, values: Values, spelled: Values) -> tuple[Piece, ...]:
         edges = pairwise([0, *accumulate(raw.block.num_rows for raw in self.raw_pieces)])
         pieces = []
         for raw, (low, high) in zip(self.raw_pieces, edges, strict=True):
+            if raw.unread:
+                pieces.append(
+                    Piece(raw.part, raw.start, raw.start + raw.unread, raw.stamp, _UNREAD)
+                )
+                continue
             sums = [values.take(slice(low, end)).checksum() for end in (high, low + 1)]
             pieces.append(Piece(raw.part, raw.start, raw.start + high - low, raw.stamp, *sums))
             if not self.expected or len(pieces) > len(self.expected):
@@ -145,31 +219,37 @@ class RawLeaf:
                 raise changed_error(raw.name, before)
         return tuple(pieces)
 
-    def _gaps(self, values: Values) -> dict[str, Index]:
-        """Return the rows that each column lacks, if any."""
+    def _gaps(self, values: Values, kept: Index | None) -> dict[str, Index]:
+        """Return the rows that each column lacks."""
         gaps = {name: np.flatnonzero(text.codes < 0) for name, text in values.texts.items()}
         flat = values.numbers.data if values.is_sparse else values.numbers.reshape(-1)
         with np.errstate(over="ignore", invalid="ignore"):
-            clean = flat @ flat < _LARGEST**2
+            clean = flat @ flat < LARGEST**2
         if not clean:
-            wild = np.flatnonzero((flat > _LARGEST) | (flat < -_LARGEST))[:1]
+            wild = np.flatnonzero((flat > LARGEST) | (flat < -LARGEST))[:1]
             for row, column in zip(*_cells(values, wild), strict=True):
+                place = self._place(row, kept, values.names[column])
                 raise InputError(
-                    f"{self._place(row, values.names[column])} is {values.numbers[row, column]:g}. "
-                    f"Values must be finite and under {_LARGEST:g} in size. Correct it, or make "
-                    "it missing so that the row is skipped."
+                    f"{place} is {values.numbers[row, column]:g}. Values must be finite and under "
+                    f"{LARGEST:g} in size. Correct it, or make it missing so that the row is skipped."
                 )
             rows, columns = _cells(values, np.flatnonzero(np.isnan(flat)))
             gaps |= {values.names[j]: rows[columns == j] for j in np.unique(columns).tolist()}
-        needed = {*(self.schema.needed or self.schema.kinds), self.schema.weights}
-        return {n: gaps[n] for n in self.schema.read if n in needed and len(gaps.get(n, ()))}
+        return gaps
 
-    def _place(self, row: int, column: str) -> str:
+    def _place(self, row: int, kept: Index | None, column: str) -> str:
+        row = row if kept is None else int(kept[row])
         for raw in self.raw_pieces:
             if row < raw.block.num_rows:
                 break
             row -= raw.block.num_rows
         return f"Row {raw.start + row} (counting from 0) of {raw.name}, column {column!r},"
+
+
+def _matching(values: Values, *filters: RowFilter | None) -> Index | None:
+    """Return the rows that some filters keep, or None if that is all."""
+    marks = [where.matches(values) for where in filters if where]
+    return None if all(mark.all() for mark in marks) else np.flatnonzero(np.all(marks, axis=0))
 
 
 def _cells(values: Values, places: Index) -> tuple[Index, Index]:

@@ -27,14 +27,19 @@ from streamcore.sources.partitions import (
     KeyTypes,
     PartitionedReader,
     folder_of,
+    key_extremes,
     key_types,
     partition_of,
 )
 from streamcore.sources.reader import NoRowsError, Reader, ReadOptions, Recipe
+from streamcore.sources.schema import Kind, kind_of
+from streamcore.sources.view import RowFilter
 
 T = TypeVar("T")
 
 STDIN = "-"
+#: Makes a filter for the folders' keys alone, given their kinds.
+KeyFilter = Callable[[Mapping[str, Kind]], RowFilter]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +55,16 @@ def is_path(data: object) -> bool:
     return isinstance(data, os.PathLike) or (isinstance(data, str) and data != STDIN)
 
 
-def open_source(data: Any, options: ReadOptions, weights: Any = None) -> OpenedSource:
-    """Open a path, an array, a table or an iterator. `weights` is a vector, if given."""
+def open_source(
+    data: Any, options: ReadOptions, weights: Any = None, of_keys: KeyFilter | None = None
+) -> OpenedSource:
+    """Open a path, an array, a table or an iterator. `weights` is a vector, if given.
+
+    Files whose folders a filter `of_keys` rules out are left unopened, and their rows unnumbered.
+    """
     if is_path(data):
         location = files.resolve(data)
-        name, readers = files.display(location), _open_all(location, options)
+        name, readers = files.display(location), _open_all(location, options, of_keys)
     else:
         readers = [_wrap(data, options)]
         name = readers[0].name
@@ -124,10 +134,21 @@ def open_each(location: str, open_one: Callable[[str, KeyTypes], T]) -> list[T]:
         return [open_one(one, types) for one in found]
 
 
-def _open_all(location: str, options: ReadOptions) -> list[Reader]:
+def _open_all(location: str, options: ReadOptions, of_keys: KeyFilter | None) -> list[Reader]:
     empty: dict[str, NoRowsError] = {}
+    filters: list[RowFilter] = []
+    ruled_out: list[str] = []
 
     def open_one(one: str, types: KeyTypes) -> Reader | None:
+        if of_keys and types:
+            filters[:] = filters or [
+                of_keys({key: kind_of(own) or "text" for key, own in types.items()})
+            ]
+            if not filters[0].may_match(
+                key_extremes(partition_of(folder_of(one)), filters[0].kinds)
+            ):
+                ruled_out.append(one)
+                return None
         try:
             return open_location(one, options, location, types)
         except NoRowsError as error:
@@ -135,6 +156,9 @@ def _open_all(location: str, options: ReadOptions) -> list[Reader]:
             return None
 
     readers = [reader for reader in open_each(location, open_one) if reader]
+    # A file's own column takes the place of a key, and an error needs some file's columns.
+    if ruled_out and not (readers and filters[0].kinds.keys() <= set(readers[0].spelled)):
+        return _open_all(location, options, None)
     if not readers:
         raise next(iter(empty.values()))
     if empty:

@@ -45,6 +45,15 @@ def folder_of(location: str) -> str:
     return re.sub(r"[/\\][^/\\]*$", "", location)
 
 
+def key_extremes(partition: Mapping[str, str], names: Collection[str]) -> dict[str, pa.Array]:
+    """Return the `Reader.extremes` of some of a folder's keys, but for words that may be gaps."""
+    return {
+        key: pa.nulls(1) if text in _NULLS else arrow.from_texts([text])
+        for key, text in partition.items()
+        if key in names and (text in _NULLS or text not in _GAPS)
+    }
+
+
 class PartitionedReader(Reader):
     """A file's rows, with a constant column for each key that the file itself lacks."""
 
@@ -69,6 +78,21 @@ class PartitionedReader(Reader):
             for key, value in constants.items():
                 table = table.append_column(key, pa.repeat(value, table.num_rows))
             yield table.select(list(columns))
+
+    def level_order(self, name: str) -> list[str]:
+        """Ask the file."""
+        return [] if name in self._texts else self._reader.level_order(name)
+
+    def extremes(self, names: Collection[str]) -> Iterator[tuple[range, dict[str, pa.Array]]]:
+        """Add the keys to what the file gives."""
+        keys = key_extremes(self._texts, names)
+        runs = list(
+            self._reader.extremes([n for n in names if n not in self._texts])
+            if set(names) - keys.keys()
+            else ()
+        )
+        for rows, found in runs or [(range(self.rows or 0), {})]:
+            yield rows, found | keys
 
     def stamp(self, start: int, stop: int | None) -> str | None:
         """Return the file's stamp."""

@@ -14,7 +14,20 @@ from streamcore.errors import InputError, unknown
 from streamcore.filesystem import files
 from streamcore.sources import arrow
 from streamcore.sources.blocks import Block, as_table, dense
-from streamcore.sources.schema import HOLDS, Kind, Schema, can_convert, kind_of, match_columns
+from streamcore.sources.conversion import as_text
+from streamcore.sources.levels import level_name
+from streamcore.sources.schema import (
+    HOLDS,
+    Declared,
+    Kind,
+    Schema,
+    can_convert,
+    kind_of,
+    match_columns,
+)
+
+# More levels than this are identifiers, whose order is not kept.
+_MOST_ORDERED = 2_000
 
 
 class NoRowsError(InputError):
@@ -187,6 +200,24 @@ class Reader(ABC):
         blocks = self.scan({name: kind if self.typed else "text"}, 0, None, 1 << 16)
         return all(arrow.is_blank(as_table(dense(block))[0]) for block in blocks)
 
+    def level_order(self, name: str) -> list[str]:
+        """Return the levels of a column in the order that its type declares, if it has one."""
+        kind = self.fields.field(name).type
+        if not (pa.types.is_dictionary(kind) and kind.ordered and self.repeatable):
+            return []
+        for block in self.scan({name: "text"}, 0, 1, 1):
+            if pa.types.is_dictionary((column := as_table(block)[0]).type) and column.num_chunks:
+                levels = pa.chunked_array([column.chunk(0).dictionary.drop_null()])
+                return as_text(levels, name).to_pylist()
+        return []
+
+    def extremes(self, names: Collection[str]) -> Iterable[tuple[range, dict[str, pa.Array]]]:
+        """Give runs of rows and, for those of some columns that it can, their values there.
+
+        One value is that of every row. Two are the least and the greatest, and rows may have gaps.
+        """
+        return ()
+
     def stamp(self, start: int, stop: int | None) -> str | None:
         """Return a cheap token that changes when these rows are written, if there is one."""
         return None
@@ -254,6 +285,24 @@ def common_fields(readers: Sequence[Reader]) -> pa.Schema:
         return next((own for reader, own in typed if not reader.is_empty(own.name)), field)
 
     return pa.schema(map(settle, first.fields))
+
+
+def declared_by(reader: Reader, kinds: Mapping[str, Kind]) -> Declared:
+    """Return what a reader's types declare of some columns. Sorted levels declare nothing."""
+    orders, zones = {}, {}
+    for field in (field for field in reader.fields if field.name in kinds):
+        if (
+            kinds[field.name] == "text"
+            and len(order := reader.level_order(field.name)) <= _MOST_ORDERED
+        ):
+            if order != sorted(order):
+                orders[field.name] = list(dict.fromkeys(map(level_name, order)))
+        elif (
+            kinds[field.name] == "time"
+            and (zone := getattr(field.type, "tz", None) or "UTC") != "UTC"
+        ):
+            zones[field.name] = zone
+    return Declared(orders, zones)
 
 
 def clip(blocks: Iterable[Block], position: int, start: int, stop: int | None) -> Iterator[Block]:

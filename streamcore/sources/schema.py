@@ -3,14 +3,15 @@
 import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import pyarrow as pa
 
 from streamcore.errors import InputError, StreamcoreWarning, listing, unknown
 from streamcore.sources.levels import Aliases, aliases_for
 from streamcore.sources.unusable import UnusableColumnsError
+from streamcore.sources.view import RowFilter, View
 
 Kind = Literal["number", "boolean", "time", "text"]
 
@@ -25,6 +26,40 @@ _MARK = b"streamcore"
 
 
 @dataclass(frozen=True)
+class Declared:
+    """What a table's types say beyond its values: the `orders` of levels, and time `zones`."""
+
+    orders: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    zones: Mapping[str, str] = field(default_factory=dict)
+
+    def of(self, names: Collection[str]) -> "Declared":
+        """Return what it says of some columns."""
+        return Declared(
+            {name: order for name, order in self.orders.items() if name in names},
+            {name: zone for name, zone in self.zones.items() if name in names},
+        )
+
+    def __or__(self, other: "Declared") -> "Declared":
+        return Declared({**self.orders, **other.orders}, {**self.zones, **other.zones})
+
+    def to_json(self) -> dict[str, Any]:
+        """Write it for a store or a model."""
+        return {
+            "orders": {n: list(own) for n, own in self.orders.items()},
+            "zones": dict(self.zones),
+        }
+
+    @classmethod
+    def from_json(cls, body: Mapping[str, Any]) -> "Declared":
+        """Reverse `to_json`."""
+        orders = {name: list(map(str, own)) for name, own in body.get("orders", {}).items()}
+        return cls(orders, {name: str(zone) for name, zone in body.get("zones", {}).items()})
+
+
+NOTHING_DECLARED = Declared()
+
+
+@dataclass(frozen=True)
 class Schema:
     """The kind of each column, in order, and the name of the column of row weights.
 
@@ -33,6 +68,7 @@ class Schema:
     `sparse` rows stay sparse, whatever form they come in.
     `aliases` lead some spellings to levels of other names. With None, as in release 0.1.0, every
     spelling is a level.
+    Only the rows `where` a filter holds belong to the table. A `view` is one question's own.
     """
 
     kinds: Mapping[str, Kind]
@@ -41,6 +77,9 @@ class Schema:
     sparse: bool = False
     aliases: Mapping[str, Aliases] | None = None
     needed: tuple[str, ...] | None = None
+    declared: Declared = NOTHING_DECLARED
+    where: RowFilter | None = None
+    view: View | None = None
 
     @property
     def names(self) -> list[str]:
@@ -54,8 +93,18 @@ class Schema:
 
     @property
     def read(self) -> dict[str, Kind]:
-        """Every column to read, the weights last."""
-        return {**self.kinds, self.weights: "number"} if self.weights else dict(self.kinds)
+        """Every column to read and check: its own, its filter's, and last the weights."""
+        kinds = {**self.kinds, **(self.where.kinds if self.where else {})}
+        if self.weights:
+            kinds.pop(self.weights, None)
+            kinds[self.weights] = "number"
+        return kinds
+
+    @property
+    def others(self) -> list[str]:
+        """The columns that are read beside those of `read`."""
+        wanted, read = (*self.carried, *(self.view.kinds if self.view else ())), self.read
+        return [name for name in dict.fromkeys(wanted) if name not in read]
 
     def with_levels(self, levels: Mapping[str, Collection[str]]) -> "Schema":
         """Keep the names of levels that are already known, however they come to be spelled."""
@@ -93,9 +142,20 @@ def with_mark(fields: pa.Schema, mark: bytes) -> frozenset[str]:
 
 
 def without_pandas_index(fields: pa.Schema) -> pa.Schema:
-    """Drop the unnamed row labels that pandas and Dask save as a column."""
+    """Drop the unnamed row labels that pandas and Dask save as a column.
+
+    The levels of pandas and R have an order, so their dictionaries are marked as ordered.
+    """
     labels = ("__index_level_", "__null_dask_index__")
-    return pa.schema(field for field in fields if not field.name.startswith(labels))
+    kept = [field for field in fields if not field.name.startswith(labels)]
+    has_factors = (fields.metadata or {}).keys() & {b"pandas", b"r"}
+    return pa.schema(map(_as_ordered, kept) if has_factors else kept)
+
+
+def _as_ordered(field: pa.Field) -> pa.Field:
+    if not pa.types.is_dictionary(kind := field.type):
+        return field
+    return field.with_type(pa.dictionary(kind.index_type, kind.value_type, ordered=True))
 
 
 def choose_schema(

@@ -1,8 +1,11 @@
 """Cut the parts of a source into leaves, whatever the shapes of their chunks."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate, pairwise, repeat
+
+import pyarrow as pa
 
 from streamcore.errors import InputError, unknown
 from streamcore.sources.blocks import (
@@ -17,6 +20,7 @@ from streamcore.sources.blocks import (
 from streamcore.sources.leaf import Piece, RawLeaf, RawPiece, changed_error
 from streamcore.sources.reader import Reader
 from streamcore.sources.schema import Kind, Schema, kind_of
+from streamcore.sources.view import View
 
 # The bytes of new dictionaries after which those of a leaf so far are joined.
 _TEXT_BYTES = 16 << 20
@@ -24,13 +28,17 @@ _TEXT_BYTES = 16 << 20
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """A range of rows of one reader, with the reader's name for each column."""
+    """A range of rows of one reader, with the reader's name for each column.
+
+    A filter has ruled out the runs that are `unread`.
+    """
 
     number: int
     reader: Reader
     names: Mapping[str, str]
     start: int
     stop: int | None
+    unread: tuple[range, ...] = ()
 
     @classmethod
     def of(
@@ -53,7 +61,7 @@ class Part:
         """Yield the rows under the table's column names."""
         kinds = schema.read
         columns = {self.names[name]: kind for name, kind in kinds.items()}
-        extra = {name: self.own_name(name) for name in schema.carried if name not in kinds}
+        extra = {name: self.own_name(name) for name in schema.others}
         also = {own: self._own_kind(own) for own in extra.values()}
         for block in self.reader.scan(read := also | columns, self.start, self.stop, step):
             if not extra:
@@ -142,6 +150,20 @@ class Source:
         """Read these columns too."""
         return replace(self, schema=replace(self.schema, carried=tuple(names)))
 
+    def viewing(self, view: View | None) -> "Source":
+        """Lay a question's filter and formula over the rows."""
+        return replace(self, schema=replace(self.schema, view=view))
+
+    def unchecked(self, schema: Schema) -> "Source":
+        """Read the same rows in other columns, which have no checksums to meet."""
+        parts = [replace(part, unread=tuple(self._unread(part))) for part in self.parts]
+        return replace(self, parts=parts, schema=schema, expected=None)
+
+    @property
+    def unread_rows(self) -> int:
+        """The rows that a filter spares it from decoding."""
+        return sum(run.stop - run.start for part in self.parts for run in self._unread(part))
+
     def after(self, leaves: Sequence[Sequence[Piece]]) -> "Source":
         """Return what is left once the first leaves, with these pieces, have been read."""
         if not leaves:
@@ -178,14 +200,53 @@ class Source:
         number, filled = self.first_leaf, 0
         raw_pieces: list[RawPiece] = []
         for part in self.parts:
-            for raw in self._raw_pieces(part, self.leaf_rows - filled):
-                raw_pieces.append(raw)
-                filled += raw.block.num_rows
-                if filled == self.leaf_rows:
-                    yield self._leaf(number, raw_pieces)
-                    number, filled, raw_pieces = number + 1, 0, []
+            for run, cut in self._runs(part):
+                for raw in cut(run, self.leaf_rows - filled):
+                    raw_pieces.append(raw)
+                    filled += raw.block.num_rows + raw.unread
+                    if filled == self.leaf_rows:
+                        yield self._leaf(number, raw_pieces)
+                        number, filled, raw_pieces = number + 1, 0, []
         if raw_pieces:
             yield self._leaf(number, raw_pieces)
+
+    def _unread(self, part: Part) -> list[range]:
+        """Return the runs of a part to leave unread, now or when it was first read."""
+        runs = {*part.unread, *self._unread_before.get(part.number, ())}
+        inside = (range(max(r.start, part.start), min(r.stop, part.stop or 0)) for r in runs)
+        found: list[range] = []
+        for run in sorted(filter(None, inside), key=lambda run: (run.start, -run.stop)):
+            found += [run] * (not found or found[-1].stop <= run.start)
+        return found
+
+    @cached_property
+    def _unread_before(self) -> dict[int, list[range]]:
+        found: dict[int, list[range]] = {}
+        for piece in (p for leaf in self.expected or () for p in leaf if not p.is_read):
+            found.setdefault(piece.part, []).append(range(piece.start, piece.stop))
+        return found
+
+    def _runs(self, part: Part) -> Iterator[tuple[Part, Callable[[Part, int], Iterator[RawPiece]]]]:
+        """Cut a part into runs to read and runs to leave, each with what makes its pieces."""
+        start = part.start
+        for run in self._unread(part):
+            if start < run.start:
+                yield replace(part, start=start, stop=run.start), self._raw_pieces
+            yield replace(part, start=run.start, stop=run.stop), self._unread_pieces
+            start = run.stop
+        if start == part.start or start != part.stop:
+            yield replace(part, start=start), self._raw_pieces
+
+    def _unread_pieces(self, part: Part, space: int) -> Iterator[RawPiece]:
+        names, start, stop = [*self.schema.read, *self.schema.others], part.start, part.stop or 0
+        kinds = [
+            pa.null() if self.schema.read.get(n, "text") != "text" else pa.string() for n in names
+        ]
+        empty = pa.Table.from_arrays([pa.nulls(0, kind) for kind in kinds], names)
+        while start < stop:
+            count, stamp = min(space, stop - start), self._stamp(part, start, space)
+            yield RawPiece(part.number, part.reader.name, start, empty, stamp, count)
+            start, space = start + count, self.leaf_rows
 
     def _raw_pieces(self, part: Part, space: int) -> Iterator[RawPiece]:
         """Yield a part's rows cut at the ends of leaves, the first of which has `space` left."""

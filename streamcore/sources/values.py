@@ -82,6 +82,17 @@ class Values:
             texts[name] = Coded(list(place), np.concatenate(codes))
         return cls(parts[0].names, np.concatenate([part.numbers for part in parts]), texts)
 
+    def beside(self, other: "Values") -> "Values":
+        """Add the other columns of the same dense rows."""
+        numbers = np.hstack([self.numbers, other.numbers]) if other.names else self.numbers
+        return Values([*self.names, *other.names], numbers, {**self.texts, **other.texts})
+
+    def to_table(self) -> pa.Table:
+        """Return dense rows as floats and `arrow.CODED` text."""
+        numbers = [arrow.from_numpy(column) for column in self.numbers.T]
+        texts = [arrow.from_codes(arrow.from_texts(t.levels), t.codes) for t in self.texts.values()]
+        return pa.Table.from_arrays([*numbers, *texts], [*self.names, *self.texts])
+
     def select(self, columns: Sequence[str]) -> "Values":
         """Return some of the columns, the numbers dense and in that order."""
         names, numbers = [name for name in columns if name not in self.texts], self.numbers

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import groupby
 from pathlib import Path
 
@@ -19,16 +18,18 @@ from streamcore.linalg.threads import parallel_map
 from streamcore.memory import OverMemoryError
 from streamcore.one_read.reading import Question
 from streamcore.one_read.tally import Tally
-from streamcore.sources.leaf import Leaf
+from streamcore.sources.leaf import Leaf, RowsGoneError
+from streamcore.sources.pruning import view_of
 from streamcore.sources.source import Source
+from streamcore.sources.view import View
 from streamcore.store.format.records import Batch, Origin
 from streamcore.store.format.rereading import reread
 from streamcore.store.format.snapshot import Snapshot
 from streamcore.tracking.metric import Metric
+from streamcore.tracking.pilot import pilot_of
 from streamcore.tracking.segments import BatchState, Segment
 from streamcore.tree.batch import LeafRecord, add_counts
 from streamcore.tree.forest import Stored
-from streamcore.tree.memory import estimate_pass
 
 #: Makes what is kept of a segment that holds its rows, given the detail of its batch.
 Reduce = Callable[[Segment, str], Segment]
@@ -36,7 +37,7 @@ Reduce = Callable[[Segment, str], Segment]
 # Shorter leaves are joined, into segments of up to about so many rows.
 _SHORTEST_LEAF, _JOINED_ROWS = 20_000, 200_000
 
-_Leaves = list[tuple[int, LeafRecord, Segment | Rows]]
+_Leaves = list[tuple[int, LeafRecord, Segment | Rows, Rows | None]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +60,14 @@ class _Segmenter(Aggregation[Leaf, _Leaves, _Leaves]):
     reduce: Reduce | None
     details: Sequence[str]
     are_short: bool
+    draws_pilot: bool
 
     def chunk(self, leaf: Leaf) -> _Leaves:
         rows = RowMap((), columns=tuple(self.question.columns)).rows(leaf)
-        record = LeafRecord(leaf.pieces, leaf.skipped, leaf.missing)
+        record = LeafRecord.of(leaf)
         is_raw = self.are_short or not len(rows)
-        return [(leaf.number, record, rows if is_raw else self.segment(leaf.number, rows))]
+        pilot = pilot_of([rows]) if self.draws_pilot and len(rows) else None
+        return [(leaf.number, record, rows if is_raw else self.segment(leaf.number, rows), pilot)]
 
     def combine(self, first: _Leaves, second: _Leaves) -> _Leaves:
         return first + second
@@ -78,11 +81,13 @@ class _Segmenter(Aggregation[Leaf, _Leaves, _Leaves]):
 class BatchReader:
     """Reads batches for a question, and adds their rows to those that `passes` has read.
 
-    `gone` says, for each batch that could not be read, why not.
+    `gone` says, for each batch that could not be read, why not. Under a `view`, `pilot` stands for
+    all the rows that it has read.
     """
 
-    def __init__(self, head: Snapshot, passes: Passes) -> None:
-        self._head, self._passes = head, passes
+    def __init__(self, head: Snapshot, passes: Passes, view: View | None) -> None:
+        self._head, self._passes, self._view = head, passes, view
+        self.pilot: Rows | None = None
         self._sources: dict[str, Source] = {}
         self.gone: dict[str, str] = {}
 
@@ -91,7 +96,7 @@ class BatchReader:
         for batch in batches:
             if batch.detail not in self._sources and batch.name not in self.gone:
                 try:
-                    self._sources[batch.detail] = reread(self._head, batch)
+                    self._sources[batch.detail] = view_of(reread(self._head, batch), self._view)
                 except InputError as error:
                     self.gone[batch.name] = str(error)
         return [batch for batch in batches if batch.name not in self.gone]
@@ -99,9 +104,7 @@ class BatchReader:
     def passes_over(self, batches: Sequence[Batch]) -> Passes:
         """Return passes over some readable batches."""
         sources = [self._sources[batch.detail] for batch in batches]
-        return Passes(
-            lambda: sources, partial(estimate_pass, self._head.plan), self._passes.runtime
-        )
+        return Passes(lambda: sources, self._passes.estimate, self._passes.runtime)
 
     def read(
         self, batches: Sequence[Batch], question: Question, reduction: Reduction
@@ -128,6 +131,8 @@ class BatchReader:
 
     def coreset(self, batch: Batch, question: Question) -> BatchState:
         """Let a batch's coreset stand for its rows. It is exact if it holds all that are usable."""
+        if self._view:
+            raise RowsGoneError(self.gone[batch.name])
         head, columns, segments = self._head, question.columns, []
         node = head.load(Stored(batch.node or ""))
         if len(node):
@@ -150,7 +155,7 @@ class BatchReader:
         passes, plan = self.passes_over(batches), self._head.plan
         owners = [b.detail for b in batches for _ in range(self._sources[b.detail].leaves or 0)]
         are_short = plan.leaf_rows < _SHORTEST_LEAF
-        segmenter = _Segmenter(question, reduction.reduce, owners, are_short)
+        segmenter = _Segmenter(question, reduction.reduce, owners, are_short, bool(self._view))
         rows = (
             question.most if are_short or not reduction.reduce else question.most / reduction.share
         )
@@ -159,9 +164,11 @@ class BatchReader:
         with passes.in_stages(RowMap((), columns=tuple(question.columns))) as (stages, aggregate):
             while not stages.has_ended:
                 leaves = aggregate(segmenter, max(int(rows) // (2 if reduction.reduce else 1), 1))
-                for number, record, _ in leaves:
+                for number, record, _, _ in leaves:
                     records[owners[number]].append(record)
-                made = [(n, one) for n, _, one in leaves if isinstance(one, Segment)]
+                if pilots := list(filter(None, [self.pilot, *(pilot for *_, pilot in leaves)])):
+                    self.pilot = pilot_of(pilots)
+                made = [(n, one) for n, _, one, _ in leaves if isinstance(one, Segment)]
                 made += parallel_map(
                     lambda run: (run[0], segmenter.segment(run[0], join_rows(run[1]))),
                     _runs(leaves, owners),
@@ -195,7 +202,7 @@ def _size(origin: Origin) -> float:
 def _runs(leaves: _Leaves, owners: Sequence[str]) -> Iterator[tuple[int, list[Rows]]]:
     """Gather the short leaves of each batch. Yield the first one's number, and their rows."""
     short = sorted(
-        ((n, rows) for n, _, rows in leaves if isinstance(rows, Rows) and len(rows)),
+        ((n, rows) for n, _, rows, _ in leaves if isinstance(rows, Rows) and len(rows)),
         key=lambda pair: pair[0],
     )
     for _, group in groupby(short, lambda pair: owners[pair[0]]):
@@ -208,4 +215,4 @@ def _runs(leaves: _Leaves, owners: Sequence[str]) -> Iterator[tuple[int, list[Ro
 def _state(segments: list[Segment], leaves: list[LeafRecord], columns: Iterable[str]) -> BatchState:
     skipped = sum(leaf.skipped for leaf in leaves)
     missing = add_counts((leaf.missing for leaf in leaves), columns)
-    return BatchState(segments, sum(leaf.rows for leaf in leaves) - skipped, skipped, missing)
+    return BatchState(segments, sum(leaf.usable for leaf in leaves), skipped, missing)

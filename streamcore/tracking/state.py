@@ -56,12 +56,12 @@ class State:
         self.lost = [batch.name for batch, one in zip(known, found, strict=True) if not one]
         #: The state of each batch, by its detail.
         self.batches = {b.detail: one for b, one in zip(known, found, strict=True) if one}
-        self._loaded = dict(self.batches)
+        self._loaded, self.is_fresh = dict(self.batches), False
 
     @property
     def answers(self) -> list[Answer]:
         """The last coefficients of each fit, if there are any."""
-        body = self.sidecar.body
+        body = {} if self.is_fresh else self.sidecar.body
         labels = [label and Label(*label) for label in body.get("labels", ())]
         return [dict(zip(labels, own, strict=True)) for own in body.get("answers", ())]
 
@@ -84,6 +84,10 @@ class State:
         lighter = get_segment(self._put_segment(segment).name, self.get)
         self._stored[lighter] = self._stored.pop(segment)
         return lighter
+
+    def start_over(self) -> None:
+        """Forget the batches and the answers, whose columns are no longer those of the fit."""
+        self.batches, self._loaded, self.is_fresh = {}, {}, True
 
     def forget_new(self) -> None:
         """Go back to the batches as they were stored."""

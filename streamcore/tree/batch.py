@@ -15,10 +15,11 @@ from streamcore.errors import InputError, listing
 from streamcore.execution.graph import LEAF, MERGE, Graph, Key
 from streamcore.execution.runtime import Progress, RowCounter
 from streamcore.sources.blocks import Block
-from streamcore.sources.leaf import Piece, RawLeaf
+from streamcore.sources.leaf import Leaf, Piece, RawLeaf
 from streamcore.sources.reader import NoRowsError
 from streamcore.sources.source import Part, Source
 from streamcore.sources.unusable import UnusableColumnsError
+from streamcore.sources.view import INVALID
 from streamcore.tree.carry import Frontier, Place
 from streamcore.tree.node import Node
 from streamcore.tree.reduction import inner_node, leaf_node
@@ -36,10 +37,27 @@ class LeafRecord:
     missing: dict[str, int]
     node: str = ""
     kept: str | None = None
+    filtered: int = 0
+
+    @classmethod
+    def of(cls, leaf: Leaf) -> "LeafRecord":
+        """Describe a leaf that has been checked."""
+        return cls(leaf.pieces, leaf.skipped, leaf.missing, filtered=leaf.filtered)
+
+    def skipping(self, rows: int, gaps: dict[str, int]) -> "LeafRecord":
+        """Count more rows as skipped, for these gaps."""
+        return replace(
+            self, skipped=self.skipped + rows, missing=add_counts([self.missing, gaps], ())
+        )
+
+    @property
+    def usable(self) -> int:
+        """The rows that a filter kept and that have no gap, even if they weigh nothing."""
+        return self.rows - self.skipped - self.filtered
 
     @property
     def rows(self) -> int:
-        """The number of source rows, skipped ones included."""
+        """The number of source rows, skipped and filtered ones included."""
         return sum(piece.stop - piece.start for piece in self.pieces)
 
 
@@ -85,6 +103,7 @@ class BuiltBatch(Generic[T]):
     missing: dict[str, int]
     stops: dict[int, int]
     heads: dict[int, str]
+    filtered: int
 
     def parts_of(self, source: Source) -> list[Part]:
         """Return the parts of the source, each ending where its reading did."""
@@ -122,7 +141,7 @@ def build_batch(
     built: BuiltBatch[T] = graph.result(
         graph.add(MERGE, partial(tasks.top, name, finish), *keys.values())
     )
-    counter.finish(built.rows + built.skipped)
+    counter.finish(built.rows + built.skipped + built.filtered)
     return built
 
 
@@ -136,13 +155,28 @@ def _ending_at(source: Source, stops: dict[int, int]) -> list[Part]:
 
 
 def add_counts(counts: Iterable[dict[str, int]], order: Iterable[str]) -> dict[str, int]:
-    """Add up gaps by column."""
+    """Add up gaps by column. Those that are not in the `order` come last."""
     total = sum(map(Counter, filter(None, counts)), Counter[str]())
-    return {name: total[name] for name in order if total[name]}
+    return {name: total[name] for name in (*order, *sorted(total)) if total[name]}
 
 
-def no_usable_rows(name: str, skipped: int, missing: dict[str, int]) -> InputError:
+def describe_gaps(missing: dict[str, int]) -> str:
+    """List the gaps of each column, and the rows for which each term of a formula is invalid."""
+    lists: dict[str, list[str]] = {"Missing": [], "Invalid": []}
+    for name, count in missing.items():
+        own = lists["Invalid" if name.startswith(INVALID) else "Missing"]
+        own.append(f"{name.removeprefix(INVALID)!r} in {count:,}")
+    return " ".join(f"{title}: {', '.join(own)}." for title, own in lists.items() if own)
+
+
+def no_usable_rows(
+    name: str, skipped: int, missing: dict[str, int], filtered: int = 0
+) -> InputError:
     """Say why nothing is left to summarise."""
+    if filtered and not skipped:
+        return InputError(f"No row of {name} matches the filter, or none that has any weight.")
+    if any(column.startswith(INVALID) for column in missing):
+        return InputError(f"{name} has no usable rows. {describe_gaps(missing)}")
     if not missing:
         return InputError(f"Every row of {name} has weight zero.")
     worst = [column for column, count in missing.items() if count == max(missing.values())]
@@ -186,19 +220,17 @@ class _Tasks:
         tree.frontier.nodes.clear()
         return BuiltBatch(
             finish(top, tree),
-            rows=sum(leaf.rows for leaf in tree.leaves) - skipped,
+            rows=sum(leaf.usable for leaf in tree.leaves),
             skipped=skipped,
             missing=add_counts((leaf.missing for leaf in tree.leaves), self.plan.schema.read),
             stops={piece.part: piece.stop for piece in pieces},
             heads={piece.part: piece.head for piece in reversed(pieces)},
+            filtered=sum(leaf.filtered for leaf in tree.leaves),
         )
 
     def _reduce_leaf(self, raw: RawLeaf) -> Subtree:
         leaf = raw.check()
-        node, record = (
-            leaf_node(leaf, self.plan),
-            LeafRecord(leaf.pieces, leaf.skipped, leaf.missing),
-        )
+        node, record = leaf_node(leaf, self.plan), LeafRecord.of(leaf)
         return self._of_leaf(
             leaf.number, node, self.sink.put_leaf(leaf.number, node, record, leaf.block)
         )

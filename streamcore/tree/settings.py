@@ -1,16 +1,19 @@
 """What the user asks of a coreset, and the shape of tree that follows from it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from math import ceil
 from typing import Any
 
+import pyarrow as pa
+
 from streamcore import options
+from streamcore.design.filters import Filter, filter_columns, parse_filter
 from streamcore.errors import InputError
 from streamcore.reducers.purposes import PURPOSES, REGRESSION, Purpose
 from streamcore.reducers.registry import METHODS, check_size, default_size, size_for
-from streamcore.sources.reader import NoRowsError, Reader, common_fields
-from streamcore.sources.schema import Schema, choose_schema
+from streamcore.sources.reader import NoRowsError, Reader, common_fields, declared_by
+from streamcore.sources.schema import Kind, Schema, choose_schema
 
 _LEAF_BYTES = 96 << 20
 _NODE_BYTES, _SMALL_NODE_BYTES = 64 << 20, 6 << 20
@@ -40,12 +43,15 @@ class Settings:
     seed: int = 0
     for_: str = REGRESSION
     k: int | None = None
+    where: str | None = None
 
     def __post_init__(self) -> None:
         if self.size is not None and self.eps is not None:
             raise InputError("Give size or eps, not both: eps chooses a size.")
         if not isinstance(self.weights, str | None):
             raise InputError(f"weights must name a column, not {self.weights!r}.")
+        if self.where is not None:
+            parse_filter(self.where)
         checked: dict[str, Any] = {
             "p": options.power(self.p),
             "for_": options.choice("purpose", self.for_, [REGRESSION, *PURPOSES]),
@@ -133,7 +139,7 @@ class Plan:
         if first.rows == 0:
             raise NoRowsError(f"{first.name} has no rows.")
         schema = choose_schema(
-            common_fields(readers),
+            fields := common_fields(readers),
             first.name,
             columns=settings.columns,
             exclude=(*settings.exclude, *settings.carry),
@@ -142,14 +148,31 @@ class Plan:
             weights=settings.weights,
             optional=first.optional,
         )
+        used = filter_columns(settings.where, fields.names) if settings.where else []
+        kinds = schema.read | kinds_in(fields, first.name, set(used) - schema.read.keys(), settings)
+        schema = replace(schema, declared=declared_by(first, kinds))
+        if settings.where:
+            where = Filter.of(settings.where, {name: kinds[name] for name in used}, schema.declared)
+            schema = replace(schema, where=where)
         width = cells = len(schema.kinds)
-        if settings.purpose and first.entries is not None and not settings.categorical:
+        is_sparse = first.entries is not None and len(kinds) == width + bool(schema.weights)
+        if (
+            settings.purpose
+            and first.entries is not None
+            and is_sparse
+            and not settings.categorical
+        ):
             schema = replace(schema, sparse=True)
             cells = ceil(1.5 * first.entries) + 6 * (settings.k or 1)
         leaf_rows = settings.leaf_rows or _default_leaf_rows(settings, cells)
         # Errors of siblings largely cancel, so the tree is as wide as memory allows.
         arity = min(16, max(4, _MERGE_BYTES // (16 * cells * settings.root_size(width, cells))))
         return cls(settings, schema, leaf_rows, arity, cells)
+
+    @property
+    def carried(self) -> tuple[str, ...]:
+        """The columns that are only carried, and not read for the filter anyway."""
+        return tuple(name for name in self.settings.carry if name not in self.schema.read)
 
     @property
     def row_bytes(self) -> int:
@@ -189,6 +212,21 @@ class Plan:
         enough = min(_ENOUGH_PER_COLUMN * (width + 1), share // 2)
         fewest = min(root, max(root // 4, enough, _FEWEST_PER_COLUMN * (width + 1)))
         return min(first, max(first // (number + 1), cheap, fewest))
+
+
+def kinds_in(
+    fields: pa.Schema, where: str, names: Collection[str], settings: Settings
+) -> dict[str, Kind]:
+    """Return the kinds of some columns that a table leaves out, as its settings would read them."""
+    if not names:
+        return {}
+    categorical, numeric = (
+        set(own) & set(names) for own in (settings.categorical, settings.numeric)
+    )
+    schema = choose_schema(
+        fields, where, columns=sorted(names), categorical=categorical, numeric=numeric
+    )
+    return dict(schema.kinds)
 
 
 def _default_leaf_rows(settings: Settings, cells: int) -> int:

@@ -286,3 +286,68 @@ def test_tracking_needs_a_store_and_an_exact_fit(store):
     with pytest.raises(InputError, match="infeasible"):
         streamcore.fit(store, "y", track=True, constraints=["a >= 2", "a <= 1"])
     assert not Path("s/tracked").exists() and not Path("s/writers").exists()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"formula": "y ~ a * shop + abs(b) + poly(b, 2)", "quantile": [0.3, 0.5]},
+        {
+            "formula": "y ~ a + shop:I(b > 0) + ns(b, knots=[0], boundary=[-2, 2])",
+            "where": "a > -1",
+            "p": 1,
+        },
+        {"formula": "y ~ center(a) * b", "where": "shop != 'west'", "p": 2},
+        {"target": "y", "where": "a + b > 0", "quantile": 0.5, "standard_errors": True},
+        {"formula": "y ~ a + I(2 * b)", "p": 1.5},
+    ],
+    ids=lambda options: options.get("formula", "filter"),
+)
+def test_a_formula_and_a_filter_are_tracked_from_the_new_rows_alone(store, hold_at_most, options):
+    hold_at_most(9000, 8)
+    streamcore.fit(store, track=True, **options)
+    for number in (1, 2):
+        add(store, f"{number}.parquet", day(number, 1000))
+        found = streamcore.fit(store, track=True, **options)
+        fresh = streamcore.fit(store, **options)
+        assert [one.loss for one in found] == pytest.approx([one.loss for one in fresh], rel=2e-9)
+        assert all(one.exact for one in found) and found.rows == fresh.rows
+        assert found.predict(day(9, 20)) == pytest.approx(fresh.predict(day(9, 20)), abs=1e-3)
+        assert found.rows_read == 1000 + found[0].passes * (3 * ROWS + 1000 * number)
+        assert found[0].passes <= 2 * (options.get("p") == 1.5)
+    store.gc()
+    assert streamcore.fit(store, track=True, **options)[0].exact and store.check().ok
+    (listed,) = store.info().tracked
+    assert (listed.formula, listed.where) == (options.get("formula"), options.get("where"))
+
+
+def test_a_new_level_that_needs_its_own_slope_has_all_rows_read_again(store):
+    options = {"formula": "y ~ a * shop + b", "quantile": 0.5}
+    streamcore.fit(store, track=True, **options)
+    add(store, "1.parquet", day(1, 600, shops=("east", "west")))
+    with pytest.warns(StreamcoreWarning, match="read again, since shop now has 'east'"):
+        found = streamcore.fit(store, track=True, **options)
+    assert found.coefficients == pytest.approx(
+        streamcore.fit(store, **options).coefficients, abs=1e-7
+    )
+    assert streamcore.fit(store, track=True, **options).rows_read == 0
+
+
+@pytest.mark.parametrize(
+    "formula", ["y ~ bs(a, df=5)", "y ~ center(a) - 1", "y ~ scale(a):b", "scale(y) ~ a"]
+)
+def test_a_transform_that_moves_with_the_rows_is_learnt_again_and_says_so(store, formula):
+    for number in (1, 2):
+        add(store, f"{number}.parquet", day(number).assign(a=lambda rows: rows.a + 1))
+        with pytest.warns(
+            StreamcoreWarning, match="reads all rows every time.*changes with every new row"
+        ):
+            found = streamcore.fit(store, formula=formula, track=True)
+        assert found.loss == pytest.approx(streamcore.fit(store, formula=formula).loss, rel=1e-9)
+
+
+def test_a_tracked_filter_is_never_answered_from_a_coreset_of_other_rows(store):
+    add(store, "1.parquet", day(1))
+    Path("1.parquet").unlink()
+    with pytest.raises(InputError, match="has moved or changed"):
+        streamcore.fit(store, "y", where="a > 0", track=True)

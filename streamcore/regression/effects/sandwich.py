@@ -12,8 +12,9 @@ The corrections for degrees of freedom are those of fixest: levels with one row 
 effects that are nested in the clusters are not counted.
 """
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -23,78 +24,203 @@ from streamcore.regression.effects.blocks import Block
 from streamcore.regression.effects.design import EffectsDesign
 from streamcore.regression.effects.normal import NormalEquations, gram_of
 from streamcore.regression.effects.problem import Answer, EffectsProblem, sample_rows
+from streamcore.regression.inference.covariance import Covariance, root_of
 from streamcore.regression.inference.curvature import half_window
 from streamcore.regression.inference.sandwich import (
     FEWEST_IN_TAIL,
     Uncertainty,
-    check_clusters,
 )
-from streamcore.regression.inference.scores import membership
+from streamcore.regression.inference.scores import check_clusters, membership, unit_weights
+from streamcore.regression.loss import Loss
 
 _PRIOR = 10.0
 # A coefficient that rests on one row fits it, whatever its error.
 _FEWEST = 1.9
 
 
-def uncertainty(problem: EffectsProblem, answer: Answer, clusters: int) -> Uncertainty:
-    """Return the errors of the original columns of R. `clusters` counts their codes, or is 0."""
-    design, loss = problem.design, problem.loss
-    rows = design.blocks.count - sum(design.blocks.sweep(lambda b: _alone(design, b).sum()))
-    rank = design.rank - (design.blocks.count - rows)
-    if rows <= rank:
-        raise InputError("Standard errors need more rows than effects and coefficients.")
-    curvature = _Curvature(problem, answer.z)
-    inverse = projection = _inverse_columns(design, curvature.sharp)
-    wanted = design.blocks.levels + design.wanted
-    if loss.p < 2:
-        projection = _inverse_columns(design, curvature.steady)
-        projection = inverse[:, wanted] @ np.linalg.solve(projection[:, wanted], projection)
-    units = np.zeros((len(wanted), design.blocks.size))
-    units[np.arange(len(wanted)), wanted] = 1
-    to_beta = design.original(units)[:, design.blocks.levels + design.kept].T
-    influence = to_beta @ projection
-    del units, inverse, projection
+class EffectsSandwich:
+    """The errors of some fits of one target. `clusters` counts their codes, or is 0."""
 
-    def scores(block: Block) -> Floats:
-        if loss.p == 1:
-            return answer.duals(block)
-        return block.rows.weights * loss.derivative(problem.residuals(block, answer.z))
+    def __init__(self, design: EffectsDesign, clusters: int, are_frequencies: bool) -> None:
+        self._design, self._clusters = design, clusters
+        self._seen = _Observations(design, are_frequencies)
+        alone = sum(design.blocks.sweep(lambda block: self._seen.alone(block).sum()))
+        self._rows, self._rank = self._seen.count - alone, design.rank - alone
+        if self._rows <= self._rank:
+            raise InputError("Standard errors need more rows than effects and coefficients.")
+        self._fits: list[_Influence] = []
 
-    if clusters:
-        variances, count = _clustered(design, scores, influence, clusters)
-        free = rows - rank + _nested_effects(design, clusters)
-        variances *= count / (count - 1) * (rows - 1) / free
-    else:
-        scatter = gram_of(design.blocks, lambda block: scores(block) ** 2)
-        variances, count = np.einsum("ij,ij->i", scatter.times(influence), influence), 0
-        variances *= rows / (rows - rank)
+    def add(self, problem: EffectsProblem, answer: Answer) -> None:
+        """Keep a fit's scores, which the next solve would overwrite, and their influence."""
+        design, loss, number = self._design, problem.loss, len(self._fits)
+        curvature = _Curvature(problem, answer.z, self._seen)
+        inverse = projection = _inverse_columns(design, curvature.sharp)
+        wanted = design.blocks.levels + design.wanted
+        if loss.p < 2:
+            projection = _inverse_columns(design, curvature.steady)
+            projection = inverse[:, wanted] @ np.linalg.solve(projection[:, wanted], projection)
+        units = np.zeros((len(wanted), design.blocks.size))
+        units[np.arange(len(wanted)), wanted] = problem.scale
+        to_beta = design.original(units)[:, design.blocks.levels + design.kept].T
 
-    sizes, most = _effective_rows(design), count - 1 if count else rows - rank
-    supported, degrees = sizes > _FEWEST, np.minimum(sizes - 1, most) if count else sizes - 1
-    if loss.p < 2:
-        supported &= sizes * min(loss.above, loss.below) >= FEWEST_IN_TAIL * (
-            loss.above + loss.below
+        def keep(block: Block) -> None:
+            if loss.p == 1:
+                scores = answer.duals(block).copy()
+            else:
+                scores = block.rows.weights * loss.derivative(problem.residuals(block, answer.z))
+            design.blocks.put(f"scores {number}", block, [scores])
+
+        list(design.blocks.sweep(keep))
+        tied = max(curvature.tied - design.rank / design.blocks.count, 0.0)
+        self._fits.append(_Influence(number, loss, to_beta @ projection, tied))
+
+    def results(self, is_joint: bool) -> list[Uncertainty]:
+        """Return the errors of the original columns of R in each fit, linked if `is_joint`."""
+        found = []
+        for fits in [self._fits] if is_joint else [[fit] for fit in self._fits]:
+            if self._clusters:
+                scatter, count = self._by_cluster(fits)
+                free = self._rows - self._rank + _nested_effects(self._seen, self._clusters)
+                scatter *= count / (count - 1) * (self._rows - 1) / free
+            else:
+                scatter, count = self._by_row(fits) * self._rows / (self._rows - self._rank), 0
+            roots = np.split(root_of(scatter), len(fits))
+            found += [
+                self._result(*pair, count, is_joint) for pair in zip(fits, roots, strict=True)
+            ]
+        return found
+
+    def _result(
+        self, fit: "_Influence", root: Floats, clusters: int, is_joint: bool
+    ) -> Uncertainty:
+        design, loss, sizes = self._design, fit.loss, self._seen.effective_rows
+        supported, degrees = sizes > _FEWEST, sizes - 1
+        if loss.p < 2:
+            supported &= sizes * min(loss.above, loss.below) >= FEWEST_IN_TAIL * (
+                loss.above + loss.below
+            )
+            degrees = sizes * half_window(loss, sizes)
+        columns = np.arange(len(design.change) + sum(design.blocks.sizes))
+        roots, every = np.zeros((len(columns), root.shape[1])), np.ones(len(columns))
+        roots[design.kept] = root
+        every[design.kept] = np.clip(
+            degrees, 1, clusters - 1 if clusters else self._rows - self._rank
         )
-        degrees = sizes * half_window(loss, sizes)
-    found = np.full((2, len(design.change) + sum(design.blocks.sizes)), np.nan)
-    found[0, design.kept] = np.where(supported, problem.scale * np.sqrt(np.abs(variances)), np.nan)
-    found[1, design.kept] = np.clip(degrees, 1, most)
-    unsupported = np.isin(np.arange(found.shape[1]), design.kept[~supported])
-    tied = max(curvature.tied - design.rank / design.blocks.count, 0.0)
-    return Uncertainty(found[0], found[1], count or None, tied, unsupported)
+        known, few = (np.isin(columns, design.kept[marks]) for marks in (supported, ~supported))
+        covariance = Covariance(roots, every, "shared" if is_joint else "none")
+        return Uncertainty(covariance, known, few, fit.tied, clusters or None)
+
+    def _scores(self, fit: "_Influence", block: Block) -> Floats:
+        return self._design.blocks.get(f"scores {fit.number}", block)[0]
+
+    def _by_row(self, fits: Sequence["_Influence"]) -> Floats:
+        """Return the scatter of the rows' influences, by a Gram matrix for each pair of fits."""
+
+        def product(first: _Influence, second: _Influence) -> Floats:
+            def theta(block: Block) -> Floats:
+                return (
+                    self._scores(first, block)
+                    * self._scores(second, block)
+                    * self._seen.single(block)
+                )
+
+            return gram_of(self._design.blocks, theta).times(first.matrix) @ second.matrix.T
+
+        lower = [
+            [product(first, second) for second in fits[: j + 1]] for j, first in enumerate(fits)
+        ]
+        places = range(len(fits))
+        return np.block(
+            [[lower[j][k] if k <= j else lower[k][j].T for k in places] for j in places]
+        )
+
+    def _by_cluster(self, fits: Sequence["_Influence"]) -> tuple[Floats, int]:
+        """Return the scatter of the clusters' influences, and how many clusters count."""
+        transposed = [fit.matrix.T.copy() for fit in fits]
+
+        def add_up(run: slice, block: Block) -> tuple[np.ndarray, Floats, np.ndarray]:
+            groups, positions = np.unique(block.rows.groups[0], return_inverse=True)
+            own, rows = slice(*np.searchsorted(groups, [run.start, run.stop])), block.tocsr()
+            sums = [
+                membership(positions, len(groups), self._scores(fit, block))[own] @ rows @ matrix
+                for fit, matrix in zip(fits, transposed, strict=True)
+            ]
+            return groups[own], np.hstack(sums), block.rows.groups[0][~self._seen.alone(block)]
+
+        width, seen = sum(len(fit.matrix) for fit in fits), np.zeros(self._clusters, bool)
+        scatter = np.zeros((width, width))
+        for run in strips(self._clusters, width, 8_000_000, 1):
+            totals = np.zeros((run.stop - run.start, width))
+            for groups, sums, used in self._design.blocks.sweep(partial(add_up, run)):
+                totals[groups - run.start] += sums
+                seen[used] = True
+            scatter += totals.T @ totals
+        return scatter, check_clusters(int(seen.sum()))
+
+
+@dataclass(frozen=True, eq=False)
+class _Influence:
+    """The (features, size) `matrix` from a fit's sum of scores to its coefficients."""
+
+    number: int
+    loss: Loss
+    matrix: Floats
+    tied: float
+
+
+class _Observations:
+    """The rows or, under frequency weights, the observations that they stand for.
+
+    `count` is their number, and `counts` the (size,) number in each level.
+    """
+
+    def __init__(self, design: EffectsDesign, are_frequencies: bool) -> None:
+        self.design, self.are_frequencies, blocks = design, are_frequencies, design.blocks
+        self.count, self.counts = blocks.count, design.counts
+        if are_frequencies:
+            self.counts = blocks.rmatvec(lambda block: block.rows.weights)
+            self.count = round(self.counts[: blocks.levels].sum())
+
+    def single(self, block: Block) -> Floats:
+        """Return the share of each row's weight that one observation has."""
+        return unit_weights(block.rows.weights, self.are_frequencies) / block.rows.weights
+
+    def alone(self, block: Block) -> np.ndarray:
+        """Mark the observations that are the only one of a level."""
+        each = zip(self.design.factors, (block.codes, *block.rows.codes), strict=False)
+        is_alone = np.any([factor.counts[codes] == 1 for factor, codes in each], axis=0)
+        return is_alone & (self.single(block) == 1)
+
+    @cached_property
+    def effective_rows(self) -> Floats:
+        """How many each feature rests on: Kish's count for a number, or its level's."""
+
+        def powers(block: Block) -> Floats:
+            squares = block.rows.numbers**2 * block.rows.weights
+            return np.einsum("ij,ij->i", squares * self.single(block), squares)
+
+        blocks, dummies = self.design.blocks, self.design.wanted[self.design.blocks.numbers :]
+        fourth = np.sum(list(blocks.sweep(powers)), axis=0)
+        return np.append(1 / fourth, self.counts[blocks.levels + dummies])
 
 
 class _Curvature:
     """Each row's weight in H. `tied` is the share of the rows that the fit passes through."""
 
-    def __init__(self, problem: EffectsProblem, z: Floats) -> None:
-        self._problem, self._z, design = problem, z, problem.design
-        sizes = np.sort(np.abs(sample_rows(design, lambda block: problem.residuals(block, z))))
+    def __init__(self, problem: EffectsProblem, z: Floats, seen: _Observations) -> None:
+        self._problem, self._z, self._seen, design = problem, z, seen, problem.design
+        sizes = np.abs(sample_rows(design, lambda block: problem.residuals(block, z)))
+        if seen.are_frequencies:
+            edges = np.cumsum(sample_rows(design, lambda block: block.rows.weights))
+            sizes = sizes[
+                np.searchsorted(edges, np.arange(0.5, edges[-1], max(edges[-1] / 1e6, 1)))
+            ]
+        sizes.sort()
         self._sizes = sizes[sizes > 1e-8 * problem.spread]
         self.tied = 1 - len(self._sizes) / len(sizes)
         self._leverages = np.zeros(design.blocks.size - design.blocks.levels)
         dummies = design.wanted[design.blocks.numbers :]
-        self._leverages[dummies] = 1 / design.counts[design.blocks.levels + dummies]
+        self._leverages[dummies] = 1 / seen.counts[design.blocks.levels + dummies]
 
     def sharp(self, block: Block, prior: float = 1e-9) -> Floats:
         """Return the (n,) curvatures, with a `prior` of so many rows in each level's window."""
@@ -102,10 +228,11 @@ class _Curvature:
         residuals, sizes = problem.residuals(block, self._z), self._sizes
         if loss.p >= 2:
             return rows.weights * loss.curvature(residuals, 1e-6 ** (1 / loss.p) * problem.spread)
-        leverages = rows.weights * block.rest.number_forms() + block.rest.matvec(self._leverages)
-        shares = 2 * half_window(loss, 1 / (leverages + 1 / problem.design.blocks.count))
+        leverages = rows.weights * self._seen.single(block) * block.rest.number_forms()
+        leverages += block.rest.matvec(self._leverages)
+        shares = 2 * half_window(loss, 1 / (leverages + 1 / self._seen.count))
         widths = sizes[(shares * len(sizes)).astype(np.intp)] if len(sizes) else 0 * shares + 1e-8
-        counts = np.repeat(problem.design.counts[block.span], block.counts)
+        counts = np.repeat(self._seen.counts[block.span], block.counts)
         rise = loss.derivative(residuals + widths) - loss.derivative(residuals - widths)
         rise += (loss.derivative(widths) - loss.derivative(-widths)) * prior / counts
         return rows.weights * rise / (2 * widths)
@@ -122,33 +249,13 @@ def _inverse_columns(design: EffectsDesign, theta: Callable[[Block], Floats]) ->
     return NormalEquations(gram_of(design.blocks, theta), design.identified).solve(units, 1e-8)
 
 
-def _clustered(
-    design: EffectsDesign, scores: Callable[[Block], Floats], influence: Floats, clusters: int
-) -> tuple[Floats, int]:
-    """Return the sums of squares of the clusters' influences, and how many clusters count."""
-
-    def add_up(some: Floats, block: Block) -> tuple[np.ndarray, Floats, np.ndarray]:
-        groups, positions = np.unique(block.rows.groups[0], return_inverse=True)
-        sums = membership(positions, len(groups), scores(block)) @ block.tocsr() @ some
-        return groups, sums, block.rows.groups[0][~_alone(design, block)]
-
-    squares, seen = np.zeros(len(influence)), np.zeros(clusters, bool)
-    for run in strips(max(len(influence), 1), clusters, 8_000_000, 1):
-        totals = np.zeros((clusters, len(influence[run])))
-        for groups, sums, used in design.blocks.sweep(partial(add_up, influence[run].T.copy())):
-            totals[groups] += sums
-            seen[used] = True
-        squares[run] = np.einsum("ij,ij->j", totals, totals)
-    return squares, check_clusters(int(seen.sum()))
-
-
-def _nested_effects(design: EffectsDesign, clusters: int) -> int:
+def _nested_effects(seen: _Observations, clusters: int) -> int:
     """Count the effects, but for one constant, of factors whose levels each lie in one cluster."""
-    factors = design.factors
+    design, factors = seen.design, seen.design.factors
     lowest = [np.full(len(factor.counts), clusters) for factor in factors]
     highest = [np.zeros(len(factor.counts), np.intp) for factor in factors]
     for block in design.blocks.sweep(lambda block: block):
-        shared, groups = ~_alone(design, block), block.rows.groups[0].astype(np.intp)
+        shared, groups = ~seen.alone(block), block.rows.groups[0].astype(np.intp)
         for low, high, codes in zip(
             lowest, highest, (block.codes, *block.rows.codes), strict=False
         ):
@@ -160,21 +267,3 @@ def _nested_effects(design: EffectsDesign, clusters: int) -> int:
         if (low >= high).all()
     ]
     return max(sum(nested), 0)
-
-
-def _alone(design: EffectsDesign, block: Block) -> np.ndarray:
-    """Mark the rows that are the only one of a level."""
-    each = zip(design.factors, (block.codes, *block.rows.codes), strict=False)
-    return np.any([factor.counts[codes] == 1 for factor, codes in each], axis=0)
-
-
-def _effective_rows(design: EffectsDesign) -> Floats:
-    """Return the rows that each feature rests on: Kish's count for a number, or its level's."""
-
-    def powers(block: Block) -> Floats:
-        squares = block.rows.numbers**2 * block.rows.weights
-        return np.einsum("ij,ij->i", squares, squares)
-
-    dummies = design.wanted[design.blocks.numbers :]
-    fourth = np.sum(list(design.blocks.sweep(powers)), axis=0)
-    return np.append(1 / fourth, design.counts[design.blocks.levels + dummies])

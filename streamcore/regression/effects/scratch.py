@@ -1,5 +1,6 @@
 """Arrays that are held in memory up to a limit, and beyond it in a temporary file."""
 
+import math
 import tempfile
 import threading
 from collections.abc import Hashable, Iterable, Sequence
@@ -55,16 +56,19 @@ class Scratch:
             self._entries[key] = _Extent(old.start, old.room, [(a.shape, a.dtype) for a in arrays])
             self._write(old.start, arrays)
 
-    def get(self, key: Hashable) -> Arrays:
-        """Return arrays, which the caller must not change."""
+    def get(self, key: Hashable, rows: slice = slice(None)) -> Arrays:
+        """Return arrays, or a run along their first axes. The caller must not change them."""
         if not isinstance(entry := self._entries[key], _Extent):
-            return entry
-        arrays = [np.empty(shape, dtype) for shape, dtype in entry.forms]
+            return [array[rows] for array in entry]
+        arrays, start = [], entry.start
         with self._lock:
             assert self._file
-            self._file.seek(entry.start)
-            for array in arrays:
-                self._file.readinto(array.reshape(-1).data)  # type: ignore[attr-defined]
+            for (length, *others), dtype in entry.forms:
+                run, size = range(length)[rows], math.prod(others) * dtype.itemsize
+                arrays.append(np.empty((len(run), *others), dtype))
+                self._file.seek(start + run.start * size)
+                self._file.readinto(arrays[-1].reshape(-1).data)  # type: ignore[attr-defined]
+                start += length * size
         return arrays
 
     def pop(self, key: Hashable) -> Arrays:

@@ -76,10 +76,16 @@ def half_window(loss: Loss, counts: Floats) -> Floats:
     return np.minimum(share, 0.3 * np.maximum(1 - 1 / counts, 0.2))
 
 
-def not_interpolated(rows: ModelMatrix, weights: Floats, tied: Index) -> Floats:
-    """Return 1 for each row, less its leverage among the `tied` rows if it is one of them."""
+def not_interpolated(
+    rows: ModelMatrix, weights: Floats, tied: Index, single: Floats | None = None
+) -> Floats:
+    """Return 1 for each row, less its leverage among the `tied` rows if it is one of them.
+
+    If a row stands for several, `single` is the share of its weight that one of them has.
+    """
     free = np.ones(len(weights))
     if tied.size:
         rows, weights = rows.take(tied), weights[tied]
-        free[tied] -= weights * rows.times(inverse_root(rows.gram(weights))).quadratic_forms()
+        leverages = weights * rows.times(inverse_root(rows.gram(weights))).quadratic_forms()
+        free[tied] -= leverages if single is None else leverages * single[tied]
     return np.maximum(free, 0)

@@ -8,54 +8,85 @@ intervals use Student's t with as many degrees of freedom as the estimate has ro
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import stdtr, stdtrit
 
-from streamcore.errors import InputError
 from streamcore.linalg.basis import inverse_of
 from streamcore.linalg.model_matrix import ModelMatrix
+from streamcore.linalg.orthonormal import column_norms
 from streamcore.linalg.rows import Floats, Index, strips
 from streamcore.regression.exact.aggregation import PassRequest, PassResult
 from streamcore.regression.exact.band import Band, BandAggregation
 from streamcore.regression.exact.strip import Strip
 from streamcore.regression.exact.subgradient import Subgradient
 from streamcore.regression.formulation import Sample, lower_median
+from streamcore.regression.inference.covariance import Covariance, root_of
 from streamcore.regression.inference.curvature import Windows, half_window, not_interpolated
-from streamcore.regression.inference.scores import LAST_GROUP, ClusterScores, GroupSums, Scatter
+from streamcore.regression.inference.scores import Scatter, unit_weights
 from streamcore.regression.loss import Loss
 
 _ROUNDS = 16
 _BAND_CELLS = 3_000_000
-_CLUSTER_CELLS = 4_000_000
 FEWEST_IN_TAIL, _FEWEST_CURVED = 1.9, 8.0
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """Each coefficient's standard error, NaN where there is none, and its degrees of freedom.
+    """What is known of the error of one fit's d coefficients.
 
-    `tied` is the share of the weight that the fit passes through, beyond what any fit does.
-    `unsupported` marks the coefficients that rest on too few rows to have an error.
+    Attributes
+    ----------
+    is_known, unsupported
+        (d,): which have a standard error, and which rest on too few rows to have one.
+    tied
+        The share of the weight that the fit passes through, beyond what any fit does.
+    influence
+        (d, r): the map from an error in the sum of the scores to that in the coefficients.
+    observed
+        A root of the covariance from the scores as they were, where that is not the one in use.
     """
 
-    errors: Floats
-    degrees_of_freedom: Floats
-    clusters: int | None
-    tied: float
+    covariance: Covariance
+    is_known: np.ndarray
     unsupported: np.ndarray
+    tied: float
+    clusters: int | None = None
+    influence: Floats | None = None
+    observed: Floats | None = None
+
+    @property
+    def errors(self) -> Floats:
+        """The standard errors, with NaN where there is none."""
+        return np.where(self.is_known, column_norms(self.covariance.root.T), np.nan)
 
     def take(self, index: Index) -> "Uncertainty":
-        """Return those of some coefficients."""
-        errors, degrees = self.errors[index], self.degrees_of_freedom[index]
-        return Uncertainty(errors, degrees, self.clusters, self.tied, self.unsupported[index])
+        """Return that of some coefficients."""
+        covariance = self.covariance.take(index)
+        return Uncertainty(
+            covariance, self.is_known[index], self.unsupported[index], self.tied, self.clusters
+        )
+
+    def with_scatter(self, root: Floats, clusters: int, is_shared: bool) -> "Uncertainty":
+        """Take this fit's (r, q) part of a root of the scatter, by so many clusters or by row."""
+        assert self.influence is not None
+        root = self.influence @ root
+        if not clusters:
+            return replace(self, observed=root)
+        degrees = np.minimum(self.covariance.degrees_of_freedom, clusters - 1)
+        covariance = Covariance(root, degrees, "shared" if is_shared else "none")
+        return replace(self, covariance=covariance, clusters=clusters)
 
     def margins(self, confidence: float) -> Floats:
         """Return the half width of each interval."""
-        from scipy.special import stdtrit
+        return self.errors * stdtrit(self.covariance.degrees_of_freedom, (1 + confidence) / 2)
 
-        return self.errors * stdtrit(self.degrees_of_freedom, (1 + confidence) / 2)
+    def p_values(self, beta: Floats) -> Floats:
+        """Return the two-sided p-value of each coefficient, against zero."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return 2 * stdtr(self.covariance.degrees_of_freedom, -np.abs(beta / self.errors))
 
 
 class Sandwich:
-    """The `MultiPassSolver` of one fit's errors: one pass, or more for very many clusters.
+    """The `MultiPassSolver` of one fit's errors, for rows that are independent. It takes one pass.
 
     `rows` counts all rows, and `fits` is the number of fits that share the memory.
     """
@@ -66,52 +97,48 @@ class Sandwich:
         target: int,
         loss: Loss,
         beta: Floats,
+        are_frequencies: bool,
         *,
         rows: int,
-        clustered: bool,
         fits: int,
     ) -> None:
-        self._sample, self._loss, self._rows = sample, loss, rows
-        self._aggregation = _band_at(sample, target, loss, beta, rows, fits)
-        most = max(2, _CLUSTER_CELLS // fits // (sample.coordinates.rank + 1))
-        # The clusters that are still to be added up.
-        self._pending = [ClusterScores(self._aggregation, 0, most)] * clustered
-        self._clusters, self._cluster_scatter = 0, np.zeros(())
+        self._sample, self._loss, self._are_frequencies = sample, loss, are_frequencies
+        self.band = _band_at(sample, target, loss, beta, rows, fits)
         self._band: Band | None = None
 
     def request(self) -> PassRequest | None:
-        """Ask for the band and the sums, and later for any clusters that did not fit."""
-        if self._band is None:
-            return PassRequest([self._aggregation], [Scatter(self._aggregation), *self._pending])
-        return PassRequest(others=self._pending) if self._pending else None
+        """Ask for the band and the sums."""
+        if self._band is not None:
+            return None
+        return PassRequest([self.band], [Scatter(self.band, self._are_frequencies)])
 
     def update(self, found: PassResult) -> None:
-        """Keep what a pass gave."""
-        if self._band is None:
-            self._band, self._sums = found.bands[0][0], found.others[0]
-        if self._pending:
-            self._add_clusters(found.others[-1])
+        """Keep what the pass gave."""
+        self._band, self._sums = found.bands[0][0], found.others[0]
 
     def take_sample(self, probability: Floats, spread: Floats | None = None) -> None:
         """In place of a pass, use its own sample, which has most rows near a quantile's fit."""
         sample, loss = self._sample, self._loss
         weights, targets = sample.weights * probability, sample.shift + sample.scale * sample.target
-        targets = np.broadcast_to(targets, (self._aggregation.target + 1, len(weights)))
+        targets = np.broadcast_to(targets, (self.band.target + 1, len(weights)))
         strip = Strip(sample.matrix, weights, sample.coordinates.weight, targets, (0,))
-        if spread is None and np.ptp(weights) > 1e-9 * weights[0]:
+        if self._are_frequencies:
+            spread = np.eye(sample.coordinates.rank)
+        elif spread is None and np.ptp(weights) > 1e-9 * weights[0]:
             spread = sample.matrix.gram(weights * sample.weights)
         elif spread is None:
             spread = weights[0] * np.eye(sample.coordinates.rank)
-        self._band = self._aggregation.thin(strip, probability)
+        self._band = self.band.thin(strip, probability)
         self._sums = np.array([loss.above * loss.below * spread, spread, 0 * spread])
 
     def result(self) -> Uncertainty:
-        """Return the errors of the coefficients."""
+        """Return the errors of the coefficients, and let go of the band."""
         band, loss, coordinates = self._band, self._loss, self._sample.coordinates
         assert band is not None
-        (scores, spread, curvature), count = self._sums, self._clusters
-        tied = self._aggregation.subgradient.tied_rows(band.residuals / band.root_leverage)
-        free = not_interpolated(band.matrix, band.sampling_weights, tied)
+        (scores, spread, curvature), self._band = self._sums, None
+        units = unit_weights(band.weights, self._are_frequencies)
+        tied = self.band.subgradient.tied_rows(band.residuals / band.root_leverage)
+        free = not_interpolated(band.matrix, band.sampling_weights, tied, units / band.weights)
         if loss.p >= 2:
             hessian_weights = loss.curvature(band.residuals / (np.abs(band.residuals).max() or 1))
             inverse = inverse_of(curvature + 1e-300 * np.eye(coordinates.rank))
@@ -120,42 +147,30 @@ class Sandwich:
             windows = Windows(
                 band.matrix, band.residuals, band.sampling_weights, loss, free, counts
             )
-            hessian_weights, inverse = windows.iterate(scores, _ROUNDS)
-        if count:
-            correction = (
-                count / (count - 1) * (self._rows - 1) / max(self._rows - coordinates.rank, 1)
-            )
-            scores = self._cluster_scatter * correction
+            hessian_weights, inverse = windows.iterate(scores, _ROUNDS, self._first_windows(band))
         to_beta = coordinates.uncentre(coordinates.directions) @ inverse
-        variances = np.abs(np.einsum("ij,ij->i", to_beta @ scores, to_beta))
-        supported, degrees = _support(band, loss, to_beta, hessian_weights)
-        used = coordinates.directions.any(axis=1)
-        known = used & supported
+        supported, degrees = _support(band, units, loss, to_beta, hessian_weights)
+        used, influence = coordinates.directions.any(axis=1), self._sample.scale * to_beta
         # A density's error enters a variance twice, which halves the degrees of freedom.
-        degrees = degrees / 2 if loss.p < 2 else degrees - 1
+        degrees = np.maximum(degrees / 2 if loss.p < 2 else degrees - 1, 1)
         return Uncertainty(
-            errors=np.where(known, self._sample.scale * np.sqrt(variances), np.nan),
-            degrees_of_freedom=np.clip(degrees, 1, count - 1 if count else np.inf),
-            clusters=count or None,
+            Covariance(
+                influence @ root_of(scores), degrees, "quantiles" if loss.quantile else "none"
+            ),
+            is_known=used & supported,
+            unsupported=used & ~supported,
             tied=float(band.sampling_weights @ (free * (free < 1)) / coordinates.weight),
-            unsupported=used & ~known,
+            influence=influence,
         )
 
-    def _add_clusters(self, found: GroupSums) -> None:
-        groups, sums = found.by_group()
-        self._clusters += len(groups)
-        self._cluster_scatter = self._cluster_scatter + sums.T @ sums
-        more = found.last != LAST_GROUP
-        self._pending = [replace(self._pending[0], first=found.last + 1)] if more else []
-        if not more:
-            check_clusters(self._clusters)
-
-
-def check_clusters(count: int) -> int:
-    """Return the number of clusters, unless it is too small for errors."""
-    if count < 2:
-        raise InputError("Clustered standard errors need at least two clusters, and there is one.")
-    return count
+    def _first_windows(self, band: Band) -> Floats | None:
+        """Under frequency weights, start from the median residual of the long table."""
+        if not self._are_frequencies:
+            return None
+        median = np.quantile(
+            np.abs(band.residuals), 0.5, weights=band.weights, method="inverted_cdf"
+        )
+        return np.full(len(band), median)
 
 
 def tie_probability(values: Floats, weights: Floats) -> float:
@@ -166,26 +181,28 @@ def tie_probability(values: Floats, weights: Floats) -> float:
 
 
 def _support(
-    band: Band, loss: Loss, to_beta: Floats, hessian_weights: Floats
+    band: Band, units: Floats, loss: Loss, to_beta: Floats, hessian_weights: Floats
 ) -> tuple[np.ndarray, Floats]:
     """Mark the coefficients that rest on enough rows, and count their degrees of freedom.
 
     Under p = 2 the rows that count are those in the thinner tail, and their effective number is the
     exponential of the entropy of their parts in the variance. Kish's number, which serves from
     p = 2 on for the rows that curve the loss, would let one far row outvote hundreds of others.
-    The degrees of freedom are Satterthwaite's.
+    The degrees of freedom are Satterthwaite's. `units` are the weights of single observations.
     """
-    alone = band.weights * band.matrix.quadratic_forms() > 0.999
-    ones = np.ones(len(band))
+    alone = units * band.matrix.quadratic_forms() > 0.999
+    ones, single = np.ones(len(band)), units / band.weights
     influence = hessian_weights if loss.p > 2 else ones
     by_share = np.column_stack([ones, alone, influence, hessian_weights])
-    by_square = np.column_stack([influence**2 * band.probability, hessian_weights**2])
+    by_square = (
+        np.column_stack([influence**2 * band.probability, hessian_weights**2]) * single[:, None]
+    )
     sums = np.zeros((len(to_beta), 7))
     for some in strips(len(to_beta), len(band), _BAND_CELLS, 1):
-        units = to_beta[some] / (np.abs(to_beta[some]).max(axis=1)[:, None] + 1e-300)
+        vectors = to_beta[some] / (np.abs(to_beta[some]).max(axis=1)[:, None] + 1e-300)
         # Each row's part in the variance of each of these coefficients.
-        shares = band.matrix.matvec(units) ** 2 * (band.weights * band.sampling_weights)
-        logs = np.einsum("ij,ij->i", shares, np.log(shares * band.probability + 1e-300))
+        shares = band.matrix.matvec(vectors) ** 2 * (units * band.sampling_weights)
+        logs = np.einsum("ij,ij->i", shares, np.log(shares * (band.probability * single) + 1e-300))
         sums[some] = np.column_stack([shares @ by_share, shares**2 @ by_square, logs])
     total, of_alone, influential, curved, influential_squares, curved_squares, logs = sums.T
     effective_size = influential**2 / (influential_squares + 1e-300)

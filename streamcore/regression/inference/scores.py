@@ -1,16 +1,36 @@
-"""The middle of a sandwich covariance: the scatter of the rows' scores ``w psi a``."""
+"""The middle of a sandwich covariance: the scatter of the scores ``w psi a``.
 
-from dataclasses import dataclass
+Under frequency weights a row stands for w observations of weight 1. Otherwise it is one, of
+weight w. Either way the square of its score counts ``w u psi^2``, for u the weight of one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
+from streamcore.errors import InputError
 from streamcore.linalg.aggregation import Aggregation
-from streamcore.linalg.rows import Floats
+from streamcore.linalg.rows import Floats, strips
+from streamcore.regression.exact.aggregation import PassRequest, PassResult
 from streamcore.regression.exact.band import BandAggregation
 from streamcore.regression.exact.strip import Strip
 
 LAST_GROUP = 2**64 - 1
+_CLUSTER_CELLS = 4_000_000
+
+
+def unit_weights(weights: Floats, are_frequencies: bool) -> Floats:
+    """Return the weight of one observation of each row."""
+    if not are_frequencies:
+        return weights
+    if (odd := np.flatnonzero(np.abs(weights - np.rint(weights)) > 1e-9 * weights)).size:
+        raise InputError(
+            f"Frequency weights count rows, so they must be whole numbers, not {weights[odd[0]]:g}. "
+            "For any others, give --weights-kind sampling."
+        )
+    return np.ones(len(weights))
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,19 +41,59 @@ class Scatter(Aggregation[Strip, Floats, Floats]):
     """
 
     band: BandAggregation
+    are_frequencies: bool
 
     def chunk(self, strip: Strip) -> Floats:
         """Add up some rows."""
         loss, matrix, weights = self.band.subgradient.loss, strip.matrix, strip.weights
-        spread = matrix.gram(weights**2)
+        units = unit_weights(weights, self.are_frequencies)
+        spread = matrix.gram(weights * units)
         if loss.p == 1:
             return np.array([loss.above * loss.below * spread, spread, 0 * spread])
         residuals = self.band.residuals(strip)
         # A fit leans towards its own rows. Dividing by one minus the leverage undoes that (HC2).
-        shrinkage = np.maximum(1 - weights * matrix.quadratic_forms(), 1e-3)
-        scores = matrix.gram((weights * loss.derivative(residuals)) ** 2 / shrinkage)
+        shrinkage = np.maximum(1 - units * matrix.quadratic_forms(), 1e-3)
+        scores = matrix.gram(weights * units * loss.derivative(residuals) ** 2 / shrinkage)
         curvature = matrix.gram(weights * loss.curvature(residuals)) if loss.p >= 2 else 0 * spread
         return np.array([scores, spread, curvature])
+
+    def combine(self, first: Floats, second: Floats) -> Floats:
+        """Add two sums."""
+        return first + second
+
+
+@dataclass(frozen=True, eq=False)
+class RowScatter(Aggregation[Strip, Floats, Floats]):
+    """The (F r, F r) scatter of the rows' scores in F quantile fits, end to end."""
+
+    bands: Sequence[BandAggregation]
+    are_frequencies: bool
+
+    def chunk(self, strip: Strip) -> Floats:
+        """Rows on the same sides of all fits share one Gram matrix. Rare ones are written out."""
+        psi, matrix = np.array([_psi(band, strip) for band in self.bands]), strip.matrix
+        weights = strip.weights * unit_weights(strip.weights, self.are_frequencies)
+        keys = np.random.default_rng(0).integers(1 << 40, size=len(psi)) @ np.sign(psi).astype(int)
+        order = np.argsort(keys)
+        starts = np.flatnonzero(np.append(True, np.diff(keys[order])))
+        counts, size = np.diff(starts, append=len(keys)), len(psi) * matrix.shape[1]
+        is_common, total = counts > max(len(keys) // 200, matrix.shape[1]), np.zeros((size, size))
+        if is_common.any():
+            each = zip(starts[is_common], counts[is_common], strict=True)
+            sides = [order[start : start + count] for start, count in each]
+            own, grams = (
+                psi[:, order[starts[is_common]]],
+                [matrix.take(s).gram(weights[s]) for s in sides],
+            )
+            total += (
+                np.tensordot(own[:, None] * own, grams, 1).transpose(0, 2, 1, 3).reshape(size, size)
+            )
+        rare = order[np.repeat(~is_common, counts)]
+        for some in (rare[run] for run in strips(len(rare), size, 2_000_000)):
+            rows = matrix.take(some).toarray().T * np.sqrt(weights[some])
+            scores = (psi[:, None, some] * rows).reshape(size, -1)
+            total += scores @ scores.T
+        return total
 
     def combine(self, first: Floats, second: Floats) -> Floats:
         """Add two sums."""
@@ -57,30 +117,31 @@ class GroupSums:
 
 @dataclass(frozen=True, eq=False)
 class ClusterScores(Aggregation[Strip, GroupSums, GroupSums]):
-    """The (r,) score of each cluster, for clusters whose hash is `first` or more.
+    """The (F r,) scores in F fits of each cluster, for clusters whose hash is `first` or more.
 
     If there are more than `most`, it keeps those of lowest hash, and leaves the rest for
     another pass.
     """
 
-    band: BandAggregation
+    bands: Sequence[BandAggregation]
     first: int
     most: int
 
     def chunk(self, strip: Strip) -> GroupSums:
         """Add up some rows."""
         assert strip.groups is not None
-        residuals = self.band.residuals(strip)
-        rule = self.band.subgradient
-        psi = rule(strip.matrix, residuals, rule.tied_rows(residuals / strip.root_leverage))
         wanted = np.flatnonzero(strip.groups >= np.uint64(self.first))
         groups, position = np.unique(strip.groups[wanted], return_inverse=True)
         last = LAST_GROUP
         if len(groups) > self.most:
             wanted, position = wanted[position < self.most], position[position < self.most]
             groups, last = groups[: self.most], int(groups[self.most - 1])
-        members = membership(position, len(groups), (strip.weights * psi)[wanted])
-        return GroupSums([groups], [strip.matrix.take(wanted).combine_rows(members)], last)
+        rows, scores = (
+            strip.matrix.take(wanted),
+            (strip.weights * _psi(b, strip) for b in self.bands),
+        )
+        sums = [rows.combine_rows(membership(position, len(groups), own[wanted])) for own in scores]
+        return GroupSums([groups], [np.hstack(sums)], last)
 
     def combine(self, first: GroupSums, second: GroupSums) -> GroupSums:
         """Join two sets of sums."""
@@ -92,6 +153,58 @@ class ClusterScores(Aggregation[Strip, GroupSums, GroupSums]):
         if len(groups) > self.most:
             last = int(groups[self.most - 1])
         return GroupSums([groups[: self.most]], [sums[: self.most]], last)
+
+
+class JointScatter:
+    """The `MultiPassSolver` of the scatter of some fits' scores, by row or else by cluster.
+
+    It takes one pass, or more for very many clusters. `fits` is the number that share the memory.
+    """
+
+    def __init__(
+        self, bands: Sequence[BandAggregation], clustered: bool, are_frequencies: bool, fits: int
+    ) -> None:
+        most = max(2, _CLUSTER_CELLS // fits // (len(bands[0].point) + 1))
+        self._next: ClusterScores | RowScatter | None = (
+            ClusterScores(bands, 0, most) if clustered else RowScatter(bands, are_frequencies)
+        )
+        self._scatter, self._clusters = np.zeros(()), 0
+
+    def request(self) -> PassRequest | None:
+        """Ask for the sums, and later for any clusters that did not fit."""
+        return PassRequest(others=[self._next]) if self._next else None
+
+    def update(self, found: PassResult) -> None:
+        """Keep what a pass gave."""
+        asked, self._next = self._next, None
+        if not isinstance(asked, ClusterScores):
+            self._scatter = found.others[0]
+            return
+        groups, sums = found.others[0].by_group()
+        self._scatter, self._clusters = self._scatter + sums.T @ sums, self._clusters + len(groups)
+        if (last := found.others[0].last) == LAST_GROUP:
+            check_clusters(self._clusters)
+        else:
+            self._next = replace(asked, first=last + 1)
+
+    def result(self) -> tuple[Floats, int]:
+        """Return the scatter, and the number of clusters or 0."""
+        return self._scatter, self._clusters
+
+
+def check_clusters(count: int) -> int:
+    """Return the number of clusters, unless it is too small for errors."""
+    if count < 2:
+        raise InputError("Clustered standard errors need at least two clusters, and there is one.")
+    return count
+
+
+def _psi(band: BandAggregation, strip: Strip) -> Floats:
+    """Return the (n,) psi of some rows, which is 0 where the fit passes through one."""
+    residuals = band.residuals(strip)
+    psi = band.subgradient.loss.derivative(residuals)
+    psi[band.subgradient.tied_rows(residuals / strip.root_leverage)] = 0
+    return psi
 
 
 def _by_group(groups: np.ndarray, scores: Floats) -> tuple[np.ndarray, Floats]:

@@ -1,9 +1,9 @@
 """Delta tables. The deltalake package reads the log, and the live files are read as Parquet."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any
 from urllib.parse import unquote
 
@@ -78,6 +78,14 @@ class DeltaReader(Reader):
             file = self._files[number]
             state.update(f"{self._edges[number]}:{file.path};".encode() + file.deleted.tobytes())
         return state.hexdigest()
+
+    def extremes(self, names: Collection[str]) -> Iterator[tuple[range, dict[str, pa.Array]]]:
+        """Give the values of each file's partition."""
+        for file, ends in zip(self._files, pairwise(self._edges), strict=True):
+            yield (
+                range(*ends),
+                {n: pa.repeat(v, 1) for n, v in file.partition.items() if n in names},
+            )
 
     def held_bytes(self) -> int:
         """As for one Parquet file."""

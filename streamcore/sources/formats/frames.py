@@ -60,6 +60,8 @@ def is_record(data: object) -> bool:
 def to_column(name: str, values: Any) -> _Column:
     """Convert one column. Values of no one type become text, and their field says so."""
     if not isinstance(values, pa.Array | pa.ChunkedArray):
+        if str(getattr(values, "dtype", "")) == "category":
+            values = getattr(values, "cat", values).as_ordered()
         try:
             values = _to_array(values)
         except _FAILURES:
@@ -137,7 +139,9 @@ def _plain(series: Any) -> Any:
     """Turn pandas's periods, intervals and sparse columns into types that Arrow has."""
     dtype = str(series.dtype)
     levels = str(series.dtype.categories.dtype) if dtype == "category" else ""
-    if levels.startswith(("interval", "period")) or dtype.startswith("interval"):
+    if levels.startswith(("interval", "period")):
+        return series.cat.rename_categories(str)
+    if dtype.startswith("interval"):
         return series.astype("string")
     if dtype == "object" and len(series) and hasattr(series.iloc[0], "calendar"):
         return _from_cftime(series)

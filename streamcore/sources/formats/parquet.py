@@ -1,10 +1,11 @@
 """Parquet files, a few pages at a time."""
 
+import json
 import warnings
 from bisect import bisect_left, bisect_right
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -22,6 +23,7 @@ from streamcore.sources.schema import Kind, without_pandas_index
 _BATCH_CELLS = 1 << 20
 # The size at which most writers give up a dictionary.
 _DICTIONARY_BYTES = 1 << 20
+_UNITS = {"milliseconds": "ms", "microseconds": "us", "nanoseconds": "ns"}
 
 
 class ParquetReader(FileReader):
@@ -72,6 +74,18 @@ class ParquetReader(FileReader):
                     table = table.append_column(self._index[0], labels)
                 start += len(table)
                 yield table.select(names)
+
+    def extremes(self, names: Collection[str]) -> Iterator[tuple[range, dict[str, pa.Array]]]:
+        """Give the statistics of each row group."""
+        with self._open() as file:
+            metadata, paths = file.metadata, [column.path for column in file.schema]
+        places = {name: paths.index(name) for name in names if paths.count(name) == 1}
+        for number, ends in enumerate(pairwise(self._edges) if places else ()):
+            columns, found = metadata.row_group(number).column, {}
+            for name, place in places.items():
+                with suppress(pa.ArrowException, ValueError, TypeError, OverflowError):
+                    found[name] = _extremes(columns(place).statistics, self.fields.field(name).type)
+            yield range(*ends), found
 
     def held_bytes(self) -> int:
         """A buffer, a page and a dictionary for each column."""
@@ -142,6 +156,37 @@ def _text_columns(file: pq.ParquetFile) -> tuple[list[str], dict[str, int]]:
                 else:
                     cells[name] = 1 + size // (8 * group.num_rows + 1)
     return coded, cells
+
+
+def _extremes(statistics: pq.Statistics | None, kind: pa.DataType) -> pa.Array:
+    """Return one column's `Reader.extremes` in a row group, or raise a ValueError."""
+    if statistics is None or not statistics.has_min_max:
+        raise ValueError("there are no statistics")
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    if pa.types.is_timestamp(kind) or pa.types.is_time(kind):
+        # The file may count in another unit than Arrow does.
+        unit = json.loads(statistics.logical_type.to_json()).get("timeUnit", "")
+        ticks = np.array([statistics.min_raw, statistics.max_raw], np.int64)
+        ends = arrow.from_numpy(ticks).view(pa.timestamp(_UNITS.get(unit, "")))
+    elif pa.types.is_date(kind):
+        ends = arrow.from_numpy(np.array([statistics.min_raw, statistics.max_raw], np.int32)).view(
+            pa.date32()
+        )
+    elif isinstance(statistics.min, str):
+        ends = arrow.from_texts([statistics.min, statistics.max])
+    elif isinstance(statistics.min, int | float) and not pa.types.is_duration(kind):
+        ends = arrow.from_numpy(np.array([statistics.min, statistics.max])).cast(kind)
+    else:
+        raise ValueError("the statistics are of another type")
+    # Statistics count no NaN.
+    is_full = (
+        statistics.has_null_count and not statistics.null_count and not pa.types.is_floating(kind)
+    )
+    if is_full and ends[0] == ends[1]:
+        return ends[:1]
+    if pa.types.is_string(ends.type):
+        raise ValueError("spellings are not in the order of their levels")
+    return ends
 
 
 def _range_index(fields: pa.Schema, rows: int) -> tuple[str, range] | None:

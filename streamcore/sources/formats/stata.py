@@ -55,6 +55,10 @@ class StataReader(FileReader):
             tables = (self._table(file.read(self._block_rows), columns) for _ in runs)
             yield from clip(tables, 0, start, stop)
 
+    def level_order(self, name: str) -> list[str]:
+        """Labels are in the order of their codes."""
+        return [label for _, label in sorted(self._labels.get(name, {}).items())]
+
     def held_bytes(self) -> int:
         """A few copies of a block."""
         return 48 * _BLOCK_CELLS

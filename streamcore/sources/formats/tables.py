@@ -135,6 +135,10 @@ class WeightedReader(Reader):
             else:
                 yield as_table(block).append_column(WEIGHT, pa.array(weights))
 
+    def level_order(self, name: str) -> list[str]:
+        """Ask the other reader."""
+        return self._reader.level_order(name)
+
     def recipe(self) -> Recipe | None:
         """Add the weights to the other reader's."""
         inner = self._reader.recipe()

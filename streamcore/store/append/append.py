@@ -191,7 +191,9 @@ class Append:
     def _leave_unusable(self, batches: list[Batch], fail: bool) -> None:
         """Rows that all have gaps may not show what their columns hold, so they fix no plan."""
         for batch in batches:
-            error = no_usable_rows(batch.name, batch.skipped_rows, batch.missing)
+            error = no_usable_rows(
+                batch.name, batch.skipped_rows, batch.missing, batch.filtered_rows
+            )
             if fail:
                 raise error
             warnings.warn(str(error), StreamcoreWarning, stacklevel=2)

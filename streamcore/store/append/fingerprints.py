@@ -8,6 +8,7 @@ from streamcore.errors import InputError
 from streamcore.sources.blocks import Block, stack
 from streamcore.sources.leaf import Piece
 from streamcore.sources.opening import open_location
+from streamcore.sources.pruning import is_ruled_out
 from streamcore.sources.reader import Reader, ReadOptions
 from streamcore.sources.source import Part
 from streamcore.sources.values import Values
@@ -133,6 +134,13 @@ class FingerprintMatcher:
         return sorted((piece for some in details for piece in some), key=lambda piece: piece.start)
 
     def _first_unlike(self, part: Part, pieces: list[Piece]) -> Piece | None:
+        where = self.plan.schema.where
+        unread = (p for p in pieces if not p.is_read and not is_ruled_out(part, where, p))
+        found = self._first_misfit(part, [piece for piece in pieces if piece.is_read])
+        return min(filter(None, [found, next(unread, None)]), key=lambda p: p.start, default=None)
+
+    def _first_misfit(self, part: Part, pieces: list[Piece]) -> Piece | None:
+        """Return the first piece that has another checksum now."""
         while pieces:
             # Neighbours share a scan, since a text file can be read only from its top.
             length = next(

@@ -9,6 +9,7 @@ from streamcore.errors import DamagedStoreError
 from streamcore.execution.runtime import Runtime
 from streamcore.filesystem import files
 from streamcore.sources.blocks import Block
+from streamcore.sources.pruning import prune
 from streamcore.sources.reader import ReadOptions
 from streamcore.sources.source import Part, Source
 from streamcore.store.append.journal import Journal
@@ -40,7 +41,8 @@ def ingest(
     keep_rows: bool,
 ) -> Batch:
     """Build and store a batch's tree. Its slot and row numbers are left for the commit."""
-    source = source.carrying(plan.settings.carry if keep_rows else ())
+    # Kept rows are whole leaves, so they need every row read.
+    source = source.carrying(plan.carried) if keep_rows else prune(source, plan.schema.where, True)
     stamps, readers = list(map(_stamp, source.parts)), [part.reader for part in source.parts]
 
     def run(runtime: Runtime) -> BuiltBatch[tuple[str, str]]:
@@ -50,7 +52,7 @@ def ingest(
             if all(stamps) and not source.is_single:
                 read = [(part.reader.location, part.start, part.stop) for part in source.parts]
                 journal = Journal(writer, (plan, options, keep_rows, read, stamps))
-            sink = _StoreSink(writer, journal, keep_rows, graph.relays_writes, plan.settings.carry)
+            sink = _StoreSink(writer, journal, keep_rows, graph.relays_writes, plan.carried)
             finish = partial(sink.put_top, options)
             return build_batch(
                 shown, source, plan, graph, finish, sink=sink, progress=runtime.progress
@@ -69,9 +71,8 @@ def ingest(
         for part, stamp in zip(built.parts_of(source), stamps, strict=True)
     )
     node, detail = built.result
-    return Batch(
-        name, -1, now(), 0, built.rows, built.skipped, built.missing, origins, node, detail
-    )
+    counts = built.rows, built.skipped, built.missing
+    return Batch(name, -1, now(), 0, *counts, origins, node, detail, filtered_rows=built.filtered)
 
 
 @dataclass(frozen=True, eq=False)

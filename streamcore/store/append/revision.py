@@ -53,7 +53,7 @@ class Revision:
             name = _unused_name(batch.name or f"batch-{len(self.history) + 1}", self.history)
             batch = replace(batch, name=name, slot=len(self.history))
         self.history[batch.slot : batch.slot + 1] = [batch]
-        self._next_row += batch.rows + batch.skipped_rows
+        self._next_row += batch.source_rows
         self.added.append(batch)
 
     def drop(self, batch: Batch, expired: bool = False) -> None:

@@ -175,8 +175,9 @@ def _hashes(values: Values, plan: Plan) -> Hashes:
         total = np.zeros(len(values), np.uint64)
         for column in range(width):
             total += _mix((numbers[:, column] + 0.0).view(np.uint64), np.array([column]))
-    for column, text in enumerate(values.by_value(plan.schema.aliases).texts.values(), width):
-        total += _mix(text.hashes(), np.array([column]))
+    texts = values.by_value(plan.schema.aliases).texts
+    for column, name in enumerate(plan.schema.texts, width):
+        total += _mix(texts[name].hashes(), np.array([column]))
     return total
 
 

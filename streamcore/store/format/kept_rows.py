@@ -16,7 +16,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from streamcore.sources import arrow
-from streamcore.sources.blocks import Block, Matrix, Sparse, stack
+from streamcore.sources.blocks import Block, Matrix, Sparse, as_table, dense, stack
 from streamcore.sources.conversion import as_codes
 from streamcore.sources.formats.arrays import SlicedReader
 from streamcore.store.backends.base import Backend
@@ -42,8 +42,8 @@ class KeptReader(SlicedReader):
         """Decode the leaves that hold a range."""
         names = self._objects[start // self.unit : -(-stop // self.unit)]
         block = stack([decode_block(read_object(self._backend, name)) for name in names])
-        if isinstance(block, pa.Table):
-            block = block.select(columns)
+        if list(block.column_names) != columns:
+            block = as_table(dense(block)).select(columns)
         return block.slice(start % self.unit, stop - start)
 
     def file_to_probe(self) -> str:

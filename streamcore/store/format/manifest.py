@@ -171,7 +171,8 @@ def format_of(body: dict[str, Any]) -> int:
         return 1
     has_short_pages = len(body["pages"]) > -(-body["slots"] // PAGE)
     is_selection = body["root"] and body["root"].get("selection")
-    return 2 if has_short_pages or is_selection or body["settings"].get("carry") else 1
+    has_new_settings = any(body["settings"].get(key) for key in ("carry", "where"))
+    return 2 if has_short_pages or is_selection or has_new_settings else 1
 
 
 def path_of(version: int, folder: str = FOLDER) -> str:

@@ -41,6 +41,12 @@ class Batch:
     node: str | None
     detail: str
     expired: bool = False
+    filtered_rows: int = 0
+
+    @property
+    def source_rows(self) -> int:
+        """The rows of its origins, with those that were skipped or that the filter left out."""
+        return self.rows + self.skipped_rows + self.filtered_rows
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,9 @@ def reread(head: Snapshot, batch: Batch) -> Source:
     plan, detail = head.plan, head.detail(batch)
     if not head.manifest.keep_rows:
         return from_origins(head, batch, detail)
-    rows, names = batch.rows + batch.skipped_rows, list(plan.schema.read)
+    rows, names = batch.source_rows, list(plan.schema.read)
     kept = [leaf.kept or "" for leaf in detail.leaves]
-    reader = KeptReader(head.backend, kept, rows, plan.leaf_rows, [*names, *plan.settings.carry])
+    reader = KeptReader(head.backend, kept, rows, plan.leaf_rows, [*names, *plan.carried])
     return Source([Part(0, reader, {n: n for n in names}, 0, rows)], plan.schema, plan.leaf_rows)
 
 

@@ -5,9 +5,10 @@ A key that is added later needs a default, for the files that lack it.
 
 from typing import Any
 
+from streamcore.design.filters import Filter
 from streamcore.sources.leaf import Piece
 from streamcore.sources.reader import ReadOptions
-from streamcore.sources.schema import Schema
+from streamcore.sources.schema import NOTHING_DECLARED, Declared, Schema
 from streamcore.store.format.records import Batch, Detail, Origin
 from streamcore.tree.batch import LeafRecord
 from streamcore.tree.settings import Plan, Settings
@@ -32,7 +33,7 @@ def settings_to_json(settings: Settings) -> Json:
         "seed": settings.seed,
         "for_": settings.for_,
         "k": settings.k,
-    }
+    } | ({"where": settings.where} if settings.where else {})
 
 
 def settings_from_json(body: Json) -> Settings:
@@ -52,6 +53,7 @@ def settings_from_json(body: Json) -> Settings:
         seed=body["seed"],
         for_=body["for_"],
         k=body["k"],
+        where=body.get("where"),
     )
 
 
@@ -126,7 +128,7 @@ def batch_to_json(batch: Batch) -> Json:
         "node": batch.node,
         "detail": batch.detail,
         "expired": batch.expired,
-    }
+    } | ({"filtered_rows": batch.filtered_rows} if batch.filtered_rows else {})
 
 
 def batch_from_json(body: Json) -> Batch:
@@ -143,6 +145,7 @@ def batch_from_json(body: Json) -> Batch:
         node=body["node"],
         detail=body["detail"],
         expired=body.get("expired", False),
+        filtered_rows=body.get("filtered_rows", 0),
     )
 
 
@@ -154,7 +157,7 @@ def leaf_to_json(leaf: LeafRecord) -> Json:
         "pieces": list(map(piece_to_json, leaf.pieces)),
         "skipped": leaf.skipped,
         "missing": leaf.missing,
-    }
+    } | ({"filtered": leaf.filtered} if leaf.filtered else {})
 
 
 def leaf_from_json(body: Json) -> LeafRecord:
@@ -164,6 +167,7 @@ def leaf_from_json(body: Json) -> LeafRecord:
         kept=body["kept"],
         pieces=tuple(map(piece_from_json, body["pieces"])),
         skipped=body["skipped"],
+        filtered=body.get("filtered", 0),
         missing=body["missing"],
     )
 
@@ -199,18 +203,25 @@ def piece_from_json(values: list[Any]) -> Piece:
 
 def plan_to_json(plan: Plan) -> Json:
     """Write what a plan adds to its settings."""
-    return {
-        "columns": list(plan.schema.kinds.items()),
-        "leaf_rows": plan.leaf_rows,
-        "arity": plan.arity,
-        "cells": plan.cells,
-        "sparse": plan.schema.sparse,
-        "aliases": plan.schema.aliases,
-    }
+    schema, where = plan.schema, plan.schema.where
+    extra = {"declared": schema.declared.to_json()} if schema.declared != NOTHING_DECLARED else {}
+    return (
+        extra
+        | ({"filter_columns": list(where.kinds.items())} if where else {})
+        | {
+            "columns": list(plan.schema.kinds.items()),
+            "leaf_rows": plan.leaf_rows,
+            "arity": plan.arity,
+            "cells": plan.cells,
+            "sparse": plan.schema.sparse,
+            "aliases": plan.schema.aliases,
+        }
+    )
 
 
 def plan_from_json(body: Json, settings: Settings) -> Plan:
     """Reverse `plan_to_json`."""
+    declared, kinds = Declared.from_json(body.get("declared", {})), body.get("filter_columns")
     return Plan(
         settings=settings,
         schema=Schema(
@@ -218,6 +229,10 @@ def plan_from_json(body: Json, settings: Settings) -> Plan:
             weights=settings.weights,
             sparse=body["sparse"],
             aliases=body.get("aliases"),
+            declared=declared,
+            where=Filter.of(settings.where, dict(kinds), declared)
+            if settings.where and kinds
+            else None,
         ),
         leaf_rows=body["leaf_rows"],
         arity=body["arity"],

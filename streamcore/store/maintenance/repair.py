@@ -193,7 +193,7 @@ class _Repair:
         def read(number: int) -> Leaf:
             kept = detail.leaves[number].kept
             if kept is None or kept in self._bad:
-                source = from_origins(head, batch, detail).carrying(head.plan.settings.carry)
+                source = from_origins(head, batch, detail).carrying(head.plan.carried)
                 expected = [leaf.pieces for leaf in detail.leaves]
                 rest = replace(source.after(expected[:number]), expected=expected[number:])
                 return next(iter(rest)).check()
@@ -201,7 +201,7 @@ class _Repair:
             return RawLeaf(number, [RawPiece(0, kept, 0, block, None)], head.plan.schema).check()
 
         def copy_of(number: int) -> bytes:
-            return encode_block(read(number).block, head.plan.settings.carry)
+            return encode_block(read(number).block, head.plan.carried)
 
         def node_of(number: int) -> bytes:
             return encode_node(leaf_node(read(number), head.plan))

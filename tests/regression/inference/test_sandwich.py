@@ -6,7 +6,7 @@ from pyarrow import csv
 
 import streamcore
 from streamcore.errors import InputError, StreamcoreWarning
-from streamcore.regression.inference import sandwich as inference
+from streamcore.regression.inference import scores
 from tests.tables import parquet
 
 
@@ -113,7 +113,7 @@ def test_many_clusters_take_more_passes_and_give_the_same(monkeypatch, hold_at_m
     hold_at_most(1000, 2)
     asked = {"target": "y", "exact": True, "cluster": "group", "leaf_rows": 500}
     once = streamcore.fit(panel(), **asked)
-    monkeypatch.setattr(inference, "_CLUSTER_CELLS", 90)
+    monkeypatch.setattr(scores, "_CLUSTER_CELLS", 90)
     often = streamcore.fit(panel(), **asked)
     assert often.passes > once.passes and often.clusters == once.clusters == 150
     np.testing.assert_allclose(errors(often), errors(once), rtol=1e-10)

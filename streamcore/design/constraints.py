@@ -1,4 +1,4 @@
-"""Read bounds and linear constraints on named coefficients."""
+"""Read bounds and linear relations among named coefficients."""
 
 import math
 import re
@@ -13,6 +13,7 @@ from streamcore.linalg.rows import Floats
 from streamcore.regression.problem import Constraints
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_SEPARATOR = re.compile(r"[,;]|and\s|$")
 _RELATIONS = {"<=": (-math.inf, 0.0), ">=": (0.0, math.inf), "==": (0.0, 0.0), "=": (0.0, 0.0)}
 
 
@@ -28,7 +29,7 @@ def constraints_on(
     if not isinstance(bounds, Mapping | None):
         raise InputError("bounds must map a coefficient's name to (lower, upper).")
     rows = [_bound(names, name, sides) for name, sides in (bounds or {}).items()]
-    rows += [row for text in texts for row in _relations(names, text)]
+    rows += [row for text in texts for row in read_relations(names, text)]
     return Constraints(*map(np.array, zip(*rows, strict=True))) if rows else None
 
 
@@ -48,8 +49,13 @@ def _bound(names: Sequence[str], name: str, sides: Any) -> tuple[Floats, float, 
     return np.array([float(other == name) for other in names]), low, high
 
 
-def _relations(names: Sequence[str], text: str) -> Iterator[tuple[Floats, float, float]]:
-    """Read a chain such as ``0 <= a + 2*b <= 5``. A side is a vector that ends in a constant."""
+def read_relations(
+    names: Sequence[str], text: str, what: str = "constraint"
+) -> Iterator[tuple[Floats, float, float]]:
+    """Read chains such as ``0 <= a + 2*b <= 5``, joined by commas, as a row and its two limits.
+
+    A side is a vector that ends in a constant.
+    """
     # The longest name first, so that a name may hold spaces and signs.
     known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     term = re.compile(
@@ -65,21 +71,23 @@ def _relations(names: Sequence[str], text: str) -> Iterator[tuple[Floats, float,
             relations.append(relation)
             sides.append(np.zeros(len(names) + 1))
             rest = rest[len(relation) :]
-        elif not rest and relations:
+        elif relations and (separator := _SEPARATOR.match(rest)):
             for relation, (left, right) in zip(relations, pairwise(sides), strict=True):
                 row, (low, high) = left - right, _RELATIONS[relation]
                 yield row[:-1], low - row[-1], high - row[-1]
-            return
+            if not rest:
+                return
+            sides, relations, rest = [np.zeros(len(names) + 1)], [], rest[separator.end() :]
         elif not rest.startswith(("+", "-")):
-            raise _unreadable(text, rest)
+            raise _unreadable(what, text, rest)
     if word := re.match(rf"\s*[+-]?\s*(?:{_NUMBER}\s*\*?\s*)?`?([^\W\d][\w=.]*)", rest):
-        raise unknown("coefficient", word[1], names, f"the constraint {text!r}")
-    raise _unreadable(text, rest)
+        raise unknown("coefficient", word[1], names, f"the {what} {text!r}")
+    raise _unreadable(what, text, rest)
 
 
-def _unreadable(text: str, rest: str) -> InputError:
+def _unreadable(what: str, text: str, rest: str) -> InputError:
     where = f"at {rest.strip()!r}" if rest.strip() else "at its end"
     return InputError(
-        f"The constraint {text!r} cannot be read {where}. Write sums of coefficients joined by "
+        f"The {what} {text!r} cannot be read {where}. Write sums of coefficients joined by "
         "<=, >= or =, such as 'area + 2*rooms <= 10'."
     )

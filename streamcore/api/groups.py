@@ -1,0 +1,245 @@
+"""Fit each group by itself, from one read of the table."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from itertools import accumulate
+
+from streamcore.api.answering import answer
+from streamcore.api.coreset import warn_of_gaps
+from streamcore.api.fit_dataset import features_of, fitter_of, terms_of
+from streamcore.api.fit_options import FitOptions
+from streamcore.api.group_batches import GroupBatches, Presence
+from streamcore.api.group_rows import Grouping, GroupRows
+from streamcore.api.reading import HELD_BYTES, read_table
+from streamcore.api.table import Table
+from streamcore.design.encoding import Encoding
+from streamcore.design.expressions.columns import level_key
+from streamcore.design.suspects import warn_of_look_alikes
+from streamcore.design.terms import Terms
+from streamcore.display import group_title
+from streamcore.errors import InputError, StreamcoreWarning, listing, warn
+from streamcore.execution.runtime import RowCounter, Runtime
+from streamcore.linalg.threads import thread_budget
+from streamcore.memory import OverMemoryError
+from streamcore.models.fit import Fit
+from streamcore.models.groups import GroupedRegression
+from streamcore.regression.effects.scratch import Scratch
+from streamcore.sources.formats.tables import TableReader
+from streamcore.sources.opening import OpenedSource
+from streamcore.sources.reader import Reader
+from streamcore.sources.schema import WEIGHT, Schema
+from streamcore.tree.batch import add_counts, no_usable_rows
+
+# The groups that a warning names, and the kinds of warning that are given.
+_NAMED, _KINDS = 3, 6
+
+
+def fit_groups(table: Table, asked: FitOptions) -> GroupedRegression:
+    """Read a table, and fit each of its groups."""
+    if asked.has_frequencies and not table.plan.schema.weights:
+        raise InputError("weights_kind says what the weights are, so it needs weights.")
+    asked = replace(
+        asked, features=features_of(table.plan, asked), p=asked.p or table.plan.settings.p
+    )
+    columns, runtime = [*asked.features, *asked.targets], table.passes.runtime
+    keys = [
+        name
+        for name in dict.fromkeys([*asked.absorb, asked.cluster])
+        if name and name not in columns
+    ]
+    room = HELD_BYTES
+    if runtime.memory:
+        room = min(
+            room, max(runtime.memory - table.passes.estimate(table.passes.readers).peak(1), 0) / 4
+        )
+    most = max(int(room / 4 / (8 * (len(columns) + len(keys) + 1))), 1_000)
+    with Scratch(room / 2) as scratch, thread_budget(runtime.threads):
+        rows = GroupRows(scratch, Grouping(columns, asked.by, keys, asked.cluster))
+        rows.read(table, most)
+        count, skipped = (
+            sum(one.usable for one in rows.records),
+            sum(one.skipped for one in rows.records),
+        )
+        missing = add_counts(
+            (one.missing for one in rows.records), [*table.plan.schema.read, *asked.by]
+        )
+        if not len(rows.counts):
+            raise no_usable_rows(
+                table.name, skipped, missing, sum(one.filtered for one in rows.records)
+            )
+        warn_of_gaps(table.name, count, skipped, missing)
+        groups = _Groups(table, asked, rows)
+        groups.fit(most)
+    return groups.result(table.declared_of(asked.by).orders, count, skipped)
+
+
+@dataclass(eq=False)
+class _Groups:
+    """The `fits` of each group by its number, what each gave cause to say, and why some have none."""
+
+    table: Table
+    asked: FitOptions
+    rows: GroupRows
+    fits: dict[int, list[Fit]] = field(default_factory=dict)
+    notes: dict[int, list[str]] = field(default_factory=dict)
+    failures: dict[int, str] = field(default_factory=dict)
+
+    def fit(self, most: int) -> None:
+        """Fit all groups, with up to so many rows in memory. Those of one batch go together."""
+        asked, rows, labels = self.asked, self.rows, self._encoding.labels()
+        terms_of(self._encoding, replace(asked, by=()))
+        warn_of_look_alikes({**self._encoding.levels, **self._by_levels})
+        counter = RowCounter(self.table.passes.runtime.progress, "groups", int(rows.counts.sum()))
+        own_terms = cache(self._terms)
+        for batch in rows.batches(most):
+            counts = rows.counts[batch.start : batch.stop]
+            if counts.sum() > most:
+                self._fit_alone(batch.start, rows.reader(batch.start))
+            else:
+                values = rows.take(batch)
+                found = GroupBatches(
+                    values, counts, labels, asked, asked.losses(asked.p or 1), own_terms
+                ).fits()
+                self.fits |= {batch[place]: fits for place, fits in found.items()}
+                table = values.to_table() if len(found) < len(batch) else None
+                for group, end, count in zip(
+                    batch, accumulate(counts.tolist()), counts, strict=True
+                ):
+                    if table is not None and group not in self.fits:
+                        self._fit_alone(
+                            group, TableReader(table.slice(end - count, count), "the group")
+                        )
+            counter.advance(int(counts.sum()))
+
+    def result(
+        self, orders: Mapping[str, Sequence[str]], count: int, skipped: int
+    ) -> GroupedRegression:
+        """Put the groups in the order of their levels, and warn of those that need it."""
+        ranks = [{x: j for j, x in enumerate(orders.get(name, ()))} for name in self.asked.by]
+        cells, passes = self.rows.cells, self.table.passes
+
+        def key(number: int) -> list[object]:
+            return [
+                (own.get(x, len(own)), level_key(x))
+                for own, x in zip(ranks, cells[number], strict=True)
+            ]
+
+        order = sorted(range(len(cells)), key=key)
+        groups = {number: dict(zip(self.asked.by, cells[number], strict=True)) for number in order}
+        unfitted = [
+            {"group": groups[n], "reason": self.failures[n]} for n in order if n in self.failures
+        ]
+        if not self.fits:
+            raise InputError(
+                f"No group can be fitted. In {group_title(groups[order[0]])}: {self.failures[order[0]]}"
+            )
+        for message in self._warnings(groups):
+            warn(message)
+        fits = [
+            replace(
+                fit, group=groups[n], passes=passes.count, _caveats=tuple(self.notes.get(n, ()))
+            )
+            for n in order
+            for fit in self.fits.get(n, ())
+        ]
+        count -= int(self.rows.counts[list(self.failures)].sum())
+        return GroupedRegression(
+            fits, rows=count, skipped_rows=skipped, rows_read=passes.rows_read, unfitted=unfitted
+        )
+
+    @cached_property
+    def _encoding(self) -> Encoding:
+        kinds, levels = self.table.plan.schema.kinds, self.rows.levels
+        own = {name: kinds[name] for name in self.asked.features}
+        return Encoding(own, {name: sorted(levels[name]) for name in own if own[name] == "text"})
+
+    @property
+    def _by_levels(self) -> dict[str, list[str]]:
+        each = zip(self.asked.by, zip(*self.rows.cells, strict=True), strict=True)
+        return {name: list(set(levels)) for name, levels in each}
+
+    def _terms(self, levels: Presence) -> Terms:
+        own = dict(zip(self._encoding.levels, map(list, levels), strict=True))
+        return terms_of(Encoding(self._encoding.kinds, own), self.asked)
+
+    def _fit_alone(self, group: int, reader: Reader) -> None:
+        """Fit one group as a table of its own. If only its standard errors fail, do without them."""
+        asked, notes = self.asked, []
+        for options in [asked, asked.without_inference()][: 1 + asked.standard_errors]:
+            with warnings.catch_warnings(
+                record=True, action="always", category=StreamcoreWarning
+            ) as given:
+                try:
+                    dataset = read_table(self._table_of(reader), options, options.features)
+                    fits = answer(fitter_of(dataset, options)).fits
+                except OverMemoryError:
+                    raise
+                except InputError as error:
+                    notes.append(str(error))
+                    continue
+            said = (str(one.message) for one in given or () if one.category is StreamcoreWarning)
+            self.notes[group] = list(
+                dict.fromkeys([*notes, *(x for x in said if not _is_of_rank(x))])
+            )
+            self.fits[group] = [replace(one, rows=one.rows or dataset.count) for one in fits]
+            return
+        self.failures[group] = notes[-1]
+
+    def _table_of(self, reader: Reader) -> Table:
+        plan, runtime = self.table.plan, self.table.passes.runtime
+        kinds = {
+            name: plan.schema.kinds[name] for name in (*self.asked.features, *self.asked.targets)
+        }
+        kinds |= {name: "number" for name, kind in kinds.items() if kind != "text"}
+        schema = Schema(kinds, WEIGHT if WEIGHT in reader.fields.names else None)
+        settings = replace(
+            plan.settings, columns=tuple(kinds), carry=(), categorical=tuple(schema.texts)
+        )
+        local = Runtime(workers=runtime.threads, memory=runtime.memory)
+        return Table.of_source(
+            OpenedSource("the group", [reader]),
+            replace(plan, schema=schema, settings=settings),
+            local,
+        )
+
+    def _warnings(self, groups: Mapping[int, Mapping[str, str]]) -> Iterator[str]:
+        """Name a few groups for each kind of trouble."""
+
+        def named(numbers: Sequence[int]) -> str:
+            titles = "; ".join(group_title(groups[number]) for number in numbers[:_NAMED])
+            more = f"; and {len(numbers) - _NAMED:,} more" * (len(numbers) > _NAMED)
+            return f"{len(numbers):,} of {len(groups):,} groups ({titles}{more})"
+
+        if failed := [number for number in groups if number in self.failures]:
+            yield f"There is no fit for {named(failed)}. In the first: {self.failures[failed[0]]}"
+        firsts = {number: self.fits[number][0] for number in groups if number in self.fits}
+        if tiny := [
+            n
+            for n, fit in firsts.items()
+            if 1 < len(fit.coefficients) >= (fit.rows or 0) and not self.asked.has_frequencies
+        ]:
+            yield f"{named(tiny)} have no more rows than coefficients, so their fits say next to nothing."
+        singular = [
+            n for n in firsts.keys() - set(tiny) if firsts[n].dependent and not self.asked.ridge
+        ]
+        if singular := [number for number in groups if number in set(singular)] if singular else []:
+            yield (
+                f"Columns are linearly dependent in {named(singular)}, so other values fit those equally "
+                f"well. In the first they are {listing(firsts[singular[0]].dependent[0])}."
+            )
+        references = terms_of(self._encoding, self.asked).references
+        if moved := [n for n, fit in firsts.items() if fit._terms.references != references]:
+            yield f"{named(moved)} lack a reference level, so their coefficients are measured against the first level that they have."
+        kinds: dict[str, list[int]] = {}
+        for number in groups:
+            for note in self.notes.get(number, ()):
+                kinds.setdefault(note[-30:], []).append(number)
+        for ending, numbers in list(kinds.items())[:_KINDS]:
+            note = next(note for note in self.notes[numbers[0]] if note.endswith(ending))
+            yield f"In {named(numbers)}: {note}"
+
+
+def _is_of_rank(message: str) -> bool:
+    return "so other values fit equally well" in message

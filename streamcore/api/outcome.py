@@ -1,0 +1,49 @@
+"""Take an opened input to the result of its fit, from its rows or its summary alone."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from streamcore.api.answering import Answered, answer
+from streamcore.api.dataset import Dataset
+from streamcore.api.fit_dataset import open_fitter, open_table
+from streamcore.api.fit_options import FitOptions
+from streamcore.api.inputs import PlainSource
+from streamcore.models.effects import Effects
+from streamcore.models.regression import Regression
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A result, the paths that no output may overwrite, and any absorbed effects of each fit."""
+
+    result: Regression
+    inputs: Callable[[], Iterable[str | None]]
+    effects: Sequence[Effects] = ()
+
+    @classmethod
+    def of(cls, answered: Answered) -> "Outcome":
+        """Give some fits the counts of their rows and reads."""
+        dataset, fits = answered.fitter.dataset, answered.fits
+        rows = fits[0].rows or dataset.count
+        counts: dict[str, Any] = {
+            "passes": dataset.passes.count,
+            "rows": rows,
+            "skipped_rows": None
+            if dataset.skipped is None
+            else dataset.skipped + dataset.count - rows,
+            "rows_read": dataset.passes.rows_read,
+        }
+        return cls(
+            Regression([replace(one, **counts) for one in fits]), dataset.inputs, answered.effects
+        )
+
+
+def answer_anew(found: Dataset | PlainSource, asked: FitOptions, measure: bool = False) -> Outcome:
+    """Fit as the options ask, with no state from an earlier fit."""
+    if not asked.by:
+        return Outcome.of(answer(open_fitter(found, asked), measure))
+    from streamcore.api.groups import fit_groups
+
+    table, asked = open_table(found, asked)
+    return Outcome(fit_groups(table, asked), table.inputs)

@@ -1,0 +1,43 @@
+"""The state of a tracked fit's formula, which must stay as it was when old rows were read."""
+
+import json
+from typing import Any
+
+from streamcore.api.dataset import Dataset
+from streamcore.api.fit_options import FitOptions
+from streamcore.api.formulas import formula_for, learn_state, with_formula
+from streamcore.api.table import Table
+from streamcore.design.formula.formula import Formula
+from streamcore.design.formula.learning import moving_transform
+from streamcore.tracking.state import State
+
+
+def tracked_formula(
+    dataset: Dataset, asked: FitOptions, state: State, is_outgrown: bool
+) -> tuple[Dataset, FitOptions, dict[str, Any]]:
+    """Return the dataset and the options of a formula's columns, and the facts for the sidecar.
+
+    The stored state serves unless it `is_outgrown`, or would make the fit differ from a fresh one.
+    """
+    if not asked.formula:
+        return dataset, asked, {"note": None}
+    table, note = Table.of_dataset(dataset), None
+    formula, before = formula_for(table, asked), state.sidecar.body.get("formula")
+    if call := moving_transform(formula):
+        note = f"{call} changes with every new row. To fix it, {formula.transforms[call].advice}"
+    kept = Formula.from_json(before) if before else None
+    if (
+        kept
+        and (kept.inputs, kept.others) == (formula.inputs, formula.others)
+        and not (note or is_outgrown or asked.by)
+    ):
+        formula = kept
+    else:
+        formula = learn_state(table, formula, asked)
+        state.start_over()
+    table, asked = with_formula(table, asked, formula)
+    return (
+        table.as_dataset(dataset),
+        asked,
+        {"note": note, "formula": json.loads(json.dumps(formula.to_json()))},
+    )

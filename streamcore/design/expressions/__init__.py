@@ -1,0 +1,1 @@
+"""The language of filters, and of a formula's variables. None of it runs as Python."""

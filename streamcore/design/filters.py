@@ -1,0 +1,136 @@
+"""A condition that rows must meet, and what it can rule out from the extremes of their columns."""
+
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamcore.design.expressions.columns import Column
+from streamcore.design.expressions.evaluation import Evaluator, Inputs, columns_used
+from streamcore.design.expressions.operators import comparable, operate
+from streamcore.design.expressions.parsing import parse_expression
+from streamcore.design.expressions.tree import COMPARISONS, Call, Name, Node, Operation, names_in
+from streamcore.errors import InputError
+from streamcore.sources.conversion import as_kind
+from streamcore.sources.schema import Declared, Kind
+from streamcore.sources.values import Values
+
+# Functions that never fall as their argument rises, so that they map extremes to extremes.
+_RISING = ("year", "date")
+
+
+def parse_filter(text: Any) -> Node:
+    """Read a filter, and refuse one that depends on no column."""
+    node = parse_expression(text, "filter")
+    if not names_in(node):
+        raise InputError(
+            f"The filter {text!r} names no column. Quotes make text; put a name in `backticks`."
+        )
+    return node
+
+
+def filter_columns(text: str, known: Collection[str]) -> list[str]:
+    """Return the columns of a table that a filter uses."""
+    return columns_used([parse_filter(text)], known, "the filter")
+
+
+@dataclass(frozen=True)
+class Filter:
+    """A row is kept where the condition is true, and not where it is false or missing."""
+
+    text: str
+    inputs: Inputs
+
+    @classmethod
+    def of(cls, text: str, kinds: Mapping[str, Kind], declared: Declared) -> "Filter":
+        """Check a filter against the kinds of its columns."""
+        found = cls(text, Inputs(dict(kinds), declared.of(kinds)))
+        found.matches(found.inputs.no_rows())
+        return found
+
+    @property
+    def kinds(self) -> Mapping[str, Kind]:
+        """The columns that it needs."""
+        return self.inputs.kinds
+
+    def matches(self, values: Values) -> np.ndarray:
+        """Mark the rows that are kept."""
+        return np.broadcast_to(
+            Evaluator(self.inputs, values)(self._node).truths() == 1, len(values)
+        )
+
+    def may_match(self, extremes: Mapping[str, pa.Array]) -> bool:
+        """Tell whether any row could be kept, given the `Reader.extremes` of some columns."""
+        return self._outcomes(self._node, extremes)[1]
+
+    @cached_property
+    def _node(self) -> Node:
+        return parse_filter(self.text)
+
+    def _outcomes(self, node: Node, extremes: Mapping[str, pa.Array]) -> tuple[bool, bool]:
+        """Tell whether a condition may be false for some row, and whether it may be true."""
+        if isinstance(node, Operation) and node.operators[0] in ("and", "or", "not"):
+            falses, trues = zip(
+                *(self._outcomes(one, extremes) for one in node.operands), strict=True
+            )
+            if node.operators[0] == "not":
+                return trues[0], falses[0]
+            return (
+                (any(falses), all(trues))
+                if node.operators[0] == "and"
+                else (all(falses), any(trues))
+            )
+        # What cannot be worked out here is left to the rows themselves.
+        with suppress(InputError):
+            if (truths := self._possible(node, extremes)) is not None:
+                return bool((truths == 0).any()), bool((truths == 1).any())
+        return True, True
+
+    def _possible(self, node: Node, extremes: Mapping[str, pa.Array]) -> np.ndarray | None:
+        """Return every value that a comparison can take, if the extremes show that."""
+        names = names_in(node)
+        if not extremes.keys() >= set(names):
+            return None
+        lengths = {len(extremes[name]) for name in names}
+        if lengths <= {1}:
+            return self._evaluator(names, extremes)(node).truths()
+        if not (isinstance(node, Operation) and node.operators[0] in (*COMPARISONS, "in")):
+            return None
+        varying, *others = [operand for operand in node.operands if names_in(operand)]
+        is_rising = isinstance(varying, Call) and varying.function in _RISING
+        column = varying.arguments[0] if isinstance(varying, Call) and is_rising else varying
+        if others or not isinstance(column, Name) or self.kinds[column.name] == "text":
+            return None
+        evaluate = self._evaluator(names, extremes)
+        ends = evaluate(varying)
+        if ends.gaps.any():
+            return None
+        constants = [evaluate.constant(one) for one in node.operands if one is not varying]
+        points = _turning_points(ends, constants)
+        operands = [points if one is varying else constants.pop(0) for one in node.operands]
+        return operate(node.operators, operands).values
+
+    def _evaluator(self, names: list[str], extremes: Mapping[str, pa.Array]) -> Evaluator:
+        kinds = {name: self.kinds[name] for name in names}
+        columns = [as_kind(pa.chunked_array([extremes[n]]), n, kinds[n], "") for n in names]
+        values = Values.of(pa.Table.from_arrays(columns, names), kinds).by_value({})
+        return Evaluator(self.inputs, values)
+
+
+def filter_of_keys(text: str, kinds: Mapping[str, Kind]) -> Filter:
+    """Return a filter that knows only some folders' keys. It can rule files out, but not match."""
+    return Filter(
+        text, Inputs({name: kinds[name] for name in names_in(parse_filter(text)) if name in kinds})
+    )
+
+
+def _turning_points(ends: Column, constants: list[Column]) -> Column:
+    """Return the two ends and, between them, each constant and the floats on either side of it."""
+    points = np.concatenate([comparable(ends, one, False)[1] for one in constants])
+    points = np.concatenate([points, np.nextafter(points, np.inf), np.nextafter(points, -np.inf)])
+    low, high = ends.values
+    return replace(ends, values=np.append(ends.values, points[(low <= points) & (points <= high)]))

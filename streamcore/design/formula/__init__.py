@@ -1,0 +1,1 @@
+"""Formulas: their notation, their terms, and the state that some of their transforms learn."""

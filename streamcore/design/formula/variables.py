@@ -1,0 +1,164 @@
+"""The variables of a formula, and the terms that are their products."""
+
+import json
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamcore.design.expressions.columns import Column, level_key
+from streamcore.design.expressions.evaluation import Evaluator
+from streamcore.design.expressions.tree import Call, Name, Node
+from streamcore.design.formula.arguments import Arguments
+from streamcore.sources.levels import aliases_for, name_in
+from streamcore.sources.values import Coded
+
+#: The calls that make a factor.
+FACTORS = ("C", "factor", "as.factor", "relevel")
+#: One level of each of some factors.
+Cell = tuple[str, ...]
+_LEVEL = re.compile(r'("(?:[^"\\]|\\.)*"|[^:]*)(?::|$)', re.S)
+
+
+@dataclass(frozen=True)
+class Number:
+    """A variable of one numeric column, or of all those of a basis."""
+
+    name: str
+    node: Node
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A variable of levels: text, Booleans, or anything in ``C( )``.
+
+    Its levels come in a declared `order`, and then by value. If it `is_closed`, a level that the
+    order lacks makes a row invalid.
+    """
+
+    name: str
+    node: Node
+    is_boolean: bool = False
+    order: tuple[str, ...] = ()
+    is_closed: bool = False
+    reference: str | None = None
+
+    def codes(self, column: Column) -> Coded:
+        """Return the levels of some rows."""
+        coded = column.levels()
+        if not self.is_closed:
+            return coded
+        aliases, places = aliases_for(self.order), {x: code for code, x in enumerate(self.order)}
+        table = [places.get(name_in(aliases, level), -1) for level in coded.levels]
+        return Coded(self.order, np.array([*table, -1], np.int32)[coded.codes])
+
+    def sort(self, levels: Iterable[str]) -> list[str]:
+        """Put distinct levels in order, the reference first."""
+        places, levels = {level: place for place, level in enumerate(self.order)}, set(levels)
+        reference = self.reference_among(levels)
+        return sorted(
+            levels, key=lambda x: (x != reference, places.get(x, len(places)), level_key(x))
+        )
+
+    def reference_among(self, levels: Iterable[str]) -> str | None:
+        """Return the chosen reference, as some levels spell it."""
+        return None if self.reference is None else name_in(aliases_for(levels), self.reference)
+
+
+@dataclass(frozen=True)
+class Term:
+    """A product of numbers and factors."""
+
+    numbers: tuple[Number, ...]
+    factors: tuple[Factor, ...]
+
+    @property
+    def variables(self) -> tuple[Number | Factor, ...]:
+        """The numbers, and then the factors."""
+        return *self.numbers, *self.factors
+
+    @property
+    def name(self) -> str:
+        """Its variables, joined by colons."""
+        return name_of(self.variables)
+
+    @property
+    def is_coded(self) -> bool:
+        """Whether its rows are one code each. Otherwise it has a numeric column for each cell."""
+        return not self.numbers and bool(self.texts)
+
+    @property
+    def texts(self) -> tuple[Factor, ...]:
+        """The factors whose levels only the rows can tell."""
+        return tuple(factor for factor in self.factors if not factor.is_boolean)
+
+
+def name_of(variables: Iterable[Number | Factor]) -> str:
+    """Name a product."""
+    return ":".join(variable.name for variable in variables)
+
+
+def variable_name(node: Node) -> str:
+    """A column keeps its own name, with no backticks."""
+    return node.name if isinstance(node, Name) else str(node)
+
+
+def factor_of(node: Node, evaluate: Evaluator) -> Factor | None:
+    """Return the factor that a variable is, if it is one. `evaluate` has no rows."""
+    if not (isinstance(node, Call) and node.function in FACTORS):
+        if (column := evaluate(node)).kind not in ("text", "boolean"):
+            return None
+        return Factor(variable_name(node), node, column.kind == "boolean", tuple(column.order))
+    given = Arguments(
+        node, evaluate, ("reference", "levels"), {"ref": "reference", "base": "reference"}
+    )
+    if isinstance(coding := given.given.get("reference"), Call):
+        if coding.function not in ("Treatment", "contr.treatment"):
+            raise given.error("the reference must be a level, such as 'West' or Treatment('West')")
+        del given.given["reference"]
+        inner = replace(coding, arguments=(given.column, *coding.arguments))
+        given.given |= Arguments(inner, evaluate, ("reference",), {"base": "reference"}).given
+    references, levels = given.levels("reference"), given.levels("levels")
+    if len(references) > 1 or len(set(levels)) < len(levels):
+        raise given.error("give one reference, and each level once")
+    found = factor_of(given.column, evaluate) or Factor(f"C({given.column})", given.column)
+    found = replace(found, reference=references[0]) if references else found
+    return (
+        replace(found, order=tuple(levels), is_closed=True, is_boolean=False) if levels else found
+    )
+
+
+def join_cell(cell: Cell) -> str:
+    """Name a cell. Among several levels, one that has a colon or a quote is quoted."""
+    if len(cell) == 1:
+        return cell[0]
+    return ":".join(json.dumps(x, ensure_ascii=False) if re.search('[:"]', x) else x for x in cell)
+
+
+def split_cell(name: str, count: int) -> Cell:
+    """Reverse `join_cell` for so many factors."""
+    if count == 1:
+        return (name,)
+    return tuple(json.loads(x) if x[:1] == '"' else x for x in _LEVEL.findall(name)[:count])
+
+
+def joint_codes(factors: Sequence[Coded]) -> tuple[list[Cell], np.ndarray]:
+    """Return the cells that some rows may have, and each row's among them, or -1."""
+    found: list[Cell] = [(level,) for level in factors[0].levels]
+    codes = factors[0].codes
+    for factor in factors[1:]:
+        size = len(factor.levels) + 1
+        pairs = (codes.astype(np.intp) + 1) * size + (factor.codes + 1)
+        if (len(found) + 1) * size <= 8 * len(pairs):
+            seen = np.flatnonzero(counts := np.bincount(pairs))
+            counts[seen] = np.arange(len(seen))
+            places = counts[pairs]
+        else:
+            seen, places = np.unique(pairs, return_inverse=True)
+        first, second = np.divmod(seen, size)
+        is_whole = (first > 0) & (second > 0)
+        each = zip(first[is_whole].tolist(), second[is_whole].tolist(), strict=True)
+        found = [(*found[a - 1], factor.levels[b - 1]) for a, b in each]
+        codes = np.where(is_whole, np.cumsum(is_whole) - 1, -1).astype(np.int32)[places]
+    return found, codes

@@ -1,0 +1,58 @@
+"""The bases of B-splines and natural cubic splines, as R's ``bs`` and ``ns`` define them."""
+
+from collections.abc import Sequence
+from math import factorial
+
+import numpy as np
+
+from streamcore.linalg.rows import Floats, strips
+
+
+def spline_pieces(knots: Sequence[float], degree: int) -> tuple[Floats, Floats]:
+    """Return the (m + 1,) breaks of the B-splines on some knots, whose ends are the boundary.
+
+    The (m, degree + 1, functions) array has the polynomial of each function on each interval, in
+    powers of the share of that interval. It comes from the recurrence of Cox and de Boor.
+    """
+    t = np.r_[[knots[0]] * degree, knots, [knots[-1]] * degree]
+    breaks = np.unique(t)
+    starts, widths = breaks[:-1, None, None], np.diff(breaks)[:, None, None]
+    pieces = np.zeros((len(starts), degree + 1, len(t) - 1))
+    pieces[:, :1] = (t[:-1] <= starts) & (starts < t[1:])
+    for k in range(1, degree + 1):
+        spans = t[k:] - t[:-k]
+        rising = (starts - t[:-k]) * pieces + widths * np.roll(pieces, 1, axis=1)
+        rising /= np.where(spans > 0, spans, 1)
+        pieces = rising[..., :-1] + pieces[..., 1:] - rising[..., 1:]
+    return breaks, pieces
+
+
+def natural_pieces(knots: Sequence[float], first: int) -> tuple[Floats, Floats]:
+    """Do as `spline_pieces` does, for cubics from the `first` on that are straight beyond the ends."""
+    breaks, pieces = spline_pieces(knots, 3)
+    widths, pieces = np.diff(breaks), pieces[..., first:]
+    # The derivatives at the two ends, in shares of the intervals there.
+    lower = pieces[0] * np.array([[factorial(k)] for k in range(4)])
+    upper = np.array([[1, 1, 1, 1], [0, 1, 2, 3], [0, 0, 2, 6]]) @ pieces[-1]
+    curvatures = np.array([lower[2] / widths[0] ** 2, upper[2] / widths[-1] ** 2])
+    change = np.linalg.qr(curvatures.T, mode="complete")[0][:, 2:]
+    lines = np.zeros((2, *pieces.shape[1:]))
+    lines[0, :2], lines[1, :2] = [lower[0] - lower[1], lower[1]], upper[:2]
+    breaks = np.r_[breaks[0] - widths[0], breaks, breaks[-1] + widths[-1]]
+    return breaks, np.concatenate([lines[:1], pieces, lines[1:]]) @ change
+
+
+def evaluate_pieces(values: Floats, breaks: Floats, pieces: Floats) -> Floats:
+    """Return the (functions, n) values of piecewise polynomials. The outer pieces go on for ever."""
+    found, scales = np.empty((pieces.shape[2], len(values))), 1 / np.diff(breaks)
+    tables = np.ascontiguousarray(pieces.transpose(2, 1, 0))
+    for run in strips(len(values), 4):
+        own = values[run]
+        places = np.searchsorted(breaks[1:-1], own, "right")
+        shares = (own - breaks.take(places)) * scales.take(places)
+        for line, powers in zip(found[:, run], tables, strict=True):
+            powers[-1].take(places, out=line, mode="clip")
+            for table in powers[-2::-1]:
+                line *= shares
+                line += table.take(places, mode="clip")
+    return found

@@ -1,0 +1,69 @@
+"""What can be laid over a table's rows as they are checked: a filter, and a formula's columns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+import pyarrow as pa
+
+if TYPE_CHECKING:
+    from streamcore.linalg.rows import Index
+    from streamcore.sources.schema import Kind
+    from streamcore.sources.values import Values
+
+#: Among the counts of gaps, this comes before a term that is invalid for values that are there.
+INVALID = "invalid: "
+
+
+class RowFilter(Protocol):
+    """A condition on rows."""
+
+    @property
+    def text(self) -> str:
+        """The condition as it was written."""
+
+    @property
+    def kinds(self) -> Mapping[str, "Kind"]:
+        """The columns that it needs."""
+
+    def matches(self, values: "Values") -> np.ndarray:
+        """Mark the rows that are kept."""
+
+    def may_match(self, extremes: Mapping[str, pa.Array]) -> bool:
+        """Tell whether any row could be kept, given the `Reader.extremes` of some columns."""
+
+
+class Derivation(Protocol):
+    """New columns, each row of which depends on that row alone."""
+
+    @property
+    def kinds(self) -> Mapping[str, "Kind"]:
+        """The columns that it needs."""
+
+    def derive(self, values: "Values") -> tuple["Values", dict[str, "Index"]]:
+        """Return the new columns, and the rows that lack some, by the column or term to blame."""
+
+
+@dataclass(frozen=True)
+class Unchanged:
+    """The derivation that keeps every row as it is, gaps and all, with at least these columns."""
+
+    kinds: Mapping[str, "Kind"]
+
+    def derive(self, values: "Values") -> tuple["Values", dict[str, "Index"]]:
+        """Return the rows."""
+        return values, {}
+
+
+@dataclass(frozen=True)
+class View:
+    """The rows and columns that one question takes of a table. Checksums are taken before it."""
+
+    where: RowFilter | None = None
+    formula: Derivation | None = None
+
+    @property
+    def kinds(self) -> dict[str, "Kind"]:
+        """The columns that it needs, which may be among those that the table leaves out."""
+        return {n: k for one in (self.where, self.formula) if one for n, k in one.kinds.items()}
