@@ -39,11 +39,11 @@ def run(bench: Bench) -> str:
             ["formula", "beforehand", "with the formula", "ratio", "in process"],
             _formulas(bench, rows),
         )
-        + f"\nExact median fits of {many:,} rows with 3 features, by groups of equal chance. Each is "
-        "a whole process.\n\n"
+        + f"\nExact median fits of {many:,} rows with 3 features, by groups of equal chance. "
+        "Each is a whole process.\n\n"
         + table(["groups", "time", "over one fit", "peak"], _groups(bench, many))
-        + "\nThe bytes that a filter for one day of 20 reads, over those for all days, in a table of "
-        f"{rows // 5:,} rows.\n\n"
+        + "\nThe bytes that a filter for one day of 20 reads, over those for all days, in a table "
+        f"of {rows // 5:,} rows.\n\n"
         + table(["days are", "fit", "coreset"], _filters(bench, rows // 5))
     )
 

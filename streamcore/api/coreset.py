@@ -18,7 +18,14 @@ from streamcore.sources.opening import OpenedSource, open_source
 from streamcore.sources.pruning import prune
 from streamcore.sources.reader import ReadOptions
 from streamcore.sources.schema import WEIGHT
-from streamcore.tree.batch import BuiltBatch, Subtree, build_batch, describe_gaps, no_usable_rows
+from streamcore.tree.batch import (
+    BuiltBatch,
+    Subtree,
+    build_batch,
+    describe_gaps,
+    no_usable_rows,
+    warn_of_absent_words,
+)
 from streamcore.tree.memory import estimate_memory
 from streamcore.tree.node import Node
 from streamcore.tree.planning import plan_for, source_for
@@ -155,6 +162,7 @@ def build_coreset(
 
         built = runtime.within_memory(opened.readers, run)
         root, pieces = built.result
+        warn_of_absent_words([built], opened.readers)
         if root is None:
             raise no_usable_rows(opened.name, built.skipped, built.missing, built.filtered)
     warn_of_gaps(opened.name, built.rows, built.skipped, built.missing)

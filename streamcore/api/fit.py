@@ -87,7 +87,7 @@ def fit(
         For an exact fit, add standard errors and intervals. They allow for unequal variances and,
         given a `cluster` column, for dependence within each cluster.
     weights_kind
-        ``"frequency"`` if each weight counts equal rows, so that errors are those of the long table.
+        ``"frequency"`` if each weight counts equal rows, for the errors of the long table.
     bootstrap
         Add errors from so many draws of a multiplier bootstrap, and bands over all quantiles.
     test

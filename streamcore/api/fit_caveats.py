@@ -12,6 +12,7 @@ from streamcore.errors import listing, warn
 from streamcore.models.fit import Fit
 from streamcore.regression.problem import Solution
 
+NOT_UNIQUE = "so other values fit equally well"
 _CENTRE = (
     "Centre it: subtract a typical value, such as 2020 from a year, before taking powers or "
     "products, and give a difference, such as a duration, in place of an end time."
@@ -138,8 +139,8 @@ def _warn_of_dependence(fit: Fit, fitter: Fitter, doubtful: list[list[str]]) -> 
     elif dependent and not asked.ridge:
         groups = "; ".join(listing(group) for group in dependent[:6])
         warn(
-            f"The {len(fit.coefficients)} coefficients have rank {fit.rank}, so other values "
-            f"fit equally well. These columns are linearly dependent: {groups}"
+            f"The {len(fit.coefficients)} coefficients have rank {fit.rank}, {NOT_UNIQUE}. "
+            f"These columns are linearly dependent: {groups}"
             f"{'; and more' * (len(dependent) > 6)}. Leave out one of each group."
         )
 
@@ -152,7 +153,7 @@ def _warn_of_absorbed_features(dependent: list[list[str]], absorb: Sequence[str]
         )
     if groups := [listing(group) for group in dependent if len(group) > 1]:
         warn(
-            f"Beside the effects of {listing(absorb)}, these columns are linearly dependent, so "
-            f"other values fit equally well: {'; '.join(groups[:6])}"
+            f"Beside the effects of {listing(absorb)}, these columns are linearly dependent, "
+            f"{NOT_UNIQUE}: {'; '.join(groups[:6])}"
             f"{'; and more' * (len(groups) > 6)}. The last of each group is shown as 0."
         )

@@ -171,8 +171,7 @@ def _can_be_read(dataset: Dataset) -> bool:
 
 def fitter_of(dataset: Dataset, asked: FitOptions) -> Fitter:
     """Return the fitter of a dataset as it is."""
-    if asked.has_frequencies and not dataset.plan.schema.weights:
-        raise InputError("weights_kind says what the weights are, so it needs weights.")
+    asked.check_weights(dataset.plan.schema.weights)
     terms = terms_of(dataset.encoding(features_of(dataset.plan, asked)), asked)
     if not terms.names:
         raise InputError("There is nothing to fit: no features and no intercept.")

@@ -74,7 +74,7 @@ class FitOptions:
         ):
             if both := set(by).intersection(names):
                 raise InputError(
-                    f"{listing(sorted(both))} is constant in each group, so it cannot be {role} too."
+                    f"{listing(sorted(both))} is constant in a group, so it cannot be {role} too."
                 )
         p = None if self.p is None else check.power(self.p)
         checked = {
@@ -117,6 +117,11 @@ class FitOptions:
     def has_frequencies(self) -> bool:
         """Whether each weight counts the rows that its own stands for."""
         return self.weights_kind == "frequency"
+
+    def check_weights(self, column: str | None) -> None:
+        """Refuse frequency weights for a table that has no weights."""
+        if self.has_frequencies and not column:
+            raise InputError("weights_kind says what the weights are, so it needs weights.")
 
     def without_inference(self) -> "FitOptions":
         """Return the options of the same fit, with no standard errors or tests."""

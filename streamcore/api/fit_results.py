@@ -81,13 +81,15 @@ def null_losses(fitter: Fitter, may_read: bool) -> list[float | None]:
 def with_pseudo_r2(fits: list[Fit], nulls: Sequence[float | None]) -> list[Fit]:
     """Add the share of a constant's loss that each fit saves (Koenker and Machado, 1999)."""
     return [
-        replace(one, pseudo_r2=1 - one.loss / null) if null and one.loss_on == "all rows" else one
+        replace(one, pseudo_r2=_saved(one.loss, null))
+        if null and one.loss_on == "all rows"
+        else one
         for one, null in zip(fits, nulls, strict=True)
     ]
 
 
 def with_errors(fits: list[Fit], fitter: Fitter, errors_of: Sequence["Uncertainty"]) -> list[Fit]:
-    """Add standard errors, intervals, p-values and any bands, and warn of those that may mislead."""
+    """Add errors, intervals, p-values and any bands, and warn of those that may mislead."""
     confidence, done = fitter.options.confidence, []
     for one, found in zip(fits, errors_of, strict=True):
         _warn_of_errors(one, found, fitter)
@@ -120,6 +122,11 @@ def _with_bands(fits: list[Fit], errors_of: Sequence["Uncertainty"], fitter: Fit
                 )
             )
     return done
+
+
+def _saved(loss: float, null: float) -> float:
+    """A fit that is only a constant saves nothing, whatever the rounding."""
+    return 0.0 if abs(share := 1 - loss / null) < 1e-12 else share
 
 
 def _by_name(fit: Fit, values: Floats) -> dict[str, float | None]:

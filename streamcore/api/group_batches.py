@@ -22,7 +22,7 @@ from streamcore.sources.values import Values
 
 # Beyond so many encoded columns, or numbers in a group, its own solver is quicker.
 _WIDEST, _MOST_CELLS = 80, 2_000_000
-# A batch has about so many numbers. Its longest group has at most this many times its shortest's rows.
+# A batch has about so many numbers. Its groups differ in length by at most this factor.
 _BATCH_CELLS, _RAGGED = 1_500_000, 1.3
 #: The levels that a group has of each text feature.
 Presence = tuple[tuple[str, ...], ...]

@@ -39,7 +39,7 @@ class GroupedLeaf:
 
 @dataclass(frozen=True, eq=False)
 class Grouping(Aggregation[Leaf, list[GroupedLeaf], list[GroupedLeaf]]):
-    """Takes some `columns` of each leaf, then its weights if it has any, and some `keys` as text."""
+    """Takes some `columns` of each leaf, then any weights, and some `keys` as text."""
 
     columns: Sequence[str]
     by: Sequence[str]
@@ -120,7 +120,7 @@ class GroupRows:
         work = [(leaf, *self._number(leaf)) for leaf in leaves if len(leaf.codes)]
         if len(self._numbers) > MOST_GROUPS:
             raise InputError(
-                f"{listing(self._grouping.by)} make over {MOST_GROUPS:,} groups, which is the limit."
+                f"{listing(self._grouping.by)} make over {MOST_GROUPS:,} groups, the limit."
             )
         check_levels(
             {n: list(own) for n, own in self._codes.items() if n in self._grouping.columns}

@@ -8,6 +8,7 @@ from itertools import accumulate
 
 from streamcore.api.answering import answer
 from streamcore.api.coreset import warn_of_gaps
+from streamcore.api.fit_caveats import NOT_UNIQUE
 from streamcore.api.fit_dataset import features_of, fitter_of, terms_of
 from streamcore.api.fit_options import FitOptions
 from streamcore.api.group_batches import GroupBatches, Presence
@@ -30,7 +31,7 @@ from streamcore.sources.formats.tables import TableReader
 from streamcore.sources.opening import OpenedSource
 from streamcore.sources.reader import Reader
 from streamcore.sources.schema import WEIGHT, Schema
-from streamcore.tree.batch import add_counts, no_usable_rows
+from streamcore.tree.batch import add_counts, no_usable_rows, warn_of_absent_words
 
 # The groups that a warning names, and the kinds of warning that are given.
 _NAMED, _KINDS = 3, 6
@@ -38,8 +39,7 @@ _NAMED, _KINDS = 3, 6
 
 def fit_groups(table: Table, asked: FitOptions) -> GroupedRegression:
     """Read a table, and fit each of its groups."""
-    if asked.has_frequencies and not table.plan.schema.weights:
-        raise InputError("weights_kind says what the weights are, so it needs weights.")
+    asked.check_weights(table.plan.schema.weights)
     asked = replace(
         asked, features=features_of(table.plan, asked), p=asked.p or table.plan.settings.p
     )
@@ -65,6 +65,7 @@ def fit_groups(table: Table, asked: FitOptions) -> GroupedRegression:
         missing = add_counts(
             (one.missing for one in rows.records), [*table.plan.schema.read, *asked.by]
         )
+        warn_of_absent_words(rows.records, table.passes.readers)
         if not len(rows.counts):
             raise no_usable_rows(
                 table.name, skipped, missing, sum(one.filtered for one in rows.records)
@@ -77,7 +78,7 @@ def fit_groups(table: Table, asked: FitOptions) -> GroupedRegression:
 
 @dataclass(eq=False)
 class _Groups:
-    """The `fits` of each group by its number, what each gave cause to say, and why some have none."""
+    """The `fits` of each group by its number, their warnings, and why some have none."""
 
     table: Table
     asked: FitOptions
@@ -133,7 +134,8 @@ class _Groups:
         ]
         if not self.fits:
             raise InputError(
-                f"No group can be fitted. In {group_title(groups[order[0]])}: {self.failures[order[0]]}"
+                f"No group can be fitted. In {group_title(groups[order[0]])}: "
+                f"{self.failures[order[0]]}"
             )
         for message in self._warnings(groups):
             warn(message)
@@ -165,7 +167,7 @@ class _Groups:
         return terms_of(Encoding(self._encoding.kinds, own), self.asked)
 
     def _fit_alone(self, group: int, reader: Reader) -> None:
-        """Fit one group as a table of its own. If only its standard errors fail, do without them."""
+        """Fit one group as a table of its own. If only its errors fail, do without them."""
         asked, notes = self.asked, []
         for options in [asked, asked.without_inference()][: 1 + asked.standard_errors]:
             with warnings.catch_warnings(
@@ -179,10 +181,10 @@ class _Groups:
                 except InputError as error:
                     notes.append(str(error))
                     continue
-            said = (str(one.message) for one in given or () if one.category is StreamcoreWarning)
-            self.notes[group] = list(
-                dict.fromkeys([*notes, *(x for x in said if not _is_of_rank(x))])
-            )
+            said = [str(one.message) for one in given or () if one.category is StreamcoreWarning]
+            # Dependent columns get one warning for all groups.
+            said = [message for message in said if NOT_UNIQUE not in message]
+            self.notes[group] = list(dict.fromkeys([*notes, *said]))
             self.fits[group] = [replace(one, rows=one.rows or dataset.count) for one in fits]
             return
         self.failures[group] = notes[-1]
@@ -220,18 +222,19 @@ class _Groups:
             for n, fit in firsts.items()
             if 1 < len(fit.coefficients) >= (fit.rows or 0) and not self.asked.has_frequencies
         ]:
-            yield f"{named(tiny)} have no more rows than coefficients, so their fits say next to nothing."
-        singular = [
-            n for n in firsts.keys() - set(tiny) if firsts[n].dependent and not self.asked.ridge
-        ]
-        if singular := [number for number in groups if number in set(singular)] if singular else []:
+            yield f"{named(tiny)} have no more rows than coefficients, so their fits say little."
+        others = firsts.keys() - set(tiny) if not self.asked.ridge else ()
+        if singular := [n for n, fit in firsts.items() if fit.dependent and n in others]:
             yield (
-                f"Columns are linearly dependent in {named(singular)}, so other values fit those equally "
-                f"well. In the first they are {listing(firsts[singular[0]].dependent[0])}."
+                f"Columns are linearly dependent in {named(singular)}, {NOT_UNIQUE}. "
+                f"In the first they are {listing(firsts[singular[0]].dependent[0])}."
             )
         references = terms_of(self._encoding, self.asked).references
         if moved := [n for n, fit in firsts.items() if fit._terms.references != references]:
-            yield f"{named(moved)} lack a reference level, so their coefficients are measured against the first level that they have."
+            yield (
+                f"{named(moved)} lack a reference level, so their coefficients are measured "
+                "against the first level that they have."
+            )
         kinds: dict[str, list[int]] = {}
         for number in groups:
             for note in self.notes.get(number, ()):
@@ -239,7 +242,3 @@ class _Groups:
         for ending, numbers in list(kinds.items())[:_KINDS]:
             note = next(note for note in self.notes[numbers[0]] if note.endswith(ending))
             yield f"In {named(numbers)}: {note}"
-
-
-def _is_of_rank(message: str) -> bool:
-    return "so other values fit equally well" in message

@@ -20,7 +20,7 @@ from streamcore.models.provenance import PlainRows
 from streamcore.one_read import staging
 from streamcore.one_read.reading import WIDEST, Question, Reading
 from streamcore.sources.reader import NoRowsError
-from streamcore.tree.batch import add_counts, no_usable_rows, parts_as_read
+from streamcore.tree.batch import add_counts, no_usable_rows, parts_as_read, warn_of_absent_words
 
 #: The most bytes of rows that a fit holds, with the vectors that its solver has for each.
 HELD_BYTES = 256e6
@@ -52,7 +52,7 @@ def question_of(
 
 
 def read_table(table: Table, asked: FitOptions, features: Sequence[str]) -> Dataset:
-    """Read a table that has no summary. Any later pass over a plain source expects the same rows."""
+    """Read a table that has no summary. A later pass over a plain source expects the same rows."""
     passes, plan, opened = table.passes, table.plan, table.opened
     if asked.absorb and passes.runtime.memory and not passes.runtime.cluster:
         # What a second thread frees here is of no use to the read of the levels that follows.
@@ -69,6 +69,7 @@ def read_table(table: Table, asked: FitOptions, features: Sequence[str]) -> Data
         passes.expect(PlainRows(replace(source, parts=parts, expected=pieces)).sources)
     dataset = _with_gaps(Dataset(plan, passes, row_map, 0, table.inputs, reading), reading)
     skipped, filtered = dataset.skipped or 0, sum(leaf.filtered for leaf in leaves)
+    warn_of_absent_words(leaves, passes.readers)
     if not reading.tally.count:
         raise no_usable_rows(table.name, skipped, dataset.missing, filtered)
     warn_of_gaps(table.name, dataset.count, skipped, dataset.missing)

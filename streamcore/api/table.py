@@ -1,4 +1,4 @@
-"""The rows of one question before any is read: some sources, seen through a filter and a formula."""
+"""The rows of one question before any is read: sources, seen through a filter and a formula."""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
@@ -24,7 +24,13 @@ from streamcore.sources.schema import Declared, Schema
 from streamcore.sources.source import Source
 from streamcore.sources.view import View
 from streamcore.store.format.rereading import reread
-from streamcore.tree.batch import BuiltBatch, add_counts, build_batch, no_usable_rows
+from streamcore.tree.batch import (
+    BuiltBatch,
+    add_counts,
+    build_batch,
+    no_usable_rows,
+    warn_of_absent_words,
+)
 from streamcore.tree.memory import estimate_memory, estimate_pass
 from streamcore.tree.node import Node
 from streamcore.tree.planning import source_for
@@ -82,7 +88,7 @@ class Table:
         return not all(reader.repeatable for reader in (self.opened.readers if self.opened else ()))
 
     def inputs_of(self, used: Callable[[Collection[str]], list[str]]) -> Inputs:
-        """Describe the columns that are `used` among those known: the plan's, or else the source's."""
+        """Describe the columns that are `used` among the plan's, or else the source's."""
         schema = self.plan.schema
         with suppress(InputError):
             if "pi" not in (names := used({*schema.read, "pi"})) or "pi" in schema.read:
@@ -149,6 +155,7 @@ class Table:
                 first += one.rows + one.skipped + one.filtered
             rows, skipped = sum(one.rows for one in built), sum(one.skipped for one in built)
             missing = add_counts((one.missing for one in built), plan.schema.read)
+            warn_of_absent_words(built, readers)
             if not tops:
                 raise no_usable_rows(self.name, skipped, missing, first - rows - skipped)
             node = root_of(tops, plan, False).node
@@ -162,7 +169,8 @@ class Table:
         for name in (name for name in names if name in self.plan.carried and not self.opened):
             if inputs.kinds[name] == "text" and not self.last_reader().location:
                 raise InputError(
-                    f"The store only carries {name!r}, so a formula cannot use it. For an effect of "
+                    f"The store only carries {name!r}, so a formula cannot use it. "
+                    "For an effect of "
                     f"each level, add {shell_word('| ' + name)}"
                 )
 

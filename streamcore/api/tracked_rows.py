@@ -135,7 +135,7 @@ class TrackedRows:
         return fitter_of(dataset, self.asked)
 
     def stored_pilot(self) -> dict[str, Any]:
-        """Under a view, store the pilot sample if it has changed. Return its facts for the sidecar."""
+        """Under a view, store the pilot sample if it has changed. Return the facts of it."""
         if not (self.dataset.view and any(own.segments for own in self.state.batches.values())):
             return {}
         if self.reader.pilot is None:

@@ -69,7 +69,10 @@ def _print(table: TextTable, width: int, together: int = 1) -> None:
         list(map(plain, row))
         for row in (*[table.head] * bool(table.head), *table.body, *table.facts)
     ]
-    room = max(int(_NAMES * width) // max(table.labels, 1), 8)
+    names = [max(len(row[place]) for row in rows) for place in range(table.labels)]
+    room = max(names, default=0)
+    while room > 8 and sum(min(own, room) for own in names) > _NAMES * width:
+        room -= 1
     rows = [
         [_cut(cell, room if place < table.labels else width // 2) for place, cell in enumerate(row)]
         for row in rows

@@ -1,9 +1,10 @@
 """A condition that rows must meet, and what it can rule out from the extremes of their columns."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,22 @@ from streamcore.design.expressions.columns import Column
 from streamcore.design.expressions.evaluation import Evaluator, Inputs, columns_used
 from streamcore.design.expressions.operators import comparable, operate
 from streamcore.design.expressions.parsing import parse_expression
-from streamcore.design.expressions.tree import COMPARISONS, Call, Name, Node, Operation, names_in
+from streamcore.design.expressions.tree import (
+    COMPARISONS,
+    Call,
+    Constant,
+    Items,
+    Name,
+    Node,
+    Operation,
+    names_in,
+)
 from streamcore.errors import InputError
 from streamcore.sources.conversion import as_kind
+from streamcore.sources.levels import aliases_for, name_in
 from streamcore.sources.schema import Declared, Kind
 from streamcore.sources.values import Values
+from streamcore.sources.view import Word
 
 # Functions that never fall as their argument rises, so that they map extremes to extremes.
 _RISING = ("year", "date")
@@ -63,6 +75,16 @@ class Filter:
             Evaluator(self.inputs, values)(self._node).truths() == 1, len(values)
         )
 
+    def absent(self, values: Values) -> frozenset[Word]:
+        """Return those of its words that no row has."""
+        present = {name: set(values.texts[name].present()) for name in {w[0] for w in self._words}}
+        aliases = {name: aliases_for(own) for name, own in present.items()}
+        return frozenset(
+            word
+            for word in self._words
+            if name_in(aliases[word.column], word.text) not in present[word.column]
+        )
+
     def may_match(self, extremes: Mapping[str, pa.Array]) -> bool:
         """Tell whether any row could be kept, given the `Reader.extremes` of some columns."""
         return self._outcomes(self._node, extremes)[1]
@@ -70,6 +92,10 @@ class Filter:
     @cached_property
     def _node(self) -> Node:
         return parse_filter(self.text)
+
+    @cached_property
+    def _words(self) -> list[Word]:
+        return [word for word in _words_in(self._node) if self.kinds.get(word.column) == "text"]
 
     def _outcomes(self, node: Node, extremes: Mapping[str, pa.Array]) -> tuple[bool, bool]:
         """Tell whether a condition may be false for some row, and whether it may be true."""
@@ -126,6 +152,24 @@ def filter_of_keys(text: str, kinds: Mapping[str, Kind]) -> Filter:
     return Filter(
         text, Inputs({name: kinds[name] for name in names_in(parse_filter(text)) if name in kinds})
     )
+
+
+def _words_in(node: Node, is_negated: bool = False) -> Iterator[Word]:
+    """Yield each text that a column itself is compared with for equality."""
+    if not isinstance(node, Operation):
+        return
+    if node.operators not in (("==",), ("!=",), ("in",)):
+        for operand in node.operands:
+            yield from _words_in(operand, is_negated != (node.operators == ("not",)))
+        return
+    for column, other in permutations(node.operands):
+        for item in other.items if isinstance(other, Items) else [other]:
+            if (
+                isinstance(column, Name)
+                and isinstance(item, Constant)
+                and isinstance(item.value, str)
+            ):
+                yield Word(column.name, item.value, is_negated != (node.operators == ("!=",)))
 
 
 def _turning_points(ends: Column, constants: list[Column]) -> Column:

@@ -38,7 +38,7 @@ class RowMap:
     also
         Other columns that are read, for an aggregation that takes whole leaves.
     inputs
-        If given, the columns of a formula that such an aggregation applies. No gap then skips a row.
+        The columns of any formula that such an aggregation applies. No gap then skips a row.
     """
 
     labels: tuple[Label, ...]

@@ -55,7 +55,7 @@ class _Columns:
     readable: Collection[str] | None
 
     def known(self, named: Collection[str]) -> Collection[str]:
-        """Return the columns that a filter or a formula may use. If that is open, those it `named`."""
+        """Return the columns that a filter or formula may use: if that is open, the `named`."""
         return named if self.readable is None else [*self.plan.schema.read, *self.readable]
 
 

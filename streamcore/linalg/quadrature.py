@@ -2,7 +2,7 @@
 
 They follow from the recurrence ``b[k+1] p[k+1] = (x - a[k]) p[k] - b[k] p[k-1]``, with
 ``p[0] = 1 / b[0]``. A Gauss rule of m nodes has the same moments as the rows up to degree
-``2m - 1``. So the rules of all leaves, put together, stand for the rows, and no power of x is formed.
+``2m - 1``. So the rules of all leaves together stand for the rows, and no power of x is formed.
 """
 
 import numpy as np

@@ -28,7 +28,7 @@ def spline_pieces(knots: Sequence[float], degree: int) -> tuple[Floats, Floats]:
 
 
 def natural_pieces(knots: Sequence[float], first: int) -> tuple[Floats, Floats]:
-    """Do as `spline_pieces` does, for cubics from the `first` on that are straight beyond the ends."""
+    """Do as `spline_pieces` does, for cubics from the `first` on, straight beyond the ends."""
     breaks, pieces = spline_pieces(knots, 3)
     widths, pieces = np.diff(breaks), pieces[..., first:]
     # The derivatives at the two ends, in shares of the intervals there.
@@ -43,7 +43,7 @@ def natural_pieces(knots: Sequence[float], first: int) -> tuple[Floats, Floats]:
 
 
 def evaluate_pieces(values: Floats, breaks: Floats, pieces: Floats) -> Floats:
-    """Return the (functions, n) values of piecewise polynomials. The outer pieces go on for ever."""
+    """Return the (functions, n) values of piecewise polynomials. The outer pieces never end."""
     found, scales = np.empty((pieces.shape[2], len(values))), 1 / np.diff(breaks)
     tables = np.ascontiguousarray(pieces.transpose(2, 1, 0))
     for run in strips(len(values), 4):

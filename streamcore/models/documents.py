@@ -51,7 +51,7 @@ def document_suffix(path: str | os.PathLike[str]) -> str:
 
 
 def write_coefficients(path: str | os.PathLike[str], result: "Regression") -> None:
-    """Write the format that the suffix names. Markdown and LaTeX are rounded, and the others whole."""
+    """Write the format that the suffix names. Only Markdown and LaTeX are rounded."""
     if not (markup := _MARKUP.get(document_suffix(path))):
         columns = tidy_columns(result.fits)
         arrays = [

@@ -120,7 +120,8 @@ class GroupedRegression(Regression):
         if where and (numbers < 0).any():
             group = group_title(dict(zip(self.by, cells[codes[numbers.argmin()]], strict=True)))
             raise InputError(
-                f"{where} has the group {group}, for which the model has no fit. To leave such rows "
+                f"{where} has the group {group}, for which the model has no fit. "
+                "To leave such rows "
                 "without a prediction, use --unseen missing."
             )
         return numbers

@@ -127,11 +127,21 @@ def _test(fits: list[Fit], hypothesis: Hypothesis) -> tuple[dict[str, Any], str]
         )
     beta = np.concatenate([np.array(list(fit.coefficients.values()))[used] for fit in fits])
     degrees = np.concatenate([one.degrees_of_freedom for one in own])
-    if not (result := wald_test(matrix, matrix @ beta - values, covariance, degrees)):
+    denominator = _denominator(degrees, hypothesis.is_across, fits[0].clusters)
+    if not (result := wald_test(matrix, matrix @ beta - values, covariance, denominator)):
         return _NOTHING, "has more restrictions than the rows or clusters can tell apart"
     unsupported = set(lacking) - {group[-1] for group in fits[0].dependent}
     left_out = f"leaves out {listing(sorted(unsupported))}, for want of a standard error"
     return result._asdict(), left_out * bool(unsupported)
+
+
+def _denominator(degrees: Floats, is_across: bool, clusters: int | None) -> float:
+    """Return the harmonic mean of the tested coefficients' degrees of freedom.
+
+    Across quantiles they add up, since each has its own density, but not beyond the clusters'.
+    """
+    mean = float(1 / np.mean(1 / degrees))
+    return min(mean * len(degrees), clusters - 1.0 if clusters else np.inf) if is_across else mean
 
 
 def _coefficients_of(text: str, terms: Terms) -> list[str] | None:

@@ -16,7 +16,7 @@ MOST_COLUMNS = 5
 
 @dataclass(frozen=True)
 class TextTable:
-    """A `head`, the rows of the `body` and then some `facts`, whose first `labels` cells name them."""
+    """A `head`, the rows of the `body` and of `facts`, whose first `labels` cells name them."""
 
     head: list[str]
     body: list[list[str]]
@@ -132,7 +132,7 @@ def errors_table(fit: Fit) -> TextTable:
     body = [
         [
             name,
-            figure(value),
+            figure(value, 4),
             figure((fit.standard_errors or {})[name], 4),
             p_value((fit.p_values or {}).get(name)),
             *_ends(fit.intervals, name),
@@ -202,7 +202,10 @@ def publication_tables(result: Any) -> list[TextTable]:
 def brackets_note(fit: Fit) -> str:
     """Say what the numbers in brackets are."""
     if fit.approximation_errors:
-        return "Approximation errors, the likely distances from the exact fit, are not standard errors."
+        return (
+            "Approximation errors, the likely distances from the exact fit, are not "
+            "standard errors."
+        )
     kind = "Clustered" if fit.clusters else "Robust"
     return f"{kind} standard errors are in brackets." if fit.standard_errors else ""
 

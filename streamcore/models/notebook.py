@@ -72,7 +72,8 @@ def _page(title: str, tables: Sequence[TextTable], notes: Sequence[str]) -> str:
 def _html(table: TextTable) -> str:
     def line(row: Sequence[str], tag: str = "td", style: str = "") -> str:
         cells = (
-            f'<{tag} style="{_CELL.format("left" if place < table.labels else "right")}{style}">{_text(cell)}</{tag}>'
+            f'<{tag} style="{_CELL.format("left" if place < table.labels else "right")}{style}">'
+            f"{_text(cell)}</{tag}>"
             for place, cell in enumerate(
                 [*row[:_MOST_COLUMNS], *["..."] * (len(row) > _MOST_COLUMNS)]
             )
@@ -90,7 +91,10 @@ def _html(table: TextTable) -> str:
     caption = f'<caption style="text-align: left">{_text(table.title)}</caption>' * bool(
         table.title
     )
-    return f'<table style="border-collapse: collapse; margin: 0 0 10px">{caption}{head}<tbody>{"".join(body)}</tbody></table>'
+    return (
+        '<table style="border-collapse: collapse; margin: 0 0 10px">'
+        f"{caption}{head}<tbody>{''.join(body)}</tbody></table>"
+    )
 
 
 def _text(text: str) -> str:

@@ -20,7 +20,7 @@ _MOST_COLOURS, _MOST_NAMES = 8, 30
 
 
 def coefficient_figure(fits: Sequence[Fit], names: Sequence[str]) -> Any:
-    """Return a figure with a panel for each target and coefficient. A term stands for all its own."""
+    """Return a figure with a panel for each target and coefficient. A term names all its own."""
     optional("matplotlib", "A plot", "matplotlib", "report")
     from matplotlib import rc_context
     from matplotlib.figure import Figure
@@ -28,7 +28,8 @@ def coefficient_figure(fits: Sequence[Fit], names: Sequence[str]) -> Any:
     targets = list(dict.fromkeys(fit.target for fit in fits))
     panels = [(target, name) for target in targets for name in _chosen(fits, names)]
     across = min(len(panels), _ACROSS if len(panels) > 6 else 3 - (len(panels) == 4))
-    groups = sum(1 for _ in groupby(fits, lambda fit: fit.group))
+    titles = list(dict.fromkeys(group_title(fit.group or {}) for fit in fits))
+    groups = len(titles)
     is_by_group = groups > 1 and len({fit.quantile for fit in fits}) == 1
     height = max(2.3, 0.17 * groups + 0.7) if is_by_group and groups <= _MOST_NAMES else 2.3
     with rc_context({"font.size": 9, "text.parse_math": False, "axes.formatter.useoffset": False}):
@@ -37,7 +38,10 @@ def coefficient_figure(fits: Sequence[Fit], names: Sequence[str]) -> Any:
         for place, (target, name) in enumerate(panels, 1):
             axes = figure.add_subplot(down, across, place)
             own = [fit for fit in fits if fit.target == target and name in fit.coefficients]
-            (_across_groups if is_by_group else _across_quantiles)(axes, own, name)
+            if is_by_group:
+                _across_groups(axes, own, name)
+            else:
+                _across_quantiles(axes, own, name, titles)
             axes.set_title(
                 plain(f"{target}: {name}" if targets[1:] else name)[:45], fontsize=9, loc="left"
             )
@@ -104,16 +108,14 @@ def draw_groups(axes: Any, fits: Sequence[Fit], name: str) -> None:
         axes.set_ylim(low - 0.15 * (high - low), high + 0.15 * (high - low))
 
 
-def _across_quantiles(axes: Any, fits: Sequence[Fit], name: str) -> None:
-    groups = [list(own) for _, own in groupby(fits, lambda fit: fit.group)]
-    if len(groups) > _MOST_COLOURS:
+def _across_quantiles(axes: Any, fits: Sequence[Fit], name: str, titles: list[str]) -> None:
+    """A group has the same colour in every panel: that of its place among all the `titles`."""
+    if len(titles) > _MOST_COLOURS:
         draw_groups(axes, fits, name)
-    for own in groups if len(groups) <= _MOST_COLOURS else ():
-        title = plain(group_title(own[0].group)) if own[0].group else None
-        known = axes.figure.__dict__.setdefault("_group_colours", {})
-        draw_coefficient(
-            axes, own, name, f"C{known.setdefault(title, len(known))}" if title else ACCENT, title
-        )
+    else:
+        for title, own in groupby(fits, lambda fit: group_title(fit.group or {})):
+            colour = f"C{titles.index(title)}" if title else ACCENT
+            draw_coefficient(axes, list(own), name, colour, plain(title) or None)
     if np.prod(axes.get_ylim()) < 0:
         axes.axhline(0, color=INK, linewidth=0.6, linestyle=":")
     axes.set(xlim=(0, 1), xlabel="quantile" if fits[0].quantile else loss_title(None, fits[0].p))

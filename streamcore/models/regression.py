@@ -186,7 +186,8 @@ class Regression(Model):
             return
         if any(fit.standard_errors for fit in self):
             raise InputError(
-                f"{what} needs covariances, which this model was too large, or too old, to save. Fit again."
+                f"{what} needs covariances, which this model was too large, or too old, to save. "
+                "Fit again."
             )
         raise InputError(f"{what} needs a fit with --standard-errors.")
 

@@ -15,7 +15,7 @@ from streamcore.sources.conversion import as_codes
 from streamcore.sources.levels import check_spellings
 from streamcore.sources.schema import WEIGHT, Schema
 from streamcore.sources.values import Coded, Values
-from streamcore.sources.view import RowFilter, View
+from streamcore.sources.view import RowFilter, View, Word
 
 # Beyond this, squares and their sums overflow.
 LARGEST = 1e150
@@ -60,7 +60,8 @@ class Leaf:
 
     `positions` counts them within the `block`, and is None when they are all of its rows.
     `weights` is None when the table has none. `missing` counts gaps by column. If it
-    `is_derived`, the values are a formula's columns.
+    `is_derived`, the values are a formula's columns. `absent` are the words of a filter that none
+    of its rows has.
     """
 
     number: int
@@ -73,6 +74,7 @@ class Leaf:
     pieces: tuple[Piece, ...]
     filtered: int = 0
     is_derived: bool = False
+    absent: frozenset[Word] = frozenset()
 
     def categories(self, name: str) -> tuple[pa.Array, np.ndarray]:
         """Return the spellings in a column of any kind, and each usable row's code or -1."""
@@ -145,6 +147,7 @@ class RawLeaf:
             if text is not values.texts[name]:
                 check_spellings(name, text.levels)
         inputs = self._with_others(values, block, view)
+        absent = self._absent(inputs, view.where or schema.where)
         if (kept := _matching(inputs, schema.where, view.where)) is not None:
             is_same, inputs = inputs is values, inputs.take(kept)
             values = inputs if is_same else values.take(kept)
@@ -163,7 +166,7 @@ class RawLeaf:
                 own if kept is None else kept[own],
             )
         missing, filtered = {name: len(gap) for name, gap in gaps.items()}, self.rows - count
-        facts = skipped, missing, pieces, filtered, view.formula is not None
+        facts = skipped, missing, pieces, filtered, view.formula is not None, absent
         return Leaf(self.number, block, values, weights, kept, *facts)
 
     def _with_others(self, values: Values, block: Block, view: View) -> Values:
@@ -173,6 +176,14 @@ class RawLeaf:
             return values
         others = conform(as_table(block).select(list(kinds)), kinds, where)
         return values.beside(Values.of(others, kinds).by_value({}))
+
+    def _absent(self, values: Values, where: RowFilter | None) -> frozenset[Word]:
+        """Rows may have been left unread just because they have a word that is negated."""
+        words, has_unread = (
+            where.absent(values) if where else (),
+            any(p.unread for p in self.raw_pieces),
+        )
+        return frozenset(word for word in words if not (word.is_negated and has_unread))
 
     def _weights(self, values: Values, kept: Index | None) -> Floats | None:
         if not self.schema.weights:
@@ -231,7 +242,8 @@ class RawLeaf:
                 place = self._place(row, kept, values.names[column])
                 raise InputError(
                     f"{place} is {values.numbers[row, column]:g}. Values must be finite and under "
-                    f"{LARGEST:g} in size. Correct it, or make it missing so that the row is skipped."
+                    f"{LARGEST:g} in size. Correct it, or make it missing so that the row is "
+                    "skipped."
                 )
             rows, columns = _cells(values, np.flatnonzero(np.isnan(flat)))
             gaps |= {values.names[j]: rows[columns == j] for j in np.unique(columns).tolist()}

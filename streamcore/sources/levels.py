@@ -25,6 +25,8 @@ _TIME = re.compile(
     r"(?:(\d{4}-\d\d-\d\d)[ T])?(\d\d:\d\d:\d\d)(\.\d+)?(?:Z|([+-]\d\d):?(\d\d)?)?", re.ASCII
 )
 _BOOLEANS = {"true": "1", "false": "0"}
+#: The words that a text file may have for a Boolean, in any case.
+TRUE, FALSE = ("true", "yes", "t", "y"), ("false", "no", "f", "n")
 # Joiners and variation selectors shape the letters of some scripts, and emoji.
 _SHAPING = re.compile("[\u200c\u200d\ufe00-\ufe0f\U000e0020-\U000e007f]")
 _IDLE_SHAPING = re.compile(rf"(?:^|(?<=[\x00-\u024f])){_SHAPING.pattern}+")

@@ -79,6 +79,11 @@ class PartitionedReader(Reader):
                 table = table.append_column(key, pa.repeat(value, table.num_rows))
             yield table.select(list(columns))
 
+    @property
+    def folder_keys(self) -> Collection[str]:
+        """The keys that the file itself lacks."""
+        return self._texts.keys()
+
     def level_order(self, name: str) -> list[str]:
         """Ask the file."""
         return [] if name in self._texts else self._reader.level_order(name)

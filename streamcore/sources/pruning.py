@@ -58,6 +58,6 @@ def _unchanged_pieces(part: Part, runs: Sequence[range], pieces: Sequence[Piece]
 
 
 def view_of(source: Source, view: View | None) -> Source:
-    """Lay a view over a source in place of any other, and leave unread what its filter rules out."""
+    """Lay a view over a source in place of any other. Leave unread what its filter rules out."""
     before = source.schema.view and source.schema.view.where
     return prune(source, view.where if view and view.where != before else None).viewing(view)

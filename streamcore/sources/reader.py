@@ -211,6 +211,11 @@ class Reader(ABC):
                 return as_text(levels, name).to_pylist()
         return []
 
+    @property
+    def folder_keys(self) -> Collection[str]:
+        """The columns that come from the names of folders."""
+        return ()
+
     def extremes(self, names: Collection[str]) -> Iterable[tuple[range, dict[str, pa.Array]]]:
         """Give runs of rows and, for those of some columns that it can, their values there.
 

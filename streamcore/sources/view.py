@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +14,14 @@ if TYPE_CHECKING:
 
 #: Among the counts of gaps, this comes before a term that is invalid for values that are there.
 INVALID = "invalid: "
+
+
+class Word(NamedTuple):
+    """Text that a filter looks for in a column, to keep its rows or, if negated, to drop them."""
+
+    column: str
+    text: str
+    is_negated: bool
 
 
 class RowFilter(Protocol):
@@ -29,6 +37,9 @@ class RowFilter(Protocol):
 
     def matches(self, values: "Values") -> np.ndarray:
         """Mark the rows that are kept."""
+
+    def absent(self, values: "Values") -> frozenset[Word]:
+        """Return those of its words that no row has."""
 
     def may_match(self, extremes: Mapping[str, pa.Array]) -> bool:
         """Tell whether any row could be kept, given the `Reader.extremes` of some columns."""

@@ -5,21 +5,22 @@ the leaves are shared among the tasks.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import chain
-from typing import Generic, TypeVar
+from itertools import chain, groupby
+from operator import itemgetter
+from typing import Any, Generic, TypeVar
 
-from streamcore.errors import InputError, listing
+from streamcore.errors import InputError, listing, warn
 from streamcore.execution.graph import LEAF, MERGE, Graph, Key
 from streamcore.execution.runtime import Progress, RowCounter
 from streamcore.sources.blocks import Block
 from streamcore.sources.leaf import Leaf, Piece, RawLeaf
-from streamcore.sources.reader import NoRowsError
+from streamcore.sources.reader import NoRowsError, Reader
 from streamcore.sources.source import Part, Source
 from streamcore.sources.unusable import UnusableColumnsError
-from streamcore.sources.view import INVALID
+from streamcore.sources.view import INVALID, Word
 from streamcore.tree.carry import Frontier, Place
 from streamcore.tree.node import Node
 from streamcore.tree.reduction import inner_node, leaf_node
@@ -38,11 +39,14 @@ class LeafRecord:
     node: str = ""
     kept: str | None = None
     filtered: int = 0
+    absent: frozenset[Word] = field(default=frozenset(), compare=False)
 
     @classmethod
     def of(cls, leaf: Leaf) -> "LeafRecord":
         """Describe a leaf that has been checked."""
-        return cls(leaf.pieces, leaf.skipped, leaf.missing, filtered=leaf.filtered)
+        return cls(
+            leaf.pieces, leaf.skipped, leaf.missing, filtered=leaf.filtered, absent=leaf.absent
+        )
 
     def skipping(self, rows: int, gaps: dict[str, int]) -> "LeafRecord":
         """Count more rows as skipped, for these gaps."""
@@ -104,6 +108,7 @@ class BuiltBatch(Generic[T]):
     stops: dict[int, int]
     heads: dict[int, str]
     filtered: int
+    absent: frozenset[Word]
 
     def parts_of(self, source: Source) -> list[Part]:
         """Return the parts of the source, each ending where its reading did."""
@@ -169,6 +174,23 @@ def describe_gaps(missing: dict[str, int]) -> str:
     return " ".join(f"{title}: {', '.join(own)}." for title, own in lists.items() if own)
 
 
+def warn_of_absent_words(
+    parts: Sequence[LeafRecord | BuiltBatch[Any]], readers: Iterable[Reader]
+) -> None:
+    """Name the text that a filter looks for, and that is nowhere: it is often misspelt.
+
+    A folder whose key is a negated word is not even opened, so nothing is known of such a word.
+    """
+    absent = frozenset.intersection(*(part.absent for part in parts)) if parts else ()
+    keys = {key for reader in readers for key in reader.folder_keys} if absent else ()
+    words = sorted({w[:2] for w in absent if not (w.is_negated and w.column in keys)})
+    for column, own in groupby(words, itemgetter(0)):
+        warn(
+            f"The filter looks for {listing(text for _, text in own)} in {column!r}, and no row "
+            "that was read has that. Check the spelling, and the case."
+        )
+
+
 def no_usable_rows(
     name: str, skipped: int, missing: dict[str, int], filtered: int = 0
 ) -> InputError:
@@ -226,6 +248,7 @@ class _Tasks:
             stops={piece.part: piece.stop for piece in pieces},
             heads={piece.part: piece.head for piece in reversed(pieces)},
             filtered=sum(leaf.filtered for leaf in tree.leaves),
+            absent=frozenset.intersection(*(leaf.absent for leaf in tree.leaves)),
         )
 
     def _reduce_leaf(self, raw: RawLeaf) -> Subtree:

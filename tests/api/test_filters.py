@@ -189,7 +189,8 @@ def test_a_delta_table_is_pruned_by_its_partitions():
 def test_a_filter_given_to_a_build_stays_with_the_store(cli, keep_rows):
     first, second = table(), table(seed=1)
     write(first, "a.parquet"), write(second, "b.parquet")
-    line = f"build a.parquet --store s --columns x,y --leaf-rows 700 --size 100{' --keep-rows' * keep_rows}"
+    line = "build a.parquet --store s --columns x,y --leaf-rows 700 --size 100"
+    line += " --keep-rows" * keep_rows
     assert cli.json(line, "--where", WHERE)["settings"]["where"] == WHERE
     info, both = cli.json("append s b.parquet"), pd.concat([first, second], ignore_index=True)
     assert (info["rows"], info["skipped_rows"], info["format"]) == (len(both.query(WHERE)), 0, 2)

@@ -16,7 +16,10 @@ from tests.tables import IGNORE_WARNINGS, panel
 
 pytestmark = pytest.mark.filterwarnings(IGNORE_WARNINGS)
 WAGES = "log(wage) ~ education * region + poly(experience, 2)"
-RICH = "log(wage) ~ ns(hours, 4) + center(education):smsa + C(education > 12) * region + poly(experience, 3)"
+RICH = (
+    "log(wage) ~ ns(hours, 4) + center(education):smsa + C(education > 12) * region"
+    " + poly(experience, 3)"
+)
 
 
 def store_of(rows, batches=3, **settings):

@@ -1,6 +1,7 @@
 """Arithmetic, comparisons, logic. A gap gives a gap, but not after ``false and`` or ``true or``."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -8,7 +9,8 @@ import numpy as np
 from streamcore.design.expressions.columns import Column, level_key, text_constant
 from streamcore.errors import InputError, unknown
 from streamcore.linalg.rows import Floats
-from streamcore.sources.levels import aliases_for, level_name, name_in
+from streamcore.sources.levels import FALSE, TRUE, aliases_for, level_name, name_in
+from streamcore.sources.values import Coded
 
 _ARITHMETIC = {
     "+": np.add,
@@ -66,12 +68,23 @@ def comparable(left: Column, right: Column, is_ordered: bool) -> tuple[Floats, F
         return left.days(right.zone), right.days(left.zone)
     if kinds == {"text"}:
         return _ranks(left, right, is_ordered)
+    if kinds == {"text", "boolean"}:
+        left, right = _spelt_out(left), _spelt_out(right)
     # A word in a column equals no number, but one in quotes is a slip.
     first, second = (
         one.parsed(None if is_ordered or str(one.source).startswith(("'", "[")) else np.inf)
         for one in (left, right)
     )
     return first, second
+
+
+def _spelt_out(column: Column) -> Column:
+    """Read 'yes' and its like as a text file does, whose column of such words is Boolean."""
+    if column.kind != "text":
+        return column
+    words = dict.fromkeys(TRUE, "true") | dict.fromkeys(FALSE, "false")
+    levels = [words.get(level.lower(), level) for level in column.values.levels]
+    return replace(column, values=Coded(levels, column.values.codes))
 
 
 def _ranks(left: Column, right: Column, is_ordered: bool) -> tuple[Floats, Floats]:

@@ -12,7 +12,7 @@ from streamcore.design.formula.variables import Cell, Term
 
 
 class Contrasts:
-    """Those of some terms in order, beside a constant if there is one, and some absorbed columns."""
+    """Those of some terms in order, beside any constant and absorbed columns."""
 
     def __init__(self, terms: Sequence[Term], has_constant: bool, absorb: Collection[str]) -> None:
         self._earlier: dict[Term, list[set[str]]] = {}

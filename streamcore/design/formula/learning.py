@@ -83,7 +83,8 @@ class Lesson(Aggregation[Leaf, _Found, _Found]):
     def _few(self, key: str, cells: set[str]) -> set[str]:
         if len(cells) > MAX_LEVELS:
             raise InputError(
-                f"{name_of(self.cells[key])} has over {MAX_LEVELS:,} levels, and each would get its "
+                f"{name_of(self.cells[key])} has over {MAX_LEVELS:,} levels, and each would "
+                "get its "
                 "own slope. To fit each level by itself, use --by."
             )
         return cells

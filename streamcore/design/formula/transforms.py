@@ -145,7 +145,8 @@ class Spline(Transform):
             )
         if lost := wanted.total() - len(knots):
             warn(
-                f"{self.arguments.call} has {lost} fewer columns than df: tied values make its knots coincide."
+                f"{self.arguments.call} has {lost} fewer columns than df: "
+                "tied values make its knots coincide."
             )
         return {"knots": [float(low), *knots, float(high)]}
 

@@ -13,12 +13,12 @@ _PIVOT, _DEPENDENT = 1e-9, 1e-13
 
 @dataclass(frozen=True, eq=False)
 class GroupCoordinates:
-    """The coordinates of (G, k, m) columns, of which the first is all ones if there is an intercept.
+    """The coordinates of (G, k, m) columns, whose first is all ones if there is an intercept.
 
     Attributes
     ----------
     rows
-        (G, k, m): coordinates a with ``sum w a a' = I``, but for zeros in place of left-out columns.
+        (G, k, m): coordinates a with ``sum w a a' = I``, but zeros for left-out columns.
     directions, centres
         (G, k, k) and (G, k): ``a = directions (x - centres)``.
     kept, is_clear

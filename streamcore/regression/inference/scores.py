@@ -27,7 +27,8 @@ def unit_weights(weights: Floats, are_frequencies: bool) -> Floats:
         return weights
     if (odd := np.flatnonzero(np.abs(weights - np.rint(weights)) > 1e-9 * weights)).size:
         raise InputError(
-            f"Frequency weights count rows, so they must be whole numbers, not {weights[odd[0]]:g}. "
+            f"Frequency weights count rows, so they must be whole numbers, not "
+            f"{weights[odd[0]]:g}. "
             "For any others, give --weights-kind sampling."
         )
     return np.ones(len(weights))

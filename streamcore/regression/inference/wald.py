@@ -18,13 +18,12 @@ class Wald(NamedTuple):
 
 
 def wald_test(
-    restrictions: Floats, departures: Floats, covariance: Floats, degrees: Floats
+    restrictions: Floats, departures: Floats, covariance: Floats, denominator: float
 ) -> Wald | None:
     """Test that ``R beta = r``, given the (q, d) matrix R and the (q,) values of ``R beta - r``.
 
-    Restrictions that follow from others do not count. The denominator has the harmonic mean of the
-    (d,) `degrees` of freedom of the coefficients that are tested. Return None if the covariance
-    has too low a rank, as it has with fewer clusters than restrictions.
+    Restrictions that follow from others do not count. The `denominator` is the covariance's degrees
+    of freedom. Return None if it has too low a rank, as with fewer clusters than restrictions.
     """
     errors = np.sqrt(covariance.diagonal())
     if not (errors > 0).all():
@@ -37,8 +36,5 @@ def wald_test(
     values, vectors = np.linalg.eigh(right @ (covariance / errors / errors[:, None]) @ right.T)
     if values[0] < 1e-12 * max(values[-1], 1):
         return None
-    statistic, denominator = (
-        float((departures @ vectors) ** 2 @ (1 / values)) / count,
-        1 / np.mean(1 / degrees),
-    )
-    return Wald(statistic, count, float(denominator), float(fdtrc(count, denominator, statistic)))
+    statistic = float((departures @ vectors) ** 2 @ (1 / values)) / count
+    return Wald(statistic, count, denominator, float(fdtrc(count, denominator, statistic)))

@@ -271,6 +271,7 @@ class Append:
             name=self.policy.name or name,
             shown=opened.name,
             options=self.options,
+            is_first=not head.manifest.plan,
             keep_rows=head.manifest.keep_rows,
         )
 

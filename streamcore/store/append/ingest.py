@@ -20,7 +20,15 @@ from streamcore.store.format.manifest import now
 from streamcore.store.format.objects import decode_node, encode_json, read_object
 from streamcore.store.format.records import Batch, Detail, Origin
 from streamcore.store.format.serialisers import detail_to_json
-from streamcore.tree.batch import BuiltBatch, LeafRecord, Restore, Sink, Subtree, build_batch
+from streamcore.tree.batch import (
+    BuiltBatch,
+    LeafRecord,
+    Restore,
+    Sink,
+    Subtree,
+    build_batch,
+    warn_of_absent_words,
+)
 from streamcore.tree.memory import estimate_memory
 from streamcore.tree.node import Node
 from streamcore.tree.settings import Plan
@@ -39,6 +47,7 @@ def ingest(
     shown: str,
     options: ReadOptions,
     keep_rows: bool,
+    is_first: bool,
 ) -> Batch:
     """Build and store a batch's tree. Its slot and row numbers are left for the commit."""
     # Kept rows are whole leaves, so they need every row read.
@@ -59,6 +68,8 @@ def ingest(
             )
 
     built = runtime.within_memory(readers, run)
+    # A later batch may well lack a word of the filter.
+    warn_of_absent_words([built] * is_first, readers)
     origins = tuple(
         Origin(
             part.reader.location,

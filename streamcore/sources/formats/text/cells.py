@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamcore.sources.formats.text import numbers, times
+from streamcore.sources.levels import FALSE, TRUE
 from streamcore.sources.schema import Kind
 
 MISSING_TEXT = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "NaN", "nan", r"\N")
@@ -17,7 +18,6 @@ MISSING = (
     *("na", "n.a.", "N.A.", "#NA", "Null", "NAN", "-nan", "NaT", "None", "none", "nil"),
     *("missing", "Missing", "-", "--", "\u2013", "\u2014", ".", "..", "?"),
 )
-_TRUE, _FALSE = ("true", "yes", "t", "y"), ("false", "no", "f", "n")
 _LONGEST_VALUE = 2000
 
 
@@ -32,7 +32,7 @@ def kind_of_cell(cell: str, date_order: str | None = None) -> Kind:
     """Return what one cell that is not missing looks like."""
     if len(cell) > _LONGEST_VALUE:
         return "text"
-    if cell.lower() in _TRUE + _FALSE:
+    if cell.lower() in TRUE + FALSE:
         return "boolean"
     if numbers.is_number(cell):
         return "number"
@@ -52,7 +52,7 @@ def kind_of_cells(
     if date_order and times.are_compact(counts, date_order):
         return "time"
     words = {cell.lower() for cell in counts}
-    if words <= {*_TRUE, *_FALSE} and (len(words) > 1 or len(min(words)) > 1):
+    if words <= {*TRUE, *FALSE} and (len(words) > 1 or len(min(words)) > 1):
         # F alone is more often a sex or a grade, and so is a pair such as N and F.
         letters = {word[0] for word in words}
         return "boolean" if letters <= {"t", "f"} or letters <= {"y", "n"} else "text"
@@ -97,5 +97,5 @@ def clean_cells(column: pa.ChunkedArray, missing: Sequence[str]) -> pa.Array:
 
 def booleans(cells: pa.Array) -> pa.Array:
     """Return true and false, with null for any other cell."""
-    words = pa.array([*_TRUE, "1", "1.0", *_FALSE, "0", "0.0"])
+    words = pa.array([*TRUE, "1", "1.0", *FALSE, "0", "0.0"])
     return pc.less(pc.index_in(pc.utf8_lower(cells), words), len(words) // 2)
