@@ -46,6 +46,10 @@ class EncodedMatrix(ModelMatrix):
         """Return some rows, with codes that depend on the labels alone, or written out."""
         return self.coded(which) if self.is_coded else DenseMatrix(self.toarray(which))
 
+    def for_moments(self) -> ModelMatrix:
+        """Codes keep the dependencies among text columns exact. QR of long dummies blurs them."""
+        return self.coded() if self.is_coded or len(self._layout[2]) > 1 else self
+
     def numbers_and_codes(self, which: slice | Index) -> tuple[Floats, Index, Codes]:
         """Return some rows with each text column as a factor, however few its levels."""
         if not self._layout[2]:

@@ -66,6 +66,10 @@ class ModelMatrix(ABC):
         """Return some of the rows."""
         return DenseMatrix(self.toarray(which))
 
+    def for_moments(self) -> "ModelMatrix":
+        """Return all rows, as codes if their moments are better measured so."""
+        return self.take(ALL) if self.is_coded else self
+
     def numbers_and_codes(self, which: slice | Index) -> tuple[Floats, Index, Codes]:
         """Return the (k, m) numbers of some rows, their (k,) columns, and each factor's codes."""
         numbers = self.toarray(which).T

@@ -15,7 +15,7 @@ import numpy as np
 from streamcore.linalg.coded import CodedMatrix
 from streamcore.linalg.coded_columns import CodedColumns
 from streamcore.linalg.dummies import factor_dummies
-from streamcore.linalg.model_matrix import ALL, DenseMatrix, ModelMatrix, as_matrix
+from streamcore.linalg.model_matrix import DenseMatrix, ModelMatrix, as_matrix
 from streamcore.linalg.rows import LONG_STRIP, STRIP, Floats, Index, inner_products, strips
 
 # Cholesky loses as many digits as the Gram matrix's condition number has.
@@ -69,7 +69,7 @@ def moments(rows: ModelMatrix | Floats, weights: Floats | None = None) -> Moment
     count, width = rows.shape
     if count == 0:
         return Moments(0.0, np.zeros(width), np.zeros((width, width)))
-    coded = rows.take(ALL) if rows.is_coded else None
+    coded = rows.for_moments()
     if isinstance(coded, CodedColumns) and (found := _by_codes(coded.rows, weights)):
         return Moments(found.weight, found.mean[coded.columns], found.factor[:, coded.columns])
     shift = _shift(rows)

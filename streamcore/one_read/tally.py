@@ -46,9 +46,7 @@ class Tally:
         what = f"The {len(labels):,} columns that the table has once text is encoded need"
         require_memory(8 * _SQUARES * len(labels) ** 2, what, "choose fewer features")
         is_unweighted = weights[0] == 1 == weights.min() == weights.max()
-        # Codes keep the dependencies among text columns exact, which QR of long dummies blurs.
-        measured = matrix.coded() if len(texts) > 1 else matrix
-        return cls(len(rows), labels, moments(measured, None if is_unweighted else weights))
+        return cls(len(rows), labels, moments(matrix, None if is_unweighted else weights))
 
     @property
     def source_rows(self) -> int:

@@ -251,3 +251,37 @@ def test_the_other_solvers_see_only_the_matching_rows(solver, on_store):
     found = solve(data, 1, where=WHERE, **({} if on_store else options))
     expected = solve(rows.query(WHERE)[["x", "y"]], 1)
     assert found.rows == expected.rows and found.loss == pytest.approx(expected.loss, rel=1e-6)
+
+
+@pytest.mark.parametrize("route", ["fit", "groups", "coreset", "build", "store", "low rank"])
+def test_a_word_that_no_row_has_is_named(route):
+    data, where = write(table()), "region in ('west', 'South') and region != 'Eats'"
+    if route in ("store", "low rank"):
+        (data := Store.create("s", columns=["x", "y"])).append("rows.parquet")
+    with pytest.warns(streamcore.StreamcoreWarning, match="for 'Eats', 'west' in 'region'"):
+        if route == "coreset":
+            streamcore.coreset(data, where=where)
+        elif route == "build":
+            Store.create("s", where=where).append(data)
+        elif route == "low rank":
+            streamcore.low_rank(data, k=1, where=where)
+        else:
+            fit(data, "y", ["x"], where=where, by="year" if route == "groups" else None)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("where", ["region != 'East'", "region in ('West', 'South')"])
+def test_a_word_of_some_leaves_or_of_rows_left_unread_is_no_slip(where):
+    rows = table().sort_values("region")
+    rows.to_parquet("folders", partition_cols=["region"], index=False)
+    for data in ("folders", write(rows)):
+        found = fit(data, "y", ["x"], quantile=0.5, where=where)
+        assert found.loss == pytest.approx(least_loss(rows, where))
+        streamcore.coreset(data, where=where, leaf_rows=500, size=50)
+
+
+def test_yes_and_no_of_a_text_file_can_be_written_as_it_has_them():
+    rows = table().assign(paid=lambda own: np.where(own.year % 2, "yes", "no"))
+    rows.to_csv("rows.csv", index=False)
+    for where in ("paid == 'no'", "paid != 'Y'", "paid in ('no')", "not paid"):
+        assert fit("rows.csv", "y", ["x"], where=where).rows == (rows.paid == "no").sum()

@@ -21,7 +21,7 @@ from streamcore.regression.exact.band import BandAggregation
 from streamcore.sources.leaf import RawLeaf
 from streamcore.store.backends.local import LocalBackend
 from streamcore.tree import reduction
-from tests.tables import contents, matrix, parquet, sales, zarr_array
+from tests.tables import IGNORE_WARNINGS, contents, matrix, parquet, sales, zarr_array
 
 VALUES = matrix(30_000)
 SETTINGS = {"size": 100, "leaf_rows": 1000}
@@ -107,6 +107,19 @@ def test_workers_read_the_rows_and_give_the_threaded_results(cli, cluster, no_ro
     assert cli.json(f"{build} t --keep-rows {there}")["digest"] == threaded["digest"]
     assert cli.json(f"{fit} {there}") == threaded_fit
     assert cli.json(f"fit t --target x3 --exact {there}") == threaded_fit
+
+
+@pytest.mark.filterwarnings(IGNORE_WARNINGS)
+@pytest.mark.parametrize("more", ["--bootstrap 50", "--by garden", "--no-exact", "--track"])
+def test_workers_derive_filter_and_group_the_rows(cli, cluster, monkeypatch, more):
+    parquet("a.parquet", sales(9000), row_group_size=1000)
+    for name in "st":
+        assert cli(f"build a.parquet --store {name} --leaf-rows 2000 --size 200").status == 0
+    question = "--formula", "log(price) ~ ns(area, 3) + rooms * shop", "--where", "shop != 'west'"
+    threaded = cli.json(f"fit s --quantile 0.3,0.6 {more}", *question)
+    there = f"--scheduler {cluster.scheduler_address} {more}"
+    monkeypatch.setattr(RawLeaf, "check", None)
+    assert cli.json(f"fit t --quantile 0.3,0.6 {there}", *question) == threaded
 
 
 def test_an_active_client_is_used(cluster, no_rows_here):
