@@ -28,7 +28,8 @@ def tour(tmp_path_factory):
 
 @pytest.mark.filterwarnings(IGNORE_WARNINGS)
 @pytest.mark.parametrize("page", [p for p in PAGES if "```" in p.read_text()], ids=lambda p: p.name)
-def test_examples_run(tour, page):
+def test_examples_run(tour, page, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
     shutil.copytree(tour, ".", dirs_exist_ok=True)
     for language, code in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.S | re.M):
         assert language in ("sh", "python", "toml", "text")
@@ -36,6 +37,10 @@ def test_examples_run(tour, page):
             exec(code, {})
         elif language == "toml":
             Path("job.toml").write_text(code)
+        elif language == "text" and page.stem == "tutorial":
+            # It alone runs on whole tables, so it prints what it shows.
+            shown = set(code.splitlines()) - {"..."}
+            assert shown <= set("".join(capsys.readouterr()).splitlines())
         for line in code.replace("\\\n", " ").splitlines() if language == "sh" else ():
             program, *arguments = shlex.split(line, comments=True)
             if program.startswith("./scripts/"):

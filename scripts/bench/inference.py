@@ -33,11 +33,11 @@ def run(bench: Bench) -> str:
             name = f"{size:,}, {noise}" + f", in clusters of {cluster}" * (cluster > 1)
             rows.append([name, *(f"{share:.1%}" for share in found)])
     return (
-        f"{count:,} seeded tables of each kind, with two features. The test is at 5%, in tables with "
-        "equal slopes, over 3 quantiles from 0.25 to 0.75 and over 9 from 0.1 to 0.9. Bands are at "
-        "95% over 19 quantiles, from 500 draws, in tables whose noise widens with one feature. A band "
-        "covers if it holds the true coefficient at all 19; the last column is that of the plain "
-        "intervals.\n\n"
+        f"{count:,} seeded tables of each kind, with two features. The test is at 5%, in tables "
+        "with equal slopes, over 3 quantiles from 0.25 to 0.75 and over 9 from 0.1 to 0.9. Bands "
+        "are at 95% over 19 quantiles, from 500 draws, in tables whose noise widens with one "
+        "feature. A band covers if it holds the true coefficient at all 19; the last column is "
+        "that of the plain intervals.\n\n"
         + table(["rows, noise", "rejects, 3", "rejects, 9", "bands cover", "intervals cover"], rows)
     )
 

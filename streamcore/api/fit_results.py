@@ -78,12 +78,17 @@ def null_losses(fitter: Fitter, may_read: bool) -> list[float | None]:
     ]
 
 
+def pseudo_r2(loss: float, null: float | None) -> float | None:
+    """Return the share of a constant's `null` loss that a fit saves (Koenker and Machado, 1999)."""
+    if not null:
+        return None
+    return 0.0 if abs(share := 1 - loss / null) < 1e-12 else share
+
+
 def with_pseudo_r2(fits: list[Fit], nulls: Sequence[float | None]) -> list[Fit]:
-    """Add the share of a constant's loss that each fit saves (Koenker and Machado, 1999)."""
+    """Add that to each fit of all rows."""
     return [
-        replace(one, pseudo_r2=_saved(one.loss, null))
-        if null and one.loss_on == "all rows"
-        else one
+        replace(one, pseudo_r2=pseudo_r2(one.loss, null)) if one.loss_on == "all rows" else one
         for one, null in zip(fits, nulls, strict=True)
     ]
 
@@ -122,11 +127,6 @@ def _with_bands(fits: list[Fit], errors_of: Sequence["Uncertainty"], fitter: Fit
                 )
             )
     return done
-
-
-def _saved(loss: float, null: float) -> float:
-    """A fit that is only a constant saves nothing, whatever the rounding."""
-    return 0.0 if abs(share := 1 - loss / null) < 1e-12 else share
 
 
 def _by_name(fit: Fit, values: Floats) -> dict[str, float | None]:

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from streamcore.api.fit_options import FitOptions
-from streamcore.api.fit_results import fit_of
+from streamcore.api.fit_results import fit_of, pseudo_r2
 from streamcore.design.labels import Label
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.design.terms import Terms
@@ -87,7 +87,7 @@ class GroupBatches:
                 solution = Solution(
                     one.coefficients[g, :width], own, 0.0, float(one.gaps[g]), ranks[g], dependent
                 )
-                more = {"rows": int(counts[g]), "pseudo_r2": 1 - own / null if null else None}
+                more = {"rows": int(counts[g]), "pseudo_r2": pseudo_r2(own, null)}
                 fits.append(fit_of(terms[g], target, loss, solution, "all rows", asked.tol, **more))
             done.append((int(places[g]), fits))
         return done

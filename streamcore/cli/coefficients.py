@@ -81,6 +81,8 @@ def _print(table: TextTable, width: int, together: int = 1) -> None:
     if table.title:
         say(_cut(plain(table.title), width))
     for columns in _blocks(widths, table.labels, together, width):
+        if [rows[0][j] for j in columns[table.labels :]] == [layout.PSEUDO_R2]:
+            continue  # It is not worth a block of its own.
         for number, row in enumerate(rows):
             if table.facts and number == len(rows) - len(table.facts):
                 say()

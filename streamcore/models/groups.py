@@ -121,8 +121,7 @@ class GroupedRegression(Regression):
             group = group_title(dict(zip(self.by, cells[codes[numbers.argmin()]], strict=True)))
             raise InputError(
                 f"{where} has the group {group}, for which the model has no fit. "
-                "To leave such rows "
-                "without a prediction, use --unseen missing."
+                "To leave such rows without a prediction, use --unseen missing."
             )
         return numbers
 

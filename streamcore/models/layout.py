@@ -12,6 +12,7 @@ from streamcore.models.fit import Fit
 
 # With more fits of one target than this, each fit is a row and not a column.
 MOST_COLUMNS = 5
+PSEUDO_R2 = "pseudo R2"
 
 
 @dataclass(frozen=True)
@@ -71,14 +72,14 @@ def fits_as_rows(fits: Sequence[Fit], with_errors: bool = False) -> TextTable:
     head = [*(first.group or ()), *["quantile"] * has_losses]
     facts = {
         "rows": bool(first.group),
-        "pseudo R2": any(f.pseudo_r2 is not None for f in fits) and bool(names[1:]),
+        PSEUDO_R2: any(f.pseudo_r2 is not None for f in fits) and bool(names[1:]),
     }
     facts |= {"exact": any(fit.exact != first.exact for fit in fits)}
     for fit in fits:
         labels = [*(fit.group or {}).values(), *[figure(fit.quantile)] * has_losses]
         values = {
             "rows": figure(fit.rows),
-            "pseudo R2": _share(fit.pseudo_r2),
+            PSEUDO_R2: _share(fit.pseudo_r2),
             "exact": figure(fit.exact),
         }
         cells = [_estimate(fit, name, 4)[0] if name in fit.coefficients else "" for name in names]
@@ -256,7 +257,7 @@ def _facts(fits: Sequence[Fit], is_tracked: bool) -> Iterator[tuple[str, Sequenc
     else:
         yield f"loss ({fits[0].loss_on} estimate)", [estimate(one.loss) for one in fits]
     if any(one.pseudo_r2 is not None for one in fits):
-        yield "R2" if fits[0].p == 2 else "pseudo R2", [_share(one.pseudo_r2) for one in fits]
+        yield "R2" if fits[0].p == 2 else PSEUDO_R2, [_share(one.pseudo_r2) for one in fits]
     yield "rows", [one.rows for one in fits]
     yield "skipped rows", [one.skipped_rows for one in fits]
     if is_tracked:
