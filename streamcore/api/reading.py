@@ -63,13 +63,13 @@ def read_table(table: Table, asked: FitOptions, features: Sequence[str]) -> Data
     if reading is None:
         raise NoRowsError(f"{table.name} has no rows.")
     leaves = [record for _, record in sorted(reading.tally.records, key=lambda pair: pair[0])]
+    warn_of_absent_words(leaves, passes.readers)
     if opened:
         (source,) = passes.open_sources()
         parts, pieces = parts_as_read(source, leaves), [leaf.pieces for leaf in leaves]
         passes.expect(PlainRows(replace(source, parts=parts, expected=pieces)).sources)
     dataset = _with_gaps(Dataset(plan, passes, row_map, 0, table.inputs, reading), reading)
     skipped, filtered = dataset.skipped or 0, sum(leaf.filtered for leaf in leaves)
-    warn_of_absent_words(leaves, passes.readers)
     if not reading.tally.count:
         raise no_usable_rows(table.name, skipped, dataset.missing, filtered)
     warn_of_gaps(table.name, dataset.count, skipped, dataset.missing)
