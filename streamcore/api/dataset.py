@@ -116,7 +116,11 @@ class Dataset:
     @property
     def pilot(self) -> EncodedMatrix:
         """The (m, d) rows of the coreset or sample that stands for all."""
-        return EncodedMatrix(self.summary.model_matrix(self.plan.schema).values, self.labels)
+        schema = self.plan.schema
+        if self.view and (own := self.row_map.columns):
+            # A tracked fit's own sample has only the columns that it uses.
+            schema = replace(schema, kinds={name: schema.kinds[name] for name in own})
+        return EncodedMatrix(self.summary.model_matrix(schema).values, self.labels)
 
     @property
     def layout(self) -> EncodedMatrix:

@@ -45,6 +45,7 @@ class Grouping(Aggregation[Leaf, list[GroupedLeaf], list[GroupedLeaf]]):
     by: Sequence[str]
     keys: Sequence[str]
     cluster: str | None
+    is_weighted: bool
 
     @property
     def row_map(self) -> RowMap:
@@ -59,7 +60,8 @@ class Grouping(Aggregation[Leaf, list[GroupedLeaf], list[GroupedLeaf]]):
             [leaf.levels(n) for n in self.by],
         )
         keys = {name: leaf.levels(name) for name in self.keys}
-        weights = np.empty((len(values), 0)) if leaf.weights is None else leaf.weights[:, None]
+        ones = np.ones((len(values), int(self.is_weighted)))
+        weights = ones if leaf.weights is None else leaf.weights[:, None]
         values = values.beside(Values([WEIGHT] * weights.shape[1], weights, keys))
         cells, codes = joint_codes(groups)
         if len(kept := np.flatnonzero(codes >= 0)) < len(codes):
@@ -147,10 +149,12 @@ class GroupRows:
 
     def reader(self, group: int) -> SlicedReader:
         """Return a reader of one group, for which there need be no room in memory."""
-        extents = [
-            (run, *self._extent(run, range(group, group + 1))) for run in sorted(self._edges)
-        ]
-        return _GroupReader(self, [one for one in extents if one[1] < one[2]])
+        return _GroupReader(self, self.extents(group))
+
+    def extents(self, group: int) -> list[tuple[int, int, int]]:
+        """Return each run that has rows of a group, with their start and their stop."""
+        every = ((run, *self._extent(run, range(group, group + 1))) for run in sorted(self._edges))
+        return [one for one in every if one[1] < one[2]]
 
     def rows_of(self, run: int, start: int, stop: int) -> Values:
         """Return some consecutive rows of a run."""

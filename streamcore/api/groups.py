@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from itertools import accumulate
@@ -17,13 +18,14 @@ from streamcore.api.reading import HELD_BYTES, read_table
 from streamcore.api.table import Table
 from streamcore.design.encoding import Encoding
 from streamcore.design.expressions.columns import level_key
+from streamcore.design.labels import Label
 from streamcore.design.suspects import warn_of_look_alikes
 from streamcore.design.terms import Terms
 from streamcore.display import group_title
 from streamcore.errors import InputError, StreamcoreWarning, listing, warn
 from streamcore.execution.runtime import RowCounter, Runtime
 from streamcore.linalg.threads import thread_budget
-from streamcore.memory import OverMemoryError
+from streamcore.memory import BASE, Allowance, OverMemoryError, require_memory
 from streamcore.models.fit import Fit
 from streamcore.models.groups import GroupedRegression
 from streamcore.regression.effects.scratch import Scratch
@@ -35,61 +37,66 @@ from streamcore.tree.batch import add_counts, no_usable_rows, warn_of_absent_wor
 
 # The groups that a warning names, and the kinds of warning that are given.
 _NAMED, _KINDS = 3, 6
+# The memory of a fit, with its share of what is printed or saved.
+_FIT_BYTES, _COEFFICIENT_BYTES = 2_500, 300
 
 
 def fit_groups(table: Table, asked: FitOptions) -> GroupedRegression:
     """Read a table, and fit each of its groups."""
+    with open_groups(table, asked) as groups:
+        groups.rows.read(table, groups.most)
+        groups.fit()
+    return groups.result()
+
+
+@contextmanager
+def open_groups(table: Table, asked: FitOptions, is_weighted: bool = False) -> Iterator["Groups"]:
+    """Yield groups that have no rows yet. If it `is_weighted`, all get weights, if only of 1."""
     asked.check_weights(table.plan.schema.weights)
-    asked = replace(
-        asked, features=features_of(table.plan, asked), p=asked.p or table.plan.settings.p
-    )
+    features, p = features_of(table.plan, asked), asked.p or table.plan.settings.p
+    asked = replace(asked, features=features, p=p)
     columns, runtime = [*asked.features, *asked.targets], table.passes.runtime
-    keys = [
-        name
-        for name in dict.fromkeys([*asked.absorb, asked.cluster])
-        if name and name not in columns
-    ]
+    keys = [n for n in dict.fromkeys([*asked.absorb, asked.cluster]) if n and n not in columns]
     room = HELD_BYTES
     if runtime.memory:
-        room = min(
-            room, max(runtime.memory - table.passes.estimate(table.passes.readers).peak(1), 0) / 4
-        )
+        reading = table.passes.estimate(table.passes.readers).peak(1)
+        room = min(room, max(runtime.memory - reading, 0) / 4)
     most = max(int(room / 4 / (8 * (len(columns) + len(keys) + 1))), 1_000)
+    grouping = Grouping(columns, asked.by, keys, asked.cluster, is_weighted)
     with Scratch(room / 2) as scratch, thread_budget(runtime.threads):
-        rows = GroupRows(scratch, Grouping(columns, asked.by, keys, asked.cluster))
-        rows.read(table, most)
-        count, skipped = (
-            sum(one.usable for one in rows.records),
-            sum(one.skipped for one in rows.records),
-        )
-        missing = add_counts(
-            (one.missing for one in rows.records), [*table.plan.schema.read, *asked.by]
-        )
-        warn_of_absent_words(rows.records, table.passes.readers)
-        if not len(rows.counts):
-            raise no_usable_rows(
-                table.name, skipped, missing, sum(one.filtered for one in rows.records)
-            )
-        warn_of_gaps(table.name, count, skipped, missing)
-        groups = _Groups(table, asked, rows)
-        groups.fit(most)
-    return groups.result(table.declared_of(asked.by).orders, count, skipped)
+        yield Groups(table, asked, GroupRows(scratch, grouping), most, room)
 
 
 @dataclass(eq=False)
-class _Groups:
-    """The `fits` of each group by its number, their warnings, and why some have none."""
+class Groups:
+    """The `fits` of each group by its number, their warnings, and why some have none.
+
+    Up to `most` rows are in memory at once, and all rows take up to `room` bytes there.
+    """
 
     table: Table
     asked: FitOptions
     rows: GroupRows
+    most: int
+    room: float
     fits: dict[int, list[Fit]] = field(default_factory=dict)
     notes: dict[int, list[str]] = field(default_factory=dict)
     failures: dict[int, str] = field(default_factory=dict)
 
-    def fit(self, most: int) -> None:
-        """Fit all groups, with up to so many rows in memory. Those of one batch go together."""
-        asked, rows, labels = self.asked, self.rows, self._encoding.labels()
+    @property
+    def gaps(self) -> tuple[int, dict[str, int]]:
+        """The rows that were skipped, and the gaps in each column."""
+        records, order = self.rows.records, [*self.table.plan.schema.read, *self.asked.by]
+        return sum(one.skipped for one in records), add_counts((r.missing for r in records), order)
+
+    def fit(self) -> None:
+        """Fit all groups. Those of one batch go together."""
+        asked, rows, most = self.asked, self.rows, self.most
+        warn_of_absent_words(rows.records, self.table.passes.readers)
+        if not len(rows.counts):
+            filtered = sum(one.filtered for one in rows.records)
+            raise no_usable_rows(self.table.name, *self.gaps, filtered)
+        self._check_memory(labels := self._encoding.labels())
         terms_of(self._encoding, replace(asked, by=()))
         warn_of_look_alikes({**self._encoding.levels, **self._by_levels})
         counter = RowCounter(self.table.passes.runtime.progress, "groups", int(rows.counts.sum()))
@@ -114,10 +121,11 @@ class _Groups:
                         )
             counter.advance(int(counts.sum()))
 
-    def result(
-        self, orders: Mapping[str, Sequence[str]], count: int, skipped: int
-    ) -> GroupedRegression:
+    def result(self) -> GroupedRegression:
         """Put the groups in the order of their levels, and warn of those that need it."""
+        orders, (skipped, missing) = self.table.declared_of(self.asked.by).orders, self.gaps
+        count = sum(one.usable for one in self.rows.records)
+        warn_of_gaps(self.table.name, count, skipped, missing)
         ranks = [{x: j for j, x in enumerate(orders.get(name, ()))} for name in self.asked.by]
         cells, passes = self.rows.cells, self.table.passes
 
@@ -150,6 +158,13 @@ class _Groups:
         return GroupedRegression(
             fits, rows=count, skipped_rows=skipped, rows_read=passes.rows_read, unfitted=unfitted
         )
+
+    def _check_memory(self, labels: Sequence[Label]) -> None:
+        asked, each = self.asked, _FIT_BYTES + _COEFFICIENT_BYTES * len(labels)
+        fits = len(self.rows.counts) * len(asked.targets) * len(asked.losses(asked.p or 1))
+        size = fits * each * (1 + 2 * asked.standard_errors)
+        with Allowance(self.table.passes.runtime.memory, BASE + 2 * self.room).in_force():
+            require_memory(size, f"The {fits:,} fits need", "fit fewer groups or quantiles")
 
     @cached_property
     def _encoding(self) -> Encoding:

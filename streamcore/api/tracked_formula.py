@@ -23,13 +23,13 @@ def tracked_formula(
         return dataset, asked, {"note": None}
     table, note = Table.of_dataset(dataset), None
     formula, before = formula_for(table, asked), state.sidecar.body.get("formula")
-    if call := moving_transform(formula):
+    if call := moving_transform(formula, bool(asked.restrictions or asked.standard_errors)):
         note = f"{call} changes with every new row. To fix it, {formula.transforms[call].advice}"
     kept = Formula.from_json(before) if before else None
     if (
         kept
         and (kept.inputs, kept.others) == (formula.inputs, formula.others)
-        and not (note or is_outgrown or asked.by)
+        and not (note or is_outgrown)
     ):
         formula = kept
     else:

@@ -13,6 +13,7 @@ from streamcore.api.fitting import Fitter
 from streamcore.api.reading import question_of
 from streamcore.design.row_map import RowMap
 from streamcore.design.rows import Rows
+from streamcore.models.fit import Fit
 from streamcore.one_read.reading import Reading
 from streamcore.one_read.tally import Tally
 from streamcore.reducers.contract import UNPROVED
@@ -21,7 +22,7 @@ from streamcore.tracking.pilot import pack_pilot, pilot_of, unpack_pilot
 from streamcore.tracking.reading import BatchReader, Reduction
 from streamcore.tracking.segments import BatchState, Segment
 from streamcore.tracking.state import State
-from streamcore.tracking.union import Union
+from streamcore.tracking.union import Answer, Union
 from streamcore.tree.batch import add_counts, no_usable_rows
 from streamcore.tree.node import Node
 
@@ -29,6 +30,13 @@ from streamcore.tree.node import Node
 def source_rows(batches: Sequence[Batch]) -> int:
     """Return the rows that reading some batches decodes."""
     return sum(batch.source_rows for batch in batches)
+
+
+def answers_of(fits: Sequence[Fit]) -> list[Answer]:
+    """Return the coefficients of some fits of the same terms, by their labels."""
+    terms = fits[0]._terms
+    labels = [*([None] if terms.intercept else []), *terms.labels]
+    return [dict(zip(labels, fit.coefficients.values(), strict=True)) for fit in fits]
 
 
 class TrackedRows:

@@ -1,6 +1,6 @@
 """Answer an exact fit from the state that a store tracks for it, and commit the next state."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -16,12 +16,11 @@ from streamcore.api.inputs import PlainSource
 from streamcore.api.outcome import Outcome, answer_anew
 from streamcore.api.tracked_formula import tracked_formula
 from streamcore.api.tracked_quantiles import TrackedQuantiles
-from streamcore.api.tracked_rows import TrackedRows, source_rows
+from streamcore.api.tracked_rows import TrackedRows, answers_of, source_rows
 from streamcore.api.tracked_smooth import TrackedSmooth
 from streamcore.design.formula.derivation import NewLevelError
 from streamcore.errors import InputError, warn
 from streamcore.linalg.threads import thread_budget
-from streamcore.models.fit import Fit
 from streamcore.models.trace import extend_trace
 from streamcore.one_read.reading import WIDEST
 from streamcore.options import several
@@ -33,7 +32,6 @@ from streamcore.tracking.packing import pack, unpack
 from streamcore.tracking.reading import Reduction
 from streamcore.tracking.segments import Segment
 from streamcore.tracking.state import LostStateError, State, UnwrittenStateError
-from streamcore.tracking.union import Answer
 from streamcore.tree.settings import Plan
 
 if TYPE_CHECKING:
@@ -100,8 +98,8 @@ def answer_tracked(found: Dataset | PlainSource, asked: FitOptions) -> Outcome:
         for attempt in range(_ATTEMPTS):
             state = State(stored.head, name, stored.batches, work, thorough=attempt > 0)
             try:
-                if attempt and (found.view or asked.formula):
-                    # What was lost may be the pilot sample, which stands for every batch.
+                if attempt and (found.view or asked.formula or asked.by):
+                    # What was lost may be the one object that stands for every batch.
                     state.start_over()
                 dataset, own, facts = tracked_formula(found, asked, state, is_outgrown)
                 return _Tracker(TrackedRows(dataset, own, state), owner, question, facts).run()
@@ -132,9 +130,10 @@ class _Tracker:
                 "Some of the fit's tracked state was damaged, so its rows are read again."
             )
         if rows.asked.by:
-            self.facts["note"] = "each group is fitted from its rows"
-            rows.state.batches.clear()
-            outcome = answer_anew(rows.dataset, rows.asked)
+            from streamcore.api.tracked_groups import TrackedGroups
+
+            groups = TrackedGroups(rows, self.facts, self.owner.say)
+            outcome = Outcome(groups.result(), rows.dataset.inputs)
         else:
             outcome = Outcome.of(self._answer())
         if rows.read_again and self.rows.p == 1:
@@ -155,7 +154,7 @@ class _Tracker:
         }
         try:
             rows.state.commit(
-                [] if rows.asked.by else _answers(model.fits), rows.stored_pilot() | self.facts
+                [] if rows.asked.by else answers_of(model.fits), rows.stored_pilot() | self.facts
             )
         except UnwrittenStateError as error:
             warn(f"The fit is right, but its state could not be stored for the next. {error}")
@@ -200,14 +199,14 @@ class _Tracker:
             return self._untracked(_TIED)
         if optima := tracked.optima():
             answered = self._conclude(optima)
-            tracked.settle(_answers(answered.fits), answered.fits[0].rank)
+            tracked.settle(answers_of(answered.fits), answered.fits[0].rank)
         else:
             if rows.state.batches and rows.state.answers:
                 rows.read_again = {batch.detail: batch for batch in rows.batches}
             answered = self._untracked()
             if rows.cause or not answered.fits[0].rank:
                 return answered
-            tracked.start_over(_answers(answered.fits), answered.fits[0].rank)
+            tracked.start_over(answers_of(answered.fits), answered.fits[0].rank)
         if tracked.tied_rows() > min(rows.question.most, rows.dataset.count / 2):
             self.facts["note"] = _TIED
             if source_rows(rows.batches) > rows.question.most:
@@ -222,7 +221,7 @@ class _Tracker:
             return self._untracked()
         optima = tracked.optima()
         answered = self._conclude(optima) if optima else self._untracked()
-        answers = _answers(answered.fits)
+        answers = answers_of(answered.fits)
         betas = [np.array(list(fit.coefficients.values())) for fit in answered.fits]
         self.facts["reaches"] = reaches = tracked.reaches(answered.fitter, betas)
         if optima:
@@ -295,9 +294,3 @@ class _Tracker:
 
 def _without_rows(segment: Segment, _: str) -> Segment:
     return replace(segment, rows=None)
-
-
-def _answers(fits: Sequence[Fit]) -> list[Answer]:
-    terms = fits[0]._terms
-    labels = [*([None] if terms.intercept else []), *terms.labels]
-    return [dict(zip(labels, fit.coefficients.values(), strict=True)) for fit in fits]

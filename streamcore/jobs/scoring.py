@@ -7,6 +7,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from streamcore.api.table import Table
+from streamcore.design.filters import Filter, filter_columns
 from streamcore.display import figure, fit_title
 from streamcore.errors import InputError, StreamcoreError, warn
 from streamcore.execution.passes import Passes
@@ -46,6 +50,7 @@ class Scoring:
         self._entries: dict[object, Entry] = {}
         self._held: dict[str, list[dict[str, Any]]] = {}
         self._reports: list[dict[str, Any]] = []
+        self._filters = {job.shown(one.path): one.arguments.get("where") for one in job.models}
         self._before: list[Ledger] | None = None
 
     @property
@@ -173,6 +178,9 @@ class Scoring:
         if key not in self._entries:
             plan = replace(head.plan, schema=source.schema)
             passes = Passes(lambda: [source], partial(estimate_pass, plan), self._runtime)
+            if where := self._filters[ledger.output]:
+                table = Table(name, plan, passes, list, lambda: source.parts[-1].reader)
+                passes = table.filtered(where).passes
             entry = ledger.entry(name, ledger.scorer.run(passes, source.schema).get(""))
             if (unseen := entry["unseen_rows"]) > entry["rows"]:
                 sums = replace(ledger.scorer, guesses=True).run(passes, source.schema)[""]
@@ -202,11 +210,20 @@ class Scoring:
             for n in needed
         ):
             return []
+        where = None
+        if lacking and (text := self._filters[ledger.output]):
+            try:
+                own = {name: kinds[name] for name in filter_columns(text, kinds)}
+            except InputError:
+                return []
+            where = Filter.of(text, own, head.plan.schema.declared)
         for batch in lacking:
             node = head.load(Stored(batch.node or ""))
             if not len(node):
                 continue
-            sums = scorer.terms(Values.of(node.table, kinds), node.weights).sum(axis=1)
+            values = Values.of(node.table, kinds)
+            kept = np.flatnonzero(where.matches(values)) if where else np.arange(len(node))
+            sums = scorer.terms(values.take(kept), node.weights[kept]).sum(axis=1)
             sums[[0, 2]] *= batch.rows / len(node)
             entry = ledger.entry(batch.name, sums, ())
             found.append(entry | {"detail": batch.detail, "estimated": True, "status": OK})

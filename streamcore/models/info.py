@@ -57,7 +57,7 @@ class TrackedFit(Picklable):
             **{key: question[key] for key in ("targets", "features", "quantiles", "p", "window")},
             version=body["version"],
             rows=body["rows"],
-            kept_rows=sum(entry["kept_rows"] for entry in entries),
+            kept_rows=sum(entry["kept_rows"] for entry in entries) + body.get("kept_rows", 0),
             bytes=sum(entry["bytes"] for entry in entries) + body.get("bytes", 0),
             jobs=[owner for owner in body["owners"] if owner],
             note=body["note"],

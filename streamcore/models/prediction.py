@@ -50,6 +50,8 @@ def apply_in_blocks(
     parts = [_part(encoding, number, one, schema) for number, one in enumerate(opened.readers)]
     for raw in Source(parts, schema, max(1000, _BLOCK_CELLS // (cells + outputs))):
         leaf = raw.check()
+        if formula:
+            formula.inputs.check_zones(leaf.block)
         kept = [as_table(leaf.block)[name] for name in keep]
         if not encoding.kinds:
             yield model._apply(np.empty((leaf.block.num_rows, 0))), kept

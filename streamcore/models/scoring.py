@@ -104,6 +104,8 @@ class Scorer(Aggregation[Leaf, Sums, Sums]):
     def chunk(self, leaf: Leaf) -> Sums:
         """Add up one leaf."""
         texts = dict(leaf.values.texts)
+        if self.model._formula:
+            self.model._formula.inputs.check_zones(leaf.block)
         for name in set(self.model._keys) - texts.keys() - self._formula_inputs:
             spellings, codes = leaf.categories(name)
             texts[name] = Coded(spellings.to_pylist(), codes)

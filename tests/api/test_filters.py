@@ -3,6 +3,7 @@
 import os
 import pickle
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -285,3 +286,57 @@ def test_yes_and_no_of_a_text_file_can_be_written_as_it_has_them():
     rows.to_csv("rows.csv", index=False)
     for where in ("paid == 'no'", "paid != 'Y'", "paid in ('no')", "not paid"):
         assert fit("rows.csv", "y", ["x"], where=where).rows == (rows.paid == "no").sum()
+
+
+HOURS = pd.date_range("2024-01-01", periods=48, freq="h", tz="America/New_York")
+
+
+@pytest.mark.parametrize(
+    ("where", "count"),
+    [
+        ("t < '2024-01-01 09:00:00'", 9),
+        ("t < '2024-01-01T14:00:00Z'", 9),
+        ("t < '2024-01-01T14:00:00+00:00'", 9),
+        ("t in ('2024-01-01T15:00:00+01:00', '2024-01-02T15:00:00+01:00')", 2),
+        ("t - date(t) < 0.25", 12),
+        ("t >= date(t) + 0.5 and date(t) == '2024-01-02'", 12),
+        ("dose <= 0.2", 32),
+        ("dose in (0.1, 0.3)", 32),
+        ("0.2 == dose", 16),
+        ("contains(name, ' ')", 16),
+    ],
+)
+def test_constants_mean_what_they_say_beside_zones_single_precision_and_spaces(where, count):
+    dose, name = np.repeat([0.1, 0.2, 0.3], 16).astype("f4"), np.repeat(["a b", "c", "d"], 16)
+    rows = pd.DataFrame({"t": HOURS, "dose": dose, "name": name, "y": np.arange(48.0)})
+    rows.to_parquet("rows.parquet", row_group_size=4)
+    assert [fit(d, formula="y ~ 1", where=where).rows for d in (rows, "rows.parquet")] == [
+        count
+    ] * 2
+
+
+def test_levels_of_single_precision_have_their_short_names():
+    rows = {"dose": np.repeat([0.1, 0.2], 3).astype("f4"), "y": np.repeat([1.0, 5.0], 3)}
+    found = fit(rows, formula="y ~ C(dose)")
+    assert "C(dose)=0.2" in found.coefficients
+    assert found.predict({"dose": 0.2}) == pytest.approx(5)
+
+
+def test_codes_that_floats_would_merge_are_refused_until_they_are_categories():
+    rows = pd.DataFrame({"id": 2**60 + np.arange(30) // 10, "y": np.arange(30.0)})
+    for asked, rank in (({"formula": "y ~ C(id)"}, 3), ({"where": f"id == '{2**60 + 1}'"}, 1)):
+        with pytest.raises(InputError, match="--categorical"):
+            fit(rows, **{"formula": "y ~ 1"} | asked)
+        found = fit(rows, categorical="id", **{"formula": "y ~ 1"} | asked)
+        assert (found.rank, found.rows) == (rank, 10 * rank)
+
+
+def test_a_model_warns_of_times_whose_zone_is_not_its_own():
+    rows = pd.DataFrame({"t": HOURS, "y": HOURS.hour})
+    plain = rows.assign(t=HOURS.tz_localize(None))
+    for fitted, new, words in ((rows, plain, "have no zone"), (plain, rows, "had no zone")):
+        model = fit(fitted, formula="y ~ hour(t)")
+        assert model.predict(fitted) == pytest.approx(rows.y, abs=1e-9)
+        for use in (model.predict, partial(streamcore.score, model)):
+            with pytest.warns(streamcore.StreamcoreWarning, match=words):
+                use(new)

@@ -42,7 +42,7 @@ def rows_of(rows, one):
 @pytest.mark.parametrize("weights", [None, "w"])
 @pytest.mark.parametrize("features", [["x", "z"], ["x", "kind"]])
 def test_each_group_has_the_optimum_of_highs_from_one_read(features, weights, monkeypatch):
-    monkeypatch.delattr(groups._Groups, "_fit_alone")
+    monkeypatch.delattr(groups.Groups, "_fit_alone")
     rows = table()
     found = fit(rows, "y", features, quantile=[0.1, 0.5], by=["shop", "week"], weights=weights)
     assert [tuple(one.group.values()) for one in found][::2] == [
@@ -215,3 +215,9 @@ def test_hard_groups_are_right_or_are_not_called_exact(seed):
 def test_groups_follow_a_declared_order():
     rows = table((30, 30)).assign(shop=lambda own: pd.Categorical(own.shop, ["s", "n"]))
     assert [one.group for one in fit(rows, "y", [], by="shop")] == [{"shop": "s"}, {"shop": "n"}]
+
+
+def test_more_fits_than_a_limit_on_memory_holds_are_refused():
+    rows = {"g": np.arange(120_000) // 3, "y": np.arange(120_000.0)}
+    with pytest.raises(InputError, match="The 200,000 fits need about 500 MB.*fewer groups"):
+        fit(rows, formula="y ~ 1", by="g", quantile="0.1:0.9:0.2", memory="400MB")

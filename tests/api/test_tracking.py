@@ -351,3 +351,19 @@ def test_a_tracked_filter_is_never_answered_from_a_coreset_of_other_rows(store):
     Path("1.parquet").unlink()
     with pytest.raises(InputError, match="has moved or changed"):
         streamcore.fit(store, "y", where="a > 0", track=True)
+
+
+@pytest.mark.filterwarnings("ignore:This tracked fit reads all rows every time")
+@pytest.mark.parametrize("options", [{"lasso": 500}, {"bounds": {"b": (0, 1)}}, {"test": "b"}])
+def test_a_penalty_a_bound_or_a_test_is_in_the_scale_of_the_present_rows(store, options):
+    options = options | {"formula": "y ~ scale(a) * b"}
+    streamcore.fit(store, track=True, **options)
+    add(store, "1.parquet", day(1).assign(a=lambda rows: 4 * rows.a + 3))
+    found, fresh = (streamcore.fit(store, track=track, **options) for track in (True, False))
+    assert found.coefficients == pytest.approx(fresh.coefficients, abs=1e-4)
+
+
+def test_a_tracked_filter_has_errors_in_a_store_with_other_columns(store):
+    for _ in range(2):
+        found = tracked(store, features="a", where="b > -1", standard_errors=True)
+    assert found.rows_read == 0 and found.standard_errors["a"] > 0

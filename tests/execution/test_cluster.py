@@ -353,5 +353,7 @@ def test_workers_split_the_leaves_of_a_tracked_fit_and_score_them(client, hold_a
             fit = streamcore.fit(store, "x3", quantile=0.7, track=True, **where)
         scores = streamcore.score(fit, store, **where)
         assert fit.exact and scores.loss == pytest.approx(fit.loss, 1e-11)
-        found.append((fit.coefficients, fit.rows_read, store.info().tracked[0].bytes, scores.fits))
+        found.append(
+            (fit.coefficients, fit.rows_read, store.info().tracked[0].kept_rows, scores.fits)
+        )
     assert found[0] == found[1]

@@ -16,7 +16,7 @@ sources = ["in/*.parquet"]
 [build]
 where = "area > 30"
 [[fit]]
-formula = "log(price) ~ poly(area, 2) + rooms * shop"
+formula = "log(price) ~ log(area) + rooms * shop"
 where = "not garden"
 quantile = [0.25, 0.75]
 test = ["equal slopes"]
@@ -63,7 +63,7 @@ def test_each_night_gives_the_fits_of_all_files():
 @pytest.mark.parametrize(
     ("right", "wrong", "named"),
     [
-        ("poly(area", "poly(aera", "Did you mean 'area'"),
+        ("log(area", "log(aera", "Did you mean 'area'"),
         ("not garden", "not (garden", "filter"),
         ("area > 30", "shop > 30 +", "filter"),
         ('"shop", "garden"', '"shops"', "Did you mean 'shop'"),
@@ -77,3 +77,17 @@ def test_a_first_run_with_a_slip_makes_no_store(cli, right, wrong, named):
     for line in ("run job.toml --dry-run", "run job.toml"):
         outcome = cli(line)
         assert outcome.status == 2 and named in outcome.err and not Path("s").exists()
+
+
+def test_a_batch_is_scored_only_on_the_rows_that_its_model_is_for():
+    job = 'store = "s"\nsources = ["in/*.parquet"]\n[scoring]\naction = "hold"\n[[fit]]\n'
+    Path("job.toml").write_text(job + 'formula = "price ~ area"\nwhere = "garden"\nout = "m.json"')
+    for night in range(4):
+        rows = sales(seed=night).to_pandas()
+        rows.loc[~rows.garden, "price"] *= 1000 if night == 3 else 1
+        Path("in").mkdir(exist_ok=True)
+        rows.to_parquet(f"in/{night}.parquet")
+        done = streamcore.run("job.toml")
+    (score,) = done.scores
+    assert (score["status"], score["rows"]) == ("ok", rows.garden.sum())
+    assert score["loss_ratio"] == pytest.approx(1, abs=0.2)

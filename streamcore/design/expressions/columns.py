@@ -12,7 +12,7 @@ from streamcore.errors import InputError, listing
 from streamcore.linalg.rows import Floats
 from streamcore.sources import arrow
 from streamcore.sources.conversion import as_codes, iso_times
-from streamcore.sources.levels import level_name
+from streamcore.sources.levels import LARGEST_EXACT
 from streamcore.sources.schema import HOLDS, Kind
 from streamcore.sources.values import Coded
 
@@ -29,6 +29,7 @@ class Column:
 
     They are (n,), or (1,) for a constant. Times are days since 1970 in UTC. `source` is what a
     message calls the expression, and `order` and `zone` are those that its table declared.
+    A time that `is_clock` is what some clock showed, and takes the zone of any time that it meets.
     """
 
     kind: Kind
@@ -36,6 +37,7 @@ class Column:
     source: object = ""
     order: Sequence[str] = ()
     zone: str | None = None
+    is_clock: bool = False
 
     @property
     def gaps(self) -> np.ndarray:
@@ -75,6 +77,10 @@ class Column:
 
     def days(self, zone: str | None = None) -> Floats:
         """Return times. Text is read as ISO dates, in a time `zone` unless it has an offset."""
+        if self.kind == "time" and self.is_clock and zone:
+            ticks, gaps = self.local_ticks()
+            local = arrow.from_numpy(ticks).view(pa.timestamp("ms"))
+            return np.where(gaps, np.nan, _in_zone(local, zone))
         if self.kind == "time":
             return self.values
         if self.kind != "text":
@@ -110,16 +116,33 @@ class Column:
             return Coded(list(_BOOLEANS), np.nan_to_num(self.values, nan=-1).astype(np.int32))
         finite = np.where(np.isfinite(self.values), self.values + 0.0, np.nan)
         distinct, codes = arrow.to_dictionary(arrow.with_nulls(finite))
-        if self.kind == "time":
+        if self.kind == "number":
+            distinct = arrow.from_numpy(self._as_written(arrow.to_floats(distinct)))
+        else:
             ticks = Column("time", arrow.to_floats(distinct), zone=self.zone).local_ticks()[0]
             distinct = arrow.from_numpy(ticks).view(pa.timestamp("ms"))
         names = as_codes(pa.chunked_array([distinct]), str(self.source)).to_pylist()
         return Coded(names, codes).by_value({})
 
+    def too_long(self) -> InputError:
+        """Report codes that floats cannot tell apart."""
+        return InputError(
+            f"{self.source} is read as numbers, and codes this long are then rounded. Read its "
+            "column with --categorical."
+        )
+
+    def _as_written(self, distinct: Floats) -> Floats:
+        """Give a fraction that was stored in single precision its short spelling again."""
+        if (np.abs(distinct) >= LARGEST_EXACT).any():
+            raise self.too_long()
+        singles = distinct.astype(np.float32)
+        is_single = (singles == distinct) & (distinct % 1 != 0)
+        return np.where(is_single, singles.astype(str).astype(float), distinct)
+
 
 def text_constant(*texts: str) -> Coded:
-    """Return some texts, each named as a level would be."""
-    return Coded(list(map(level_name, texts)), np.arange(len(texts), dtype=np.int32))
+    """Return some texts as they were written."""
+    return Coded(list(texts), np.arange(len(texts), dtype=np.int32))
 
 
 def number_of(level: str) -> float | None:
@@ -134,11 +157,16 @@ def level_key(level: str) -> tuple[bool, float, str]:
 
 
 def _day_of(text: str, zone: str | None) -> float | None:
-    if (time := iso_times(arrow.from_texts([text]))) is None:
+    if (time := iso_times(arrow.from_texts([text.strip()]))) is None:
         return None
-    if zone and not getattr(time.type, "tz", None):
-        import pyarrow.compute as pc
+    is_local = zone and not getattr(time.type, "tz", None)
+    return float((_in_zone(time, str(zone)) if is_local else arrow.to_floats(time))[0])
 
-        local = time.cast(pa.timestamp("us"), safe=False)
-        time = pc.assume_timezone(local, zone, ambiguous="earliest", nonexistent="latest")
-    return float(arrow.to_floats(time)[0])
+
+def _in_zone(clocks: pa.Array, zone: str) -> Floats:
+    """Return the days since 1970 at which the clocks of a zone showed some times."""
+    import pyarrow.compute as pc
+
+    local = clocks.cast(pa.timestamp("us"), safe=False)
+    times = pc.assume_timezone(local, zone, ambiguous="earliest", nonexistent="latest")
+    return arrow.to_floats(times)

@@ -1,15 +1,19 @@
 """Work out an expression for some rows. On no rows at all, that checks its kinds."""
 
+import warnings
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pyarrow as pa
 
 from streamcore.design.expressions.columns import Column, text_constant
 from streamcore.design.expressions.functions import FUNCTIONS
 from streamcore.design.expressions.operators import as_list, operate
 from streamcore.design.expressions.tree import Call, Constant, Items, Name, Node, names_in
-from streamcore.errors import InputError, unknown
+from streamcore.errors import InputError, StreamcoreWarning, unknown
+from streamcore.relay import call_on_client
+from streamcore.sources.blocks import Block
 from streamcore.sources.schema import Declared, Kind
 from streamcore.sources.values import Coded, Values
 
@@ -26,6 +30,21 @@ class Inputs:
         names = [name for name, kind in self.kinds.items() if kind != "text"]
         texts = {n: Coded([], np.empty(0, np.int32)) for n in self.kinds if n not in names}
         return Values(names, np.empty((0, len(names))), texts)
+
+    def check_zones(self, block: Block) -> None:
+        """Warn of times that have a zone where those that it was made for had none, or back."""
+        for name in (n for n in block.column_names if self.kinds.get(n) == "time"):
+            kind = block[name].type if isinstance(block, pa.Table) else None
+            zone, own = getattr(kind, "tz", None), self.declared.zones.get(name)
+            if (zone is None) if own else zone not in (None, "UTC"):
+                message = (
+                    f"The times in {name!r} have no zone, so they are read as UTC, and the model "
+                    f"shifts them to {own}. If they are local times, give them their zone."
+                    if own
+                    else f"The times in {name!r} are in {zone}, and the model's were in UTC or had "
+                    "no zone. It takes their parts, such as the hour, in UTC."
+                )
+                call_on_client(warnings.warn, message, StreamcoreWarning)
 
     def column(self, values: Values, name: str) -> Column:
         """Return one column of some rows."""

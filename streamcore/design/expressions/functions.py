@@ -38,7 +38,8 @@ def _choose(condition: Column, yes: Column, no: Column) -> Column:
         raise InputError(f"{yes.source} and {no.source} must both be text, or neither.")
     if yes.kind != "text":
         values = np.where(truths == 1, yes.values, np.where(truths == 0, no.values, np.nan))
-        return Column(yes.kind if yes.kind == no.kind else "number", values, zone=yes.zone)
+        kind, is_clock = yes.kind if yes.kind == no.kind else "number", yes.is_clock and no.is_clock
+        return Column(kind, values, zone=yes.zone, is_clock=is_clock)
     first, second = yes.values, no.values
     later = np.where(second.codes < 0, -1, second.codes + len(first.levels))
     codes = np.where(truths == 1, first.codes, np.where(truths == 0, later, -1))
@@ -58,7 +59,8 @@ def _coalesce(*columns: Column) -> Column:
 
 def _renamed(names: list[str], codes: np.ndarray) -> Coded:
     places = {name: code for code, name in enumerate(dict.fromkeys(names))}
-    return Coded(list(places), np.array([*map(places.get, names), -1], np.int32)[codes])
+    coded = Coded(list(places), np.array([*map(places.get, names), -1], np.int32)[codes])
+    return coded.by_value({})
 
 
 def _text(column: Column) -> Coded:
@@ -86,7 +88,8 @@ def _date_part(part: Callable[[np.ndarray], np.ndarray], column: Column) -> Colu
 
 
 def _date(column: Column) -> Column:
-    return Column("time", _date_part(lambda ticks: ticks // MILLISECONDS, column).values)
+    days = _date_part(lambda ticks: ticks // MILLISECONDS, column).values
+    return Column("time", days, is_clock=True)
 
 
 def _whole(ticks: np.ndarray, unit: str) -> np.ndarray:

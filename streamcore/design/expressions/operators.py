@@ -7,9 +7,10 @@ from itertools import pairwise
 import numpy as np
 
 from streamcore.design.expressions.columns import Column, level_key, text_constant
+from streamcore.design.expressions.tree import Node, names_in
 from streamcore.errors import InputError, unknown
 from streamcore.linalg.rows import Floats
-from streamcore.sources.levels import FALSE, TRUE, aliases_for, level_name, name_in
+from streamcore.sources.levels import FALSE, LARGEST_EXACT, TRUE, aliases_for, level_name, name_in
 from streamcore.sources.values import Coded
 
 _ARITHMETIC = {
@@ -75,7 +76,21 @@ def comparable(left: Column, right: Column, is_ordered: bool) -> tuple[Floats, F
         one.parsed(None if is_ordered or str(one.source).startswith(("'", "[")) else np.inf)
         for one in (left, right)
     )
-    return first, second
+    for column, numbers, other in ((left, second, right), (right, first, left)):
+        is_code = (column.kind, other.kind) == ("number", "text")
+        if is_code and (np.isfinite(numbers) & (np.abs(numbers) >= LARGEST_EXACT)).any():
+            raise column.too_long()
+    return _as_constants(first, second, right), _as_constants(second, first, left)
+
+
+def _as_constants(values: Floats, constants: Floats, other: Column) -> Floats:
+    """Where a column holds a constant's rounding to single precision, let it be that constant."""
+    if not isinstance(other.source, Node) or names_in(other.source):
+        return values
+    for constant, single in zip(constants, constants.astype(np.float32), strict=True):
+        if constant % 1 and float(single) != constant == float(str(single)):
+            values = np.where(values == float(single), constant, values)
+    return values
 
 
 def _spelt_out(column: Column) -> Column:
@@ -83,7 +98,7 @@ def _spelt_out(column: Column) -> Column:
     if column.kind != "text":
         return column
     words = dict.fromkeys(TRUE, "true") | dict.fromkeys(FALSE, "false")
-    levels = [words.get(level.lower(), level) for level in column.values.levels]
+    levels = [words.get(level.strip().lower(), level) for level in column.values.levels]
     return replace(column, values=Coded(levels, column.values.codes))
 
 
@@ -123,7 +138,7 @@ def _join(decisive: int, truths: Sequence[Floats]) -> Column:
 
 
 def _calculate(operator: str, left: Column, right: Column) -> Column:
-    if operator == "-" and {left.kind, right.kind} == {"time", "text"}:
+    if operator == "-" and {left.kind, right.kind} in ({"time", "text"}, {"time"}):
         return Column("number", left.days(right.zone) - right.days(left.zone))
     first, second = left.numbers(), right.numbers()
     if operator == "^":
@@ -134,7 +149,9 @@ def _calculate(operator: str, left: Column, right: Column) -> Column:
     is_time = times == (True, False) if operator == "-" else operator == "+" and sum(times) == 1
     values = _ARITHMETIC[operator](first, second)
     return (
-        Column("time", values, zone=left.zone or right.zone)
+        Column(
+            "time", values, zone=left.zone or right.zone, is_clock=left.is_clock or right.is_clock
+        )
         if is_time
         else Column("number", values)
     )

@@ -68,7 +68,7 @@ class Arguments:
         """Return one level or a list of them, named as a column's are."""
         if name not in self.given:
             return []
-        found = self._evaluate.constant(self.given[name]).levels()
+        found = self._evaluate.constant(self.given[name]).levels().by_value({})
         if (found.codes < 0).any():
             raise self.error(f"{name} must be finite")
         return [found.levels[code] for code in found.codes.tolist()]

@@ -136,10 +136,11 @@ def learn(
     return replace(formula, state=state)
 
 
-def moving_transform(formula: Formula) -> Call | None:
+def moving_transform(formula: Formula, needs_basis: bool) -> Call | None:
     """Return a transform whose state, as rows come and go, changes what the formula can fit.
 
     A centre, a scale or a polynomial does not, if each of its terms has its margin beside it.
+    It does for a question that `needs_basis`, such as one with a penalty on the coefficients.
     """
     products = {frozenset(v.name for v in t.variables) for t in formula.terms}
     if formula.intercept or formula.absorb:
@@ -150,7 +151,7 @@ def moving_transform(formula: Formula) -> Call | None:
         is_target = any(call in walk(one.node) for one in formula.targets)
         has_margins = all(own - {str(call)} in products for own in products)
         if transform.statistic and (
-            inside or is_target or not (transform.has_fixed_span and has_margins)
+            needs_basis or inside or is_target or not (transform.has_fixed_span and has_margins)
         ):
             return call
     return None
