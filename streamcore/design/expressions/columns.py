@@ -62,16 +62,11 @@ class Column:
             raise self.wrong_kind("true or false", "Compare it with ==, <, > or in.")
         return self.values
 
-    def parsed(self, other: float | None = None) -> Floats:
-        """Return the number that each text spells. Any other word gives `other`, or an error."""
+    def parsed(self, other: float) -> Floats:
+        """Return the number that each text spells. Any other word gives `other`."""
         if self.kind != "text":
             return self.values
         numbers = [number_of(level) for level in self.values.levels]
-        if other is None and (words := [x for x in self.values.present() if number_of(x) is None]):
-            verb = (
-                "is" if str(self.source).startswith("'") else f"has {listing(words, 3)}, which is"
-            )
-            raise InputError(f"{self.source} {verb} no number, and is used as one.")
         table = [other if number is None else number for number in numbers]
         return np.array([*table, np.nan], float)[self.values.codes]
 

@@ -6,11 +6,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from streamcore.design.expressions.columns import Column, level_key, text_constant
+from streamcore.design.expressions.columns import Column, level_key, number_of, text_constant
 from streamcore.design.expressions.tree import Node, names_in
 from streamcore.errors import InputError, unknown
 from streamcore.linalg.rows import Floats
 from streamcore.sources.levels import FALSE, LARGEST_EXACT, TRUE, aliases_for, level_name, name_in
+from streamcore.sources.schema import HOLDS
 from streamcore.sources.values import Coded
 
 _ARITHMETIC = {
@@ -71,16 +72,27 @@ def comparable(left: Column, right: Column, is_ordered: bool) -> tuple[Floats, F
         return _ranks(left, right, is_ordered)
     if kinds == {"text", "boolean"}:
         left, right = _spelt_out(left), _spelt_out(right)
-    # A word in a column equals no number, but one in quotes is a slip.
-    first, second = (
-        one.parsed(None if is_ordered or str(one.source).startswith(("'", "[")) else np.inf)
-        for one in (left, right)
-    )
+    first, second = _as_numbers(left, right, is_ordered), _as_numbers(right, left, is_ordered)
     for column, numbers, other in ((left, second, right), (right, first, left)):
         is_code = (column.kind, other.kind) == ("number", "text")
         if is_code and (np.isfinite(numbers) & (np.abs(numbers) >= LARGEST_EXACT)).any():
             raise column.too_long()
     return _as_constants(first, second, right), _as_constants(second, first, left)
+
+
+def _as_numbers(column: Column, other: Column, is_ordered: bool) -> Floats:
+    """A word in a column equals no number. One in quotes, or in an order of numbers, is a slip."""
+    is_quoted = str(column.source).startswith(("'", "["))
+    levels = column.values.present() if column.kind == "text" and (is_ordered or is_quoted) else []
+    if words := [level for level in levels if number_of(level) is None]:
+        raise InputError(
+            f"{words[0]!r} is no number, and is compared with {other.source}, which holds "
+            f"{HOLDS[other.kind]} or is empty."
+            if is_quoted
+            else f"{column.source} is compared with {other.source}, and its {words[0]!r} is no "
+            f"number. To take words for gaps, write number({column.source})."
+        )
+    return column.parsed(np.inf)
 
 
 def _as_constants(values: Floats, constants: Floats, other: Column) -> Floats:
