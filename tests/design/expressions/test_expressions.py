@@ -80,11 +80,10 @@ def test_a_filter_keeps_the_rows_that_sql_does(where, sql):
 def test_parts_of_dates_are_those_of_pandas_on_the_columns_own_clock(column):
     rows = table()
     times = rows[column].dt
-    same = ("year", "quarter", "month", "day", "dayofyear", "hour", "minute", "second")
+    same = ("year", "quarter", "month", "day", "hour", "minute", "second")
     parts = {name: getattr(times, name) for name in same}
-    for name, values in (
-        parts | {"weekday": times.weekday + 1, "week": times.isocalendar().week}
-    ).items():
+    parts |= {"dayofyear": times.day_of_year, "weekday": times.day_of_week + 1}
+    for name, values in (parts | {"week": times.isocalendar().week}).items():
         own = rows.assign(wanted=values.astype(float))
         assert len(kept(own, f"{name}({column}) == wanted")) == len(rows), name
     moment = rows[column][7].strftime("%Y-%m-%d %H:%M:%S")
