@@ -4,7 +4,7 @@ import shutil
 import sys
 import textwrap
 from collections.abc import Iterator
-from itertools import groupby
+from itertools import groupby, pairwise
 
 from streamcore.cli.output import say
 from streamcore.display import APPROXIMATE, plain
@@ -80,7 +80,9 @@ def _print(table: TextTable, width: int, together: int = 1) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     if table.title:
         say(_cut(plain(table.title), width))
-    for columns in _blocks(widths, table.labels, together, width):
+    # The two ends of an interval stay in one block.
+    starts = [j for j in range(table.labels, len(widths), together) if rows[0][j] != "to"]
+    for columns in _blocks(widths, table.labels, starts, width):
         if [rows[0][j] for j in columns[table.labels :]] == [layout.PSEUDO_R2]:
             continue  # It is not worth a block of its own.
         for number, row in enumerate(rows):
@@ -94,10 +96,10 @@ def _print(table: TextTable, width: int, together: int = 1) -> None:
         say()
 
 
-def _blocks(widths: list[int], labels: int, together: int, width: int) -> Iterator[list[int]]:
+def _blocks(widths: list[int], labels: int, starts: list[int], width: int) -> Iterator[list[int]]:
     columns = list(range(labels))
-    for first in range(labels, len(widths), together):
-        more = list(range(first, first + together))
+    for first, stop in pairwise([labels, *(j for j in starts if j > labels), len(widths)]):
+        more = list(range(first, stop))
         if len(columns) > labels and sum(widths[j] + 2 for j in (*columns, *more)) - 2 > width:
             yield columns
             columns = list(range(labels))

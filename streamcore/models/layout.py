@@ -127,7 +127,7 @@ def spread_of_groups(fits: Sequence[Fit]) -> TextTable:
 
 
 def errors_table(fit: Fit) -> TextTable:
-    """Return one fit's standard errors, p-values and intervals, or its bands if it has those."""
+    """Return one fit's standard errors, p-values and intervals, and any bands."""
     level = f"{100 * (fit.confidence or 0):g}%"
     head = [loss_title(fit.quantile, fit.p), "estimate", "std. error", "p", f"{level} from", "to"]
     body = [

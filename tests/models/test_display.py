@@ -128,6 +128,15 @@ def test_19_quantiles_or_200_groups_fit_in_80_columns(cli, monkeypatch, options,
         assert {f"{b:.4g}" for b in one.coefficients.values()} <= set(" ".join(lines).split())
 
 
+@pytest.mark.parametrize("width", range(50, 86, 5))
+def test_the_two_ends_of_an_interval_are_printed_side_by_side(cli, monkeypatch, width):
+    monkeypatch.setenv("COLUMNS", str(width))
+    table().to_parquet("rows.parquet")
+    out = cli("fit rows.parquet --formula y~x --quantile 0.5 --bootstrap 50").out
+    assert re.findall(r"(\S+) from +to\b", out) == ["95%", "band"]
+    assert max(map(len, out.splitlines())) <= width
+
+
 def test_a_report_needs_no_store(cli):
     result = fit(table(), formula="y ~ x", quantile=[0.2, 0.8], where="z > -1", test="slopes")
     result.save("m.json")
