@@ -6,6 +6,7 @@ import sys
 import time
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import dask.array as da
 import distributed
@@ -19,6 +20,7 @@ from streamcore import InputError, Store, StreamcoreError, StreamcoreWarning
 from streamcore.execution import cluster as clusters
 from streamcore.regression.exact.band import BandAggregation
 from streamcore.sources.leaf import RawLeaf
+from streamcore.store.append import transaction
 from streamcore.store.backends.local import LocalBackend
 from streamcore.tree import reduction
 from tests.tables import IGNORE_WARNINGS, contents, matrix, parquet, sales, zarr_array
@@ -342,18 +344,27 @@ def test_an_interrupted_build_frees_the_worker_that_reads_a_long_file(client, mo
     assert len(objects("s")) < 150
 
 
+def random_hex(seed):
+    generator = np.random.default_rng(seed)
+    return lambda size: generator.bytes(size).hex()
+
+
 @pytest.mark.filterwarnings("ignore:The fit has moved")
-def test_workers_split_the_leaves_of_a_tracked_fit_and_score_them(client, hold_at_most):
+def test_workers_split_the_leaves_of_a_tracked_fit_and_score_them(
+    client, hold_at_most, monkeypatch
+):
     hold_at_most(15_000, 4)
     found = []
     for name, where in (("here", {}), ("there", {"scheduler": client})):
+        # A segment holds its writer's name, and random names compress to unequal sizes.
+        writers = SimpleNamespace(token_hex=random_hex(0))
+        monkeypatch.setattr(transaction, "secrets", writers)
         store = Store.create(name, size=100, leaf_rows=20_000)
         for number, shift in enumerate((0, 1)):
             store.append(parquet(f"{name}{number}.parquet", matrix(30_000, seed=number) + shift))
             fit = streamcore.fit(store, "x3", quantile=0.7, track=True, **where)
         scores = streamcore.score(fit, store, **where)
         assert fit.exact and scores.loss == pytest.approx(fit.loss, 1e-11)
-        found.append(
-            (fit.coefficients, fit.rows_read, store.info().tracked[0].kept_rows, scores.fits)
-        )
+        state = store.info().tracked[0]
+        found.append((fit.coefficients, fit.rows_read, state.bytes, state.kept_rows, scores.fits))
     assert found[0] == found[1]
