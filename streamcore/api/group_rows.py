@@ -60,8 +60,8 @@ class Grouping(Aggregation[Leaf, list[GroupedLeaf], list[GroupedLeaf]]):
             [leaf.levels(n) for n in self.by],
         )
         keys = {name: leaf.levels(name) for name in self.keys}
-        ones = np.ones((len(values), int(self.is_weighted)))
-        weights = ones if leaf.weights is None else leaf.weights[:, None]
+        shape = len(values), int(self.is_weighted)
+        weights = np.ones(shape) if leaf.weights is None else leaf.weights[:, None]
         values = values.beside(Values([WEIGHT] * weights.shape[1], weights, keys))
         cells, codes = joint_codes(groups)
         if len(kept := np.flatnonzero(codes >= 0)) < len(codes):

@@ -84,6 +84,11 @@ class Groups:
     failures: dict[int, str] = field(default_factory=dict)
 
     @property
+    def usable(self) -> int:
+        """The rows that were not skipped or filtered out."""
+        return sum(one.usable for one in self.rows.records)
+
+    @property
     def gaps(self) -> tuple[int, dict[str, int]]:
         """The rows that were skipped, and the gaps in each column."""
         records, order = self.rows.records, [*self.table.plan.schema.read, *self.asked.by]
@@ -124,7 +129,7 @@ class Groups:
     def result(self) -> GroupedRegression:
         """Put the groups in the order of their levels, and warn of those that need it."""
         orders, (skipped, missing) = self.table.declared_of(self.asked.by).orders, self.gaps
-        count = sum(one.usable for one in self.rows.records)
+        count = self.usable
         warn_of_gaps(self.table.name, count, skipped, missing)
         ranks = [{x: j for j, x in enumerate(orders.get(name, ()))} for name in self.asked.by]
         cells, passes = self.rows.cells, self.table.passes

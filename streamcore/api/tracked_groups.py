@@ -61,7 +61,7 @@ class TrackedGroups:
         return None
 
     def _fit(self, batches: Sequence[Batch], kept: KeptGroups | None) -> GroupedRegression | None:
-        """Return None if what was kept does not prove the fit of some group."""
+        """Fit the kept rows and some batches. Return None if a group has moved too far."""
         rows, total = self.rows, self.rows.dataset.passes
         if len(rows.reader.readable(batches)) < len(batches):
             raise RowsGoneError(rows.cause)
@@ -107,13 +107,10 @@ class TrackedGroups:
                 self.facts["note"] = _TOO_MANY
                 state.batches.clear()
                 return
-        details, usable = (
-            [b.detail for b in self.rows.batches],
-            sum(r.usable for r in groups.rows.records),
-        )
+        details = [batch.detail for batch in self.rows.batches]
         rows = Values.concatenate(parts), np.concatenate(places)
         data = KeptGroups(
-            details, groups.rows.cells, counts, centres, *rows, usable, *groups.gaps
+            details, groups.rows.cells, counts, centres, *rows, groups.usable, *groups.gaps
         ).pack()
         self.facts |= {"objects": [state.put(data)], "bytes": len(data), "kept_rows": size}
         # It holds rows of all these batches, so gc must know when one is dropped.
@@ -184,7 +181,7 @@ def _centre(
 
 
 def _split(centre: Centre, values: Values) -> Values:
-    """The weights are the last of the numbers."""
+    """Apply `Centre.split` to rows whose last numbers are their weights."""
     own = Values(values.names[:-1], values.numbers[:, :-1], values.texts)
     kept = centre.split(Rows(own, values.numbers[:, -1]))
     return kept.values.beside(Values([WEIGHT], kept.weights[:, None], {}))

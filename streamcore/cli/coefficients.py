@@ -81,8 +81,9 @@ def _print(table: TextTable, width: int, together: int = 1) -> None:
     if table.title:
         say(_cut(plain(table.title), width))
     # The two ends of an interval stay in one block.
-    starts = [j for j in range(table.labels, len(widths), together) if rows[0][j] != "to"]
-    for columns in _blocks(widths, table.labels, starts, width):
+    later = range(table.labels + together, len(widths), together)
+    breaks = [j for j in later if rows[0][j] != "to"]
+    for columns in _blocks(widths, table.labels, breaks, width):
         if [rows[0][j] for j in columns[table.labels :]] == [layout.PSEUDO_R2]:
             continue  # It is not worth a block of its own.
         for number, row in enumerate(rows):
@@ -96,9 +97,9 @@ def _print(table: TextTable, width: int, together: int = 1) -> None:
         say()
 
 
-def _blocks(widths: list[int], labels: int, starts: list[int], width: int) -> Iterator[list[int]]:
+def _blocks(widths: list[int], labels: int, breaks: list[int], width: int) -> Iterator[list[int]]:
     columns = list(range(labels))
-    for first, stop in pairwise([labels, *(j for j in starts if j > labels), len(widths)]):
+    for first, stop in pairwise([labels, *breaks, len(widths)]):
         more = list(range(first, stop))
         if len(columns) > labels and sum(widths[j] + 2 for j in (*columns, *more)) - 2 > width:
             yield columns

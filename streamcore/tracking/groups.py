@@ -9,10 +9,10 @@ With z a row's scaled columns and ``L L'`` about their Gram matrix, its *distanc
 over ``|L^-1 z|``. A move d of the fit changes that by at most ``|L' d|``, its *reach*.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from math import sqrt
-from typing import Any
 
 import numpy as np
 
@@ -21,8 +21,8 @@ from streamcore.design.labels import Label, labels_of
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.design.rows import Rows
 from streamcore.linalg.rows import Floats, Index
-from streamcore.sources.values import Coded, Values
-from streamcore.tracking.packing import pack, unpack
+from streamcore.sources.values import Values
+from streamcore.tracking.packing import pack_values, unpack_values
 from streamcore.tracking.union import Answer
 
 # Any positive definite matrix serves the argument. This keeps dependent columns' one so.
@@ -138,34 +138,26 @@ class KeptGroups:
 
     def pack(self) -> bytes:
         """Return it as a store's object. These keys, and the order of arrays, are the layout."""
-        rows, centres = self.rows, self.centres
+        centres = self.centres
         head = {
             "batches": self.batches,
             "cells": self.cells,
-            "names": list(rows.names),
-            "levels": [[name, list(text.levels)] for name, text in rows.texts.items()],
             "centres": [[place, one.labels, one.targets] for place, one in centres.items()],
             "counts": [self.usable, self.skipped, self.missing],
         }
-        arrays = [self.counts, self.places, rows.numbers.T, *(t.codes for t in rows.texts.values())]
+        arrays: list[np.ndarray] = [self.counts, self.places]
         for one in centres.values():
             arrays += [one.origin, one.scales, one.root, one.points, one.radii]
-        return pack(head, arrays)
+        return pack_values(self.rows, head, arrays)
 
     @classmethod
     def unpack(cls, data: bytes) -> "KeptGroups":
         """Reverse `pack`."""
-        head, arrays = unpack(data)
-        counts, places, numbers = _next(arrays, 3)
-        texts = {name: Coded(levels, next(arrays)) for name, levels in head["levels"]}
+        rows, head, arrays = unpack_values(data)
+        counts, places = islice(arrays, 2)
         centres = {
-            place: Centre([Label(*label) for label in labels], targets, *_next(arrays, 5))
+            place: Centre([Label(*label) for label in labels], targets, *islice(arrays, 5))
             for place, labels, targets in head["centres"]
         }
-        rows = Values(head["names"], np.ascontiguousarray(numbers.T), texts)
         cells = list(map(tuple, head["cells"]))
         return cls(head["batches"], cells, counts, centres, rows, places, *head["counts"])
-
-
-def _next(arrays: Iterable[Any], count: int) -> list[Any]:
-    return [array for _, array in zip(range(count), arrays, strict=False)]

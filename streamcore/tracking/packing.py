@@ -60,6 +60,21 @@ def unpack(packed: bytes) -> tuple[Any, Iterator[np.ndarray]]:
     return head, iter(arrays)
 
 
+def pack_values(values: Values, head: Any, arrays: Sequence[np.ndarray]) -> bytes:
+    """Compress some rows, column by column, before further plain values and arrays."""
+    levels = {name: list(text.levels) for name, text in values.texts.items()}
+    own = [values.numbers.T, *(text.codes for text in values.texts.values())]
+    return pack([list(values.names), levels, head], [*own, *arrays])
+
+
+def unpack_values(packed: bytes) -> tuple[Values, Any, Iterator[np.ndarray]]:
+    """Reverse `pack_values`."""
+    (names, levels, head), arrays = unpack(packed)
+    numbers = np.ascontiguousarray(next(arrays).T)
+    texts = {name: Coded(own, next(arrays)) for name, own in levels.items()}
+    return Values(names, numbers, texts), head, arrays
+
+
 def put_segment(segment: Segment, put: Put) -> str:
     """Store a segment that holds no rows whole, and return the name of its own object."""
     metric, arrays, bands = segment.metric, _moment_arrays(segment), []

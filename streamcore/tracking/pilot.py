@@ -6,8 +6,7 @@ import numpy as np
 
 from streamcore.design.rows import Rows, join_rows
 from streamcore.linalg.systematic import uniform_sequence
-from streamcore.sources.values import Coded, Values
-from streamcore.tracking.packing import pack, unpack
+from streamcore.tracking.packing import pack_values, unpack_values
 
 _ROWS = 2_000
 
@@ -24,16 +23,11 @@ def pilot_of(parts: Sequence[Rows]) -> Rows:
 
 
 def pack_pilot(rows: Rows) -> bytes:
-    """Write it as an object. These keys and arrays are the layout."""
-    values = rows.values
-    levels = {name: list(text.levels) for name, text in values.texts.items()}
-    arrays = [values.numbers.T, rows.weights, *(text.codes for text in values.texts.values())]
-    return pack({"names": list(values.names), "levels": levels}, arrays)
+    """Return it as a store's object."""
+    return pack_values(rows.values, None, [rows.weights])
 
 
 def unpack_pilot(data: bytes) -> Rows:
     """Reverse `pack_pilot`."""
-    head, arrays = unpack(data)
-    numbers, weights = np.ascontiguousarray(next(arrays).T), next(arrays)
-    texts = {name: Coded(levels, next(arrays)) for name, levels in head["levels"].items()}
-    return Rows(Values(head["names"], numbers, texts), weights)
+    values, _, (weights,) = unpack_values(data)
+    return Rows(values, weights)

@@ -8,6 +8,7 @@ import numpy as np
 
 from streamcore.design.expressions.columns import MILLISECONDS, Column
 from streamcore.errors import InputError
+from streamcore.sources.levels import level_name
 from streamcore.sources.values import Coded
 
 
@@ -58,9 +59,9 @@ def _coalesce(*columns: Column) -> Column:
 
 
 def _renamed(names: list[str], codes: np.ndarray) -> Coded:
+    names = list(map(level_name, names))
     places = {name: code for code, name in enumerate(dict.fromkeys(names))}
-    coded = Coded(list(places), np.array([*map(places.get, names), -1], np.int32)[codes])
-    return coded.by_value({})
+    return Coded(list(places), np.array([*map(places.get, names), -1], np.int32)[codes])
 
 
 def _text(column: Column) -> Coded:

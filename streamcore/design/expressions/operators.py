@@ -81,7 +81,10 @@ def comparable(left: Column, right: Column, is_ordered: bool) -> tuple[Floats, F
 
 
 def _as_numbers(column: Column, other: Column, is_ordered: bool) -> Floats:
-    """A word in a column equals no number. One in quotes, or in an order of numbers, is a slip."""
+    """Read a column as numbers, to compare it with another.
+
+    A word in a column equals no number. One that is quoted, or compared by order, is an error.
+    """
     is_quoted = str(column.source).startswith(("'", "["))
     levels = column.values.present() if column.kind == "text" and (is_ordered or is_quoted) else []
     if words := [level for level in levels if number_of(level) is None]:
