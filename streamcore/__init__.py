@@ -14,14 +14,14 @@ from streamcore.errors import DamagedStoreError, InputError, StreamcoreError, St
 from streamcore.pickling import serve_old_names
 
 if TYPE_CHECKING:
-    from streamcore.api.cluster import cluster
     from streamcore.api.coreset import coreset
     from streamcore.api.fit import fit
-    from streamcore.api.low_rank import low_rank
     from streamcore.api.predict import predict
     from streamcore.api.score import score
-    from streamcore.api.select_columns import select_columns
     from streamcore.api.store import Store
+    from streamcore.api.unsupervised.cluster import cluster
+    from streamcore.api.unsupervised.low_rank import low_rank
+    from streamcore.api.unsupervised.select_columns import select_columns
     from streamcore.api.verify import verify
     from streamcore.jobs.running import run
     from streamcore.models.coreset import Coreset
@@ -54,8 +54,11 @@ __all__ = [
 _HOMES = {
     "Coreset": "models.coreset",
     "Store": "api.store",
+    "cluster": "api.unsupervised.cluster",
     "load_model": "models.loading",
+    "low_rank": "api.unsupervised.low_rank",
     "run": "jobs.running",
+    "select_columns": "api.unsupervised.select_columns",
 }
 
 

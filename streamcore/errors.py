@@ -40,7 +40,25 @@ class StreamcoreWarning(UserWarning):
     """The work was done, but the result needs a caveat."""
 
 
-def warn(message: str) -> None:
+class UnitsWarning(StreamcoreWarning):
+    """One column decides an answer, perhaps only because of its units."""
+
+    column: str
+    share: float
+
+    @classmethod
+    def of(cls, column: str, share: float) -> "UnitsWarning":
+        """Write the message."""
+        warning = cls(
+            f"{column!r} holds {share:.2%} of the variance, so the answer is mostly about that "
+            "column. If the columns differ in their units, give --scale robust or --scale "
+            "standard. To keep them as they are, give --scale none."
+        )
+        warning.column, warning.share = column, share
+        return warning
+
+
+def warn(message: str | StreamcoreWarning) -> None:
     """Give a warning, as from the first caller outside this package."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("streamcore."):

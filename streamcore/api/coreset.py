@@ -44,6 +44,7 @@ def coreset(
     method: str | None = None,
     for_: str = "regression",
     k: int | None = None,
+    scale: str | None = None,
     columns: Iterable[str] | None = None,
     exclude: Iterable[str] = (),
     categorical: Iterable[str] = (),
@@ -81,6 +82,8 @@ def coreset(
     for_, k
         ``"low-rank"`` for wide or sparse tables, or ``"k-median"``, with the largest k that will
         be asked for. The default also serves low rank and column selection.
+    scale
+        With those two, the scale that will be asked for: ``"standard"`` or ``"robust"``.
     columns, exclude
         The columns to use, or to leave out.
     categorical, numeric
@@ -131,6 +134,7 @@ def coreset(
         seed=seed,
         for_=reading.pop("for", for_),
         k=k,
+        scale=scale,
     )
     runtime = Runtime.of(workers=workers, memory=memory, progress=progress, scheduler=scheduler)
     return build_coreset(open_source(data, ReadOptions.of(reading), vector), settings, runtime)

@@ -1,21 +1,24 @@
 """Stream rows through a model, into a file."""
 
 import os
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from streamcore import options as check
-from streamcore.errors import InputError, StreamcoreWarning, listing
+from streamcore.errors import InputError, listing, warn
 from streamcore.execution.runtime import Progress, RowCounter
 from streamcore.filesystem import files
 from streamcore.models.base import Model
 from streamcore.models.loading import load_model
+from streamcore.models.row_function import RowFunction
 from streamcore.models.tables import write_tables
 from streamcore.options import distinct
+from streamcore.sources import arrow
 from streamcore.sources.opening import OpenedSource
+from streamcore.sources.schema import ROW
 
 
 def predict(
@@ -25,6 +28,8 @@ def predict(
     keep: Iterable[str] = (),
     unseen: str = "error",
     standard_errors: bool = False,
+    cleaned: bool = False,
+    worst: int | None = None,
     progress: Progress | None = None,
     **reading: Any,
 ) -> int:
@@ -45,6 +50,12 @@ def predict(
         What a category that the model never saw gives: an ``"error"``, or ``"missing"`` outputs.
     standard_errors
         Add that of each prediction, from a regression that was fitted with them.
+    cleaned
+        For a low-rank model with the sparse loss, write the rows with their flagged and missing
+        numbers replaced, and then a flag for each such column.
+    worst
+        For a low-rank model or clusters, write only this many rows: the oddest first, each with
+        its number ``_row``.
 
     Examples
     --------
@@ -55,54 +66,80 @@ def predict(
     """
     if not data:
         raise InputError("Give at least one source to predict for.")
-    return write_predictions(model, data, out, keep, unseen, progress, reading, standard_errors)
+    asked: dict[str, Any] = {"standard_errors": standard_errors, "cleaned": cleaned, "worst": worst}
+    return write_predictions(model, data, out, reading, progress, keep=keep, unseen=unseen, **asked)
 
 
 def write_predictions(
     model: Any,
     data: Iterable[Any],
     out: str | os.PathLike[str],
-    keep: Iterable[str],
-    unseen: str,
+    reading: dict[str, Any],
     progress: Progress | None,
-    reading: dict[str, Any] | None = None,
+    *,
+    keep: Iterable[str] = (),
+    unseen: str = "error",
     standard_errors: bool = False,
+    cleaned: bool = False,
+    worst: int | None = None,
 ) -> int:
     """Do as `predict` does. Sources may already be open."""
     inputs: list[str | None] = []
     if not isinstance(model, Model):
         inputs.append(files.resolve(model))
         model = load_model(model)
-    model = model._with_errors() if standard_errors else model
-    kept = distinct("kept column", check.names(keep), least=0)
-    if clash := set(kept).intersection(model._outputs):
-        raise InputError(f"{listing(sorted(clash))} cannot be kept: an output has that name.")
-    sources = [
-        one if isinstance(one, OpenedSource) else model._open(one, reading or {}) for one in data
-    ]
+    function = (model._with_errors() if standard_errors else model)._for_file(cleaned)
+    kept = _kept_columns(function, keep, worst)
+    sources = [one if isinstance(one, OpenedSource) else model._open(one, reading) for one in data]
     if not sources:
         raise InputError("The sources to predict for have no rows.")
     readers = [reader for opened in sources for reader in opened.readers]
     known = all(reader.rows is not None for reader in readers)
     total = sum(reader.rows or 0 for reader in readers) if known else None
-    advance, gaps = RowCounter(progress, "predict", total).advance, []
+    counter, gaps = RowCounter(progress, "predict", total), []
 
     def tables() -> Iterator[pa.Table]:
         for opened in sources:
-            for table in model._tables(opened, unseen, kept):
-                advance(table.num_rows)
-                gaps.append(
-                    table.columns[-1 - standard_errors * len(model._outputs) // 2].null_count
-                )
+            for table in function._tables(opened, unseen, kept):
+                counter.advance(table.num_rows)
+                gaps.append(sum(one.null_count for one in table.columns[len(kept) :][:1]))
                 yield table
         if not gaps:
             raise InputError(f"{sources[0].name} has no rows.")
 
     inputs += [reader.location for reader in readers]
-    rows = write_tables(out, tables(), inputs, model._fill_values)
+    by = function._name_beside(function._ranked_by or "", kept)
+    fills = {function._name_beside(name, kept): own for name, own in function._fill_values.items()}
+    rows = write_tables(out, _largest(tables(), by, worst) if worst else tables(), inputs, fills)
     if sum(gaps):
         cause = f"a missing{' or invalid' * bool(model._formula)} value"
+        cause = "no value" if model._takes_gaps else cause
         cause += " or an unseen category" * (unseen == "missing")
-        message = f"{sum(gaps):,} of {rows:,} rows have {cause}, so their outputs are empty."
-        warnings.warn(message, StreamcoreWarning, stacklevel=2)
+        effect = "they cannot be ranked" if worst else "their outputs are empty"
+        warn(f"{sum(gaps):,} of {counter.done:,} rows have {cause}, so {effect}.")
     return rows
+
+
+def _kept_columns(function: RowFunction, keep: Iterable[str], worst: int | None) -> tuple[str, ...]:
+    kept, taken = distinct("kept column", check.names(keep), least=0), set(function._outputs)
+    if worst is not None:
+        check.count("worst", worst)
+        if not function._ranked_by:
+            raise InputError("worst goes with a low-rank model or clusters, and without cleaned.")
+        taken.add(ROW)
+    if clash := taken.difference(function._added).intersection(kept):
+        raise InputError(f"{listing(sorted(clash))} cannot be kept: an output has that name.")
+    return tuple(dict.fromkeys([*kept, *function._copied]))
+
+
+def _largest(tables: Iterable[pa.Table], by: str, count: int) -> Iterator[pa.Table]:
+    """Yield one table: the rows with the largest values of a column, numbered as they came."""
+    best, done = list[pa.Table](), 0
+    for table in tables:
+        numbers, done = np.arange(done, done + len(table)), done + len(table)
+        table = table.add_column(0, ROW, arrow.from_numpy(numbers))
+        both = arrow.concatenate([*best, table])
+        sizes = arrow.to_floats(both[by])
+        order = np.argsort(-sizes, kind="stable")[:count]
+        best = [arrow.take(both, order[~np.isnan(sizes[order])])]
+    yield from best

@@ -16,11 +16,10 @@ from streamcore.execution.passes import Passes
 from streamcore.linalg.blas import single_threaded
 from streamcore.linalg.threads import thread_budget
 from streamcore.memory import BASE, Allowance
-from streamcore.models.provenance import PlainRows
 from streamcore.one_read import staging
 from streamcore.one_read.reading import WIDEST, Question, Reading
 from streamcore.sources.reader import NoRowsError
-from streamcore.tree.batch import add_counts, no_usable_rows, parts_as_read, warn_of_absent_words
+from streamcore.tree.batch import add_counts, no_usable_rows
 
 #: The most bytes of rows that a fit holds, with the vectors that its solver has for each.
 HELD_BYTES = 256e6
@@ -62,12 +61,7 @@ def read_table(table: Table, asked: FitOptions, features: Sequence[str]) -> Data
     reading = _read(passes, row_map, question)
     if reading is None:
         raise NoRowsError(f"{table.name} has no rows.")
-    leaves = [record for _, record in sorted(reading.tally.records, key=lambda pair: pair[0])]
-    warn_of_absent_words(leaves, passes.readers)
-    if opened:
-        (source,) = passes.open_sources()
-        parts, pieces = parts_as_read(source, leaves), [leaf.pieces for leaf in leaves]
-        passes.expect(PlainRows(replace(source, parts=parts, expected=pieces)).sources)
+    leaves = table.note_read(reading.tally.records)
     dataset = _with_gaps(Dataset(plan, passes, row_map, 0, table.inputs, reading), reading)
     skipped, filtered = dataset.skipped or 0, sum(leaf.filtered for leaf in leaves)
     if not reading.tally.count:

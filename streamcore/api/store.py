@@ -73,8 +73,9 @@ class Store(Picklable):
         path
             A new or empty folder.
         p, size, **settings
-            As for `streamcore.coreset`: also `eps`, `method`, `for_`, `k`, `columns`, `exclude`,
-            `categorical`, `carry`, `where`, `weights` (a column's name), `leaf_rows` and `seed`.
+            As for `streamcore.coreset`: also `eps`, `method`, `for_`, `k`, `scale`, `columns`,
+            `exclude`, `categorical`, `carry`, `where`, `weights` (a column's name), `leaf_rows`
+            and `seed`.
         keep_rows
             Copy every batch into the store, so that full passes need no source.
         """

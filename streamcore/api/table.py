@@ -17,6 +17,7 @@ from streamcore.errors import InputError
 from streamcore.execution.passes import Passes
 from streamcore.execution.runtime import Runtime
 from streamcore.linalg.blas import single_threaded
+from streamcore.models.provenance import PlainRows
 from streamcore.sources.opening import OpenedSource
 from streamcore.sources.pruning import prune, view_of
 from streamcore.sources.reader import Reader, declared_by
@@ -26,9 +27,11 @@ from streamcore.sources.view import View
 from streamcore.store.format.rereading import reread
 from streamcore.tree.batch import (
     BuiltBatch,
+    LeafRecord,
     add_counts,
     build_batch,
     no_usable_rows,
+    parts_as_read,
     warn_of_absent_words,
 )
 from streamcore.tree.memory import estimate_memory, estimate_pass
@@ -163,6 +166,19 @@ class Table:
         self.passes.rows_read += first - sum(source.unread_rows for source in sources)
         summary = rows, self.inputs, node, skipped, missing
         return Dataset(plan, self.passes, RowMap(node.labels), *summary, view=self.view)
+
+    def note_read(self, records: Iterable[tuple[int, LeafRecord]]) -> list[LeafRecord]:
+        """Take the numbered records of a first pass, and return them in order.
+
+        A later pass over a plain source then expects the same rows.
+        """
+        leaves = [record for _, record in sorted(records, key=lambda pair: pair[0])]
+        warn_of_absent_words(leaves, self.passes.readers)
+        if self.opened:
+            (source,) = self.passes.open_sources()
+            parts, pieces = parts_as_read(source, leaves), [leaf.pieces for leaf in leaves]
+            self.passes.expect(PlainRows(replace(source, parts=parts, expected=pieces)).sources)
+        return leaves
 
     def refuse_carried(self, names: Sequence[str], inputs: Inputs) -> None:
         """Refuse columns that may be numbers, and that a store has kept only as categories."""

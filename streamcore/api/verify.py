@@ -5,7 +5,7 @@ from typing import Any
 
 from streamcore import options as check
 from streamcore.api.inputs import open_dataset
-from streamcore.api.point_set import PointSet
+from streamcore.api.unsupervised.point_set import Asked, PointSet
 from streamcore.linalg.blas import single_threaded
 from streamcore.linalg.model_matrix import ALL
 from streamcore.models.verification import Verification
@@ -47,9 +47,9 @@ def verify(
             from streamcore.unsupervised.trials import trial_ratios
 
             settings = dataset.plan.settings
-            table = PointSet(dataset, settings.k or 1, 0, None)
+            table = PointSet(dataset, Asked(settings.k or 1))
             ratios = trial_ratios(
-                table.matrix(), table.weights, settings.for_, table.k, p, table.total
+                table.matrix, table.weights, settings.for_, table.asked.k, p, table.total
             )
         else:
             ratios = extreme_ratios(

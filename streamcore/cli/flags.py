@@ -105,6 +105,12 @@ model_out = click.option(
     "--out", type=PATH, metavar="FILE", help="Save the model as this JSON file."
 )
 
+scale = click.option(
+    "--scale",
+    metavar="standard|robust|none",
+    help="Divide each numeric column by its standard deviation, or by its MAD.",
+)
+
 measure = click.option("--measure", is_flag=True, help="Read all rows to report the true loss.")
 
 running = together(

@@ -26,6 +26,8 @@ from streamcore.errors import InputError
 @flags.listed("--keep", flags.NAMES, "Input columns to copy to the output.")
 @click.option("--unseen", metavar="error|missing", help="What an unseen category gives.")
 @click.option("--standard-errors", is_flag=True, help="Add that of each prediction.")
+@click.option("--cleaned", is_flag=True, help="Replace and flag bad cells, after --loss sparse.")
+@click.option("--worst", type=int, metavar="N", help="Write only the N oddest rows, with _row.")
 @flags.reading
 @flags.as_json
 def predict(model: str, sources: tuple[str, ...], as_json: bool, **options: Any) -> None:
@@ -34,6 +36,7 @@ def predict(model: str, sources: tuple[str, ...], as_json: bool, **options: Any)
     \b
     Example:
       streamcore predict model.json new.parquet --out predictions.parquet --keep order_id
+      streamcore predict subspace.json new.parquet --worst 20
     """
     is_printed = options["out"] == "-"
     if is_printed and as_json:

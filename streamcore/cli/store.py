@@ -32,6 +32,7 @@ batch_name = click.option("--batch", metavar="NAME", help="Name the batch. By de
     "--for", "for_", metavar="PURPOSE", help="regression (default), low-rank or k-median."
 )
 @click.option("--k", type=int, help="With --for low-rank or k-median, the largest k to serve.")
+@flags.scale
 @flags.building
 @flags.listed("--carry", flags.NAMES, "Leave these out of the summary, for fit --absorb.")
 @flags.seed
@@ -146,6 +147,8 @@ def show_info(result: "Info", as_json: bool, batches: bool = False) -> None:
         rows.append(("method", f"{certificate.method}, p = {certificate.p:g}"))
         if result.settings["k"]:
             rows.append(("for", f"{result.settings['for']}, k up to {result.settings['k']}"))
+        if scale := result.settings.get("scale"):
+            rows.append(("scale", scale))
         ratio = f"coreset cost / full cost is in [{bounds.lower:.6g}, {bounds.upper:.6g}]"
         rows.append(("proved", ratio if bounds.lower or bounds.upper < math.inf else "nothing"))
         if found:

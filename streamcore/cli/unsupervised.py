@@ -12,6 +12,7 @@ from streamcore.cli.progress import progress_bar
 _SHOWN = 40
 
 _common = flags.together(
+    flags.scale,
     flags.seed,
     flags.measure,
     flags.model_out,
@@ -40,8 +41,12 @@ def _show(result: Any, caveat: str | None) -> None:
     say_table([head, *rows[:_SHOWN]])
     if len(rows) > _SHOWN:
         say(f"... and {len(rows) - _SHOWN:,} more; --json gives all.")
-    basis = "on all rows" if result.loss_on == "all rows" else "(coreset estimate)"
+    basis = "on all rows" if result.loss_on == "all rows" else f"({result.loss_on} estimate)"
     say()
+    if getattr(result, "losses", None):
+        head, rows = result._loss_by_rank()
+        say_table([head, *rows])
+        say()
     counts = [["rows", result.rows], ["skipped rows", result.skipped_rows]]
     say_table([[f"loss {basis}", result.loss], *counts])
     if caveat:
@@ -53,21 +58,28 @@ def _show(result: Any, caveat: str | None) -> None:
 @click.option("--k", type=int, required=True, help="The number of components.")
 @click.option("--p", type=float, help="The power in the loss. By default the store's p, or 1.")
 @click.option(
-    "--loss", metavar="NAME", help="subspace (default) for bad rows, entrywise for cells."
+    "--loss",
+    metavar="NAME",
+    help="subspace (default) for bad rows, sparse for bad and missing cells, or entrywise.",
 )
 @click.option("--center/--no-center", default=True, help="Centre the subspace (the default).")
 @click.option("--guesses", type=int, help="With --loss entrywise, widen to rank 3k by guessing.")
+@click.option(
+    "--start",
+    metavar="NAME",
+    help="pca or bicriteria; with --loss entrywise, clipped-svd or sketch. By default both.",
+)
 @_common
 def low_rank(data: str, center: bool, **options: Any) -> None:
     """Find components that outliers do not turn. At p = 2 this is PCA.
 
     \b
     Example:
-      streamcore low-rank sensors.store --k 3 --out model.json
+      streamcore low-rank sensors.store --k 3 --scale robust --out model.json
     """
     if result := _solve("low_rank", data, options, center=center):
         caveat = "The problem is not convex: this is a local minimum, and a lower loss may exist."
-        if result.p == 2:
+        if result.p == 2 and result.loss_kind != "sparse":
             caveat = "This is PCA of the coreset: the table is sparse, or too wide for an R factor."
         _show(result, None if result.exact else caveat)
 

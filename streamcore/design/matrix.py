@@ -1,6 +1,6 @@
 """The model matrix of some rows. Text stays a vector of codes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from streamcore.design.labels import Label
-from streamcore.linalg.aggregation import LeafRows
 from streamcore.linalg.coded import CodedMatrix
 from streamcore.linalg.coded_columns import CodedColumns
 from streamcore.linalg.model_matrix import ALL, Codes, DenseMatrix, ModelMatrix
-from streamcore.linalg.rows import Floats, Index, strips
+from streamcore.linalg.rows import Floats, Index
 from streamcore.sources.values import Values
 
 # Up to this many dummies for each text column, BLAS on the rows written out is as fast as codes.
@@ -91,8 +90,17 @@ class EncodedMatrix(ModelMatrix):
             rows[found, column[found]] = 1
         return rows
 
-    def dense_or_sparse(self, which: slice = ALL) -> Any:
-        """Return many rows at once: sparse if they came so, or if they are mostly dummies."""
+    def dense_or_sparse(self, which: slice = ALL, with_gaps: bool = False) -> Any:
+        """Return many rows at once: sparse if they came so, or if they are mostly dummies.
+
+        Rows `with_gaps` are always dense, and have NaN in every dummy of a missing text.
+        """
+        if with_gaps:
+            rows = self.toarray(which)
+            for name in self._layout[2]:
+                own = np.array([label.column == name for label in self.labels], bool)
+                rows[np.ix_(self.values.texts[name].codes[which] < 0, own)] = np.nan
+            return rows
         if self.values.is_sparse:
             rows = self.values.numbers[which]
             return rows if self._is_plain else rows[:, self._layout[0]]
@@ -121,12 +129,3 @@ class EncodedMatrix(ModelMatrix):
             if name in coded
         }
         return np.array(source, dtype=np.intp), np.array(target, dtype=np.intp), dummies
-
-
-def total_cost(costs: Callable[[Any], Floats], cells: int, leaf: LeafRows[EncodedMatrix]) -> Any:
-    """Add up a leaf's weighted costs, given the `cells` that a row takes in memory.
-
-    `costs` maps (n, d) rows, dense or sparse, to an (n,) or (n, k) array.
-    """
-    runs = strips(len(leaf.weights), cells, 1_000_000)
-    return sum(leaf.weights[run] @ costs(leaf.matrix.dense_or_sparse(run)) for run in runs)

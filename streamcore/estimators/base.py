@@ -2,7 +2,8 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from sklearn.base import BaseEstimator, is_regressor
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from streamcore.api.accumulator import Accumulator
-from streamcore.errors import InputError, StreamcoreWarning
+from streamcore.errors import InputError, StreamcoreWarning, UnitsWarning
 from streamcore.linalg.points import to_dense
 from streamcore.linalg.rows import Floats, Index
 from streamcore.models.coreset import Coreset
@@ -56,6 +57,19 @@ class CoresetEstimator(BaseEstimator, ABC):
         result[masked] = gap
         return result
 
+    @contextmanager
+    def _passing_on(self, kind: type[StreamcoreWarning]) -> Iterator[None]:
+        """Silence our warnings but for one kind. That of units gets the feature's own name."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("ignore", StreamcoreWarning)
+            warnings.simplefilter("always", kind)
+            yield
+        for message in (one.message for one in caught):
+            if isinstance(message, UnitsWarning) and hasattr(self, "feature_names_in_"):
+                name = self.feature_names_in_[int(message.column.removeprefix("x"))]
+                message = UnitsWarning.of(name, message.share)
+            warnings.warn(message, stacklevel=5)
+
     def _learn(self, X: Any, y: Any, sample_weight: Any, first: bool) -> Self:
         checks = {"accept_sparse": "csr", "dtype": np.float64, "reset": first}
         (X, y, sample_weight), masked = fill_masks(
@@ -73,8 +87,7 @@ class CoresetEstimator(BaseEstimator, ABC):
             warnings.warn(message, StreamcoreWarning, stacklevel=3)
         merged = _merge_equal_rows(rows, weights)
         summary = Accumulator(self._settings(merged[0])) if first else self._summary
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", StreamcoreWarning)
+        with self._passing_on(UnitsWarning):
             core = summary.add(*merged)
             self._summary: Accumulator = summary
             self._solve(core, rows, weights)

@@ -14,11 +14,14 @@ import streamcore
 from streamcore import options as check
 from streamcore.api.fit_options import FitOptions
 from streamcore.api.formulas import expand_dot, formula_columns
+from streamcore.api.unsupervised.low_rank import check_method
+from streamcore.api.unsupervised.point_set import Asked
 from streamcore.design.encoding import Encoding
 from streamcore.design.expressions.evaluation import Inputs
 from streamcore.design.expressions.tree import names_in
 from streamcore.design.filters import filter_columns, parse_filter
 from streamcore.design.formula.formula import Formula
+from streamcore.design.scaling import check_scale
 from streamcore.design.terms import Terms
 from streamcore.errors import InputError, MissingExtraError, listing, unknown
 from streamcore.filesystem.outputs import check_output
@@ -37,6 +40,7 @@ from streamcore.store.format.snapshot import Snapshot
 from streamcore.store.maintenance.dates import Dates, dates_in, require_dates
 from streamcore.store.maintenance.selection import choose_batches
 from streamcore.tree.settings import Plan, Settings
+from streamcore.unsupervised.approximation import SPARSE, SUBSPACE
 
 #: The keys that make a job's fit exact unless it says otherwise.
 EXACT_BY_DEFAULT = ("absorb", "formula", "where", "by")
@@ -117,7 +121,11 @@ def _check_purpose(job: Job, output: Output, settings: Settings) -> None:
     k = k if isinstance(k, int) else 0
     p = output.arguments.get("p", settings.p)
     from_moments = p == 2 and output.task in ("fit", "low_rank")
-    if purposes and not from_moments and (wanted := settings.better_purpose(purposes, k)):
+    if not purposes or from_moments or output.arguments.get("loss") == SPARSE:
+        return
+    if not settings.serves_scale(scale := check_scale(output.arguments.get("scale"))):
+        raise InputError(f'{job.path.name}: [[{output.task}]] needs scale = "{scale}" in [build].')
+    if wanted := settings.better_purpose(purposes, k):
         needs = f'for = "{wanted}"' + ("" if wanted == REGRESSION else f" and k = {k}")
         raise InputError(f"{job.path.name}: [[{output.task}]] needs {needs} in [build].")
 
@@ -154,6 +162,7 @@ def _check_use(job: Job, output: Output) -> None:
         load_model(model)
     if "unseen" in output.arguments:
         check.choice("choice for unseen", output.arguments["unseen"], ("error", "missing"))
+    check.count("worst", output.arguments.get("worst", 1))
     if output.task == "report":
         require_report_extra()
 
@@ -210,12 +219,12 @@ def _check_formula(asked: FitOptions, columns: _Columns) -> None:
 def _check_points(output: Output, columns: _Columns) -> None:
     arguments = output.arguments
     k = check.count("k", arguments["k"])
-    for name in arguments.keys() & {"seed", "guesses"}:
-        check.count(name, arguments[name], 0)
+    Asked(k, arguments.get("seed", 0), arguments.get("scale"))
     if "p" in arguments:
         check.power(arguments["p"])
-    if "loss" in arguments:
-        check.choice("loss", arguments["loss"], ("subspace", "entrywise"))
+    check_method(
+        arguments.get("loss", SUBSPACE), arguments.get("guesses", 0), arguments.get("start")
+    )
     encoding = _encoding(columns.plan.schema.names, columns)
     is_known = columns.is_complete or not encoding.levels
     if output.task != "cluster" and is_known and k > (width := len(encoding.labels())):

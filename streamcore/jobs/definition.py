@@ -40,7 +40,7 @@ CHOOSING = ("batches", "last", "days")
 _FILES = {
     "export": (("out", *CHOOSING), ("out",)),
     "predict": (
-        ("out", "model", "sources", "keep", "unseen", "standard_errors"),
+        ("out", "model", "sources", "keep", "unseen", "standard_errors", "cleaned", "worst"),
         ("out", "model", "sources"),
     ),
     "report": (("out", "model", "verify"), ("out",)),
@@ -55,7 +55,7 @@ _SECTIONS: dict[str, Collection[str]] = {
 }
 _TOP_VALUES = ("store", "sources", "settle_seconds", "replace", "date_column")
 _TOP = (*_TOP_VALUES, *_SECTIONS, *PURPOSES, *_FILES)
-_FLAGS = ("replace", "keep_rows", "allow_absent_chunks", "verify", "standard_errors")
+_FLAGS = ("replace", "keep_rows", "allow_absent_chunks", "verify", "standard_errors", "cleaned")
 _BACKSLASH = "Write a path with / between its folders, or in 'single quotes'."
 _CURES = {
     "[\\u2018\\u2019\\u201c\\u201d]": "Use straight quotes.",

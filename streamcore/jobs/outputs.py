@@ -93,11 +93,8 @@ def _predict(job: Job, output: Output, progress: Progress | None) -> None:
         for location, pattern in patterns.items()
     )
     sources = [opened for opened in map(with_rows, each) if opened.readers]
-    keep, unseen = given.get("keep", ()), given.get("unseen", "error")
-    has_errors = given.get("standard_errors", False)
-    write_predictions(
-        given["model"], sources, output.path, keep, unseen, progress, None, has_errors
-    )
+    asked = {key: value for key, value in given.items() if key not in ("model", "sources")}
+    write_predictions(given["model"], sources, output.path, {}, progress, **asked)
 
 
 def _has_inputs(job: Job, output: Output, head: Snapshot) -> bool:

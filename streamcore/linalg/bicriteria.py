@@ -55,19 +55,12 @@ def bicriteria(
     generator = np.random.default_rng(seed)
     points, weights = subsample_points(points, weights, center, p, _POOL_PER_DIMENSION * dimension)
     basis = np.empty((0, points.width))
-    for _ in range(_ROUNDS):
-        shares = _sketched_leverage(points, weights, center, basis, k, p, generator)
-        basis = _extend_by_sample(points, center, basis, shares, k, generator)
-        draws = 1 if p <= 2 else min(2 * k, 8)
-        for _ in range(draws):
-            probes = _project_out(basis, generator.standard_normal((_PROBES, points.width)))
-            squares = row_squares(points.project(probes, center))
-            shares = weights * (squares / (squares.max() or 1.0)) ** (p / 2)
-            basis = _extend_by_sample(points, center, basis, shares, -(-2 * k // draws), generator)
+    for step in (sample_by_leverage, sample_by_residual) * _ROUNDS:
+        basis = step(points, weights, center, basis, k, p, generator)
     return _compress(points, weights, center, basis, dimension, p)
 
 
-def _sketched_leverage(
+def sample_by_residual(
     points: Points,
     weights: Floats,
     center: Floats,
@@ -76,13 +69,33 @@ def _sketched_leverage(
     p: float,
     generator: Generator,
 ) -> Floats:
-    """Return the row norms of a well-conditioned basis of the residuals' CountSketch."""
+    """Add to a basis 2k rows, drawn by their cost from it. Above p = 2, a few at a time."""
+    draws = 1 if p <= 2 else min(2 * k, 8)
+    for _ in range(draws):
+        probes = _project_out(basis, generator.standard_normal((_PROBES, points.width)))
+        squares = row_squares(points.project(probes, center))
+        shares = weights * (squares / (squares.max() or 1.0)) ** (p / 2)
+        basis = _extend_by_sample(points, center, basis, shares, -(-2 * k // draws), generator)
+    return basis
+
+
+def sample_by_leverage(
+    points: Points,
+    weights: Floats,
+    center: Floats,
+    basis: Floats,
+    k: int,
+    p: float,
+    generator: Generator,
+) -> Floats:
+    """Add to a basis k rows, drawn by a well-conditioned basis of the residuals' CountSketch."""
     sketch = np.zeros((min(k + 2, points.width), points.width))
     buckets = generator.permutation(points.width) % len(sketch)
     sketch[buckets, np.arange(points.width)] = generator.choice([-1.0, 1.0], points.width)
     small = points.project(_project_out(basis, sketch), center)
     form = lewis_form(small, weights, p, orthonormal_basis(moments(small, weights)))
-    return well_conditioned_basis(form, weights, p).shares
+    shares = well_conditioned_basis(form, weights, p).shares
+    return _extend_by_sample(points, center, basis, shares, k, generator)
 
 
 def _project_out(basis: Floats, rows: Floats) -> Floats:

@@ -1,30 +1,32 @@
 """The result of k-median clustering."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from streamcore.design.encoding import Encoding
+from streamcore.design.scaling import divide
 from streamcore.linalg.rows import Floats, Index
 from streamcore.linalg.seeding import nearest_center
-from streamcore.models.base import Model, frame
+from streamcore.models.base import frame
+from streamcore.models.scaled import Scaled
 
 _NO_CLUSTER = -1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Clusters(Model):
+class Clusters(Scaled):
     """Centres with a locally least sum of distances.
 
     Attributes
     ----------
     centers, sizes
         A row for each centre, the heaviest first, and the coreset's weight nearest to each.
-    columns, loss, loss_on, passes, rows, skipped_rows
-        As in a low-rank result.
+    columns, loss, loss_on, passes, rows, skipped_rows, scale, scales
+        As in a low-rank result. Centres are in the table's units, and distances in the scales.
     """
 
     centers: Floats
@@ -36,10 +38,13 @@ class Clusters(Model):
     _encoding: Encoding
     rows: int | None = None
     skipped_rows: int | None = None
+    scale: str | None = None
+    scales: Floats | None = None
 
     _kind = "clusters"
     _uses_whole_rows = True
-    _fill_values: ClassVar[Mapping[str, int]] = {"cluster": _NO_CLUSTER}
+    _fill_values = MappingProxyType({"cluster": _NO_CLUSTER})
+    _ranked_by = "distance"
 
     @property
     def k(self) -> int:
@@ -72,6 +77,7 @@ class Clusters(Model):
             "passes": self.passes,
             "rows": self.rows,
             "skipped_rows": self.skipped_rows,
+            **self._scales_to_json(),
         }
 
     def __repr__(self) -> str:
@@ -89,7 +95,8 @@ class Clusters(Model):
         return head, [["(weight)", *self.sizes.tolist()], *rows]
 
     def _apply(self, rows: Any) -> Floats:
-        return np.column_stack(nearest_center(rows, self.centers))
+        centers = divide(self.centers, self.scales)
+        return np.column_stack(nearest_center(divide(rows, self.scales), centers))
 
     @classmethod
     def _from_json(cls, body: dict[str, Any], encoding: Encoding) -> "Clusters":
@@ -103,4 +110,5 @@ class Clusters(Model):
             _encoding=encoding,
             rows=body.get("rows"),
             skipped_rows=body.get("skipped_rows"),
+            **cls._scales_from_json(body),
         )

@@ -11,11 +11,12 @@ from streamcore.design.encoding import Encoding
 from streamcore.design.labels import Label
 from streamcore.design.terms import INTERCEPT
 from streamcore.linalg.rows import Floats
-from streamcore.models.base import Model, frame
+from streamcore.models.base import frame
+from streamcore.models.scaled import Scaled
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ColumnSelection(Model):
+class ColumnSelection(Scaled):
     """Some columns, and the regressions that rebuild the others from them.
 
     Attributes
@@ -26,6 +27,8 @@ class ColumnSelection(Model):
         For each other column, the multiple of each chosen one.
     loss, p, loss_on, passes, rows, skipped_rows
         The sum of p-th powers of the rebuilt cells' errors, as in a low-rank result.
+    scale, scales
+        The loss is in these, one for each column of the table. The coefficients are in its units.
     """
 
     columns: list[str]
@@ -37,6 +40,8 @@ class ColumnSelection(Model):
     _encoding: Encoding
     rows: int | None = None
     skipped_rows: int | None = None
+    scale: str | None = None
+    scales: Floats | None = None
 
     _kind = "columns"
 
@@ -59,6 +64,7 @@ class ColumnSelection(Model):
             "passes": self.passes,
             "rows": self.rows,
             "skipped_rows": self.skipped_rows,
+            **self._scales_to_json(),
         }
 
     def __repr__(self) -> str:
@@ -100,4 +106,5 @@ class ColumnSelection(Model):
             _encoding=encoding,
             rows=body.get("rows"),
             skipped_rows=body.get("skipped_rows"),
+            **cls._scales_from_json(body),
         )

@@ -96,6 +96,7 @@ class Info(Picklable):
         plan, root = manifest.plan, manifest.root
         settings = settings_to_json(manifest.settings) | {"keep_rows": manifest.keep_rows}
         settings["for"], settings["where"] = settings.pop("for_"), manifest.settings.where
+        settings["scale"] = manifest.settings.scale
         live, fits = {b.detail for b in batches}, sidecars.read_sidecars(head.backend, sidecars.FIT)
         return cls(
             manifest.rows,

@@ -1,21 +1,28 @@
 """The result of a low-rank approximation."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from streamcore.design.encoding import Encoding
+from streamcore.design.scaling import divide
 from streamcore.errors import InputError
 from streamcore.linalg.rows import Floats
-from streamcore.models.base import Model, frame
-from streamcore.unsupervised.scoring import scores_and_distances
+from streamcore.models.base import frame
+from streamcore.models.odd_rows import Cleaning, Diagnosis
+from streamcore.models.row_function import RowFunction
+from streamcore.models.scaled import Scaled
+from streamcore.unsupervised.approximation import LOSSES, SPARSE, Approximation
+from streamcore.unsupervised.cells import CellModel
+from streamcore.unsupervised.outliers import Cutoffs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LowRank(Model):
-    """Rows are approximated by ``center + scores @ components``.
+class LowRank(Scaled):
+    """Rows are approximated by ``center + scores @ components``, the latter times any `scales`.
 
     Attributes
     ----------
@@ -27,13 +34,21 @@ class LowRank(Model):
         The name of each encoded column.
     loss, loss_kind, p
         The sum of p-th powers of the rows' distances (``"subspace"``) or of the cells' errors
-        (``"entrywise"``).
+        (``"entrywise"``); or of the cells' squared errors, each capped (``"sparse"``).
+    losses
+        The loss if rows keep only their first 0, 1, ... k scores.
     loss_on, passes
-        ``"coreset"`` for an estimate, or ``"all rows"``; and how often all rows were read again.
+        ``"coreset"`` or ``"sample"`` for an estimate, or ``"all rows"``; and how often all rows
+        were read again.
     rows, skipped_rows
         The rows that it stands for, and those left out for a gap. None in a model of release 0.1.0.
     exact
         True only for PCA of all rows. Any other result is a local minimum.
+    scale, scales
+        ``"standard"`` or ``"robust"``, and what each column was divided by; or None. Components,
+        scores, distances and losses are in these scales, and the centre is in the table's units.
+    flagged_shares
+        For the sparse loss, the share of the rows in which each column is flagged.
     """
 
     components: Floats
@@ -48,9 +63,18 @@ class LowRank(Model):
     _encoding: Encoding
     rows: int | None = None
     skipped_rows: int | None = None
+    scale: str | None = None
+    scales: Floats | None = None
+    losses: list[float] | None = None
+    flagged_shares: list[float] | None = None
+    _cells: CellModel | None = None
+    _cutoffs: Cutoffs | None = None
+    #: The (m, 2) score distances and distances of a few of the rows, for a report.
+    _examples: Floats | None = None
 
     _kind = "low-rank"
     _uses_whole_rows = True
+    _ranked_by = "distance"
 
     @property
     def k(self) -> int:
@@ -58,12 +82,28 @@ class LowRank(Model):
         return len(self.components)
 
     def transform(self, data: Any, *, unseen: str = "error", **reading: Any) -> Floats:
-        """Return each row's scores, NaN where a value is missing."""
-        return self._matrix(data, unseen, reading)[:, :-1]
+        """Return each row's scores. A row with a gap gets NaN, unless the loss is sparse."""
+        return self._matrix(data, unseen, reading)[:, : self.k]
 
     def distances(self, data: Any, *, unseen: str = "error", **reading: Any) -> Floats:
         """Return each row's distance from its approximation: Euclidean, or lp if entrywise."""
-        return self._matrix(data, unseen, reading)[:, -1]
+        return self._matrix(data, unseen, reading)[:, self.k]
+
+    def outlyingness(self, data: Any, *, unseen: str = "error", **reading: Any) -> Floats:
+        """Return the larger of each row's two distances over its cutoff. An outlier has over 1."""
+        if not self._cutoffs:
+            raise InputError("This model is from release 0.1.0, and has no cutoffs. Fit it again.")
+        return Diagnosis(self, self._cutoffs, 0)._matrix(data, unseen, reading)[:, self.k + 2]
+
+    def clean(
+        self, data: Any, *, unseen: str = "error", **reading: Any
+    ) -> tuple[Floats, np.ndarray]:
+        """Return the encoded rows with flagged and missing cells replaced, and the flags.
+
+        The loss must be sparse.
+        """
+        outputs = Cleaning(self, list(range(len(self.columns))))._matrix(data, unseen, reading)
+        return outputs[:, : len(self.columns)], outputs[:, len(self.columns) :] == 1
 
     def inverse_transform(self, scores: Any) -> Floats:
         """Return the encoded rows that have these scores."""
@@ -71,7 +111,8 @@ class LowRank(Model):
             raise InputError(
                 f"Scores have {self.k} columns, and these have shape {np.shape(scores)}."
             )
-        return np.asarray(scores, dtype=float) @ self.components + self.center
+        loadings = self.components if self.scales is None else self.components * self.scales
+        return np.asarray(scores, dtype=float) @ loadings + self.center
 
     def to_pandas(self) -> Any:
         """Return the centre and then each component as a row."""
@@ -80,12 +121,15 @@ class LowRank(Model):
 
     def to_dict(self) -> dict[str, Any]:
         """Return what ``--json`` prints."""
+        cutoffs = self._cutoffs
         return {
             "k": self.k,
             "components": self.components.tolist(),
             "center": self.center.tolist(),
             "columns": self.columns,
+            **self._scales_to_json(),
             "loss": self.loss,
+            "losses": self.losses,
             "loss_kind": self.loss_kind,
             "p": self.p,
             "loss_on": self.loss_on,
@@ -93,6 +137,9 @@ class LowRank(Model):
             "rows": self.rows,
             "skipped_rows": self.skipped_rows,
             "exact": self.exact,
+            "cutoffs": cutoffs
+            and {"distance": cutoffs.distance, "score_distance": cutoffs.score_distance},
+            "flagged_shares": self.flagged_shares,
         }
 
     def __repr__(self) -> str:
@@ -101,25 +148,99 @@ class LowRank(Model):
             f"on {self.loss_on}, {len(self.columns):,} columns)"
         )
 
+    @cached_property
+    def _fit(self) -> Approximation:
+        """The fit, for rows that have been divided by the scales."""
+        center = divide(self.center, self.scales)
+        return Approximation(self.components, center, self.loss_kind, self.p, self._cells)
+
+    @property
+    def _format(self) -> int:
+        return 2 if self._cells else super()._format
+
+    @property
+    def _takes_gaps(self) -> bool:
+        return self._cells is not None
+
     @property
     def _outputs(self) -> dict[str, pa.DataType]:
-        return dict.fromkeys([*(f"score_{j}" for j in range(self.k)), "distance"], pa.float64())
-
-    def _numbers(self) -> tuple[list[str], list[list[Any]]]:
-        each = zip(self.columns, self.center.tolist(), self.components.T.tolist(), strict=True)
-        head = ["column", "center", *(f"component {j}" for j in range(self.k))]
-        return head, [[name, center, *row] for name, center, row in each]
+        """A row's cost is the p-th power of the last."""
+        names = [*(f"score_{j}" for j in range(self.k)), "distance"]
+        return dict.fromkeys(names + ["capped_distance"] * self._takes_gaps, pa.float64())
 
     def _apply(self, rows: Any) -> Floats:
-        return np.column_stack(
-            scores_and_distances(self.components, self.center, self.loss_kind, self.p, rows)
-        )
+        found = self._fit.project(divide(rows, self.scales))
+        capped = [np.sqrt(found.kept_distances**2 + found.penalties)] if self._cells else []
+        return np.column_stack([found.scores, found.distances, *capped])
+
+    def _for_file(self, cleaned: bool) -> RowFunction:
+        if cleaned:
+            return Cleaning.of_numbers(self)
+        return Diagnosis(self, self._cutoffs) if self._cutoffs else self
+
+    def _numbers(self) -> tuple[list[str], list[list[Any]]]:
+        columns: dict[str, Any] = {"column": self.columns, "center": self.center.tolist()}
+        if self.scales is not None:
+            columns["scale"] = self.scales.tolist()
+        # Adding zero drops the sign of one that rounding has left.
+        loadings = (self.components.round(10) + 0).tolist()
+        columns |= {f"component {j}": own for j, own in enumerate(loadings)}
+        if self.flagged_shares:
+            columns["flagged"] = [f"{share:.2%}" for share in self.flagged_shares]
+        return list(columns), list(map(list, zip(*columns.values(), strict=True)))
+
+    def _loss_by_rank(self) -> tuple[list[str], list[list[Any]]]:
+        """Return the head and the rows of a table of `losses`."""
+        losses = self.losses or []
+        rows = [[k, own, f"{1 - own / (losses[0] or np.inf):.1%}"] for k, own in enumerate(losses)]
+        return ["k", "loss", "explained"], rows
+
+    def _to_json(self) -> dict[str, Any]:
+        body = self.to_dict()
+        if self._cutoffs:
+            medians, spreads = self._cutoffs.medians, self._cutoffs.spreads
+            body["cutoffs"] |= {
+                "score_medians": medians.tolist(),
+                "score_spreads": spreads.tolist(),
+            }
+        if cells := self._cells:
+            body["cells"] = {
+                "score_spreads": cells.score_spreads.tolist(),
+                "ridges": cells.ridges.tolist(),
+                "medians": cells.medians.tolist(),
+                "spreads": cells.spreads.tolist(),
+                "noise": cells.noise.tolist(),
+            }
+        if self._examples is not None:
+            body["example_distances"] = self._examples.tolist()
+        return body
 
     @classmethod
     def _from_json(cls, body: dict[str, Any], encoding: Encoding) -> "LowRank":
+        scaled, cells, cutoffs = cls._scales_from_json(body), None, None
+        components, center = _floats(body["components"]), _floats(body["center"])
+        if body["loss_kind"] not in LOSSES:
+            raise ValueError(f"its loss {body['loss_kind']!r} is unknown")
+        if body["loss_kind"] == SPARSE:
+            own = body["cells"]
+            cells = CellModel(
+                components=components[: len(own["ridges"])],
+                center=divide(center, scaled.get("scales")),
+                score_spreads=_floats(own["score_spreads"]),
+                ridges=_floats(own["ridges"]),
+                medians=_floats(own["medians"]),
+                spreads=_floats(own["spreads"]),
+                noise=_floats(own["noise"]),
+            )
+        if own := body.get("cutoffs"):
+            medians, spreads = _floats(own["score_medians"]), _floats(own["score_spreads"])
+            cutoffs = Cutoffs(
+                medians, spreads, float(own["distance"]), float(own["score_distance"])
+            )
+        examples = body.get("example_distances")
         return cls(
-            components=np.array(body["components"], dtype=float),
-            center=np.array(body["center"], dtype=float),
+            components=components,
+            center=center,
             columns=body["columns"],
             loss=body["loss"],
             loss_kind=body["loss_kind"],
@@ -130,4 +251,16 @@ class LowRank(Model):
             _encoding=encoding,
             rows=body.get("rows"),
             skipped_rows=body.get("skipped_rows"),
+            losses=body.get("losses"),
+            flagged_shares=body.get("flagged_shares"),
+            _cells=cells,
+            _cutoffs=cutoffs,
+            _examples=None if examples is None else np.array(examples, float).reshape(-1, 2),
+            **scaled,
         )
+
+
+def _floats(values: Any) -> Floats:
+    if not np.isfinite(array := np.array(values, dtype=float)).all():
+        raise ValueError("a number is missing")
+    return array

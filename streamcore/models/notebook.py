@@ -32,7 +32,8 @@ def model_html(model: "Model") -> str:
         ["rows", own.rows],
         ["skipped rows", own.skipped_rows],
     ]
-    return _page(type(model).__name__, [_table(head, rows), _table([], facts)], [])
+    by_rank = [_table(*own._loss_by_rank())] if getattr(own, "losses", None) else []
+    return _page(type(model).__name__, [_table(head, rows), *by_rank, _table([], facts)], [])
 
 
 def info_html(info: "Info") -> str:

@@ -1,16 +1,14 @@
 """Stream a source through a function of its encoded rows."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 
 from streamcore.design.encoding import Encoding
-from streamcore.design.matrix import EncodedMatrix
 from streamcore.errors import InputError, listing
-from streamcore.linalg.rows import Floats, Index, strips
+from streamcore.linalg.rows import Floats, Index
 from streamcore.options import choice
 from streamcore.sources.blocks import as_table
 from streamcore.sources.opening import OpenedSource
@@ -21,13 +19,13 @@ from streamcore.sources.values import Coded
 from streamcore.sources.view import Unchanged, View
 
 if TYPE_CHECKING:
-    from streamcore.models.base import Model
+    from streamcore.models.row_function import RowFunction
 
 _BLOCK_CELLS = 1 << 22
 
 
 def apply_in_blocks(
-    model: "Model", opened: OpenedSource, unseen: str, keep: Sequence[str]
+    model: "RowFunction", opened: OpenedSource, unseen: str, keep: Sequence[str]
 ) -> Iterator[tuple[Floats, list[pa.ChunkedArray]]]:
     """Yield a model's outputs, and the columns to `keep`, a block at a time.
 
@@ -38,14 +36,11 @@ def apply_in_blocks(
     # A model with no inputs must still read something, to count the rows.
     kinds: Mapping[str, Kind] = encoding.kinds or {opened.readers[0].fields.names[0]: "text"}
     entries, plain = opened.readers[0].entries, "text" not in kinds.values() and not keep
-    schema = Schema(
-        kinds, carried=tuple(keep), sparse=entries is not None and plain and not formula
-    )
-    # A formula may fill a gap, and decides for itself which rows are complete.
-    schema = replace(
-        schema.with_levels(encoding.levels),
-        view=View(formula=Unchanged(kinds)) if formula else None,
-    )
+    # Such a model may fill a gap, and decides for itself which rows are complete.
+    view = View(formula=Unchanged(kinds)) if formula or model._takes_gaps else None
+    is_sparse = entries is not None and plain and not view
+    schema = Schema(kinds, carried=tuple(keep), sparse=is_sparse, view=view)
+    schema = schema.with_levels(encoding.levels)
     cells = int(entries or 0) + 1 if schema.sparse else len(formula.features if formula else kinds)
     parts = [_part(encoding, number, one, schema) for number, one in enumerate(opened.readers)]
     for raw in Source(parts, schema, max(1000, _BLOCK_CELLS // (cells + outputs))):
@@ -70,30 +65,6 @@ def level_places(levels: Mapping[str, Sequence[str]]) -> dict[str, dict[str, int
     return {name: {x: j for j, x in enumerate(own)} for name, own in levels.items()}
 
 
-def apply_to(
-    matrix: EncodedMatrix,
-    function: Callable[[Any], Floats],
-    outputs: int,
-    cells: int,
-    places: Mapping[str, Mapping[str, int]],
-    effects: Mapping[str, Floats] | None,
-    where: str | None = None,
-) -> Floats:
-    """Return the (n, outputs) values of complete rows, of so many `cells` each.
-
-    A level that is not among the `places` gives NaN or, given the source's name, an error.
-    """
-    found = np.empty((matrix.shape[0], outputs))
-    for strip in strips(len(found), cells):
-        found[strip] = function(matrix.dense_or_sparse(strip))
-    for name, own in places.items():
-        levels = level_numbers(name, matrix.values.texts[name], own, where)
-        if effects and name in effects:
-            found += effects[name][levels]
-        found[levels < 0] = np.nan
-    return found
-
-
 def _part(encoding: Encoding, number: int, reader: Reader, schema: Schema) -> Part:
     if reader.positional and len(reader.fields) == len(encoding.kinds):
         names = dict(zip(encoding.kinds, reader.fields.names, strict=True))
@@ -102,10 +73,10 @@ def _part(encoding: Encoding, number: int, reader: Reader, schema: Schema) -> Pa
 
 
 def level_numbers(name: str, text: Coded, places: Mapping[str, int], where: str | None) -> Index:
-    """Return each row's place among the model's levels, or -1. Given a source's name, refuse -1."""
+    """Return each row's place among the model's levels, or -1. With `where`, refuse a new one."""
     levels = np.array([*(places.get(x, -1) for x in text.levels), -1], np.intp)[text.codes]
-    if where and (levels < 0).any():
-        new = sorted(text.levels[code] for code in np.unique(text.codes[levels < 0]).tolist())
+    if where and (is_new := (levels < 0) & (text.codes >= 0)).any():
+        new = sorted(text.levels[code] for code in np.unique(text.codes[is_new]).tolist())
         raise InputError(
             f"Column {name!r} of {where} has {listing(new)}, which the model never saw. It knows "
             f"{listing(places)}. To leave such rows without a prediction, use --unseen missing."

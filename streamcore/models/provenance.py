@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from streamcore.errors import InputError, StreamcoreError
-from streamcore.sources.leaf import Piece
+from streamcore.sources.leaf import Piece, RowsGoneError
 from streamcore.sources.opening import open_recipe
 from streamcore.sources.reader import Recipe
 from streamcore.sources.source import Part, Source
@@ -219,8 +219,8 @@ def _nearby(location: str, state: dict[str, Any]) -> str | None:
     return found if found != location else None
 
 
-def _unreadable() -> InputError:
-    return InputError(
+def _unreadable() -> RowsGoneError:
+    return RowsGoneError(
         "This needs the rows again, and a stream can be read only once. "
         "Put them in a store built with --keep-rows."
     )

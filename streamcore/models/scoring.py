@@ -93,6 +93,7 @@ class Scorer(Aggregation[Leaf, Sums, Sums]):
         needed, total = self._check(schema), Sums()
         others = [*(set(self.model._keys) - schema.kinds.keys()), *filter(None, [self.by])]
         inputs = self.model._formula.kinds if self.model._formula else None
+        inputs = {} if self.model._takes_gaps else inputs
         row_map = RowMap(
             (), columns=tuple(needed), also=tuple(dict.fromkeys(others)), inputs=inputs
         )

@@ -3,13 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from streamcore.errors import InputError
 from streamcore.linalg.points import Points
 from streamcore.linalg.rows import Floats
 from streamcore.reducers import k_median, low_rank
-from streamcore.reducers.contract import Request, Selection
+from streamcore.reducers.contract import EXACT, Request, Selection
 
 REGRESSION = "regression"
+
+# Beyond this size, or its inverse, sums of squares could overflow or vanish.
+_EXTREME = 1e100
 
 
 @dataclass(frozen=True)
@@ -19,6 +24,15 @@ class Purpose:
     reduce: Callable[[str, Points, Floats, Request], Selection]
     rows_per_k: int
     methods: tuple[str, ...]
+
+    def select(self, method: str, points: Points, weights: Floats, request: Request) -> Selection:
+        """Reduce weighted points to at most `request.size` of them."""
+        if len(weights) <= request.size:
+            return Selection(np.arange(len(weights)), weights, EXACT)
+        largest = max(points.matrix.max(), -points.matrix.min())
+        if largest and not 1 / _EXTREME < largest < _EXTREME:
+            points = Points(points.matrix / largest, points.origin)
+        return self.reduce(method, points, weights, request)
 
     def default_size(self, k: int) -> int:
         """Return at least 2,000 rows."""

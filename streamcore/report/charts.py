@@ -148,6 +148,41 @@ def score_chart(scores: Floats, distances: Floats, weights: Floats) -> str:
         return _address(figure)
 
 
+def scree_chart(losses: Sequence[float]) -> str:
+    """Draw the loss at each k, as a share of that with no component."""
+    with rc_context(_STYLE):
+        figure, axes = _canvas(4.6, 3.4)
+        axes.plot(np.divide(losses, losses[0] or 1), "o-", color=ACCENT, markersize=4)
+        axes.set(xlabel="k", ylabel="loss left")
+        axes.set_ylim(bottom=0)
+        axes.xaxis.set_major_locator(MaxNLocator(10, integer=True))
+        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        return _address(figure)
+
+
+def outlier_chart(distances: Floats, cutoffs: tuple[float, float]) -> str:
+    """Draw (m, 2) distances within a subspace and from it. A long axis is logarithmic."""
+    with rc_context(_STYLE):
+        figure, axes = _canvas(4.6, 3.4)
+        is_far = (distances > cutoffs).any(axis=1)
+        for rows, colour in ((~is_far, ACCENT), (is_far, _FAR)):
+            axes.scatter(*distances[rows].T, 9, colour, alpha=0.5, linewidths=0, rasterized=True)
+        limits = np.maximum(1.2 * distances.max(axis=0, initial=0), np.multiply(cutoffs, 1.5))
+        for scale, line, cutoff, limit in zip(
+            (axes.set_xscale, axes.set_yscale),
+            (axes.axvline, axes.axhline),
+            cutoffs,
+            limits,
+            strict=True,
+        ):
+            line(cutoff, color=INK, linewidth=0.7, linestyle=":")
+            if (decades := np.log10(limit / cutoff)) > 1:
+                scale("symlog", linthresh=10 ** np.ceil(np.log10(cutoff)), linscale=decades / 2)
+        axes.set(xlim=(0, limits[0]), ylim=(0, limits[1]))
+        axes.set(xlabel="distance within the subspace", ylabel="distance from it")
+        return _address(figure)
+
+
 def _canvas(width: float, height: float) -> tuple[Figure, Any]:
     figure = Figure((width, height), layout="constrained")
     return figure, figure.subplots()

@@ -2,11 +2,12 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from streamcore.design.scaling import standardise
 from streamcore.linalg.basis import inverse_root
 from streamcore.linalg.lewis import lewis_form
 from streamcore.linalg.model_matrix import ALL
@@ -163,7 +164,9 @@ def _spectrum_and_scores(head: Snapshot, root: Node) -> tuple[Spectrum | None, F
     plan, p = head.plan, head.plan.settings.p
     matrix, bounds = root.model_matrix(plan.schema), head.root().certificate.proved
     if plan.settings.purpose:
-        points = Points.of(matrix.dense_or_sparse())
+        scale = plan.settings.scale
+        values = standardise(matrix.values, root.weights, scale) if scale else matrix.values
+        points = Points.of(replace(matrix, values=values).dense_or_sparse())
         costs = points.squared_distances(points.mean(root.weights)[None])[:, 0] ** (p / 2)
     else:
         below = join([head.load(node) for node in head.forest(plan.arity).cover()], plan)

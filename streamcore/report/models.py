@@ -21,7 +21,13 @@ from streamcore.models.fit import Fit
 from streamcore.models.layout import brackets_note, by_target, fits_as_rows, tests_table
 from streamcore.models.low_rank import LowRank
 from streamcore.models.regression import Regression
-from streamcore.report.charts import coefficient_chart, groups_chart, score_chart
+from streamcore.report.charts import (
+    coefficient_chart,
+    groups_chart,
+    outlier_chart,
+    score_chart,
+    scree_chart,
+)
 from streamcore.report.data import ReportData
 from streamcore.sources.blocks import INDICES, Sparse
 
@@ -42,6 +48,7 @@ class Section:
     is_history: bool = False
     #: How many of the first cells name a row.
     labels: int = 1
+    has_large_charts: bool = False
 
 
 def sections(model: Model, report_data: ReportData | None) -> list[Section]:
@@ -113,7 +120,8 @@ def _loss(result: Any) -> str:
         if result.loss_on == "all rows"
         else f"estimated from the {result.loss_on}"
     )
-    return f"Its loss is {figure(result.loss)}, {how}."
+    scaled = f", in {result.scale} scales" if result.scale else ""
+    return f"Its loss is {figure(result.loss)}{scaled}, {how}."
 
 
 def _regression(fits: list[Fit]) -> Section:
@@ -171,31 +179,35 @@ def _regression(fits: list[Fit]) -> Section:
     return Section(f"Regression of {first.target}", lead, head, rows, charts, first._caveats)
 
 
-def _score_charts(model: LowRank, report_data: ReportData) -> list[tuple[str, str]]:
-    table = report_data.root.table
-    if INDICES in table.column_names:
-        table = Sparse.from_lists(table, report_data.info.columns).values
-    outputs = model._matrix(table, "missing", {})
-    known = ~np.isnan(outputs[:, -1])
-    charts = []
-    if known.any():
-        chart = score_chart(
-            outputs[known, :-1], outputs[known, -1], report_data.root.weights[known]
-        )
-        charts.append(("Scores of the coreset's rows; a dot's area is its weight", chart))
+def _low_rank_charts(model: LowRank, report_data: ReportData | None) -> list[tuple[str, str]]:
+    charts = [("The loss against k", scree_chart(model.losses))] if model.losses else []
+    distances, whose = model._examples, "a sample of the rows, and its worst"
+    if report_data:
+        table, weights, k = report_data.root.table, report_data.root.weights, model.k
+        if INDICES in table.column_names:
+            table = Sparse.from_lists(table, report_data.info.columns).values
+        outputs = model._matrix(table, "missing", {})
+        if (known := ~np.isnan(outputs[:, k])).any():
+            scores, away = outputs[known, :k], outputs[known, k]
+            title = "Scores of the coreset's rows; a dot's area is its weight"
+            charts.append((title, score_chart(scores, away, weights[known])))
+            if model._cutoffs:
+                distances = np.column_stack([model._cutoffs.within(scores), away])
+                whose = "the coreset's rows, which favours odd ones"
+    if model._cutoffs and distances is not None:
+        cutoffs = model._cutoffs.score_distance, model._cutoffs.distance
+        title = f"Outlier map of {whose}; outliers are beyond a dotted line"
+        charts.append((title, outlier_chart(distances, cutoffs)))
     return charts
 
 
 def _low_rank(model: LowRank, report_data: ReportData | None) -> Section:
-    charts = _score_charts(model, report_data) if report_data else []
+    head, rows = model._numbers()
     largest = np.sort(np.argsort(-np.abs(model.components).max(axis=0))[:_MOST_CHARTS])
-    rows = [
-        [model.columns[j], float(model.center[j]), *model.components[:, j].round(4).tolist()]
-        for j in largest
-    ]
-    kind = (
-        "Exact PCA."
-        if model.exact
-        else f"A local minimum of the {model.loss_kind} loss at p = {model.p:g}."
+    kind = f"A local minimum of the {model.loss_kind} loss at p = {model.p:g}."
+    if model.exact or model._cells:
+        kind = "Exact PCA." if model.exact else "A local minimum of low rank plus sparse errors."
+    lead, charts = f"{kind} {_loss(model)}", _low_rank_charts(model, report_data)
+    return Section(
+        "Low rank", lead, head, [rows[j] for j in largest], charts, has_large_charts=True
     )
-    return Section("Low rank", f"{kind} {_loss(model)}", model._numbers()[0], rows, charts)

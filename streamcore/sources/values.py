@@ -73,12 +73,13 @@ class Values:
 
     @classmethod
     def concatenate(cls, parts: Sequence["Values"]) -> "Values":
-        """Put dense rows with the same columns, and no missing text, end to end."""
+        """Put dense rows with the same columns end to end."""
         texts = {}
         for name in parts[0].texts:
             each, place = [part.texts[name] for part in parts], dict[str, int]()
             tables = [[place.setdefault(level, len(place)) for level in t.levels] for t in each]
-            codes = [np.array(new, np.int32)[t.codes] for new, t in zip(tables, each, strict=True)]
+            pairs = zip(tables, each, strict=True)
+            codes = [np.array([*new, -1], np.int32)[text.codes] for new, text in pairs]
             texts[name] = Coded(list(place), np.concatenate(codes))
         return cls(parts[0].names, np.concatenate([part.numbers for part in parts]), texts)
 
@@ -117,6 +118,13 @@ class Values:
     def is_sparse(self) -> bool:
         """Whether `numbers` is a CSR array."""
         return not isinstance(self.numbers, np.ndarray)
+
+    def has_any(self) -> np.ndarray:
+        """Mark the rows that are not all gaps."""
+        if self.is_sparse:
+            return np.ones(len(self), bool)
+        known = [text.codes >= 0 for text in self.texts.values()]
+        return np.any([~np.isnan(self.numbers).all(axis=1), *known], axis=0)
 
     def buffers(self) -> list[NDArray[Any]]:
         """Return flat arrays that hold the numbers, in one form on every machine."""

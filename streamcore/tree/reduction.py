@@ -9,6 +9,7 @@ import xxhash
 from streamcore.design.labels import labels_of
 from streamcore.design.limits import check_levels, check_width
 from streamcore.design.matrix import EncodedMatrix
+from streamcore.design.scaling import standardise
 from streamcore.linalg.model_matrix import ALL
 from streamcore.linalg.moments import Moments, first_moments, moments
 from streamcore.linalg.points import Points
@@ -158,7 +159,13 @@ def _select(
         return Selection(np.arange(len(weights)), weights, EXACT)
     if settings.purpose:
         request = replace(request, k=settings.k or 1)
-        return settings.purpose.reduce(
+        if settings.scale:
+            values = standardise(matrix.values, weights, settings.scale)
+            # The usual seed comes from the means, and would change with the units.
+            peaks = np.ravel(values.numbers.argmax(axis=0))
+            seed = _seed(settings.seed, np.array([len(weights)]), peaks)
+            matrix, request = replace(matrix, values=values), replace(request, seed=seed)
+        return settings.purpose.select(
             settings.method, Points.of(matrix.dense_or_sparse()), weights, request
         )
     if held is None:
@@ -167,6 +174,6 @@ def _select(
     return reduce_rows(settings.method, matrix, weights, held, request)
 
 
-def _seed(seed: int, place: Index | Floats, content: Floats) -> int:
+def _seed(seed: int, place: Index | Floats, content: Index | Floats) -> int:
     """Give each node its own seed, so that the samples of siblings are independent."""
     return xxhash.xxh3_64_intdigest(b"%d" % seed + place.tobytes() + content.tobytes())

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from streamcore import options
 from streamcore.design.filters import Filter, filter_columns, parse_filter
+from streamcore.design.scaling import NONE, check_scale
 from streamcore.errors import InputError
 from streamcore.reducers.purposes import PURPOSES, REGRESSION, Purpose
 from streamcore.reducers.registry import METHODS, check_size, default_size, size_for
@@ -44,6 +45,7 @@ class Settings:
     for_: str = REGRESSION
     k: int | None = None
     where: str | None = None
+    scale: str | None = None
 
     def __post_init__(self) -> None:
         if self.size is not None and self.eps is not None:
@@ -60,6 +62,7 @@ class Settings:
             "numeric": options.names(self.numeric),
             "carry": options.names(self.carry),
             "seed": options.count("seed", self.seed, 0),
+            "scale": None if check_scale(self.scale) == NONE else self.scale,
         }
         if self.columns is not None:
             checked["columns"] = options.distinct("column", options.names(self.columns), 0)
@@ -87,6 +90,10 @@ class Settings:
             return purposes[0]
         return self.for_ if (self.k or k) < k else None
 
+    def serves_scale(self, scale: str | None) -> bool:
+        """Tell whether a question may ask for this scale. The default coreset serves any."""
+        return not self.purpose or scale in (None, self.scale or NONE)
+
     def check_size(self, width: int) -> None:
         """Refuse a root too small for `width` encoded columns."""
         if self.purpose:
@@ -102,6 +109,11 @@ class Settings:
         if not self.purpose:
             if self.k is not None:
                 raise InputError("k goes with --for low-rank or --for k-median.")
+            if self.scale:
+                raise InputError(
+                    "scale goes with --for low-rank or --for k-median. The default coreset does "
+                    "not depend on units, so leave it out here, and give it with each question."
+                )
         elif self.carry:
             raise InputError(f"carry is for regression, and cannot go with --for {self.for_}.")
         elif self.k is None:

@@ -16,6 +16,7 @@ import numpy as np
 from streamcore.linalg.moments import moments
 from streamcore.linalg.points import orthonormal_rows, principal_axes
 from streamcore.linalg.rows import Floats
+from streamcore.linalg.spread import medians
 from streamcore.regression.optimize.batched_irls import (
     column_costs,
     irls_weights,
@@ -25,6 +26,8 @@ from streamcore.regression.optimize.batched_irls import (
 from streamcore.unsupervised.columns import SubsetCost, bicriteria_columns
 from streamcore.unsupervised.stable import stable
 from streamcore.unsupervised.subspace import Subspace, pca, rotate_to_principal_axes
+
+SKETCH, CLIPPED_SVD = STARTS = ("sketch", "clipped-svd")
 
 _SKETCHES = 5
 _TRIAL_STEPS, _STEPS = 15, 120
@@ -54,23 +57,25 @@ class EntrywiseProblem:
         """The first guess at the centre: each column's weighted median."""
         if not self.centred:
             return np.zeros(self.rows.shape[1])
-        return np.quantile(self.rows, 0.5, 0, weights=self.weights, method="inverted_cdf")
+        return medians(self.rows, self.weights)
 
     def fold_weights(self, matrix: Floats) -> Floats:
         """Fold the weights into the rows."""
         return matrix * ((self.weights / self.weights.mean()) ** (1 / self.p))[:, None]
 
-    def fit(self, k: int, generator: np.random.Generator) -> Subspace:
-        """Return the better of the two starts, refined."""
+    def fit(self, k: int, generator: np.random.Generator, start: str | None = None) -> Subspace:
+        """Refine one start, or the better of both."""
         exact = moments(self.rows, self.weights)
-        plain = pca(exact, k, self.centred)
+        plain = pca(exact, k, self.centred)[0]
         if plain.loss <= 1e-26 * np.sum(exact.factor**2):
             return self.evaluate(plain.components, plain.center)
         center = self.medians
-        centred = self.rows - center
-        sketched = reduced_rank(self.fold_weights(centred), k, self.p, generator)
-        starts = [sketched, clipped_axes(centred, self.weights, k)]
-        trials = [self.alternate(start, center, _TRIAL_STEPS) for start in starts]
+        centred, starts = self.rows - center, []
+        if start != CLIPPED_SVD:
+            starts.append(reduced_rank(self.fold_weights(centred), k, self.p, generator))
+        if start != SKETCH:
+            starts.append(clipped_axes(centred, self.weights, k))
+        trials = [self.alternate(one, center, _TRIAL_STEPS) for one in starts]
         best = min(trials, key=lambda found: found.loss)
         return self.alternate(best.components, best.center, _STEPS, smoothing=0.05)
 

@@ -21,7 +21,14 @@ import numpy as np
 from streamcore.linalg.points import extend_basis
 from streamcore.linalg.rows import Floats
 from streamcore.regression.optimize.batched_irls import column_costs, weighted_least_squares
-from streamcore.unsupervised.entrywise import EntrywiseProblem, cell_scores, clipped_axes, fit_cost
+from streamcore.unsupervised.entrywise import (
+    CLIPPED_SVD,
+    SKETCH,
+    EntrywiseProblem,
+    cell_scores,
+    clipped_axes,
+    fit_cost,
+)
 from streamcore.unsupervised.stable import stable
 from streamcore.unsupervised.subspace import Subspace
 
@@ -32,25 +39,39 @@ _TRIMMINGS, _STEPS = 4, 60
 
 
 def extend_to_rank_3k(
-    problem: EntrywiseProblem, base: Subspace, guesses: int, generator: np.random.Generator
+    problem: EntrywiseProblem,
+    base: Subspace,
+    guesses: int,
+    generator: np.random.Generator,
+    start: str | None = None,
 ) -> Subspace:
     """Return a fit of up to three times the rank of `base`, and of no more loss."""
-    p, right = problem.p, base.components
+    p, right, starts = problem.p, base.components, []
     scores = cell_scores(problem.rows, right, base.center, p)[0]
     rest = problem.fold_weights(problem.rows - base.center - scores @ right)
-    costs, rank = column_costs(rest, p), min(2 * len(right), rest.shape[1] - len(right))
-    if rank == 0 or np.count_nonzero(costs) < rank:
+    rank = min(2 * len(right), rest.shape[1] - len(right))
+    if rank == 0 or np.count_nonzero(rest.any(axis=0)) < rank:
         return base
+    if start != CLIPPED_SVD:
+        starts.append(guessed_factor(rest, rank, p, guesses, generator))
+    if start != SKETCH:
+        starts.append(clipped_axes(rest, np.ones(len(rest)), rank))
+    found = [problem.alternate(extend_basis(right, one), base.center, _STEPS) for one in starts]
+    return min(*found, base, key=lambda subspace: subspace.loss)
+
+
+def guessed_factor(
+    rest: Floats, rank: int, p: float, guesses: int, generator: np.random.Generator
+) -> Floats:
+    """Return the (rank, d) right factor of the (n, d) matrix C from the best of some guesses."""
     sketch = stable(p, (_SKETCH_PER_RANK * rank, len(rest)), generator) @ rest
+    costs = column_costs(rest, p)
 
     def guess() -> Floats:
         columns = generator.choice(len(costs), rank, replace=False, p=costs / costs.sum())
         return _right_factor(_round_to_grid(sketch[:, columns]), sketch, p, generator)
 
-    best = min((guess() for _ in range(guesses)), key=lambda factor: fit_cost(rest, factor, p))
-    starts = [best, clipped_axes(rest, np.ones(len(rest)), rank)]
-    found = [problem.alternate(extend_basis(right, start), base.center, _STEPS) for start in starts]
-    return min(*found, base, key=lambda subspace: subspace.loss)
+    return min((guess() for _ in range(guesses)), key=lambda factor: fit_cost(rest, factor, p))
 
 
 def _round_to_grid(matrix: Floats) -> Floats:

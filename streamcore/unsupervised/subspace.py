@@ -22,6 +22,8 @@ from streamcore.linalg.points import (
 from streamcore.linalg.rows import Floats
 from streamcore.unsupervised.k_median import geometric_median
 
+PCA, BICRITERIA = STARTS = ("pca", "bicriteria")
+
 _STEPS, _TRIAL_STEPS = 300, 25
 _TOLERANCE = 1e-9
 
@@ -35,32 +37,43 @@ class Subspace:
     loss: float
 
 
-def pca(moments: Moments, k: int, centred: bool) -> Subspace:
-    """Return exact PCA from an R factor."""
+def pca(moments: Moments, k: int, centred: bool) -> tuple[Subspace, Floats]:
+    """Return exact PCA from an R factor, and its (k + 1,) losses at each rank from 0."""
     factor, center = moments.factor, moments.mean
     if not centred:
         factor, center = np.vstack([np.sqrt(moments.weight) * center, factor]), 0 * center
     _, singular, axes = np.linalg.svd(factor, full_matrices=False)
     live = singular[:k] > 1e-13 * singular[0]
-    return Subspace(fix_signs(axes[:k][live]), center, float(singular[k:] @ singular[k:]))
+    losses = np.array([singular[j:] @ singular[j:] for j in range(k + 1)])
+    return Subspace(fix_signs(axes[:k][live]), center, float(losses[-1])), losses
 
 
 def fit_subspace(
-    points: Points, weights: Floats, k: int, p: float, centred: bool, seed: int
+    points: Points,
+    weights: Floats,
+    k: int,
+    p: float,
+    centred: bool,
+    seed: int,
+    start: str | None = None,
 ) -> Subspace:
-    """Fit weighted points. There are fewer than k components if the points span fewer."""
+    """Fit weighted points from one start, or from the better of both.
+
+    There are fewer than k components if the points span fewer.
+    """
     search = _Search(points, weights, k, p, centred)
     mean = points.mean(weights) if centred else np.zeros(points.width)
     median = geometric_median(points, weights) if centred and p < 2 else mean
     rough = bicriteria(points, weights, median, k, 3 * k, p, seed)
     if not len(rough):
         return Subspace(rough, points.origin + mean, 0.0)
-    plain = _Search(points, weights, k, 2, centred)
-    start = plain.evaluate(bicriteria(points, weights, mean, k, k, 2, seed), mean)
-    starts = [plain.improve(start, _STEPS if p == 2 else 10)]
+    plain, starts = _Search(points, weights, k, 2, centred), []
+    if p == 2 or start != BICRITERIA:
+        first = plain.evaluate(bicriteria(points, weights, mean, k, k, 2, seed), mean)
+        starts.append(plain.improve(first, _STEPS if p == 2 else 10))
     if p != 2:
-        starts.append(search.evaluate(rough[:k], median))
-        trials = (search.improve(start, _TRIAL_STEPS) for start in starts)
+        starts += [search.evaluate(rough[:k], median)] * (start != PCA)
+        trials = (search.improve(one, _TRIAL_STEPS) for one in starts)
         starts = [search.improve(min(trials, key=lambda found: found.loss), _STEPS, 1e-4)]
     return search.canonicalise(starts[0])
 

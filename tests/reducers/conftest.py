@@ -5,7 +5,9 @@ import pytest
 
 from streamcore.linalg.blas import single_threaded
 from streamcore.linalg.moments import moments
+from streamcore.linalg.points import Points
 from streamcore.reducers.contract import Request
+from streamcore.reducers.purposes import PURPOSES
 from streamcore.reducers.registry import reduce_rows
 
 
@@ -19,6 +21,9 @@ def _one_thread():
 def reduce():
     def run(rows, p, size, method="lewis-bss", weights=None, final=True, seed=0):
         weights = np.ones(len(rows)) if weights is None else weights
+        if purpose := PURPOSES.get(method):
+            request = Request(p, size, seed, final, k=2)
+            return purpose.select(purpose.methods[0], Points.of(rows), weights, request)
         request = Request(p, size, seed, final)
         return reduce_rows(method, rows, weights, moments(rows, weights), request)
 

@@ -6,12 +6,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamcore.reducers.contract import EXACT
+from streamcore.reducers.purposes import PURPOSES
 from streamcore.reducers.registry import METHODS
 
+REDUCERS = [*METHODS, *PURPOSES]
 CASES = [
     (method, p)
-    for method in METHODS
-    for p in ((2, 4) if method == "lifted-bss" else (1, 2, 3.5, 20))
+    for method in REDUCERS
+    for p in {"lifted-bss": (2, 4), "k-median": (1,)}.get(method, (1, 2, 3.5, 20))
 ]
 
 
@@ -89,6 +91,26 @@ def test_default_reducer_is_accurate_on_every_kind(reduce, distortion, kind, fin
     assert chosen.bounds.spectral < 0.02
 
 
+@pytest.mark.parametrize("purpose", PURPOSES)
+@pytest.mark.parametrize("width", [3, 40])
+@pytest.mark.parametrize("kind", KINDS)
+def test_reducers_of_points_keep_the_cost_of_planes_and_centres(reduce, purpose, width, kind):
+    rng, (rows, weights) = np.random.default_rng(0), table(kind)
+    if width > 3:
+        others = np.hstack([table(kind, seed=seed)[0] for seed in range(1, 13)])
+        rows = np.hstack([rows, others / 10])
+    chosen = reduce(rows, 1, 300, purpose, weights)
+    assert_is_a_selection(chosen, len(rows), 300)
+    rows = (rows - rows[0]) / (np.ptp(rows, axis=0).max() or 1)
+    for a, b, c in rows[rng.choice(len(rows), (30, 3))]:
+        plane = np.linalg.qr(np.column_stack([b - a, c - a]))[0]
+        costs = np.linalg.norm(rows - a - (rows - a) @ plane @ plane.T, axis=1)
+        if purpose == "k-median":
+            costs = np.linalg.norm(rows[:, None] - [a, b], axis=2).min(axis=1)
+        wanted = pytest.approx(weights @ costs, rel=0.08, abs=1e-12 * weights.sum())
+        assert chosen.weights @ costs[chosen.index] == wanted
+
+
 @settings(max_examples=120, derandomize=True, deadline=None, database=None)
 @given(
     case=st.sampled_from([*CASES, ("lewis-bss", 1.3), ("lewis-bss", 8), ("lifted-bss", 6)]),
@@ -109,7 +131,7 @@ def test_proved_bounds_are_never_broken(
     assert chosen.bounds.lower <= low and high <= chosen.bounds.upper
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", REDUCERS)
 def test_rows_that_fit_come_back_whole(reduce, method):
     rows, weights = table("wild weights", 50)
     chosen = reduce(rows, 4, 50, method, weights)
@@ -117,7 +139,7 @@ def test_rows_that_fit_come_back_whole(reduce, method):
     assert (chosen.weights == weights).all() and chosen.bounds == EXACT
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", REDUCERS)
 def test_a_second_run_gives_the_same_bits(reduce, method):
     rows, _ = table("heavy tails")
     first, second = (reduce(rows.copy(), 4, 200, method) for _ in range(2))

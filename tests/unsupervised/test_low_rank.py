@@ -2,9 +2,9 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 from scipy import optimize, sparse
-from scipy.linalg import subspace_angles
 
 import streamcore
+from bench.planted import degrees
 from streamcore import InputError, Store, StreamcoreWarning
 from streamcore.linalg.bicriteria import bicriteria
 from streamcore.linalg.points import Points
@@ -18,10 +18,6 @@ def planted(rows=6000, width=12, k=3, seed=0, outliers=0.1):
     bad = rng.random(rows) < outliers
     values[bad] = 12 * rng.standard_normal((bad.sum(), 1)) * axes[k]
     return values + 0.05 * rng.standard_normal((rows, width)) + 5, axes[:k]
-
-
-def degrees(one, other):
-    return np.degrees(subspace_angles(one.T, other.T).max())
 
 
 def distances(values, model):
@@ -163,7 +159,7 @@ def corrupted(rows=800, width=30, rank=5, seed=0):
 
 
 @pytest.mark.parametrize("center", [True, False])
-def test_the_entrywise_loss_sees_through_bad_cells(center):
+def test_the_entrywise_loss_sees_through_moderately_bad_cells(center):
     values, clean = corrupted()
     left, singular, right = np.linalg.svd(values, full_matrices=False)
     found = streamcore.low_rank(values, 5, loss="entrywise", center=center, size=400, measure=True)
@@ -218,7 +214,10 @@ def test_a_saved_model_gives_scores_and_distances(cli, loss):
     assert "not convex" in shown and "shop=west" in shown
     cli.json("predict m.json a.parquet --out p.parquet")
     written = pq.read_table("p.parquet").to_pandas()
-    assert list(written) == ["score_0", "score_1", "distance"]
+    assert list(written) == [
+        *["score_0", "score_1", "distance", "score_distance", "outlyingness", "outlier"],
+        *["top_column_0", "top_column_1", "top_column_2"],
+    ]
     np.testing.assert_array_equal(
         written.iloc[:, :2], streamcore.load_model("m.json").transform(table)
     )

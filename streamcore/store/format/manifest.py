@@ -171,7 +171,7 @@ def format_of(body: dict[str, Any]) -> int:
         return 1
     has_short_pages = len(body["pages"]) > -(-body["slots"] // PAGE)
     is_selection = body["root"] and body["root"].get("selection")
-    has_new_settings = any(body["settings"].get(key) for key in ("carry", "where"))
+    has_new_settings = any(body["settings"].get(key) for key in ("carry", "where", "scale"))
     return 2 if has_short_pages or is_selection or has_new_settings else 1
 
 

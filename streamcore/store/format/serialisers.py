@@ -33,7 +33,7 @@ def settings_to_json(settings: Settings) -> Json:
         "seed": settings.seed,
         "for_": settings.for_,
         "k": settings.k,
-    } | ({"where": settings.where} if settings.where else {})
+    } | {key: own for key, own in (("where", settings.where), ("scale", settings.scale)) if own}
 
 
 def settings_from_json(body: Json) -> Settings:
@@ -54,6 +54,7 @@ def settings_from_json(body: Json) -> Settings:
         for_=body["for_"],
         k=body["k"],
         where=body.get("where"),
+        scale=body.get("scale"),
     )
 
 

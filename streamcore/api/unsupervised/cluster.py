@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streamcore.api.inputs import require_purpose
-from streamcore.api.point_set import PointSet
+from streamcore.api.unsupervised.point_set import Asked, PointSet
 from streamcore.errors import StreamcoreWarning
 from streamcore.linalg.blas import single_threaded
 from streamcore.linalg.points import Points
@@ -20,13 +19,14 @@ def cluster(
     data: Any,
     k: int,
     *,
+    scale: str | None = None,
     seed: int = 0,
     where: str | None = None,
     measure: bool = False,
     out: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Clusters:
-    """Find k centres with a small sum of Euclidean distances. Columns are not rescaled.
+    """Find k centres with a small sum of Euclidean distances.
 
     Parameters
     ----------
@@ -34,6 +34,8 @@ def cluster(
         As for `streamcore.fit`. A store must have been built ``for_="k-median"``.
     k, seed
         The number of centres, and the seed of the search.
+    scale
+        As for `streamcore.low_rank`.
 
     Examples
     --------
@@ -41,23 +43,18 @@ def cluster(
     >>> streamcore.cluster({"x": [0, 1, 1, 2, 100, 101, 109]}, k=2).centers.tolist()
     [[1.0], [101.0]]
     """
-    table = PointSet.of(
-        data,
-        k,
-        seed,
-        out,
-        options | {"where": where},
-        lambda k, seed, *_: {"for_": "k-median", "k": k, "seed": seed},
-    )
-    require_purpose(table.dataset, f"k-median at k = {table.k}", ["k-median"], table.k)
+    asked = Asked(k, seed, scale, measure, out)
+    settings = {"for_": "k-median", "k": asked.k, "seed": asked.seed, "scale": scale}
+    table = PointSet.of(data, asked, options | {"where": where}, lambda *_: settings)
+    table.require_purpose(f"k-median at k = {asked.k}", ["k-median"])
     with single_threaded():
-        found = k_median(Points.of(table.matrix()), table.weights, table.k, table.seed)
-        measured = table.loss(found.loss, partial(center_costs, found.centers), measure)
-    if spare := table.k - len(found.centers):
+        found = k_median(Points.of(table.matrix), table.weights, asked.k, asked.seed)
+        loss, facts = table.sums(partial(center_costs, found.centers))
+    if spare := asked.k - len(found.centers):
         message = f"There are only {len(found.centers)} distinct rows, so the last centre repeats."
         warnings.warn(message, StreamcoreWarning, stacklevel=2)
-    centers, sizes = (
-        np.pad(found.centers, ((0, spare), (0, 0)), "edge"),
-        np.pad(found.sizes, (0, spare)),
+    centers = table.in_units(np.pad(found.centers, ((0, spare), (0, 0)), "edge"))
+    sizes = np.pad(found.sizes, (0, spare))
+    return table.finish(
+        Clusters(centers, sizes, table.names, float(loss), **facts, _encoding=table.encoding)
     )
-    return table.finish(Clusters(centers, sizes, table.names, **measured, _encoding=table.encoding))

@@ -1,0 +1,121 @@
+"""Low rank plus sparse errors: fit a sample that keeps its gaps, and go on over all rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from streamcore.api.dataset import Dataset
+from streamcore.api.inputs import PlainSource, open_input
+from streamcore.api.table import Table
+from streamcore.api.unsupervised.point_set import Asked, PointSet, check_cells
+from streamcore.api.unsupervised.sample import sample_with_gaps
+from streamcore.design.labels import levels_of
+from streamcore.design.suspects import warn_of_levels
+from streamcore.display import as_list, shell_word
+from streamcore.errors import InputError, listing, warn
+from streamcore.linalg.rows import Floats
+from streamcore.sources.leaf import RowsGoneError
+from streamcore.sources.unusable import UnusableColumnsError
+from streamcore.tree.planning import plan_for
+from streamcore.tree.screening import screening
+from streamcore.unsupervised.approximation import SPARSE, Approximation
+from streamcore.unsupervised.sparse_errors import SparseProblem, without_far_cells
+
+_QUESTION = "The sparse loss"
+# Beyond this share of a column, flagged cells are no longer sparse errors.
+_MANY_FLAGGED = 0.25
+
+
+def sample_size(k: int) -> int:
+    """Return the default rows of the sample."""
+    return max(4_000, 200 * k)
+
+
+@dataclass(frozen=True, eq=False)
+class GappedPoints(PointSet):
+    """A sample of all rows or, if those cannot be read again, a coreset of the complete ones."""
+
+    has_gaps: bool = True
+
+    @classmethod
+    def read(cls, data: Any, asked: Asked, options: dict[str, Any]) -> "GappedPoints":
+        """Draw the sample."""
+        found = open_input(data, options)
+        if isinstance(found, PlainSource):
+            return cls(_sample_of_source(found, asked), asked)
+        check_cells(_QUESTION, len(found.labels))
+        try:
+            table = Table.of_dataset(found)
+            return cls(sample_with_gaps(table, sample_size(asked.k), asked.seed), asked)
+        except RowsGoneError as error:
+            if asked.measure or found.view:
+                raise
+            points = cls(found, asked, has_gaps=False)
+            points.require_purpose(f"rank {asked.k}", ["low-rank", "regression"])
+            if found.skipped or not found.is_whole:
+                warn(f"{error} So this is a fit of the coreset, which has no row with a gap.")
+            return points
+
+    def fit(self, centred: bool) -> Approximation:
+        """Fit the sample, and then all rows if there are more and they can be read."""
+        check_cells(_QUESTION, len(self.names))
+        self._check_values()
+        has_more = self.has_gaps and not self.dataset.is_whole and not self.dataset.is_stream
+        problem = SparseProblem(self.matrix, self.weights, self._is_trusted, centred)
+        found = problem.fit(self.asked.k, self.add_up if has_more else None)
+        return Approximation(found.components, found.center, SPARSE, 2.0, found)
+
+    def warn_of_flags(self, found: Approximation, shares: Floats) -> None:
+        """Name the columns whose flags are probably no errors, given the (d,) shares of rows."""
+        assert found.cells
+        known = self.weights @ ~np.isnan(self._rows) / self.weights.sum()
+        names, is_flat = np.array(self.names), (found.cells.spreads == 0) & (shares > 0)
+        if own := names[is_flat].tolist():
+            warn(
+                f"Nearly every row has the same value in {listing(own)}, so any other is flagged "
+                f"as an error. If those are real, give --categorical {shell_word(as_list(own))}"
+            )
+        if own := names[(shares > _MANY_FLAGGED * known) & ~is_flat].tolist():
+            warn(
+                f"Over {_MANY_FLAGGED:.0%} of the cells of {listing(own)} are flagged, too many "
+                "for sparse errors. Try a larger k, or leave those columns out."
+            )
+
+    @cached_property
+    def _is_trusted(self) -> np.ndarray:
+        """A dummy or a Boolean cannot be far out."""
+        kinds = self.encoding.kinds
+        return np.array([kinds[one.column] in ("text", "boolean") for one in self.dataset.labels])
+
+    @cached_property
+    def _rows(self) -> Floats:
+        return self.dataset.pilot.dense_or_sparse(with_gaps=True)
+
+    @cached_property
+    def _usual(self) -> Floats:
+        return without_far_cells(self._rows, self.weights, self._is_trusted)
+
+    def _check_values(self) -> None:
+        rows, labels = self._rows, self.dataset.labels
+        seen = {labels[j].column for j in np.flatnonzero(~np.isnan(rows).all(axis=0))}
+        where = "any row" if self.dataset.is_whole else f"any of a sample of {len(rows):,} rows"
+        empty = (name for name in self.encoding.kinds if name not in seen)
+        if reasons := {name: f"Column {name!r} has no value in {where}." for name in empty}:
+            raise UnusableColumnsError.of(reasons, excluded=self.dataset.plan.settings.exclude)
+
+
+def _sample_of_source(plain: PlainSource, asked: Asked) -> Dataset:
+    if unused := plain.given.keys() & {"eps", "method"}:
+        raise InputError(
+            f"{listing(sorted(unused))} cannot go with --loss sparse: it has no coreset."
+        )
+    opened, settings = plain.opened, plain.settings({"for_": "low-rank", "k": asked.k})
+    with screening(settings, [opened]):
+        plan = plan_for(settings, [opened], plain.runtime.memory)
+        check_cells(_QUESTION, len(plan.schema.kinds))
+        table = Table.of_source(opened, plan, plain.runtime)
+        dataset = sample_with_gaps(table, settings.size or sample_size(asked.k), asked.seed)
+    warn_of_levels(levels_of(dataset.labels), settings.categorical, opened.readers)
+    return dataset

@@ -1,0 +1,78 @@
+"""How far a row is from the usual ones, within a subspace and away from it.
+
+After Hubert, Rousseeuw and Vanden Branden (2005), "ROBPCA". The *score distance* is the length of
+a row's scores, each taken from its median and over its robust scale. A distance to the power 2/3
+is nearly Gaussian (Wilson and Hilferty), so its median and MAD give a cutoff. The paper takes the
+cutoff of the score distance from chi-squared; ours comes from the rows, as the other does, because
+real scores are seldom Gaussian.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from streamcore.linalg.points import row_squares, to_dense
+from streamcore.linalg.rows import Floats
+from streamcore.linalg.spread import median_deviations
+from streamcore.linalg.systematic import subsample
+from streamcore.unsupervised.approximation import Approximation, Projection
+
+# A Gaussian's quantile of 0.999. The usual 0.975 would flag a twentieth of a clean table.
+_DEVIATIONS = 3.09
+# Distances under this share of the scores' size are rounding.
+_ROUNDING = 1e-7
+_WORST, _SAMPLED = 30, 270
+
+
+@dataclass(frozen=True, eq=False)
+class Cutoffs:
+    """The (k,) medians and robust scales of the scores, and the limits on the two distances."""
+
+    medians: Floats
+    spreads: Floats
+    distance: float
+    score_distance: float
+
+    @classmethod
+    def of(cls, found: Projection, weights: Floats) -> "Cutoffs":
+        """Estimate them from weighted rows. Flagged cells do not count."""
+        center, _, spreads = median_deviations(found.scores, weights)
+        least = _ROUNDING * float(spreads.max()) or _ROUNDING
+        distance = max(_cutoff(found.kept_distances, weights), least)
+        own = cls(center, np.maximum(spreads, least), distance, 1.0)
+        return replace(own, score_distance=_cutoff(own.within(found.scores), weights) or 1.0)
+
+    def within(self, scores: Floats) -> Floats:
+        """Return the (n,) score distances of (n, k) scores."""
+        return np.sqrt(row_squares((scores - self.medians) / self.spreads))
+
+    def outlyingness(self, found: Projection) -> Floats:
+        """Return the larger of each row's distances over its cutoff. An outlier has more than 1."""
+        within = self.within(found.scores) / self.score_distance
+        return np.maximum(found.distances / self.distance, within)
+
+    def examples(self, found: Projection, weights: Floats) -> Floats:
+        """Return the two distances, as (m, 2), of the worst rows and of a sample of all."""
+        worst = np.argsort(-self.outlyingness(found), kind="stable")[:_WORST]
+        rows = np.union1d(worst, subsample(weights, _SAMPLED)[0])
+        both = np.column_stack([self.within(found.scores[rows]), found.distances[rows]])
+        return np.array([float(f"{one:.3g}") for one in both.flat]).reshape(-1, 2)
+
+    def contributions(self, fit: Approximation, rows: Any, scores: Floats, away: Floats) -> Floats:
+        """Return each cell's share, as (n, d), of the distance that makes its row most outlying.
+
+        `away` are the rows' distances from the subspace. A share of the score distance is the
+        cell's term in the sum for its square, and may be negative.
+        """
+        residuals = fit.residuals(rows, scores)
+        centred = np.nan_to_num(to_dense(rows) - fit.center - self.medians @ fit.components)
+        terms = centred * ((scores - self.medians) / self.spreads**2 @ fit.components)
+        is_away = away / self.distance >= self.within(scores) / self.score_distance
+        return np.where(is_away[:, None], np.abs(residuals) ** 2, terms)
+
+
+def _cutoff(distances: Floats, weights: Floats) -> float:
+    center, mads, _ = median_deviations(distances[:, None] ** (2 / 3), weights)
+    # Rows at the median itself are no outliers, even if most rows are there.
+    return float((center[0] + _DEVIATIONS * mads[0]) ** 1.5 * (1 + 1e-9))
