@@ -198,10 +198,10 @@ class LowRank(Scaled):
     def _to_json(self) -> dict[str, Any]:
         body = self.to_dict()
         if self._cutoffs:
-            medians, spreads = self._cutoffs.medians, self._cutoffs.spreads
+            center, whitening = self._cutoffs.center, self._cutoffs.whitening
             body["cutoffs"] |= {
-                "score_medians": medians.tolist(),
-                "score_spreads": spreads.tolist(),
+                "center": center.tolist(),
+                "whitening": whitening.tolist(),
             }
         if cells := self._cells:
             body["cells"] = {
@@ -233,9 +233,12 @@ class LowRank(Scaled):
                 noise=_floats(own["noise"]),
             )
         if own := body.get("cutoffs"):
-            medians, spreads = _floats(own["score_medians"]), _floats(own["score_spreads"])
+            middle, whitening = _floats(own["center"]), _floats(own["whitening"])
             cutoffs = Cutoffs(
-                medians, spreads, float(own["distance"]), float(own["score_distance"])
+                middle,
+                whitening.reshape(len(components), -1),
+                float(own["distance"]),
+                float(own["score_distance"]),
             )
         examples = body.get("example_distances")
         return cls(

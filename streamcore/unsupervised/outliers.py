@@ -1,7 +1,7 @@
 """How far a row is from the usual ones, within a subspace and away from it.
 
-After Hubert, Rousseeuw and Vanden Branden (2005), "ROBPCA". The *score distance* is the length of
-a row's scores, each taken from its median and over its robust scale. A distance to the power 2/3
+After Hubert, Rousseeuw and Vanden Branden (2005), "ROBPCA". The *score distance* is the
+Mahalanobis distance of a row's scores, under their robust covariance. A distance to the power 2/3
 is nearly Gaussian (Wilson and Hilferty), so its median and MAD give a cutoff. The paper takes the
 cutoff of the score distance from chi-squared; ours comes from the rows, as the other does, because
 real scores are seldom Gaussian.
@@ -14,7 +14,8 @@ import numpy as np
 
 from streamcore.linalg.points import row_squares, to_dense
 from streamcore.linalg.rows import Floats
-from streamcore.linalg.spread import median_deviations
+from streamcore.linalg.scatter import robust_whitening
+from streamcore.linalg.spread import median_deviations, robust_scales
 from streamcore.linalg.systematic import subsample
 from streamcore.unsupervised.approximation import Approximation, Projection
 
@@ -27,25 +28,24 @@ _WORST, _SAMPLED = 30, 270
 
 @dataclass(frozen=True, eq=False)
 class Cutoffs:
-    """The (k,) medians and robust scales of the scores, and the limits on the two distances."""
+    """The (k,) centre and (k, k) whitening of the scores, and the limits on the two distances."""
 
-    medians: Floats
-    spreads: Floats
+    center: Floats
+    whitening: Floats
     distance: float
     score_distance: float
 
     @classmethod
     def of(cls, found: Projection, weights: Floats) -> "Cutoffs":
         """Estimate them from weighted rows. Flagged cells do not count."""
-        center, _, spreads = median_deviations(found.scores, weights)
-        least = _ROUNDING * float(spreads.max()) or _ROUNDING
+        least = _ROUNDING * float(robust_scales(found.scores, weights).max()) or _ROUNDING
         distance = max(_cutoff(found.kept_distances, weights), least)
-        own = cls(center, np.maximum(spreads, least), distance, 1.0)
+        own = cls(*robust_whitening(found.scores, weights, least), distance, 1.0)
         return replace(own, score_distance=_cutoff(own.within(found.scores), weights) or 1.0)
 
     def within(self, scores: Floats) -> Floats:
         """Return the (n,) score distances of (n, k) scores."""
-        return np.sqrt(row_squares((scores - self.medians) / self.spreads))
+        return np.sqrt(row_squares((scores - self.center) @ self.whitening))
 
     def outlyingness(self, found: Projection) -> Floats:
         """Return the larger of each row's distances over its cutoff. An outlier has more than 1."""
@@ -66,10 +66,12 @@ class Cutoffs:
         cell's term in the sum for its square, and may be negative.
         """
         residuals = fit.residuals(rows, scores)
-        centred = np.nan_to_num(to_dense(rows) - fit.center - self.medians @ fit.components)
-        terms = centred * ((scores - self.medians) / self.spreads**2 @ fit.components)
+        centred = np.nan_to_num(to_dense(rows) - fit.center - self.center @ fit.components)
+        terms = centred * (
+            (scores - self.center) @ self.whitening @ self.whitening.T @ fit.components
+        )
         is_away = away / self.distance >= self.within(scores) / self.score_distance
-        return np.where(is_away[:, None], np.abs(residuals) ** 2, terms)
+        return np.where(is_away[:, None], residuals**2, terms)
 
 
 def _cutoff(distances: Floats, weights: Floats) -> float:

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
-from sklearn.datasets import load_breast_cancer, load_digits
+from sklearn.datasets import load_breast_cancer, load_wine
 from sklearn.metrics import average_precision_score
 
 import streamcore
@@ -62,7 +62,7 @@ def test_rows_that_lie_in_the_subspace_are_not_flagged_for_rounding():
     assert streamcore.low_rank(table, 2).outlyingness(table).max() < 1
 
 
-@pytest.mark.parametrize(("load", "k"), [(load_digits, 8), (load_breast_cancer, 3)])
+@pytest.mark.parametrize(("load", "k"), [(load_wine, 3), (load_breast_cancer, 3)])
 def test_scores_find_the_rows_that_turn_pca_better_than_its_own_and_a_forests(load, k):
     table, is_bad = bad_rows(load().data, k)
     plain, clean = (streamcore.low_rank(own, k, p=2) for own in (table, table[~is_bad]))

@@ -166,7 +166,7 @@ def test_real_weather_is_cleaned_with_its_text_times_and_gaps(cli):
     dirty = real.assign(temp=real.temp.mask(real.index % 100 == 7, -9999), id=real.index)
     dirty.loc[3, "origin"], dirty.loc[5, columns] = None, None
     dirty.to_csv("w.csv", index=False)
-    outcome = cli("low-rank w.csv --k 4 --loss sparse --scale robust --exclude id --out m.json")
+    outcome = cli("low-rank w.csv --k 5 --loss sparse --scale robust --exclude id --out m.json")
     assert "flagged" in outcome.out and "Skipped 1 of" in outcome.err
     assert "1 of" in cli("predict m.json w.csv --cleaned --keep id --out c.parquet").err
     cleaned = pd.read_parquet("c.parquet")
