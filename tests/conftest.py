@@ -4,7 +4,7 @@ from dataclasses import dataclass
 import pytest
 from hypothesis import HealthCheck, settings
 
-from streamcore.api import reading
+from streamcore.api.regression import reading
 from streamcore.cli.main import run
 
 settings.register_profile(

@@ -12,7 +12,7 @@ import pytest
 
 import streamcore
 from streamcore import InputError, Store
-from streamcore.api import fit_dataset
+from streamcore.api.regression import fit_dataset
 from streamcore.estimators import QuantileRegressor
 from streamcore.memory import Allowance, OverMemoryError, reserve_memory
 from streamcore.sources import blocks, source

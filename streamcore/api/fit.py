@@ -7,9 +7,9 @@ from itertools import combinations
 from typing import Any
 
 from streamcore.api.dataset import Dataset
-from streamcore.api.fit_options import FitOptions
 from streamcore.api.inputs import PlainSource, open_input
-from streamcore.api.outcome import answer_anew
+from streamcore.api.regression.fit_options import FitOptions
+from streamcore.api.regression.outcome import answer_anew
 from streamcore.errors import InputError
 from streamcore.filesystem.outputs import check_output
 from streamcore.linalg.blas import single_threaded
@@ -160,7 +160,7 @@ def fit(
     with single_threaded():
         found = open_input(data, options | {"where": where})
         if asked.track:
-            from streamcore.api.tracking import answer_tracked
+            from streamcore.api.tracking.tracker import answer_tracked
 
             answered = answer_tracked(found, asked)
         else:
@@ -196,7 +196,7 @@ def _check_outputs(out: Any, effects: Any, table: Any) -> None:
     if effects is not None:
         check_table_path(effects)
     if table is not None:
-        from streamcore.models.documents import check_document_path
+        from streamcore.models.presentation.documents import check_document_path
 
         check_document_path(table)
     given = {"out": out, "effects": effects, "table": table}

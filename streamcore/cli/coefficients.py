@@ -8,9 +8,9 @@ from itertools import groupby, pairwise
 
 from streamcore.cli.output import say
 from streamcore.display import APPROXIMATE, plain
-from streamcore.models import layout
 from streamcore.models.fit import Fit
-from streamcore.models.layout import TextTable
+from streamcore.models.presentation import layout
+from streamcore.models.presentation.layout import TextTable
 from streamcore.models.regression import Regression
 
 # The most lines of a table of groups, and the share of the width that names may take.

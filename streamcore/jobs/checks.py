@@ -12,8 +12,8 @@ from typing import Any
 
 import streamcore
 from streamcore import options as check
-from streamcore.api.fit_options import FitOptions
-from streamcore.api.formulas import expand_dot, formula_columns
+from streamcore.api.regression.fit_options import FitOptions
+from streamcore.api.regression.formulas import expand_dot, formula_columns
 from streamcore.api.unsupervised.low_rank import check_method
 from streamcore.api.unsupervised.point_set import Asked
 from streamcore.design.encoding import Encoding
@@ -26,8 +26,8 @@ from streamcore.design.terms import Terms
 from streamcore.errors import InputError, MissingExtraError, listing, unknown
 from streamcore.filesystem.outputs import check_output
 from streamcore.jobs.definition import PURPOSES, Job, Output
-from streamcore.models.documents import document_suffix
 from streamcore.models.loading import load_model
+from streamcore.models.presentation.documents import document_suffix
 from streamcore.models.tables import table_suffix
 from streamcore.reducers.purposes import REGRESSION
 from streamcore.report import require_report_extra

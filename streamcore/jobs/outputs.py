@@ -11,7 +11,7 @@ from typing import Any
 
 import streamcore
 from streamcore.api.predict import write_predictions
-from streamcore.api.tracking import Owner
+from streamcore.api.tracking.tracker import Owner
 from streamcore.execution.runtime import Progress
 from streamcore.filesystem import files
 from streamcore.filesystem.outputs import remove_leftovers, write_text

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 
-from streamcore.api.tracking import tracked_question
+from streamcore.api.tracking.tracker import tracked_question
 from streamcore.errors import InputError
 from streamcore.jobs.checks import EXACT_BY_DEFAULT, fit_options
 from streamcore.jobs.definition import OFF, Job, Output

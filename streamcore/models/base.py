@@ -40,7 +40,7 @@ class Model(Picklable, RowFunction):
         return cls._from_json(state, Encoding.from_json(state["encoding"]))
 
     def _repr_html_(self) -> str:
-        from streamcore.models.notebook import model_html
+        from streamcore.models.presentation.notebook import model_html
 
         return model_html(self)
 

@@ -130,7 +130,7 @@ class Info(Picklable):
         return self.to_dict()[key]
 
     def _repr_html_(self) -> str:
-        from streamcore.models.notebook import info_html
+        from streamcore.models.presentation.notebook import info_html
 
         return info_html(self)
 

@@ -84,19 +84,19 @@ class Regression(Model):
 
     def tidy(self) -> Any:
         """Return a DataFrame with a row for each group, target, quantile and coefficient."""
-        from streamcore.models.tidy import tidy_frame
+        from streamcore.models.presentation.tidy import tidy_frame
 
         return tidy_frame(self.fits)
 
     def plot(self, coefficients: str | Iterable[str] | None = None) -> Any:
         """Draw some coefficients, by default the first 24, and return matplotlib's figure."""
-        from streamcore.models.plots import coefficient_figure
+        from streamcore.models.presentation.plots import coefficient_figure
 
         return coefficient_figure(self.fits, names(coefficients))
 
     def save_table(self, path: str | os.PathLike[str]) -> None:
         """Write the coefficients as ``.csv``, ``.parquet``, ``.zarr``, ``.md`` or ``.tex``."""
-        from streamcore.models.documents import write_coefficients
+        from streamcore.models.presentation.documents import write_coefficients
 
         write_coefficients(path, self)
 

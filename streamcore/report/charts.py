@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from streamcore.linalg.rows import Floats
 from streamcore.models.fit import Fit
-from streamcore.models.plots import ACCENT, INK, draw_coefficient, draw_groups
+from streamcore.models.presentation.plots import ACCENT, INK, draw_coefficient, draw_groups
 from streamcore.report.data import Spectrum
 
 _PROVED = "#1a7f4b"

@@ -18,8 +18,13 @@ from streamcore.models.base import Model
 from streamcore.models.clusters import Clusters
 from streamcore.models.columns import ColumnSelection
 from streamcore.models.fit import Fit
-from streamcore.models.layout import brackets_note, by_target, fits_as_rows, tests_table
 from streamcore.models.low_rank import LowRank
+from streamcore.models.presentation.layout import (
+    brackets_note,
+    by_target,
+    fits_as_rows,
+    tests_table,
+)
 from streamcore.models.regression import Regression
 from streamcore.report.charts import (
     coefficient_chart,

@@ -8,7 +8,7 @@ import pytest
 
 import streamcore
 from streamcore import InputError, Store, StreamcoreWarning, fit
-from streamcore.api import groups
+from streamcore.api.groups import fitting as groups
 from tests.tables import IGNORE_WARNINGS, highs_loss, with_dummies
 
 quiet = pytest.mark.filterwarnings(IGNORE_WARNINGS)

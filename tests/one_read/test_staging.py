@@ -222,7 +222,9 @@ def test_the_first_read_of_another_power_is_its_first_pass_too(values, monkeypat
     options = {"p": 1.5, "max_passes": 1}
     with pytest.warns(StreamcoreWarning, match="Raise --max-passes"):
         fused = fit(values, **options)
-        monkeypatch.setattr("streamcore.api.exact.Descent._reduces_variance", lambda *_: False)
+        monkeypatch.setattr(
+            "streamcore.api.regression.exact.Descent._reduces_variance", lambda *_: False
+        )
         sampled = fit(values, **options)
     costs = [np.sum(np.abs(values[:, 3] - f.predict(values)) ** 1.5) for f in (fused, sampled)]
     least = fit(values, p=1.5).loss
@@ -236,7 +238,7 @@ def test_a_source_that_changes_between_reads_is_named(values, monkeypatch):
         rows[5, 0] += 1
         return again(*arguments)
 
-    monkeypatch.setattr("streamcore.api.exact.read_again", change_first)
+    monkeypatch.setattr("streamcore.api.regression.exact.read_again", change_first)
     with pytest.raises(InputError, match="has changed since it was read"):
         fit(rows)
 

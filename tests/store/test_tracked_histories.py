@@ -14,7 +14,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition,
 
 import streamcore
 from streamcore import Store
-from streamcore.api import reading
+from streamcore.api.regression import reading
 from tests.store.processes import SOAK
 from tests.tables import highs_loss, with_dummies
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import streamcore
-from streamcore.api import fit_dataset
 from streamcore.api.demo import flights
+from streamcore.api.regression import fit_dataset
 from streamcore.errors import InputError, StreamcoreWarning
 from streamcore.regression.exact import band, descent
 from streamcore.regression.loss import Loss

@@ -7,14 +7,14 @@ from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from itertools import accumulate
 
-from streamcore.api.answering import answer
 from streamcore.api.coreset import warn_of_gaps
-from streamcore.api.fit_caveats import NOT_UNIQUE
-from streamcore.api.fit_dataset import features_of, fitter_of, terms_of
-from streamcore.api.fit_options import FitOptions
-from streamcore.api.group_batches import GroupBatches, Presence
-from streamcore.api.group_rows import Grouping, GroupRows
-from streamcore.api.reading import HELD_BYTES, read_table
+from streamcore.api.groups.batches import GroupBatches, Presence
+from streamcore.api.groups.rows import Grouping, GroupRows
+from streamcore.api.regression.answering import answer
+from streamcore.api.regression.caveats import NOT_UNIQUE
+from streamcore.api.regression.fit_dataset import features_of, fitter_of, terms_of
+from streamcore.api.regression.fit_options import FitOptions
+from streamcore.api.regression.reading import HELD_BYTES, read_table
 from streamcore.api.table import Table
 from streamcore.design.encoding import Encoding
 from streamcore.design.expressions.columns import level_key

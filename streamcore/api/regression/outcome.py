@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from streamcore.api.answering import Answered, answer
 from streamcore.api.dataset import Dataset
-from streamcore.api.fit_dataset import open_fitter, open_table
-from streamcore.api.fit_options import FitOptions
 from streamcore.api.inputs import PlainSource
+from streamcore.api.regression.answering import Answered, answer
+from streamcore.api.regression.fit_dataset import open_fitter, open_table
+from streamcore.api.regression.fit_options import FitOptions
 from streamcore.models.effects import Effects
 from streamcore.models.regression import Regression
 
@@ -43,7 +43,7 @@ def answer_anew(found: Dataset | PlainSource, asked: FitOptions, measure: bool =
     """Fit as the options ask, with no state from an earlier fit."""
     if not asked.by:
         return Outcome.of(answer(open_fitter(found, asked), measure))
-    from streamcore.api.groups import fit_groups
+    from streamcore.api.groups.fitting import fit_groups
 
     table, asked = open_table(found, asked)
     return Outcome(fit_groups(table, asked), table.inputs)

@@ -4,8 +4,8 @@ import json
 from typing import Any
 
 from streamcore.api.dataset import Dataset
-from streamcore.api.fit_options import FitOptions
-from streamcore.api.formulas import formula_for, learn_state, with_formula
+from streamcore.api.regression.fit_options import FitOptions
+from streamcore.api.regression.formulas import formula_for, learn_state, with_formula
 from streamcore.api.table import Table
 from streamcore.design.formula.formula import Formula
 from streamcore.design.formula.learning import moving_transform

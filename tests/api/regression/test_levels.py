@@ -9,7 +9,7 @@ import pytest
 
 import streamcore
 from streamcore import InputError
-from streamcore.api import fitting, reading
+from streamcore.api.regression import fitting, reading
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.linalg.coded import CodedMatrix
 from streamcore.linalg.coded_coordinates import CodedCoordinates

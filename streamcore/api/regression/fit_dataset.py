@@ -6,17 +6,17 @@ from dataclasses import replace
 from typing import Any
 
 from streamcore.api.dataset import Dataset
-from streamcore.api.fit_options import FitOptions
-from streamcore.api.fitting import Fitter
-from streamcore.api.formulas import (
+from streamcore.api.inputs import OF_CORESET, PlainSource, require_purpose
+from streamcore.api.regression.fit_options import FitOptions
+from streamcore.api.regression.fitting import Fitter
+from streamcore.api.regression.formulas import (
     expand_dot,
     formula_columns,
     formula_for,
     learn_state,
     with_formula,
 )
-from streamcore.api.inputs import OF_CORESET, PlainSource, require_purpose
-from streamcore.api.reading import hold_dataset, question_of, read_dataset, read_table
+from streamcore.api.regression.reading import hold_dataset, question_of, read_dataset, read_table
 from streamcore.api.table import Table
 from streamcore.design.encoding import Encoding
 from streamcore.design.formula.notation import Notation

@@ -12,9 +12,9 @@ import pyarrow as pa
 from streamcore.display import plain
 from streamcore.errors import InputError
 from streamcore.filesystem.outputs import check_output, write_text
-from streamcore.models.layout import TextTable, brackets_note, publication_tables
+from streamcore.models.presentation.layout import TextTable, brackets_note, publication_tables
+from streamcore.models.presentation.tidy import tidy_columns
 from streamcore.models.tables import write_tables
-from streamcore.models.tidy import tidy_columns
 from streamcore.sources import arrow
 
 if TYPE_CHECKING:

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamcore.api.fit_dataset import lost_rows
-from streamcore.api.fitting import Fitter
+from streamcore.api.regression.fit_dataset import lost_rows
+from streamcore.api.regression.fitting import Fitter
 from streamcore.display import as_list, shell_word
 from streamcore.errors import listing, warn
 from streamcore.models.fit import Fit

@@ -7,9 +7,9 @@ from functools import reduce
 import numpy as np
 
 from streamcore.api.dataset import Dataset
-from streamcore.api.fit_options import FitOptions
-from streamcore.api.levels import collection, read_rows
-from streamcore.api.uncertainty import joint_fits
+from streamcore.api.regression.fit_options import FitOptions
+from streamcore.api.regression.levels import collection, read_rows
+from streamcore.api.regression.uncertainty import joint_fits
 from streamcore.design.identifiers import Identifiers
 from streamcore.design.labels import Label
 from streamcore.design.terms import Terms

@@ -8,9 +8,9 @@ from math import isnan
 import numpy as np
 
 from streamcore.api.dataset import Dataset
-from streamcore.api.fit_results import results
-from streamcore.api.fitting import Fitter, Solutions
 from streamcore.api.inputs import warn_of_other_p
+from streamcore.api.regression.fitting import Fitter, Solutions
+from streamcore.api.regression.results import results
 from streamcore.design.labels import Label
 from streamcore.design.terms import Terms
 from streamcore.display import OUTDATED

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streamcore.api.fitting import Fitter
+from streamcore.api.regression.fitting import Fitter
 from streamcore.design.labels import Label
 from streamcore.design.terms import Terms
 from streamcore.errors import listing, warn

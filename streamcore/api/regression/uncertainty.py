@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from streamcore.api.fitting import Fitter
+from streamcore.api.regression.fitting import Fitter
 from streamcore.errors import InputError
 from streamcore.regression.formulation import NearRows, Sample
 from streamcore.regression.inference.covariance import MOST_JOINT, root_of

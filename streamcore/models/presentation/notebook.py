@@ -5,7 +5,7 @@ from html import escape
 from typing import TYPE_CHECKING, Any
 
 from streamcore.display import figure, plain
-from streamcore.models.layout import TextTable, brackets_note, publication_tables
+from streamcore.models.presentation.layout import TextTable, brackets_note, publication_tables
 from streamcore.models.regression import Regression
 
 if TYPE_CHECKING:

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 
-from streamcore.api.exact import Optima, find_optima
-from streamcore.api.tracked_rows import TrackedRows, source_rows
+from streamcore.api.regression.exact import Optima, find_optima
+from streamcore.api.tracking.rows import TrackedRows, source_rows
 from streamcore.linalg.threads import parallel_map
 from streamcore.regression.loss import Loss
 from streamcore.regression.problem import Problem

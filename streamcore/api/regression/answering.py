@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
-from streamcore.api.exact import Optima, find_optima
-from streamcore.api.fit_caveats import warn_of_approximate, with_caveats
-from streamcore.api.fit_results import null_losses, results, with_errors, with_pseudo_r2
-from streamcore.api.fitting import Fitter
-from streamcore.api.refinement import refine
+from streamcore.api.regression.caveats import warn_of_approximate, with_caveats
+from streamcore.api.regression.exact import Optima, find_optima
+from streamcore.api.regression.fitting import Fitter
+from streamcore.api.regression.refinement import refine
+from streamcore.api.regression.results import null_losses, results, with_errors, with_pseudo_r2
 from streamcore.errors import warn
 from streamcore.models.effects import Effects
 from streamcore.models.fit import Fit
 
 if TYPE_CHECKING:
-    from streamcore.api.absorbing import Start
+    from streamcore.api.regression.absorbing import Start
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ def conclude(optima: Optima, cause: str = "") -> Answered:
     fits = with_pseudo_r2(fits, null_losses(fitter, is_worth_a_pass))
     if not asked.standard_errors or any(one.gap > asked.tol for one in solutions):
         return Answered(fitter, fits)
-    from streamcore.api.uncertainty import uncertainties
+    from streamcore.api.regression.uncertainty import uncertainties
 
     near = None if dataset.held or asked.cluster or asked.bootstrap else optima.near
     if cause and not near:
@@ -66,7 +66,7 @@ def conclude(optima: Optima, cause: str = "") -> Answered:
 
 
 def _fit_approximately(fitter: Fitter, measure: bool) -> list[Fit]:
-    from streamcore.api.approximation import approximate
+    from streamcore.api.regression.approximation import approximate
 
     solutions, fits = approximate(fitter, fitter.terms)
     warn_of_approximate(fits[0], fitter)
@@ -77,7 +77,7 @@ def _fit_approximately(fitter: Fitter, measure: bool) -> list[Fit]:
 
 
 def _fit_absorbing(fitter: Fitter, starts: Sequence["Start"]) -> Answered:
-    from streamcore.api.absorbing import fit_absorbing
+    from streamcore.api.regression.absorbing import fit_absorbing
 
     losses = [problem.loss for problem in fitter.problems]
     found = fit_absorbing(fitter.dataset, fitter.terms, losses, fitter.options, starts)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from streamcore.api.fit_options import FitOptions
+from streamcore.api.regression.fit_options import FitOptions
 from streamcore.api.table import Table
 from streamcore.design.expressions.evaluation import columns_used
 from streamcore.design.expressions.tree import names_in

@@ -6,8 +6,8 @@ from functools import cached_property, partial
 from typing import Any, TypeVar
 
 from streamcore.api.dataset import Dataset
-from streamcore.api.fit_options import FitOptions
-from streamcore.api.precision import Precision
+from streamcore.api.regression.fit_options import FitOptions
+from streamcore.api.regression.precision import Precision
 from streamcore.design.labels import Label
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.design.terms import Terms
@@ -154,7 +154,7 @@ class Fitter:
         measure: Callable[[], Moments] | None = None,
     ) -> Solutions | None:
         """Fit some coded rows with their weights, or else read all. Return only proved fits."""
-        from streamcore.api.levels import collection, read_rows, rows_of
+        from streamcore.api.regression.levels import collection, read_rows, rows_of
         from streamcore.regression.effects.as_columns import solve_as_columns
 
         dataset, width = self.dataset.select(self._labels), len(self.features)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from streamcore.api.exact import find_optima
-from streamcore.api.fitting import Fitter
-from streamcore.api.reading import hold_dataset, question_of, read_dataset
+from streamcore.api.regression.exact import find_optima
+from streamcore.api.regression.fitting import Fitter
+from streamcore.api.regression.reading import hold_dataset, question_of, read_dataset
 from streamcore.design.labels import Label
 from streamcore.design.substitution import Combination
 from streamcore.linalg.aggregation import LeafRows, Sum

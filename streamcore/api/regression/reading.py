@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from streamcore.api.coreset import warn_of_gaps
 from streamcore.api.dataset import Dataset
-from streamcore.api.fit_options import FitOptions
+from streamcore.api.regression.fit_options import FitOptions
 from streamcore.api.table import Table
 from streamcore.design.labels import levels_of
 from streamcore.design.row_map import RowMap

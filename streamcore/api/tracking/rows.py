@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from streamcore.api.dataset import Dataset
-from streamcore.api.fit_dataset import features_of, fitter_of
-from streamcore.api.fit_options import FitOptions
-from streamcore.api.fitting import Fitter
-from streamcore.api.reading import question_of
+from streamcore.api.regression.fit_dataset import features_of, fitter_of
+from streamcore.api.regression.fit_options import FitOptions
+from streamcore.api.regression.fitting import Fitter
+from streamcore.api.regression.reading import question_of
 from streamcore.design.row_map import RowMap
 from streamcore.design.rows import Rows
 from streamcore.models.fit import Fit

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from streamcore.api.exact import Optima
-from streamcore.api.fitting import Fitter
-from streamcore.api.tracked_rows import TrackedRows, source_rows
+from streamcore.api.regression.exact import Optima
+from streamcore.api.regression.fitting import Fitter
+from streamcore.api.tracking.rows import TrackedRows, source_rows
 from streamcore.linalg.rows import Floats
 from streamcore.one_read.tally import Tally
 from streamcore.regression.formulation import lower_median

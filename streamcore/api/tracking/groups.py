@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from streamcore.api.fit_options import FitOptions
-from streamcore.api.group_rows import GroupedLeaf, GroupRows
-from streamcore.api.groups import Groups, fit_groups, open_groups
+from streamcore.api.groups.fitting import Groups, fit_groups, open_groups
+from streamcore.api.groups.rows import GroupedLeaf, GroupRows
+from streamcore.api.regression.fit_options import FitOptions
 from streamcore.api.table import Table
-from streamcore.api.tracked_rows import TrackedRows, answers_of
+from streamcore.api.tracking.rows import TrackedRows, answers_of
 from streamcore.design.rows import Rows
 from streamcore.models.groups import GroupedRegression
 from streamcore.one_read.reading import WIDEST

@@ -6,8 +6,8 @@ from itertools import product
 
 import numpy as np
 
-from streamcore.api.fit_options import FitOptions
-from streamcore.api.fit_results import fit_of, pseudo_r2
+from streamcore.api.regression.fit_options import FitOptions
+from streamcore.api.regression.results import fit_of, pseudo_r2
 from streamcore.design.labels import Label
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.design.terms import Terms

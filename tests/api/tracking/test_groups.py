@@ -10,7 +10,7 @@ import pytest
 
 import streamcore
 from streamcore import InputError, Store, StreamcoreWarning
-from streamcore.api import groups
+from streamcore.api.groups import fitting as groups
 from tests.tables import IGNORE_WARNINGS, highs_loss, pinball
 
 quiet = pytest.mark.filterwarnings(IGNORE_WARNINGS)

@@ -6,18 +6,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streamcore.api.answering import Answered, answer, conclude
 from streamcore.api.dataset import Dataset
-from streamcore.api.exact import Optima, find_optima
-from streamcore.api.fit_caveats import not_exact
-from streamcore.api.fit_dataset import features_of, lost_rows, open_fitter, require_regression
-from streamcore.api.fit_options import FitOptions
 from streamcore.api.inputs import PlainSource
-from streamcore.api.outcome import Outcome, answer_anew
-from streamcore.api.tracked_formula import tracked_formula
-from streamcore.api.tracked_quantiles import TrackedQuantiles
-from streamcore.api.tracked_rows import TrackedRows, answers_of, source_rows
-from streamcore.api.tracked_smooth import TrackedSmooth
+from streamcore.api.regression.answering import Answered, answer, conclude
+from streamcore.api.regression.caveats import not_exact
+from streamcore.api.regression.exact import Optima, find_optima
+from streamcore.api.regression.fit_dataset import (
+    features_of,
+    lost_rows,
+    open_fitter,
+    require_regression,
+)
+from streamcore.api.regression.fit_options import FitOptions
+from streamcore.api.regression.outcome import Outcome, answer_anew
+from streamcore.api.tracking.formula import tracked_formula
+from streamcore.api.tracking.quantiles import TrackedQuantiles
+from streamcore.api.tracking.rows import TrackedRows, answers_of, source_rows
+from streamcore.api.tracking.smooth import TrackedSmooth
 from streamcore.design.formula.derivation import NewLevelError
 from streamcore.errors import InputError, warn
 from streamcore.linalg.threads import thread_budget
@@ -35,7 +40,7 @@ from streamcore.tracking.state import LostStateError, State, UnwrittenStateError
 from streamcore.tree.settings import Plan
 
 if TYPE_CHECKING:
-    from streamcore.api.absorbing import Start
+    from streamcore.api.regression.absorbing import Start
 
 _ATTEMPTS = 4
 _TIED = "too many of its rows lie on the fit"
@@ -130,7 +135,7 @@ class _Tracker:
                 "Some of the fit's tracked state was damaged, so its rows are read again."
             )
         if rows.asked.by:
-            from streamcore.api.tracked_groups import TrackedGroups
+            from streamcore.api.tracking.groups import TrackedGroups
 
             groups = TrackedGroups(rows, self.facts, self.owner.say)
             outcome = Outcome(groups.result(), rows.dataset.inputs)
@@ -243,7 +248,7 @@ class _Tracker:
         return answered
 
     def _starts(self) -> list["Start"]:
-        from streamcore.api.absorbing import Start
+        from streamcore.api.regression.absorbing import Start
 
         state = self.rows.state
         try:

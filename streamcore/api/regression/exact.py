@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
 
-from streamcore.api.fitting import Fitter
+from streamcore.api.regression.fitting import Fitter
 from streamcore.linalg.model_matrix import ALL
 from streamcore.linalg.threads import thread_budget
 from streamcore.one_read.programs import Programs

@@ -1,0 +1,1 @@
+"""The steps of one regression: its options, its rows, its solver and its results."""

@@ -1,0 +1,1 @@
+"""Fits that a store keeps exact from its new rows."""

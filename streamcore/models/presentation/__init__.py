@@ -1,0 +1,1 @@
+"""Results as people see them: tables, documents, plots and notebooks."""
