@@ -45,8 +45,16 @@ def test_examples_run(tour, page, capsys, monkeypatch):
             program, *arguments = shlex.split(line, comments=True)
             if program.startswith("./scripts/"):
                 assert (ROOT / program).is_file()
-            elif program != "pip":
+            elif program not in ("pip", "cd") and arguments[0] != "demo":
                 assert program == "streamcore" and run(arguments) == 0, line
+
+
+def test_the_readmes_answer_is_what_its_question_prints(cli):
+    line, shown = re.search(
+        r"streamcore (fit .*)\n```\s+```text\n([^`]*)", PAGES[0].read_text()
+    ).groups()
+    demo.write_flights(Path("jan-nov.zarr"), Path("december.zarr"))
+    assert set(shown.splitlines()) - {"..."} <= set(cli("", *shlex.split(line)).out.splitlines())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

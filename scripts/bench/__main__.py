@@ -19,15 +19,18 @@ from bench import (
     inference,
     memory,
     nightly,
+    odd_values,
     quantiles,
     questions,
     reads,
     service,
     shapes,
     squares,
+    starts,
 )
 from bench.harness import Bench
 from bench.page import update
+from streamcore.errors import UnitsWarning
 
 SECTIONS = {
     "quantiles": ("Exact quantile regression", quantiles.run),
@@ -50,9 +53,11 @@ SECTIONS = {
     "coverage": ("Coverage of intervals", accuracy.coverage),
     "inference": ("Tests and bands", inference.run),
     "shapes": ("Low rank and clustering", shapes.run),
+    "odd": ("Bad cells and odd rows", odd_values.run),
+    "starts": ("What the papers on low rank add", starts.run),
     "service": ("Appends and start-up", service.run),
 }
-_UNTIMED = ("reads", "distortion", "answers", "steps", "errors", "coverage", "inference")
+_UNTIMED = ("reads", "distortion", "answers", "steps", "errors", "coverage", "inference", "starts")
 
 
 def _caveat(before: Any, after: Any) -> str:
@@ -81,6 +86,7 @@ def main() -> None:
         parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
     # Small coresets warn of their few rows, which is what some sections measure.
     warnings.filterwarnings("ignore", "The coreset has only a handful|Fewer than")
+    warnings.filterwarnings("ignore", category=UnitsWarning)
     out = options.out or Path("build" if options.quick else "docs")
     (out / "images").mkdir(parents=True, exist_ok=True)
     for name in options.sections or SECTIONS:
