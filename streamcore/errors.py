@@ -3,7 +3,7 @@
 import shlex
 import sys
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from importlib import import_module
 from typing import Any
@@ -41,20 +41,21 @@ class StreamcoreWarning(UserWarning):
 
 
 class UnitsWarning(StreamcoreWarning):
-    """One column decides an answer, perhaps only because of its units."""
+    """One column or a few decide an answer, perhaps only because of their units."""
 
-    column: str
+    columns: Sequence[str]
     share: float
 
     @classmethod
-    def of(cls, column: str, share: float) -> "UnitsWarning":
+    def of(cls, columns: Sequence[str], share: float) -> "UnitsWarning":
         """Write the message."""
+        verb, those = ("holds", "that column") if len(columns) == 1 else ("hold", "those columns")
         warning = cls(
-            f"{column!r} holds {share:.2%} of the variance, so the answer is mostly about that "
-            "column. If the columns differ in their units, give --scale robust or --scale "
+            f"{listing(columns)} {verb} {share:.2%} of the variance, so the answer is mostly about "
+            f"{those}. If the columns differ in their units, give --scale robust or --scale "
             "standard. To keep them as they are, give --scale none."
         )
-        warning.column, warning.share = column, share
+        warning.columns, warning.share = columns, share
         return warning
 
 

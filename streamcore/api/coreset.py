@@ -182,7 +182,10 @@ def warn_of_gaps(name: str, rows: int, skipped: int, missing: dict[str, int]) ->
         message = (
             f"Skipped {skipped:,} of {rows + skipped:,} rows of {name}. {describe_gaps(missing)}"
         )
-        message += " Leave out the emptiest columns with --exclude." * (skipped > rows)
+        advice = (
+            " Leave out the emptiest columns with --exclude, which a store takes only when built."
+        )
+        message += advice * (skipped > rows)
         warn(message)
 
 

@@ -52,7 +52,7 @@ def predict(
         Add that of each prediction, from a regression that was fitted with them.
     cleaned
         For a low-rank model with the sparse loss, write the rows with their flagged and missing
-        numbers replaced, and then a flag for each such column.
+        numbers replaced, and then marks on both kinds.
     worst
         For a low-rank model or clusters, write only this many rows: the oddest first, each with
         its number ``_row``.
@@ -88,6 +88,8 @@ def write_predictions(
     if not isinstance(model, Model):
         inputs.append(files.resolve(model))
         model = load_model(model)
+    if cleaned and worst is not None:
+        raise InputError("Give --cleaned or --worst, not both.")
     function = (model._with_errors() if standard_errors else model)._for_file(cleaned)
     kept = _kept_columns(function, keep, worst)
     sources = [one if isinstance(one, OpenedSource) else model._open(one, reading) for one in data]
@@ -111,6 +113,7 @@ def write_predictions(
     by = function._name_beside(function._ranked_by or "", kept)
     fills = {function._name_beside(name, kept): own for name, own in function._fill_values.items()}
     rows = write_tables(out, _largest(tables(), by, worst) if worst else tables(), inputs, fills)
+    function._warn_of_outputs()
     if sum(gaps):
         cause = f"a missing{' or invalid' * bool(model._formula)} value"
         cause = "no value" if model._takes_gaps else cause
@@ -125,7 +128,9 @@ def _kept_columns(function: RowFunction, keep: Iterable[str], worst: int | None)
     if worst is not None:
         check.count("worst", worst)
         if not function._ranked_by:
-            raise InputError("worst goes with a low-rank model or clusters, and without cleaned.")
+            raise InputError(
+                "--worst ranks the rows of a low-rank model or clusters, and no other."
+            )
         taken.add(ROW)
     if clash := taken.difference(function._added).intersection(kept):
         raise InputError(f"{listing(sorted(clash))} cannot be kept: an output has that name.")

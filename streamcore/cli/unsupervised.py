@@ -38,7 +38,7 @@ def _solve(task: str, data: str, options: dict[str, Any], **always: Any) -> Any:
 
 def _show(result: Any, caveat: str | None) -> None:
     head, rows = result._numbers()
-    say_table([head, *rows[:_SHOWN]])
+    say_table([head, *(rows[j] for j in result._leading(min(len(rows), _SHOWN)))])
     if len(rows) > _SHOWN:
         say(f"... and {len(rows) - _SHOWN:,} more; --json gives all.")
     basis = "on all rows" if result.loss_on == "all rows" else f"({result.loss_on} estimate)"

@@ -66,8 +66,8 @@ class CoresetEstimator(BaseEstimator, ABC):
             yield
         for message in (one.message for one in caught):
             if isinstance(message, UnitsWarning) and hasattr(self, "feature_names_in_"):
-                name = self.feature_names_in_[int(message.column.removeprefix("x"))]
-                message = UnitsWarning.of(name, message.share)
+                names = [self.feature_names_in_[int(own[1:])] for own in message.columns]
+                message = UnitsWarning.of(names, message.share)
             warnings.warn(message, stacklevel=5)
 
     def _learn(self, X: Any, y: Any, sample_weight: Any, first: bool) -> Self:

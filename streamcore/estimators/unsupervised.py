@@ -68,6 +68,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, CoresetEstima
     # For pickles of release 0.1.0.
     scale: str | None = None
     start: str | None = None
+    scales_: Floats | None = None
 
     def __init__(
         self,
@@ -129,7 +130,15 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, CoresetEstima
         if not first and (self.loss == SPARSE) != (self._summary is None):
             raise InputError("partial_fit cannot change to or from the sparse loss. Call fit.")
         if self.loss != SPARSE:
-            return super()._learn(X, y, sample_weight, first)
+            try:
+                return super()._learn(X, y, sample_weight, first)
+            except ValueError as error:
+                if not str(error).startswith("Input X contains NaN"):
+                    raise
+                raise InputError(
+                    'X contains NaN. To keep rows with gaps, give loss="sparse".'
+                ) from None
+        check.power(self.p)
         rows, seed = self._with_gaps(X, first), _seed(self.random_state)
         weights = row_weights(sample_weight, len(rows), np.empty(0, np.intp))
         k, calls = self._rank(rows.shape[1]), 0
@@ -193,6 +202,7 @@ class KMedian(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, C
 
     # For pickles of release 0.1.0.
     scale: str | None = None
+    scales_: Floats | None = None
 
     def __init__(
         self,
@@ -222,8 +232,7 @@ class KMedian(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, C
 
     def _scaled(self, rows: Any) -> tuple[Any, Floats]:
         """Return some rows and the centres, in any scales."""
-        scales = getattr(self, "scales_", None)
-        return divide(rows, scales), divide(self.cluster_centers_, scales)
+        return divide(rows, self.scales_), divide(self.cluster_centers_, self.scales_)
 
     def _distances(self, rows: Any) -> Floats:
         rows, centers = self._scaled(rows)

@@ -3,6 +3,7 @@
 import json
 import os
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -47,6 +48,10 @@ class Model(Picklable, RowFunction):
     def _numbers(self) -> tuple[list[str], list[list[Any]]]:
         """Return the head and the rows of the table that shows it, unless it is a regression."""
         raise NotImplementedError
+
+    def _leading(self, count: int) -> Sequence[int]:
+        """Return the rows of `_numbers` to show if it has more than so many."""
+        return range(count)
 
     @property
     def _format(self) -> int:

@@ -103,7 +103,8 @@ class LowRank(Scaled):
         The loss must be sparse.
         """
         outputs = Cleaning(self, list(range(len(self.columns))))._matrix(data, unseen, reading)
-        return outputs[:, : len(self.columns)], outputs[:, len(self.columns) :] == 1
+        cleaned, flagged, _ = np.split(outputs, 3, axis=1)
+        return cleaned, flagged == 1
 
     def inverse_transform(self, scores: Any) -> Floats:
         """Return the encoded rows that have these scores."""
@@ -189,6 +190,9 @@ class LowRank(Scaled):
             columns["flagged"] = [f"{share:.2%}" for share in self.flagged_shares]
         return list(columns), list(map(list, zip(*columns.values(), strict=True)))
 
+    def _leading(self, count: int) -> list[int]:
+        return sorted(np.argsort(-np.abs(self.components).max(axis=0), kind="stable")[:count])
+
     def _loss_by_rank(self) -> tuple[list[str], list[list[Any]]]:
         """Return the head and the rows of a table of `losses`."""
         losses = self.losses or []
@@ -206,10 +210,11 @@ class LowRank(Scaled):
         if cells := self._cells:
             body["cells"] = {
                 "score_spreads": cells.score_spreads.tolist(),
-                "ridges": cells.ridges.tolist(),
+                "deviation": cells.deviation,
                 "medians": cells.medians.tolist(),
                 "spreads": cells.spreads.tolist(),
                 "noise": cells.noise.tolist(),
+                "positive": cells.is_positive.tolist(),
             }
         if self._examples is not None:
             body["example_distances"] = self._examples.tolist()
@@ -224,13 +229,14 @@ class LowRank(Scaled):
         if body["loss_kind"] == SPARSE:
             own = body["cells"]
             cells = CellModel(
-                components=components[: len(own["ridges"])],
+                components=components[: len(own["score_spreads"])],
                 center=divide(center, scaled.get("scales")),
                 score_spreads=_floats(own["score_spreads"]),
-                ridges=_floats(own["ridges"]),
+                deviation=float(own["deviation"]),
                 medians=_floats(own["medians"]),
                 spreads=_floats(own["spreads"]),
                 noise=_floats(own["noise"]),
+                is_positive=np.array(own["positive"], bool),
             )
         if own := body.get("cutoffs"):
             middle, whitening = _floats(own["center"]), _floats(own["whitening"])

@@ -8,12 +8,11 @@ import numpy as np
 import pyarrow as pa
 
 from streamcore.design.scaling import divide
-from streamcore.errors import InputError
+from streamcore.errors import InputError, warn
 from streamcore.linalg.rows import Floats, strips
 from streamcore.models.row_function import RowFunction
 from streamcore.options import distinct
 from streamcore.sources import arrow
-from streamcore.unsupervised.approximation import Projection
 from streamcore.unsupervised.outliers import Cutoffs
 
 if TYPE_CHECKING:
@@ -21,6 +20,8 @@ if TYPE_CHECKING:
 
 # Naming a row's columns fills it in. In a wider table, that is done only for the outliers.
 _NAMED_WIDTH = 1_000
+# The share of outliers that gets a warning, unless they are so few.
+_MANY, _FEW = 0.25, 100
 
 
 class _OfModel(RowFunction):
@@ -45,6 +46,8 @@ class Diagnosis(_OfModel):
         super().__init__(model)
         self._cutoffs, self._top = cutoffs, min(top, len(model._encoding.kinds))
         self._fill_values: Mapping[str, int] = {"outlier": False, "flagged_cells": -1}
+        # The rows so far, and the outliers among them that no flagged cell explains.
+        self._counts = np.zeros(2, int)
 
     @cached_property
     def _outputs(self) -> dict[str, pa.DataType]:
@@ -61,21 +64,38 @@ class Diagnosis(_OfModel):
         return list(self._outputs)[self._model.k + 1 :]
 
     def _apply(self, rows: Any) -> Floats:
-        found = self._model._fit.project(rows := divide(rows, self._model.scales))
-        sizes, within = self._cutoffs.outlyingness(found), self._cutoffs.within(found.scores)
-        flagged = [found.is_flagged.sum(axis=1)] if self._takes_gaps else []
-        top = self._top_columns(rows, found, (sizes > 1) | (rows.shape[1] <= _NAMED_WIDTH))
-        return np.column_stack(
-            [found.scores, found.distances, within, sizes, sizes > 1, *flagged, top]
+        found, cutoffs = (
+            self._model._fit.project(rows := divide(rows, self._model.scales)),
+            self._cutoffs,
         )
+        sizes, within = cutoffs.outlyingness(found), cutoffs.within(found.scores)
+        flagged = found.is_flagged.sum(axis=1) if self._takes_gaps else 0
+        self._counts += len(sizes), np.count_nonzero((sizes > 1) & (flagged == 0))
+        is_wanted = (sizes > 1) | (rows.shape[1] <= _NAMED_WIDTH)
+        top = self._top_columns(
+            rows, found.scores, found.distances / cutoffs.distance >= sizes, is_wanted
+        )
+        others = [sizes, sizes > 1, *[flagged] * self._takes_gaps]
+        return np.column_stack([found.scores, found.distances, within, *others, top])
 
-    def _top_columns(self, rows: Any, found: Projection, is_wanted: np.ndarray) -> Floats:
+    def _warn_of_outputs(self) -> None:
+        rows, outliers = self._counts
+        if outliers > max(_MANY * rows, _FEW):
+            warn(
+                f"{outliers:,} of {rows:,} rows are beyond the cutoffs, too many to be odd. They "
+                "may have drifted from the model's rows, or lie in several groups. Go by "
+                "outlyingness, and not by the flag."
+            )
+
+    def _top_columns(
+        self, rows: Any, scores: Floats, is_away: np.ndarray, is_wanted: np.ndarray
+    ) -> Floats:
         """Return places among the table's columns. The dummies of a text column add up."""
         top, wanted = np.full((len(is_wanted), self._top), np.nan), np.flatnonzero(is_wanted)
         for strip in strips(len(wanted) * bool(self._top), rows.shape[1], tile=8):
             some = wanted[strip]
             shares = self._cutoffs.contributions(
-                self._model._fit, rows[some], found.scores[some], found.distances[some]
+                self._model._fit, rows[some], scores[some], is_away[some]
             )
             if self._encoding.levels:
                 shares = np.add.reduceat(shares, self._starts, axis=1)
@@ -102,7 +122,7 @@ class Diagnosis(_OfModel):
 
 
 class Cleaning(_OfModel):
-    """Some encoded columns with their flagged and missing cells replaced, and then their flags."""
+    """Some encoded columns with their flagged and missing cells replaced, and marks on both."""
 
     def __init__(self, model: "LowRank", places: list[int]) -> None:
         if not model._takes_gaps:
@@ -112,7 +132,7 @@ class Cleaning(_OfModel):
             )
         super().__init__(model)
         self._chosen, names = places, [model.columns[j] for j in places]
-        flags = [f"{name}_flagged" for name in names]
+        flags = [f"{name}_{mark}" for mark in ("flagged", "filled") for name in names]
         distinct("output column", names + flags, 0)
         self._types = dict.fromkeys(names, pa.float64()) | dict.fromkeys(flags, pa.bool_())
         self._fill_values = dict.fromkeys(flags, False)
@@ -130,9 +150,17 @@ class Cleaning(_OfModel):
 
     @property
     def _copied(self) -> list[str]:
-        return [name for name in self._encoding.kinds if name not in self._types]
+        cleaned = {self._model.columns[j] for j in self._chosen}
+        return [name for name in self._encoding.kinds if name not in cleaned]
+
+    @property
+    def _added(self) -> list[str]:
+        return list(self._types)
 
     def _apply(self, rows: Any) -> Floats:
-        found = self._model._fit.project(divide(rows, self._model.scales))
-        cleaned = np.where(found.is_kept, rows, self._model.inverse_transform(found.scores))
-        return np.hstack([cleaned[:, self._chosen], found.is_flagged[:, self._chosen]])
+        cells, scales, chosen = self._model._cells, self._model.scales, self._chosen
+        assert cells
+        found = self._model._fit.project(divide(rows, scales))
+        means = cells.replacements(found.scores[:, : len(cells.components)])
+        cleaned = np.where(found.is_kept, rows, means if scales is None else means * scales)
+        return np.hstack([part[:, chosen] for part in (cleaned, found.is_flagged, np.isnan(rows))])

@@ -55,7 +55,7 @@ class RowFunction(ABC):
 
     @property
     def _added(self) -> list[str]:
-        """The outputs that release 0.1.0 lacked, which give way to a kept column of their name."""
+        """The outputs that give way to a kept column of their name. Any other refuses one."""
         return []
 
     @cached_property
@@ -109,6 +109,10 @@ class RowFunction(ABC):
     def _column(self, values: Floats, kind: pa.DataType) -> pa.Array:
         """Turn one output into a column of its type."""
         return arrow.with_nulls(values).cast(kind)
+
+    def _warn_of_outputs(self) -> None:
+        """Give any caveat about the rows that it has been applied to."""
+        return
 
     def _warn_of_width(self, opened: OpenedSource) -> None:
         reader, width = opened.readers[0], len(self._encoding.kinds)

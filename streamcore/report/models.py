@@ -208,7 +208,7 @@ def _low_rank_charts(model: LowRank, report_data: ReportData | None) -> list[tup
 
 def _low_rank(model: LowRank, report_data: ReportData | None) -> Section:
     head, rows = model._numbers()
-    largest = np.sort(np.argsort(-np.abs(model.components).max(axis=0))[:_MOST_CHARTS])
+    largest = model._leading(_MOST_CHARTS)
     kind = f"A local minimum of the {model.loss_kind} loss at p = {model.p:g}."
     if model.exact or model._cells:
         kind = "Exact PCA." if model.exact else "A local minimum of low rank plus sparse errors."

@@ -8,7 +8,7 @@ import numpy as np
 from streamcore.linalg.points import Points, row_squares, to_dense
 from streamcore.linalg.rows import Floats
 from streamcore.regression.optimize.batched_irls import column_costs
-from streamcore.unsupervised.cells import CellModel
+from streamcore.unsupervised.cells import CUTOFF, CellModel
 from streamcore.unsupervised.entrywise import cell_scores
 from streamcore.unsupervised.subspace import pad_components
 
@@ -81,9 +81,17 @@ class Approximation:
         costs = self.costs_by_rank(rows, found)
         return costs if self.cells is None else np.hstack([costs, found.is_flagged])
 
+    def without_errors(self, rows: Floats) -> Projection:
+        """Project rows as they might be with no bad or missing cell. The loss must be sparse."""
+        assert self.cells
+        generator = np.random.default_rng(0)
+        parts = [self.cells.impute(rows[s], generator) for s in self.cells.strips(len(rows))]
+        return replace(self, loss=SUBSPACE, cells=None).project(np.concatenate(parts))
+
     def _of_cells(self, model: CellModel, rows: Floats) -> tuple[Any, ...]:
-        cells = model.split(rows)
-        scores = np.pad(cells.scores, ((0, 0), (0, len(self.components) - len(model.components))))
-        kept = np.sqrt(row_squares(cells.residuals * cells.is_kept))
-        distances = np.sqrt(row_squares(cells.residuals))
-        return scores, distances, kept, model.penalties(cells), cells.is_kept, cells.is_flagged
+        found = model.split(rows)
+        (scores, residuals), is_flagged = model.scores(found), found.is_flagged
+        scores = np.pad(scores, ((0, 0), (0, len(self.components) - len(model.components))))
+        kept, distances = (np.sqrt(row_squares(r)) for r in (residuals * found.is_kept, residuals))
+        penalties = is_flagged @ (CUTOFF * model.noise) ** 2
+        return scores, distances, kept, penalties, found.is_kept, is_flagged

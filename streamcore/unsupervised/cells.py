@@ -1,22 +1,22 @@
-"""Find the bad cells of rows, given a subspace.
+"""Find the bad cells of rows, given a subspace, and what their other cells say of them.
 
-A row x is ``center + t V`` plus noise, but for some bad cells. For a set K of *kept* cells, the
-scores t are the ridge regression of those cells on the components::
+As in probabilistic PCA (Tipping and Bishop, 1999), a row x is ``center + t V`` plus noise of
+deviation s, for independent Gaussian t of deviations ``score_spreads``. Given a set K of *kept*
+cells, the mean of t is a ridge regression, and its covariance is ``s^2 G^-1``::
 
-    G = sum_K v_j v_j' + diag(ridges)      t = G^-1 sum_K v_j (x_j - center_j)
-
-The ridges are a wide Gaussian prior. They give scores to a row with few cells, and keep a component
-that is nearly one column from absorbing that column's bad cells.
+    G = sum_K v_j v_j' + diag(s / score_spreads)^2      t = G^-1 sum_K v_j (x_j - center_j)
 
 With r the residuals and ``h_j = v_j' G^-1 v_j``, a cell's *studentised residual* is
 ``|r_j| / sqrt(1 - h_j)`` if it is kept and ``|r_j| / sqrt(1 + h_j)`` if not. Those are the same
 number, so a cell is always judged by the others alone. It is *flagged* if that is over `CUTOFF`
 times its column's noise, and then has no effect, whatever its size.
+
+Real scores have heavy tails, so cells are judged under a wider prior. Some prior is needed, or a
+component that is nearly one column would absorb that column's bad cells.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -24,18 +24,24 @@ from streamcore.linalg.rows import Floats, strips
 
 #: Gaussian noise passes this many standard deviations in one cell of 16,000.
 CUTOFF = 4.0
+# The wider prior has this many times the variance.
+_WIDENING = 9.0
+# Keeps G invertible for rows that are exactly of rank k.
+_LEAST_RIDGE = 1e-10
 # Cells with less leverage than this hardly mask each other, so several are dropped at once.
 _LOW_LEVERAGE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
-    """Some n rows: their (n, k) scores, and (n, d) arrays in which a gap is 0 or False."""
+class Regressions:
+    """For n rows: the (n, k) t, the (n, k k) inverses of G, and the (n, d) residuals and marks.
 
-    scores: Floats
+    The residual of a gap is 0.
+    """
+
+    means: Floats
+    inverses: Floats
     residuals: Floats
-    studentised: Floats
-    leverages: Floats
     is_known: np.ndarray
     is_kept: np.ndarray
 
@@ -43,11 +49,6 @@ class Cells:
     def is_flagged(self) -> np.ndarray:
         """Mark the bad cells."""
         return self.is_known & ~self.is_kept
-
-    def put(self, rows: Any, other: "Cells", which: Any = slice(None)) -> None:
-        """Overwrite some rows with some of another's."""
-        for field in fields(self):
-            getattr(self, field.name)[rows] = getattr(other, field.name)[which]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,86 +59,115 @@ class CellModel:
     ----------
     components, center
         Orthonormal (k, d) rows, and a (d,) point.
-    score_spreads, ridges
-        The (k,) sizes of the scores, and the penalties on their squares.
+    score_spreads, deviation
+        The (k,) deviations of t, and that of the noise.
     medians, spreads
         A cell over `CUTOFF` spreads from its median is left out until the others vouch for it.
     noise
         The (d,) sizes of the studentised residuals, and 0 for a column that is never flagged.
+    is_positive
+        Marks the columns whose usual cells are never under 0.
     """
 
     components: Floats
     center: Floats
     score_spreads: Floats
-    ridges: Floats
+    deviation: float
     medians: Floats
     spreads: Floats
     noise: Floats
+    is_positive: np.ndarray
+
+    @cached_property
+    def ridges(self) -> Floats:
+        """The (k,) diagonal of G for a row with no cell."""
+        return np.maximum((self.deviation / self.score_spreads) ** 2, _LEAST_RIDGE)
 
     def strips(self, count: int) -> list[slice]:
         """Cut rows into runs that `split` can work on in cache."""
         return list(strips(count, max(len(self.center), len(self.components) ** 2)))
 
-    def is_usual(self, rows: Floats) -> np.ndarray:
-        """Mark the known cells of (n, d) rows that are not far out in their own columns."""
-        limits = np.where(self.noise > 0, CUTOFF * self.spreads, np.inf)
-        return np.abs(rows - self.medians) <= limits
-
-    def split(self, rows: Floats) -> Cells:
-        """Fit (n, d) rows, in which NaN is a gap, and flag their bad cells."""
-        is_known = rows == rows
+    def split(self, rows: Floats) -> Regressions:
+        """Flag the bad cells of (n, d) rows, in which NaN is a gap, and fit the others."""
+        is_known, limits = rows == rows, np.where(self.noise > 0, CUTOFF * self.spreads, np.inf)
         centred = np.where(is_known, rows - self.center, 0)
-        found = self._search(centred, is_known, self.is_usual(rows))
+        is_kept, unsure = self._search(centred, is_known, np.abs(rows - self.medians) <= limits)
         # Extreme cells may vouch for each other, if the rest of their row says little of them.
-        unsure = np.count_nonzero(found.is_flagged & (found.leverages > 1), axis=1)
         if len(again := np.flatnonzero(unsure > 1)):
-            other = self._search(centred[again], is_known[again], is_known[again])
-            is_better = other.is_kept.sum(axis=1) > found.is_kept[again].sum(axis=1)
-            found.put(again[is_better], other, is_better)
-        return found
+            other = self._search(centred[again], is_known[again], is_known[again])[0]
+            is_better = other.sum(axis=1) > is_kept[again].sum(axis=1)
+            is_kept[again[is_better]] = other[is_better]
+        return self._regress(centred, is_known, is_kept, self.ridges)
 
-    def penalties(self, cells: Cells) -> Floats:
-        """Return the (n,) costs of the flagged cells. Each costs what one at the cutoff does."""
-        return cells.is_flagged @ (CUTOFF * self.noise) ** 2
+    def scores(self, found: Regressions) -> tuple[Floats, Floats]:
+        """Return the (n, k) projections of rows that have been filled in, and their residuals.
 
-    def _search(self, centred: Floats, is_known: np.ndarray, start: np.ndarray) -> Cells:
+        For a row whose cells are all kept, they are those of PCA.
+        """
+        extra = found.means * self.ridges
+        return found.means + extra, found.residuals - extra @ self.components * found.is_known
+
+    def replacements(self, scores: Floats) -> Floats:
+        """Return the (n, d) means of the cells that rows with these `scores` did not keep."""
+        means = self.center + scores / (1 + self.ridges) @ self.components
+        return np.where(self.is_positive, np.maximum(means, 0), means)
+
+    def impute(self, rows: Floats, generator: np.random.Generator) -> Floats:
+        """Return rows with each flagged or missing cell drawn at random, given those that are kept.
+
+        A draw is the mean, plus the error that the same regression makes on a simulated row.
+        """
+        found = self.split(rows)
+        simulated = generator.standard_normal(found.means.shape) * self.score_spreads
+        simulated = simulated @ self.components + generator.normal(0, self.deviation, rows.shape)
+        errors = self._regress(simulated, ~found.is_kept, found.is_kept, self.ridges).residuals
+        return np.where(found.is_kept, rows, self.center + found.means @ self.components + errors)
+
+    def studentise(self, found: Regressions) -> tuple[Floats, Floats]:
+        """Return the (n, d) studentised residuals, and the leverages h."""
+        leverages = found.inverses @ self._pairs
+        variances = np.maximum(1 + leverages * (1 - 2 * found.is_kept.view(np.int8)), 1e-14)
+        return np.abs(found.residuals) / np.sqrt(variances, out=variances), leverages
+
+    def _search(
+        self, centred: Floats, is_known: np.ndarray, start: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Drop a row's worst cells while any is over the cutoff, and then admit all that are not.
 
-        A cell is admitted only once, so the search ends.
+        A cell is admitted only once, so that ends. Return the marks on the kept cells, and the (n,)
+        counts of the flagged ones whose leverage is over 1.
         """
-        found = some = self._regress(centred, is_known, start)
-        active, may_enter = np.arange(len(centred)), is_known.copy()
-        inverse_noise = np.divide(
-            1, self.noise, out=np.zeros(len(self.noise)), where=self.noise > 0
-        )
-        while True:
-            sizes = some.studentised * inverse_noise
-            is_over = sizes > CUTOFF
-            moving = np.flatnonzero(((is_over == some.is_kept) & (is_over | may_enter)).any(axis=1))
-            if not len(moving):
-                return found
-            is_kept, is_over, may_enter = some.is_kept[moving], is_over[moving], may_enter[moving]
-            sizes = sizes[moving] * is_kept
-            worst = sizes.max(axis=1, keepdims=True)
-            is_low = some.leverages[moving] < _LOW_LEVERAGE
-            leaving = is_over & is_kept & ((sizes == worst) | (is_low & (sizes > worst / 2)))
-            entering = may_enter & ~(is_kept | is_over | (worst > CUTOFF))
-            active, may_enter = active[moving], may_enter & ~entering
-            some = self._regress(centred[active], is_known[active], is_kept ^ leaving | entering)
-            found.put(active, some)
+        final, unsure = start.copy(), np.zeros(len(start), np.intp)
+        active, is_kept, may_enter = np.arange(len(start)), start, is_known
+        ridges = np.maximum(self.ridges / _WIDENING, _LEAST_RIDGE)
+        limits = np.where(self.noise > 0, CUTOFF * self.noise, np.inf)
+        while len(active):
+            sizes, leverages = self.studentise(self._regress(centred, is_known, is_kept, ridges))
+            is_over = sizes > limits
+            final[active] = is_kept
+            unsure[active] = np.count_nonzero(is_known & ~is_kept & (leverages > 1), axis=1)
+            moving = np.flatnonzero(((is_over == is_kept) & (is_over | may_enter)).any(axis=1))
+            active, centred, is_known = active[moving], centred[moving], is_known[moving]
+            is_kept, is_over, may_enter = is_kept[moving], is_over[moving], may_enter[moving]
+            sizes = sizes[moving] * is_kept / limits
+            worst, is_low = sizes.max(axis=1, keepdims=True), leverages[moving] < _LOW_LEVERAGE
+            leaving = is_over & is_kept
+            entering = may_enter & ~(is_kept | is_over | leaving.any(axis=1, keepdims=True))
+            leaving &= (sizes == worst) | (is_low & (sizes > worst / 2))
+            is_kept, may_enter = is_kept ^ leaving | entering, may_enter & ~entering
+        return final, unsure
 
-    def _regress(self, centred: Floats, is_known: np.ndarray, is_kept: np.ndarray) -> Cells:
+    def _regress(
+        self, centred: Floats, is_known: np.ndarray, is_kept: np.ndarray, ridges: Floats
+    ) -> Regressions:
         k, count, mask = len(self.components), len(centred), is_kept.astype(float)
         gram = (self._pairs @ mask.T).reshape(k, k, count)
-        gram[np.arange(k), np.arange(k)] += self.ridges[:, None]
-        inverse = _invert(gram)
-        scores = np.einsum("abn,bn->na", inverse, self.components @ (centred * mask).T)
-        residuals = centred - scores @ self.components
+        gram[np.arange(k), np.arange(k)] += ridges[:, None]
+        inverses = _invert(gram)
+        means = np.einsum("abn,bn->na", inverses, self.components @ (centred * mask).T)
+        residuals = centred - means @ self.components
         residuals *= is_known
-        leverages = inverse.reshape(k * k, count).T @ self._pairs
-        variances = np.maximum(1 + leverages * (1 - 2 * mask), 1e-14)
-        studentised = np.abs(residuals) / np.sqrt(variances, out=variances)
-        return Cells(scores, residuals, studentised, leverages, is_known.copy(), is_kept.copy())
+        return Regressions(means, inverses.reshape(k * k, count).T, residuals, is_known, is_kept)
 
     @cached_property
     def _pairs(self) -> Floats:

@@ -23,6 +23,7 @@ from streamcore.unsupervised.approximation import Approximation, Projection
 _DEVIATIONS = 3.09
 # Distances under this share of the scores' size are rounding.
 _ROUNDING = 1e-7
+_HEAP = 0.1
 _WORST, _SAMPLED = 30, 270
 
 
@@ -37,9 +38,10 @@ class Cutoffs:
 
     @classmethod
     def of(cls, found: Projection, weights: Floats) -> "Cutoffs":
-        """Estimate them from weighted rows. Flagged cells do not count."""
+        """Estimate them from weighted rows."""
+        weights = _without_heaps(found, weights)
         least = _ROUNDING * float(robust_scales(found.scores, weights).max()) or _ROUNDING
-        distance = max(_cutoff(found.kept_distances, weights), least)
+        distance = max(_cutoff(found.distances, weights), least)
         own = cls(*robust_whitening(found.scores, weights, least), distance, 1.0)
         return replace(own, score_distance=_cutoff(own.within(found.scores), weights) or 1.0)
 
@@ -59,19 +61,31 @@ class Cutoffs:
         both = np.column_stack([self.within(found.scores[rows]), found.distances[rows]])
         return np.array([float(f"{one:.3g}") for one in both.flat]).reshape(-1, 2)
 
-    def contributions(self, fit: Approximation, rows: Any, scores: Floats, away: Floats) -> Floats:
+    def contributions(
+        self, fit: Approximation, rows: Any, scores: Floats, is_away: np.ndarray
+    ) -> Floats:
         """Return each cell's share, as (n, d), of the distance that makes its row most outlying.
 
-        `away` are the rows' distances from the subspace. A share of the score distance is the
-        cell's term in the sum for its square, and may be negative.
+        That is the distance from the subspace for a row that `is_away`. A share of the score
+        distance is the cell's term in the sum for its square, and may be negative.
         """
         residuals = fit.residuals(rows, scores)
         centred = np.nan_to_num(to_dense(rows) - fit.center - self.center @ fit.components)
         terms = centred * (
             (scores - self.center) @ self.whitening @ self.whitening.T @ fit.components
         )
-        is_away = away / self.distance >= self.within(scores) / self.score_distance
         return np.where(is_away[:, None], residuals**2, terms)
+
+
+def _without_heaps(found: Projection, weights: Floats) -> Floats:
+    """Lighten a row that is much of the table, as one of zeros may be: it would leave no spread."""
+    places = np.column_stack([found.scores, found.distances])
+    groups = np.unique(places, axis=0, return_inverse=True)[1].ravel()
+    totals = np.bincount(groups, weights)[groups]
+    is_heap, whole = totals > _HEAP * weights.sum(), weights.sum()
+    if (rest := weights[~is_heap].sum()) < _HEAP * whole:
+        return weights
+    return np.where(is_heap, weights * _HEAP * rest / totals, weights)
 
 
 def _cutoff(distances: Floats, weights: Floats) -> float:

@@ -1,8 +1,11 @@
-"""Low rank plus sparse errors: least squares on the cells that are neither missing nor flagged.
+"""Low rank plus sparse errors: probabilistic PCA of the cells that are neither missing nor flagged.
 
-A step flags the cells of every row, as `cells` says, and regresses each column's kept cells on the
-rows' scores. That needs only `column_sums`, which add up over rows, so a step on all rows is one
-pass. The axes within the subspace and each column's noise always come from a sample.
+A step flags the cells of every row, as `cells` says, and is then one of EM: it regresses each
+column's kept cells on the rows' t, whose covariances add to the normal equations. Without those,
+a column's gaps would be free to take any values that help to fit the other columns.
+
+The step needs only `column_sums`, which add up over rows, so a step on all rows is one pass. The
+axes within the subspace and each column's noise always come from a sample.
 
 The start is the SVD of the rows with far-out cells set to their medians and far rows drawn in.
 The noise starts as each column's whole spread, and falls as the fit improves. No step uses the size
@@ -15,11 +18,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from streamcore.linalg.moments import qr_r
 from streamcore.linalg.points import principal_axes, row_squares
 from streamcore.linalg.rows import Floats
 from streamcore.linalg.spread import MAD_TO_DEVIATION, median_deviations, medians
-from streamcore.unsupervised.cells import CUTOFF, CellModel, Cells
+from streamcore.unsupervised.cells import CUTOFF, CellModel, Regressions
 from streamcore.unsupervised.subspace import fix_signs
 
 #: Adds up a function of (n, d) rows and their (n,) weights over all rows.
@@ -30,17 +32,20 @@ SPARSE_SHARE = 0.1
 _STEPS, _PASSES = 100, 4
 # The share of the loss that a step must gain for another to follow, on the sample and on all rows.
 _TOLERANCE, _PASS_TOLERANCE = 1e-5, 1e-2
-# The prior of a score has this many times its variance.
-_PRIOR = 9.0
-# For rows that are exactly of rank k. The noise is a share of a column's spread, and must be well
-# above the square root of the ridge, which is what the prior leaves of a residual.
-_LEAST_RIDGE, _LEAST_NOISE = 1e-10, 1e-4
+# For rows that are exactly of rank k, as a share of a column's spread. It must be well above the
+# square root of the least ridge, which is what the prior leaves of a residual.
+_LEAST_NOISE = 1e-4
 
 
 def column_spreads(rows: Floats, weights: Floats) -> tuple[Floats, Floats, np.ndarray]:
     """Return the (d,) medians and spreads of rows with gaps, and mark those with a MAD of zero."""
     center, mads, scales = median_deviations(rows, weights)
-    differ = weights @ (np.abs(rows - center) > 0) >= SPARSE_SHARE * (weights @ (rows == rows))
+    deviations = np.abs(rows - center)
+    for j in np.flatnonzero((mads == 0) & (scales > 0)):
+        # A code for no value may outnumber the real values that differ, but is only one of them.
+        distinct = np.unique(deviations[deviations[:, j] > 0, j])
+        scales[j] = min(scales[j], distinct[(len(distinct) - 1) // 2])
+    differ = weights @ (deviations > 0) >= SPARSE_SHARE * (weights @ (rows == rows))
     return center, scales * differ, mads == 0
 
 
@@ -69,8 +74,8 @@ class SparseProblem:
         """Fit the sample and then, given a way to go over them, all rows."""
         model = self._start(k)
         for _ in range(_STEPS):
-            cells, before = self._split(model), model
-            model, gain = self._step(model, cells, _sums(model, cells, self.weights))
+            found, before = self._split(model), model
+            model, gain = self._step(model, found, _sums(model, found, self.weights))
             if gain <= _TOLERANCE and np.allclose(model.noise, before.noise, 0.05, 0):
                 break
         for _ in range(_PASSES if total else 0):
@@ -100,18 +105,27 @@ class SparseProblem:
         typical = medians(np.where(squares > 0, squares, np.nan)[:, None], self.weights)[0]
         weights = self.weights / np.fmax(squares / typical, 1)
         axes = principal_axes(filled, weights)[:k]
-        sizes = np.sqrt(self.weights @ (filled @ axes.T) ** 2 / self.weights.sum())
-        live, noise = sizes > 1e-9 * sizes[0], np.maximum(spreads, least) * ~self.is_trusted
-        ridges = np.full(np.count_nonzero(live), 0.01)
-        return CellModel(axes[live], center, sizes[live], ridges, middle, spreads, noise)
+        shares, scores = weights / weights.sum(), filled @ axes.T
+        sizes = np.sqrt(shares @ scores**2)
+        live = sizes > 1e-9 * sizes[0]
+        return CellModel(
+            components=axes[live],
+            center=center,
+            score_spreads=sizes[live],
+            deviation=float(np.sqrt(np.mean(shares @ (filled - scores @ axes) ** 2))),
+            medians=middle,
+            spreads=spreads,
+            noise=np.maximum(spreads, least) * ~self.is_trusted,
+            is_positive=np.count_nonzero(usual < 0, axis=0) == 0,
+        )
 
-    def _split(self, model: CellModel) -> Cells:
+    def _split(self, model: CellModel) -> Regressions:
         parts = [vars(model.split(self.rows[s])).values() for s in model.strips(len(self.rows))]
-        return Cells(*map(np.concatenate, zip(*parts, strict=True)))
+        return Regressions(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _step(self, model: CellModel, cells: Cells, sums: Floats) -> tuple[CellModel, float]:
+    def _step(self, model: CellModel, found: Regressions, sums: Floats) -> tuple[CellModel, float]:
         """Solve the normal equations. Return the next model, and the share of the loss gained."""
-        first, weights = int(not self.centred), _row_weights(model, cells, self.weights)
+        first, weights = int(not self.centred), _row_weights(model, found, self.weights)
         shares, normal = weights / weights.sum(), sums[:, first:, first:-1]
         ridge = 1e-12 * np.trace(normal, axis1=1, axis2=2)[:, None, None] + 1e-300
         change = np.zeros(sums.shape[1::-1])
@@ -119,40 +133,58 @@ class SparseProblem:
             normal + ridge * np.eye(normal.shape[1]), sums[:, first:, -1:]
         )[..., 0].T
         loadings = model.components * model.score_spreads[:, None] + change[1:]
-        scores = cells.scores / model.score_spreads
-        mean = shares @ scores * self.centred
-        factor = qr_r((scores - mean) * np.sqrt(shares)[:, None])
-        _, sizes, axes = np.linalg.svd(factor @ loadings, full_matrices=False)
+
+        # The t are given a mean of 0 and principal axes again, which also speeds EM up.
+        means = found.means / model.score_spreads
+        mean = shares @ means * self.centred
+        scatter = (means - mean).T * shares @ (means - mean)
+        values, vectors = np.linalg.eigh(scatter + _covariances(model, shares @ found.inverses))
+        root = (vectors * np.sqrt(np.maximum(values, 0))).T
+        _, sizes, axes = np.linalg.svd(root @ loadings, full_matrices=False)
         live = sizes > 1e-9 * sizes.max(initial=0)
 
-        studentised = np.where(cells.is_known, cells.studentised, np.nan)
-        noise = MAD_TO_DEVIATION * medians(studentised, self.weights)
-        squares = shares @ (cells.studentised * cells.is_kept) ** 2
-        variance = squares.sum() / (shares @ cells.is_kept).sum()
-        turn = change - change @ model.components.T @ model.components
+        studentised, leverages = model.studentise(found)
+        noise = medians(np.where(found.is_known, studentised, np.nan), self.weights)
+        squares = shares @ row_squares(found.residuals * found.is_kept)
+        freedom = shares @ ((1 - leverages) * found.is_kept).sum(axis=1)
         following = replace(
             model,
             components=fix_signs(axes[live]),
             center=model.center + change[0] + mean @ loadings,
             score_spreads=sizes[live],
-            ridges=np.maximum(variance / (_PRIOR * sizes[live] ** 2), _LEAST_RIDGE),
-            noise=np.maximum(noise, self._columns[2]) * ~self.is_trusted,
+            deviation=float(np.sqrt(squares / freedom)) if freedom > 0 else model.deviation,
+            noise=np.maximum(MAD_TO_DEVIATION * noise, self._columns[2]) * ~self.is_trusted,
         )
-        return following, float(np.sum(turn**2) / (squares.sum() + 1e-16 * sizes @ sizes or 1.0))
+        turn = change - change @ model.components.T @ model.components
+        return following, float(np.sum(turn**2) / (squares + 1e-16 * sizes @ sizes or 1.0))
 
 
-def _row_weights(model: CellModel, cells: Cells, weights: Floats) -> Floats:
+def _row_weights(model: CellModel, found: Regressions, weights: Floats) -> Floats:
     """Bound the leverage of rows far along the subspace, and all but ignore those mostly bad."""
     k = len(model.components)
-    squares = row_squares(cells.scores / model.score_spreads) / (k + 3 * np.sqrt(2 * k) or 1)
-    is_sound = 2 * cells.is_kept.sum(axis=1) >= cells.is_known.sum(axis=1)
+    squares = row_squares(found.means / model.score_spreads) / (k + 3 * np.sqrt(2 * k) or 1)
+    is_sound = 2 * found.is_kept.sum(axis=1) >= found.is_known.sum(axis=1)
     return weights * np.where(is_sound, 1, 1e-9) / np.maximum(squares, 1)
 
 
-def _sums(model: CellModel, cells: Cells, weights: Floats) -> Floats:
-    design = np.column_stack([np.ones(len(weights)), cells.scores / model.score_spreads])
-    weighted, size = design * _row_weights(model, cells, weights)[:, None], design.shape[1]
-    mask = cells.is_kept.astype(float)
-    normal = mask.T @ (weighted[:, :, None] * design[:, None]).reshape(-1, size * size)
-    right = (mask * cells.residuals).T @ weighted
-    return np.concatenate([normal.reshape(-1, size, size), right[..., None]], axis=2)
+def _covariances(model: CellModel, inverses: Floats) -> Floats:
+    """Turn (..., k k) inverses of G into (..., k, k) covariances of t over its spreads."""
+    k, ratios = len(model.components), model.deviation / model.score_spreads
+    return inverses.reshape(*inverses.shape[:-1], k, k) * np.outer(ratios, ratios)
+
+
+def _sums(model: CellModel, found: Regressions, weights: Floats) -> Floats:
+    """The unknowns are the changes of a column's centre, and of its loadings times the spreads."""
+    design = np.column_stack([np.ones(len(weights)), found.means / model.score_spreads])
+    mask, size = found.is_kept * _row_weights(model, found, weights)[:, None], design.shape[1]
+    products = (design[:, :, None] * design[:, None]).reshape(-1, size * size)
+    normal = (mask.T @ products).reshape(-1, size, size)
+    right, covariances = (
+        (mask * found.residuals).T @ design,
+        _covariances(model, mask.T @ found.inverses),
+    )
+    normal[:, 1:, 1:] += covariances
+    right[:, 1:] -= np.einsum(
+        "jab,bj->ja", covariances, model.components * model.score_spreads[:, None]
+    )
+    return np.concatenate([normal, right[..., None]], axis=2)

@@ -57,6 +57,26 @@ def test_the_cutoffs_withstand_a_fifth_of_bad_rows():
     assert (sizes[:1000] > 1).all() and (sizes[1000:] > 1).mean() < 0.005
 
 
+@pytest.mark.parametrize("share", [0.3, 0.55, 0.85])
+def test_a_heap_of_equal_rows_does_not_make_outliers_of_the_others(share):
+    table, _ = odd_table()
+    table[-int(share * 5000) :] = 0
+    sizes = streamcore.low_rank(table, 3).outlyingness(table)
+    assert (sizes[[10, 20]] > 1).all() and (sizes > 1).mean() < 0.01
+
+
+def test_a_table_of_mostly_outliers_is_warned_of():
+    table, _ = odd_table(1000)
+    with pytest.warns(StreamcoreWarning, match="1,000 of 1,000 rows are beyond the cutoffs"):
+        predicted(streamcore.low_rank(table, 3), table + 1)
+
+
+def test_a_long_table_of_loadings_shows_the_largest(cli):
+    table = 0.01 * np.random.default_rng(0).standard_normal((300, 60))
+    table[:, 50:] += np.arange(300)[:, None]
+    assert "x59" in cli(f"low-rank {parquet('a.parquet', table)} --k 1").out
+
+
 def test_rows_that_lie_in_the_subspace_are_not_flagged_for_rounding():
     table = np.random.default_rng(0).uniform(-1, 1, (2000, 2)) @ [[1, 2, 3, 0], [0, 1, 5, 1]]
     assert streamcore.low_rank(table, 2).outlyingness(table).max() < 1

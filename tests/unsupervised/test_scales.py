@@ -120,6 +120,12 @@ def test_a_column_with_nearly_all_the_spread_is_named(solver):
         SOLVERS[solver](wide(500, 8))
 
 
+def test_so_are_a_few_that_take_every_component():
+    table = wide(500, 8) * [1, 1e4, 1, 1e4, 1, 1, 1, 1]
+    with pytest.warns(StreamcoreWarning, match="'x[13]', 'x[13]' hold 99.99%"):
+        streamcore.low_rank(table, 2)
+
+
 @pytest.mark.parametrize("purpose", ["low-rank", "k-median"])
 def test_a_scaled_store_of_sorted_rows_keeps_costs_in_that_scale(purpose):
     table = wide(12_000) * np.logspace(-3, 6, 60)
@@ -139,7 +145,7 @@ def test_a_rare_direction_in_small_units_needs_a_store_of_that_scale():
     table[:, :30] *= 1e6
     for scale, found in (("robust", 5), (None, 0)):
         core = streamcore.coreset(table, size=200, for_="low-rank", k=3, scale=scale)
-        assert np.count_nonzero(core.index < 5) in (found, 5 * bool(found) or 1)
+        assert np.count_nonzero(core.index < 5) == found
 
 
 @pytest.mark.parametrize(

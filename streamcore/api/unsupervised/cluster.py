@@ -1,14 +1,13 @@
 """k-median clustering."""
 
 import os
-import warnings
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from streamcore.api.unsupervised.point_set import Asked, PointSet
-from streamcore.errors import StreamcoreWarning
+from streamcore.errors import warn
 from streamcore.linalg.blas import single_threaded
 from streamcore.linalg.points import Points
 from streamcore.models.clusters import Clusters
@@ -51,8 +50,7 @@ def cluster(
         found = k_median(Points.of(table.matrix), table.weights, asked.k, asked.seed)
         loss, facts = table.sums(partial(center_costs, found.centers))
     if spare := asked.k - len(found.centers):
-        message = f"There are only {len(found.centers)} distinct rows, so the last centre repeats."
-        warnings.warn(message, StreamcoreWarning, stacklevel=2)
+        warn(f"There are only {len(found.centers)} distinct rows, so the last centre repeats.")
     centers = table.in_units(np.pad(found.centers, ((0, spare), (0, 0)), "edge"))
     sizes = np.pad(found.sizes, (0, spare))
     return table.finish(

@@ -88,6 +88,8 @@ def low_rank(
     if loss == ENTRYWISE and p > 2:
         raise InputError(f"The entrywise loss takes p from 1 to 2, not {p:g}.")
     table.check_k()
+    if (skipped := table.dataset.skipped or 0) > table.dataset.count:
+        warn(f"This leaves out {skipped:,} rows, most of all. --loss sparse keeps rows with gaps.")
     with single_threaded():
         if p == 2 and table.dataset.has_factor and not guesses:
             found, losses = subspace.pca(table.moments, asked.k, center)
@@ -143,7 +145,8 @@ def _of_rank(fit: Approximation, k: int) -> Approximation:
 
 
 def _result(table: PointSet, fit: Approximation, losses: np.ndarray, **facts: Any) -> LowRank:
-    cutoffs = Cutoffs.of(found := fit.project(table.matrix), table.weights)
+    found = fit.project(table.matrix)
+    cutoffs = Cutoffs.of(fit.without_errors(table.matrix) if fit.cells else found, table.weights)
     model = LowRank(
         components=fit.components,
         center=table.in_units(fit.center),

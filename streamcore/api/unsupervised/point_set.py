@@ -30,8 +30,8 @@ M = TypeVar("M", bound=Scaled)
 
 # Up to this width the default coreset, which serves every k, is also about as fast to build.
 _NARROW = 40
-# One column that holds this share of the variance decides the answer.
-_DOMINANT = 0.95
+# One column that holds this share of the variance decides the answer, and so do k with the second.
+_DOMINANT, _JOINTLY = 0.95, 0.9999
 
 
 def low_rank_settings(
@@ -77,7 +77,7 @@ class PointSet:
     dataset: Dataset
     asked: Asked
 
-    #: Whether rows with gaps are among its rows.
+    #: Whether it is a sample that keeps rows with gaps, and not a coreset.
     has_gaps = False
 
     @classmethod
@@ -125,8 +125,7 @@ class PointSet:
         if not self.scale:
             return None
         robust = robust_scales(self._usual, self.weights) if self.scale == ROBUST else None
-        is_number = [label.level is None for label in self.dataset.labels]
-        return np.where(is_number, scales_of(*self._means_and_deviations, robust), 1.0)
+        return np.where(self._is_number, scales_of(*self._means_and_deviations, robust), 1.0)
 
     @property
     def moments(self) -> Moments:
@@ -167,14 +166,17 @@ class PointSet:
             )
 
     def warn_of_units(self) -> None:
-        """Say so if no scale was chosen, and one column has nearly all the variance."""
+        """Say so if no scale was chosen, and one column or a few have nearly all the variance."""
         if self.asked.scale or self.scale or len(self.encoding.kinds) < 2:
             return
         deviations = self._means_and_deviations[1]
-        squares, top = (deviations / (deviations.max() or 1)) ** 2, int(deviations.argmax())
-        if squares[top] > _DOMINANT * squares.sum():
-            share = min(squares[top] / squares.sum(), 0.9999)
-            warn(UnitsWarning.of(self.names[top], share))
+        order = np.argsort(-deviations, kind="stable")
+        shares = np.cumsum((deviations[order] / (deviations.max() or 1)) ** 2)
+        shares /= shares[-1] or 1
+        count = 1 if shares[0] > _DOMINANT else int(np.searchsorted(shares, _JOINTLY)) + 1
+        names, is_number = [self.names[j] for j in order[:count]], self._is_number[order[:count]]
+        if count <= min(self.asked.k, np.count_nonzero(deviations) / 2) and is_number.all():
+            warn(UnitsWarning.of(names, min(shares[count - 1], 0.9999)))
 
     def sums(self, costs: Callable[[Any], Floats]) -> tuple[Any, dict[str, Any]]:
         """Add up the costs of rows: of all if that was asked for, or else of the coreset's.
@@ -207,8 +209,12 @@ class PointSet:
         return model
 
     @cached_property
+    def _is_number(self) -> np.ndarray:
+        return np.array([label.level is None for label in self.dataset.labels])
+
+    @cached_property
     def _rows(self) -> Any:
-        return self.dataset.pilot.dense_or_sparse(with_gaps=self.has_gaps)
+        return self.dataset.pilot.dense_or_sparse()
 
     @property
     def _usual(self) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from streamcore import options as check
 from streamcore.api.dataset import Dataset
 from streamcore.api.inputs import PlainSource, open_input
 from streamcore.api.table import Table
@@ -42,13 +43,17 @@ class GappedPoints(PointSet):
     @classmethod
     def read(cls, data: Any, asked: Asked, options: dict[str, Any]) -> "GappedPoints":
         """Draw the sample."""
-        found = open_input(data, options)
+        size = options.get("size")
+        size = (
+            sample_size(asked.k) if size is None else check.count("size", size, 4 * (asked.k + 3))
+        )
+        found = open_input(data, options | {"size": None})
         if isinstance(found, PlainSource):
-            return cls(_sample_of_source(found, asked), asked)
+            return cls(_sample_of_source(found, size, asked), asked)
         check_cells(_QUESTION, len(found.labels))
         try:
             table = Table.of_dataset(found)
-            return cls(sample_with_gaps(table, sample_size(asked.k), asked.seed), asked)
+            return cls(sample_with_gaps(table, size, asked.seed), asked)
         except RowsGoneError as error:
             if asked.measure or found.view:
                 raise
@@ -80,7 +85,7 @@ class GappedPoints(PointSet):
         if own := names[(shares > _MANY_FLAGGED * known) & ~is_flat].tolist():
             warn(
                 f"Over {_MANY_FLAGGED:.0%} of the cells of {listing(own)} are flagged, too many "
-                "for sparse errors. Try a larger k, or leave those columns out."
+                "for sparse errors. Try another k, or leave those columns out."
             )
 
     @cached_property
@@ -106,7 +111,7 @@ class GappedPoints(PointSet):
             raise UnusableColumnsError.of(reasons, excluded=self.dataset.plan.settings.exclude)
 
 
-def _sample_of_source(plain: PlainSource, asked: Asked) -> Dataset:
+def _sample_of_source(plain: PlainSource, size: int, asked: Asked) -> Dataset:
     if unused := plain.given.keys() & {"eps", "method"}:
         raise InputError(
             f"{listing(sorted(unused))} cannot go with --loss sparse: it has no coreset."
@@ -116,6 +121,6 @@ def _sample_of_source(plain: PlainSource, asked: Asked) -> Dataset:
         plan = plan_for(settings, [opened], plain.runtime.memory)
         check_cells(_QUESTION, len(plan.schema.kinds))
         table = Table.of_source(opened, plan, plain.runtime)
-        dataset = sample_with_gaps(table, settings.size or sample_size(asked.k), asked.seed)
+        dataset = sample_with_gaps(table, size, asked.seed)
     warn_of_levels(levels_of(dataset.labels), settings.categorical, opened.readers)
     return dataset
