@@ -17,19 +17,22 @@ from bench import planted
 from bench.harness import Bench
 from bench.page import table
 from streamcore.linalg import bicriteria
-from streamcore.linalg.points import extend_basis
+from streamcore.linalg.points import Points, extend_basis
 from streamcore.reducers import k_median, low_rank, projection
 from streamcore.unsupervised import entrywise, rank_3k
 
 _TEXT = """\
-Each figure is a loss at p = 1 over that of the default, as a geometric mean of {seeds} seeds. So
-over 1, the part that was left out, or replaced by Gaussian noise, is of use. In the *spiked* table
-a signal lies in a few rows beside single huge cells. In the *rare* one, the best subspace rests on
-3% of the rows. The real tables are in robust scales.
+Every figure is at p = 1, and is a geometric mean of {seeds} seeds. In the *spiked* table a signal
+lies in a few rows beside single huge cells. In the *rare* one, the best subspace rests on 3% of the
+rows. First each algorithm alone, with no refinement, as its cost over that of the planted answer:
+
+{alone}
+Then the loss of a whole fit over that of the default. So over 1, the part that was left out, or
+replaced by Gaussian noise, is of use. The real tables are in robust scales.
 
 {fits}
-The same for the reducers, as the distortion that `verify` finds at a size of 300 and k = 3. The
-*far* table has 10 rows of 6,000 that lie far outside the others' subspace.
+Last the reducers, as the distortion that `verify` finds at a size of 300 and k = 3. The *far* table
+has 10 rows of 6,000 that lie far outside the others' subspace.
 
 {reducers}"""
 
@@ -39,7 +42,9 @@ Changes = list[tuple[object, str, Callable[..., object]]]
 def run(bench: Bench) -> str:
     """Return the section."""
     seeds = range(bench.pick(5, 1))
-    return _TEXT.format(seeds=len(seeds), fits=_fits(seeds), reducers=_reducers(seeds))
+    return _TEXT.format(
+        seeds=len(seeds), alone=_alone(seeds), fits=_fits(seeds), reducers=_reducers(seeds)
+    )
 
 
 def _noise(matrix: np.ndarray, k: int, *others: object) -> np.ndarray:
@@ -55,6 +60,41 @@ def _with(changes: Changes, make: Callable[[int], Any], seeds: range) -> list[An
         for change in changes:
             stack.enter_context(patch.object(*change))
         return list(map(make, seeds))
+
+
+def _alone(seeds: range) -> str:
+    def of_cells(find: Callable[..., np.ndarray], seed: int) -> float:
+        rows, right = planted.against_svd(2, 4, seed)
+        found = find(rows, np.random.default_rng(seed))
+        return entrywise.fit_cost(rows, found, 1) / entrywise.fit_cost(rows, right, 1)
+
+    def of_rows(steps: list[Callable[..., np.ndarray]], seed: int) -> float:
+        (rows, axes), generator = planted.rare_directions(seed), np.random.default_rng(seed)
+        points, origin, basis = Points.of(rows, recentre=False), 0 * axes[0], axes[:0]
+        for step in steps:
+            basis = step(points, np.ones(len(rows)), origin, basis, 3, 1, generator)
+        return points.decompose(basis, origin)[1].sum() / points.decompose(axes, origin)[1].sum()
+
+    spiked = {
+        "Algorithm 8": lambda rows, g: entrywise.reduced_rank(rows, 2, 1, g),
+        "10 guesses, rank 2k": lambda rows, g: rank_3k.guessed_factor(rows, 4, 1, 10, g),
+        "the SVD": lambda rows, _: np.linalg.svd(rows, full_matrices=False)[2][:2],
+        "the clipped SVD": lambda rows, _: entrywise.clipped_axes(rows, np.ones(len(rows)), 2),
+        "noise": lambda rows, g: _noise(rows, 2, g),
+    }
+    leverage, residual = bicriteria.sample_by_leverage, bicriteria.sample_by_residual
+    rare = {
+        "two rounds of both samples, rank 6k": [leverage, residual] * 2,
+        "by leverage alone": [leverage] * 6,
+        "by residual alone": [residual] * 3,
+        "noise": [_random_rows] * 6,
+    }
+    lines = [
+        [name, title, f"{geometric_mean(cost(own, seed) for seed in seeds):.3g}"]
+        for name, cases, cost in (("spiked", spiked, of_cells), ("rare", rare, of_rows))
+        for title, own in cases.items()
+    ]
+    return table(["table", "by", "cost"], lines)
 
 
 def _fits(seeds: range) -> str:

@@ -156,7 +156,8 @@ class SparseProblem:
             noise=np.maximum(MAD_TO_DEVIATION * noise, self._columns[2]) * ~self.is_trusted,
         )
         turn = change - change @ model.components.T @ model.components
-        return following, float(np.sum(turn**2) / (squares + 1e-16 * sizes @ sizes or 1.0))
+        least = self._columns[2][~self.is_trusted].min(initial=_LEAST_NOISE * sizes.max(initial=0))
+        return following, float(np.sum(turn**2) / (squares + len(noise) * least**2 or 1.0))
 
 
 def _row_weights(model: CellModel, found: Regressions, weights: Floats) -> Floats:
