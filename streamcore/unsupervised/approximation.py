@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from streamcore.linalg.blas import single_threaded
 from streamcore.linalg.points import Points, row_squares, to_dense
 from streamcore.linalg.rows import Floats
 from streamcore.regression.optimize.batched_irls import column_costs
@@ -54,7 +55,9 @@ class Approximation:
         if self.cells is None:
             scores, costs = cell_scores(to_dense(rows), self.components, self.center, self.p)
             return Projection(scores, *[costs ** (1 / self.p)] * 2)
-        parts = [self._of_cells(self.cells, rows[s]) for s in self.cells.strips(len(rows))]
+        # The products are small and many, so on a busy machine threads would wait for each other.
+        with single_threaded():
+            parts = [self._of_cells(self.cells, rows[s]) for s in self.cells.strips(len(rows))]
         return Projection(*map(np.concatenate, zip(*parts, strict=True)))
 
     def residuals(self, rows: Any, scores: Floats) -> Floats:

@@ -20,7 +20,7 @@ from functools import cached_property
 
 import numpy as np
 
-from streamcore.linalg.rows import Floats, strips
+from streamcore.linalg.rows import Floats, Index, strips
 
 #: Gaussian noise passes this many standard deviations in one cell of 16,000.
 CUTOFF = 4.0
@@ -142,20 +142,38 @@ class CellModel:
         ridges = np.maximum(self.ridges / _WIDENING, _LEAST_RIDGE)
         limits = np.where(self.noise > 0, CUTOFF * self.noise, np.inf)
         while len(active):
-            sizes, leverages = self.studentise(self._regress(centred, is_known, is_kept, ridges))
+            found = self._regress(centred, is_known, is_kept, ridges)
+            sizes, leverages = self.studentise(found)
             is_over = sizes > limits
+            cells = np.nonzero(is_over & (leverages > 0.5))
+            is_over[cells] = sizes[cells] > self._limits(found, ridges, leverages, *cells)
             final[active] = is_kept
             unsure[active] = np.count_nonzero(is_known & ~is_kept & (leverages > 1), axis=1)
             moving = np.flatnonzero(((is_over == is_kept) & (is_over | may_enter)).any(axis=1))
             active, centred, is_known = active[moving], centred[moving], is_known[moving]
             is_kept, is_over, may_enter = is_kept[moving], is_over[moving], may_enter[moving]
-            sizes = sizes[moving] * is_kept / limits
-            worst, is_low = sizes.max(axis=1, keepdims=True), leverages[moving] < _LOW_LEVERAGE
             leaving = is_over & is_kept
+            sizes = np.where(leaving, sizes[moving], 0) / limits
+            worst, is_low = sizes.max(axis=1, keepdims=True), leverages[moving] < _LOW_LEVERAGE
             entering = may_enter & ~(is_kept | is_over | leaving.any(axis=1, keepdims=True))
             leaving &= (sizes == worst) | (is_low & (sizes > worst / 2))
             is_kept, may_enter = is_kept ^ leaving | entering, may_enter & ~entering
         return final, unsure
+
+    def _limits(
+        self, found: Regressions, ridges: Floats, leverages: Floats, rows: Index, columns: Index
+    ) -> Floats:
+        """Return the cutoffs of some cells whose prediction may rest on the prior.
+
+        A column that its neighbours predict closely has little noise, and that says nothing of a
+        row which lacks them. The prior's share of the variance is in units of `deviation`.
+        """
+        k, noise = len(ridges), self.noise[columns]
+        inverses = found.inverses[rows].reshape(len(rows), k, k)
+        prior = np.einsum("nab,bn->na", inverses, self.components[:, columns]) ** 2 @ ridges
+        signs = np.where(found.is_kept[rows, columns], -1, 1)
+        shares = prior / np.maximum(1 + signs * leverages[rows, columns], prior + 1e-300)
+        return CUTOFF * np.sqrt(noise**2 + shares * np.maximum(self.deviation**2 - noise**2, 0))
 
     def _regress(
         self, centred: Floats, is_known: np.ndarray, is_kept: np.ndarray, ridges: Floats

@@ -90,6 +90,17 @@ def test_extreme_cells_that_agree_are_kept_and_a_lone_one_is_not():
     assert not flags[0].any() and flags[1].tolist() == [j == 2 for j in range(8)]
 
 
+def test_a_cell_whose_close_twin_is_missing_is_not_held_to_their_agreement():
+    rng = np.random.default_rng(0)
+    twin, other = rng.standard_normal((2, 3000, 1))
+    table = np.hstack(
+        [twin + rng.normal(0, 0.01, (3000, 2)), other + rng.normal(0, 0.5, (3000, 6))]
+    )
+    table[:300, 1], table[300, 1] = np.nan, table[300, 1] + 1.5
+    flags = fit(table, 2).clean(table)[1]
+    assert not flags[:300, 0].any() and flags[300, :2].any()
+
+
 def test_weights_count_as_repeats_and_zero_deletes():
     table, _, axes, _ = bad_cells(500, value=300, missing=0.1)
     weights = np.arange(500) % 3
