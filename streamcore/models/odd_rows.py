@@ -64,10 +64,8 @@ class Diagnosis(_OfModel):
         return list(self._outputs)[self._model.k + 1 :]
 
     def _apply(self, rows: Any) -> Floats:
-        found, cutoffs = (
-            self._model._fit.project(rows := divide(rows, self._model.scales)),
-            self._cutoffs,
-        )
+        rows, cutoffs = divide(rows, self._model.scales), self._cutoffs
+        found = self._model._fit.project(rows)
         sizes, within = cutoffs.outlyingness(found), cutoffs.within(found.scores)
         flagged = found.is_flagged.sum(axis=1) if self._takes_gaps else 0
         self._counts += len(sizes), np.count_nonzero((sizes > 1) & (flagged == 0))

@@ -23,7 +23,9 @@ from streamcore.unsupervised.approximation import Approximation, Projection
 _DEVIATIONS = 3.09
 # Distances under this share of the scores' size are rounding.
 _ROUNDING = 1e-7
+# The most that equal rows may weigh beside the others.
 _HEAP = 0.1
+# The examples: the worst rows, and a sample of all.
 _WORST, _SAMPLED = 30, 270
 
 

@@ -124,6 +124,14 @@ def test_workers_derive_filter_and_group_the_rows(cli, cluster, monkeypatch, mor
     assert cli.json(f"fit t --quantile 0.3,0.6 {there}", *question) == threaded
 
 
+def test_workers_sample_and_flag_the_cells_of_the_sparse_loss(cli, cluster, no_rows_here):
+    parquet("a.parquet", VALUES, row_group_size=3000)
+    line = "low-rank a.parquet --k 2 --loss sparse --scale robust --leaf-rows 3000 --measure"
+    threaded = cli.json(line)
+    no_rows_here()
+    assert cli.json(f"{line} --scheduler {cluster.scheduler_address}") == threaded
+
+
 def test_an_active_client_is_used(cluster, no_rows_here):
     expected = streamcore.coreset(VALUES, **SETTINGS).digest
     lazy = da.from_zarr(os.path.realpath(zarr_array("a.zarr", VALUES, (5000, 4))))
