@@ -77,7 +77,7 @@ class TreePreconditioner:
         own, degrees = (edges.sum(axis=0) + edges.sum(axis=1) for edges in (kept, graph))
         # On the diagonal, the other edges serve while they weigh as much as the forest. Later they
         # would only pin down what the forest leaves free.
-        share = min(1.0, (graph.sum() - kept.sum()) / (kept.sum() + 1e-300)) ** 0.5
+        share = np.clip((graph.sum() - kept.sum()) / (kept.sum() + 1e-300), 0, 1) ** 0.5
         rest = share * (degrees - own) + np.pad(ridge, (height, 0))
         self._factor = _factor(sparse.diags_array(own + rest) - kept - kept.T, own)
 

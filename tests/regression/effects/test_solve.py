@@ -10,7 +10,8 @@ from streamcore.regression.effects import blocks, interior, normal, screening
 from tests.tables import IGNORE_WARNINGS, highs_loss, panel, pinball, with_dummies
 
 pytestmark = pytest.mark.filterwarnings(IGNORE_WARNINGS)
-SEEDS = range(600 if os.environ.get("STREAMCORE_SOAK") else 40)
+# In 175 the tree keeps every edge, and rounding made the weight of the others negative.
+SEEDS = range(600) if os.environ.get("STREAMCORE_SOAK") else [*range(40), 175]
 
 
 def hard_panel(seed):
