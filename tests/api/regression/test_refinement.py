@@ -38,6 +38,17 @@ def test_no_hard_problem_is_further_from_its_optimum_than_its_gap(first, hold_at
     assert not wrong and len(inexact) <= 0.005 * BLOCK
 
 
+@pytest.mark.filterwarnings(IGNORE_WARNINGS)
+def test_a_correction_that_misses_a_constraint_by_rounding_leaves_the_first_fit(hold_at_most):
+    hard = hard_problem(1577)
+    hold_at_most(hard.rows // 4, len(hard.table))
+    options = {"leaf_rows": max(hard.rows // 8, 50), "workers": 1, **hard.options}
+    fit = streamcore.fit(hard.table, "y", exact=True, **options)
+    judge = Judge(hard, fit.coefficients)
+    assert judge.excess() <= fit.gap + judge.own_error
+    assert (judge.low <= 1e-9).all() and (judge.high >= -1e-9).all()
+
+
 @pytest.mark.parametrize("held", [500, 2000])
 def test_a_loss_that_falls_by_many_orders_is_measured_and_not_predicted(held, hold_at_most):
     hard = hard_problem(849)
