@@ -17,11 +17,13 @@ class Constraints:
     """The rows ``lower <= matrix @ beta <= upper``.
 
     An infinite side is no constraint, equal sides make an equality, and a unit row is a bound.
+    If beta is a correction, `moved` is the size that each row's terms have in the fit it corrects.
     """
 
     matrix: Floats
     lower: Floats
     upper: Floats
+    moved: Floats | float = 0.0
 
 
 @dataclass(frozen=True)

@@ -78,8 +78,13 @@ class Restatement:
         """Return a problem in the new unknowns."""
         held, slopes = problem.constraints, slice(int(problem.intercept), None)
         if held is not None:
-            there = held.matrix @ origin
-            held = Constraints(held.matrix @ self.change, held.lower - there, held.upper - there)
+            there, scales = held.matrix @ origin, self.coordinates.scales
+            # A coefficient of zero is known only as well as the fit's largest term allows.
+            sizes = np.abs(held.matrix) * np.abs(origin * scales).max() / scales
+            moved = np.where(sizes > 0, sizes, sizes.max(axis=1, keepdims=True)).min(axis=1)
+            held = Constraints(
+                held.matrix @ self.change, held.lower - there, held.upper - there, moved
+            )
         return replace(problem, constraints=held, penalised=(self.change[slopes], origin[slopes]))
 
     def coefficients(

@@ -166,18 +166,14 @@ def read_solution(form: Formulation, z: Floats, gap: float, loss: float | None =
     return Solution(beta, loss, problem.penalty(beta), gap, *facts, moved, is_held)
 
 
-class ConstraintMissedError(InputError):
-    """A solver's answer does not meet the constraints."""
-
-
 def _check_met(constraints: Constraints, beta: Floats, sample: Sample) -> None:
     """Refuse an answer that meets the constraints in the solver's units but not in the user's."""
     values, sizes = constraints.matrix @ beta, np.abs(constraints.matrix)
     excess = np.maximum(constraints.lower - values, values - constraints.upper)
     natural = sample.scale * np.sqrt(sample.coordinates.weight) / sample.coordinates.scales
     finest = np.where(sizes > 0, sizes * natural, np.inf).min(axis=1, initial=np.inf)
-    if (broken := excess > 1e-7 * (sizes @ np.abs(beta) + finest)).any():
-        raise ConstraintMissedError(
+    if (broken := excess > 1e-7 * (sizes @ np.abs(beta) + constraints.moved + finest)).any():
+        raise InputError(
             f"Constraint {broken.argmax() + 1} is missed by {excess[broken][0]:.3g}: the "
             "constraints are infeasible, or the scales of their columns and the penalties "
             "are too far apart. Loosen it, or rescale the data."

@@ -19,7 +19,6 @@ from streamcore.regression.loss import Loss
 from streamcore.regression.problem import Problem, Solution
 from streamcore.regression.refinement import Restatement
 from streamcore.regression.rounding import EPSILON
-from streamcore.regression.solve import ConstraintMissedError
 
 # Each round from a better origin gains about 15 digits.
 _ROUNDS = 4
@@ -98,12 +97,7 @@ class _Refinement:
         problems = list(map(self._problem, places))
         restated = [restatement.problem(problem, origin) for problem in problems]
         again = _restated_fitter(replace(fitter, problems=restated), target, substitutes)
-        try:
-            optima = find_optima(again).found
-        except ConstraintMissedError:
-            # A correction is held to its own size, which can be that of the first fit's rounding.
-            return []
-        steps = [again.allow_for_rounding(one, j) for j, one in enumerate(optima)]
+        steps = [again.allow_for_rounding(one, j) for j, one in enumerate(find_optima(again).found)]
         betas = [
             restatement.coefficients(problem, origin, step, self._length(place, step))
             for place, problem, step in zip(places, problems, steps, strict=True)

@@ -39,13 +39,13 @@ def test_no_hard_problem_is_further_from_its_optimum_than_its_gap(first, hold_at
 
 
 @pytest.mark.filterwarnings(IGNORE_WARNINGS)
-def test_a_correction_that_misses_a_constraint_by_rounding_leaves_the_first_fit(hold_at_most):
+def test_a_correction_that_misses_a_constraint_by_rounding_is_not_refused(hold_at_most):
     hard = hard_problem(1577)
     hold_at_most(hard.rows // 4, len(hard.table))
     options = {"leaf_rows": max(hard.rows // 8, 50), "workers": 1, **hard.options}
     fit = streamcore.fit(hard.table, "y", exact=True, **options)
     judge = Judge(hard, fit.coefficients)
-    assert judge.excess() <= fit.gap + judge.own_error
+    assert fit.exact and judge.excess() <= fit.gap + judge.own_error
     assert (judge.low <= 1e-9).all() and (judge.high >= -1e-9).all()
 
 
