@@ -215,6 +215,9 @@ class Splitter:
         rows = None
         for place in sorted(cells.columns.keys() - converted, key=lambda j: not heading[j]):
             column = cells.columns[place] if rows is None else cells.columns[place].take(rows)
+            if not len(column):
+                # Arrow 24 crashes on the search of a column that has no chunk.
+                return []
             # Each of the files that were joined may start with a byte order mark.
             same = pc.equal(pc.utf8_trim(column, _PADDING), heading[place].strip(_PADDING))
             rows = pc.indices_nonzero(same) if rows is None else rows.filter(same)
