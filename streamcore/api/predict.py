@@ -88,8 +88,7 @@ def write_predictions(
     if not isinstance(model, Model):
         inputs.append(files.resolve(model))
         model = load_model(model)
-    if cleaned and worst is not None:
-        raise InputError("Give --cleaned or --worst, not both.")
+    check_rows_wanted(cleaned, worst)
     function = (model._with_errors() if standard_errors else model)._for_file(cleaned)
     kept = _kept_columns(function, keep, worst)
     sources = [one if isinstance(one, OpenedSource) else model._open(one, reading) for one in data]
@@ -123,10 +122,17 @@ def write_predictions(
     return rows
 
 
+def check_rows_wanted(cleaned: bool, worst: int | None) -> None:
+    """Refuse a `worst` that is no count, or that comes with `cleaned`."""
+    if worst is not None:
+        check.count("worst", worst)
+        if cleaned:
+            raise InputError("Give --cleaned or --worst, not both.")
+
+
 def _kept_columns(function: RowFunction, keep: Iterable[str], worst: int | None) -> tuple[str, ...]:
     kept, taken = distinct("kept column", check.names(keep), least=0), set(function._outputs)
     if worst is not None:
-        check.count("worst", worst)
         if not function._ranked_by:
             raise InputError(
                 "--worst ranks the rows of a low-rank model or clusters, and no other."

@@ -12,6 +12,7 @@ from typing import Any
 
 import streamcore
 from streamcore import options as check
+from streamcore.api.predict import check_rows_wanted
 from streamcore.api.regression.fit_options import FitOptions
 from streamcore.api.regression.formulas import expand_dot, formula_columns
 from streamcore.api.unsupervised.low_rank import check_method
@@ -162,7 +163,7 @@ def _check_use(job: Job, output: Output) -> None:
         load_model(model)
     if "unseen" in output.arguments:
         check.choice("choice for unseen", output.arguments["unseen"], ("error", "missing"))
-    check.count("worst", output.arguments.get("worst", 1))
+    check_rows_wanted(output.arguments.get("cleaned", False), output.arguments.get("worst"))
     if output.task == "report":
         require_report_extra()
 

@@ -46,6 +46,13 @@ def test_a_dry_run_refuses_the_outputs_that_a_run_refuses(built, text, words):
     assert Path("s").exists() == built
 
 
+def test_a_dry_run_refuses_to_clean_only_the_worst_rows():
+    text = '[[low_rank]]\nout = "m.json"\nk = 1\nloss = "sparse"\n'
+    text += '[[predict]]\nout = "p.csv"\nmodel = "m.json"\nsources = ["in/0.parquet"]\n'
+    assert not run(text + "cleaned = true", dry_run=True).refused
+    assert "not both" in run(text + "cleaned = true\nworst = 5", dry_run=True).refused["p.csv"]
+
+
 def test_levels_and_widths_are_checked_once_they_are_known():
     level, wide = FIT + 'bounds = {"shop=east" = [0, 1]}\n', '[[low_rank]]\nout = "k"\nk = 9'
     assert not run(level + wide, dry_run=True).refused
