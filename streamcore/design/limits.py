@@ -34,7 +34,8 @@ def check_levels(levels: Mapping[str, Sequence[str]], rows: int | None = None) -
         if name not in numeric:
             word = shell_word(as_list([name]))
             reasons[name] += (
-                f" For an effect of each, fit with --absorb {word} (and build with --carry {word})."
+                f" For an effect of each in a regression, fit with --absorb {word} (and build with "
+                f"--carry {word})."
             )
     if reasons:
         raise UnusableColumnsError.of(reasons, numeric)

@@ -17,6 +17,11 @@ REGRESSION = "regression"
 _EXTREME = 1e100
 
 
+def least_size(k: int) -> int:
+    """Return the fewest rows that may stand for a table, for k components or centres."""
+    return 4 * (k + 3)
+
+
 @dataclass(frozen=True)
 class Purpose:
     """A reducer of points, the default rows for each of k, and the methods that it takes."""
@@ -40,7 +45,7 @@ class Purpose:
 
     def check_size(self, k: int, size: int) -> None:
         """Refuse a size that leaves too few rows for each of k."""
-        if size < (fewest := 4 * (k + 3)):
+        if size < (fewest := least_size(k)):
             raise InputError(
                 f"A size of {size:,} is too small for k = {k}. Use a size of at least {fewest:,}; "
                 f"{self.default_size(k):,} is a good choice."

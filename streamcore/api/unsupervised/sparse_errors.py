@@ -17,6 +17,7 @@ from streamcore.design.suspects import warn_of_levels
 from streamcore.display import as_list, shell_word
 from streamcore.errors import InputError, listing, warn
 from streamcore.linalg.rows import Floats
+from streamcore.reducers.purposes import least_size
 from streamcore.sources.leaf import RowsGoneError
 from streamcore.sources.unusable import UnusableColumnsError
 from streamcore.tree.planning import plan_for
@@ -43,10 +44,8 @@ class GappedPoints(PointSet):
     @classmethod
     def read(cls, data: Any, asked: Asked, options: dict[str, Any]) -> "GappedPoints":
         """Draw the sample."""
-        size = options.get("size")
-        size = (
-            sample_size(asked.k) if size is None else check.count("size", size, 4 * (asked.k + 3))
-        )
+        size, k = options.get("size"), asked.k
+        size = sample_size(k) if size is None else check.count("size", size, least_size(k))
         found = open_input(data, options | {"size": None})
         if isinstance(found, PlainSource):
             return cls(_sample_of_source(found, size, asked), asked)
