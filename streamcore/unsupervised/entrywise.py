@@ -82,25 +82,32 @@ class EntrywiseProblem:
     def alternate(
         self, right: Floats, center: Floats, steps: int, smoothing: float = 1.0
     ) -> Subspace:
-        """Take reweighted steps on the (n, k) left and the (k, d) right factor in turn."""
+        """Take reweighted steps on the (n, k) left and the (k, d) right factor in turn.
+
+        Both lower one smoothed loss, whose floor shrinks on a fixed schedule. Floors that differ
+        between them, or follow the residuals, let the steps blow rounding up.
+        """
         rows, p, weights, last = self.rows, self.p, self.weights, np.inf
         ones = np.ones((len(rows), int(self.centred)))
         right = orthonormal_rows(right)
         left = regress(right.T, (rows - center).T, p, steps=6).T
+        errors = np.abs(rows - center - left @ right)
+        # The median of all cells would be that of the dummies, which is nearly zero.
+        usual = float(np.median(errors, axis=0).max() + 1e-9 * errors.mean())
         for _ in range(steps):
-            residuals = rows - center - left @ right
+            residuals, floor = rows - center - left @ right, smoothing * usual
             loss = float(weights @ column_costs(residuals.T, p))
             if loss == 0 or (abs(last - loss) < 1e-6 * loss and smoothing < 1e-3):
                 break
             design = orthonormal_rows(np.hstack([ones, left]).T).T
-            step_weights = irls_weights(residuals, p, smoothing, axis=0) * weights[:, None]
+            step_weights = irls_weights(residuals, p, floor) * weights[:, None]
             fitted = design @ weighted_least_squares(design, rows - center, step_weights)
             if self.centred:
                 shift = weights @ fitted / weights.sum()
                 center, fitted = center + shift, fitted - shift
             _, singular, axes = np.linalg.svd(design.T @ fitted, full_matrices=False)
             right = axes[: len(right)][singular[: len(right)] > 1e-12 * singular[0]]
-            step_weights = irls_weights(rows - center - fitted, p, smoothing, axis=1)
+            step_weights = irls_weights(rows - center - fitted, p, floor)
             left = weighted_least_squares(right.T, (rows - center).T, step_weights.T).T
             last, smoothing = loss, max(0.8 * smoothing, 1e-7)
         return self.evaluate(right, center)

@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize, sparse
 
 import streamcore
-from bench.planted import degrees
+from bench.planted import bad_cells, degrees
 from streamcore import InputError, Store, StreamcoreWarning
 from streamcore.linalg.bicriteria import bicriteria
 from streamcore.linalg.points import Points
@@ -168,6 +168,13 @@ def test_the_entrywise_loss_sees_through_moderately_bad_cells(center):
         left[:, :5] * singular[:5] @ right[:5] - clean
     )
     assert found.loss == pytest.approx(np.abs(values - rebuilt).sum())
+
+
+def test_the_entrywise_loss_recovers_exact_rank_when_nearly_every_row_has_bad_cells():
+    values, clean, axes, _ = bad_cells(2000, share=0.15, noise=0)
+    found = streamcore.low_rank(values, 3, loss="entrywise")
+    assert degrees(found.components, axes) < 1e-4
+    assert found.loss <= np.abs(values - clean).sum()
 
 
 @pytest.mark.parametrize("p", [1, 1.5])

@@ -90,9 +90,7 @@ def test_a_column_times_a_million_gives_the_same_answer(name, solver, scale):
         units = [1e6 if rebuilt == column else 1 for rebuilt in one.coefficients]
         np.testing.assert_allclose(one.predict(table) * units, two.predict(other), 1e-4, 1e-4)
     else:
-        # The l1 loss is nearly flat at its minimum, so rounding decides where its steps stop.
-        tolerance = 2e-3 if solver == "entrywise" else 1e-4
-        np.testing.assert_allclose(one.distances(table), two.distances(other), tolerance, 1e-4)
+        np.testing.assert_allclose(one.distances(table), two.distances(other), 1e-6, 1e-6)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -31,21 +31,23 @@ def regress(design: Floats, targets: Floats, p: float, steps: int = 12) -> Float
         run, smoothing = slice(start, start + chunk), 1.0
         for _ in range(steps):
             residuals = targets[:, run] - basis @ fitted[:, run]
-            fitted[:, run] += weighted_least_squares(
-                basis, residuals, irls_weights(residuals, p, smoothing, 0)
-            )
+            weights = irls_weights(residuals, p, _floors(residuals, smoothing))
+            fitted[:, run] += weighted_least_squares(basis, residuals, weights)
             smoothing = max(0.5 * smoothing, 1e-7)
     return (right[live].T / singular[live] / scales[:, None]) @ fitted
 
 
-def irls_weights(residuals: Floats, p: float, smoothing: float, axis: int) -> Floats:
-    """Return the weights of the next step, for the regressions that run along `axis`."""
+def irls_weights(residuals: Floats, p: float, floor: Floats | float) -> Floats:
+    """Return the weights of the next step. A residual under the `floor` costs its square."""
     sizes = np.abs(residuals)
-    some = sizes.take(np.arange(0, sizes.shape[axis], max(1, sizes.shape[axis] // 100)), axis)
-    floor = smoothing * np.median(some, axis, keepdims=True) + 1e-9 * some.mean(axis, keepdims=True)
-    floor[floor == 0] = 1
     ratios = np.divide(floor, np.maximum(sizes, floor, out=sizes), out=sizes)
     return ratios if p == 1 else ratios ** (2 - p)
+
+
+def _floors(residuals: Floats, smoothing: float) -> Floats:
+    some = np.abs(residuals[:: max(1, len(residuals) // 100)])
+    floors = smoothing * np.median(some, axis=0) + 1e-9 * some.mean(axis=0)
+    return np.where(floors == 0, 1, floors)
 
 
 def weighted_least_squares(basis: Floats, targets: Floats, weights: Floats) -> Floats:
