@@ -15,7 +15,7 @@ from streamcore.models.base import frame
 from streamcore.models.odd_rows import Cleaning, Diagnosis
 from streamcore.models.row_function import RowFunction
 from streamcore.models.scaled import Scaled
-from streamcore.unsupervised.approximation import LOSSES, SPARSE, Approximation
+from streamcore.unsupervised.approximation import LOSSES, SPARSE, SUBSPACE, Approximation
 from streamcore.unsupervised.cells import CellModel
 from streamcore.unsupervised.outliers import Cutoffs
 
@@ -162,6 +162,10 @@ class LowRank(Scaled):
     @property
     def _takes_gaps(self) -> bool:
         return self._cells is not None
+
+    @property
+    def _is_iterative(self) -> bool:
+        return self.loss_kind != SUBSPACE
 
     @property
     def _outputs(self) -> dict[str, pa.DataType]:

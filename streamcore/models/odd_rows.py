@@ -1,5 +1,6 @@
 """What `predict` writes for a low-rank model: how odd each row is, or its cleaned cells."""
 
+import threading
 from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -36,6 +37,10 @@ class _OfModel(RowFunction):
     def _takes_gaps(self) -> bool:
         return self._model._takes_gaps
 
+    @property
+    def _is_iterative(self) -> bool:
+        return self._model._is_iterative
+
 
 class Diagnosis(_OfModel):
     """The scores, the two distances, the flag, and the `top` columns that contribute most."""
@@ -47,7 +52,7 @@ class Diagnosis(_OfModel):
         self._cutoffs, self._top = cutoffs, min(top, len(model._encoding.kinds))
         self._fill_values: Mapping[str, int] = {"outlier": False, "flagged_cells": -1}
         # The rows so far, and the outliers among them that no flagged cell explains.
-        self._counts = np.zeros(2, int)
+        self._counts, self._counting = np.zeros(2, int), threading.Lock()
 
     @cached_property
     def _outputs(self) -> dict[str, pa.DataType]:
@@ -68,7 +73,8 @@ class Diagnosis(_OfModel):
         found = self._model._fit.project(rows)
         sizes, within = cutoffs.outlyingness(found), cutoffs.within(found.scores)
         flagged = found.is_flagged.sum(axis=1) if self._takes_gaps else 0
-        self._counts += len(sizes), np.count_nonzero((sizes > 1) & (flagged == 0))
+        with self._counting:
+            self._counts += len(sizes), np.count_nonzero((sizes > 1) & (flagged == 0))
         is_wanted = (sizes > 1) | (rows.shape[1] <= _NAMED_WIDTH)
         top = self._top_columns(
             rows, found.scores, found.distances / cutoffs.distance >= sizes, is_wanted

@@ -14,7 +14,8 @@ from streamcore.design.encoding import Encoding
 from streamcore.design.labels import Label
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.errors import StreamcoreWarning
-from streamcore.linalg.rows import Floats, strips
+from streamcore.linalg.rows import LONG_STRIP, STRIP, Floats, strips
+from streamcore.linalg.threads import parallel_map
 from streamcore.models.prediction import apply_in_blocks, level_numbers, level_places
 from streamcore.sources import arrow
 from streamcore.sources.opening import OpenedSource, open_source
@@ -46,6 +47,11 @@ class RowFunction(ABC):
     @property
     def _takes_gaps(self) -> bool:
         """Whether a row has outputs as long as it has any value."""
+        return False
+
+    @property
+    def _is_iterative(self) -> bool:
+        """Whether `_apply` solves a problem for each row, which is worth several threads."""
         return False
 
     @property
@@ -97,8 +103,11 @@ class RowFunction(ABC):
             EncodedMatrix(values, self._labels),
             np.empty((len(values), len(self._outputs))),
         )
-        for strip in strips(len(found), cells):
+
+        def fill(strip: slice) -> None:
             found[strip] = self._apply(matrix.dense_or_sparse(strip, self._takes_gaps))
+
+        parallel_map(fill, strips(len(found), cells, LONG_STRIP if self._is_iterative else STRIP))
         for name, own in self._places.items():
             levels = level_numbers(name, text := values.texts[name], own, where)
             if name in self._effects:

@@ -52,11 +52,11 @@ class Approximation:
             points = Points.of(rows, recentre=False)
             scores, distances = points.decompose(self.components, self.center)
             return Projection(scores, distances, distances)
-        if self.cells is None:
-            scores, costs = cell_scores(to_dense(rows), self.components, self.center, self.p)
-            return Projection(scores, *[costs ** (1 / self.p)] * 2)
         # The products are small and many, so on a busy machine threads would wait for each other.
         with single_threaded():
+            if self.cells is None:
+                scores, costs = cell_scores(to_dense(rows), self.components, self.center, self.p)
+                return Projection(scores, *[costs ** (1 / self.p)] * 2)
             parts = [self._of_cells(self.cells, rows[s]) for s in self.cells.strips(len(rows))]
         return Projection(*map(np.concatenate, zip(*parts, strict=True)))
 

@@ -20,7 +20,7 @@ from functools import cached_property
 
 import numpy as np
 
-from streamcore.linalg.rows import Floats, Index, strips
+from streamcore.linalg.rows import LONG_STRIP, Floats, Index, strips
 
 #: Gaussian noise passes this many standard deviations in one cell of 16,000.
 CUTOFF = 4.0
@@ -85,7 +85,7 @@ class CellModel:
 
     def strips(self, count: int) -> list[slice]:
         """Cut rows into runs that `split` can work on in cache."""
-        return list(strips(count, max(len(self.center), len(self.components) ** 2)))
+        return list(strips(count, max(len(self.center), len(self.components) ** 2), LONG_STRIP))
 
     def split(self, rows: Floats) -> Regressions:
         """Flag the bad cells of (n, d) rows, in which NaN is a gap, and fit the others."""
@@ -126,8 +126,10 @@ class CellModel:
     def studentise(self, found: Regressions) -> tuple[Floats, Floats]:
         """Return the (n, d) studentised residuals, and the leverages h."""
         leverages = found.inverses @ self._pairs
-        variances = np.maximum(1 + leverages * (1 - 2 * found.is_kept.view(np.int8)), 1e-14)
-        return np.abs(found.residuals) / np.sqrt(variances, out=variances), leverages
+        sizes = leverages * (1 - 2 * found.is_kept.view(np.int8))
+        sizes += 1
+        np.sqrt(np.maximum(sizes, 1e-14, out=sizes), out=sizes)
+        return np.abs(np.divide(found.residuals, sizes, out=sizes), out=sizes), leverages
 
     def _search(
         self, centred: Floats, is_known: np.ndarray, start: np.ndarray
@@ -145,10 +147,11 @@ class CellModel:
             found = self._regress(centred, is_known, is_kept, ridges)
             sizes, leverages = self.studentise(found)
             is_over = sizes > limits
-            cells = np.nonzero(is_over & (leverages > 0.5))
-            is_over[cells] = sizes[cells] > self._limits(found, ridges, leverages, *cells)
-            final[active] = is_kept
-            unsure[active] = np.count_nonzero(is_known & ~is_kept & (leverages > 1), axis=1)
+            final[active], unsure[active] = is_kept, 0
+            if (is_high := leverages > 0.5).any():
+                cells = np.nonzero(is_over & is_high)
+                is_over[cells] = sizes[cells] > self._limits(found, ridges, leverages, *cells)
+                unsure[active] = np.count_nonzero(is_known & ~is_kept & (leverages > 1), axis=1)
             moving = np.flatnonzero(((is_over == is_kept) & (is_over | may_enter)).any(axis=1))
             active, centred, is_known = active[moving], centred[moving], is_known[moving]
             is_kept, is_over, may_enter = is_kept[moving], is_over[moving], may_enter[moving]

@@ -21,6 +21,7 @@ import numpy as np
 from streamcore.linalg.points import principal_axes, row_squares
 from streamcore.linalg.rows import Floats
 from streamcore.linalg.spread import MAD_TO_DEVIATION, median_deviations, medians
+from streamcore.linalg.threads import ordered_map
 from streamcore.unsupervised.cells import CUTOFF, CellModel, Regressions
 from streamcore.unsupervised.subspace import fix_signs
 
@@ -57,8 +58,11 @@ def without_far_cells(rows: Floats, weights: Floats, is_trusted: np.ndarray) -> 
 
 def column_sums(model: CellModel, rows: Floats, weights: Floats) -> Floats:
     """Return each column's normal equations, as (d, k + 1, k + 2) with the right side last."""
-    each = (_sums(model, model.split(rows[s]), weights[s]) for s in model.strips(len(rows)))
-    return sum(each, np.zeros(1))
+
+    def of_strip(strip: slice) -> Floats:
+        return _sums(model, model.split(rows[strip]), weights[strip])
+
+    return sum(ordered_map(of_strip, model.strips(len(rows))), np.zeros(1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -129,6 +129,15 @@ def test_formats_and_workers_give_the_same_bits():
     assert models[0] == models[1] == models[2]
 
 
+def test_threads_within_one_leaf_give_the_same_bits(monkeypatch):
+    table, found = bad_cells(40_000, value=-9999, missing=0.1)[0], []
+    for threads in (1, 3):
+        monkeypatch.setattr("streamcore.models.prediction.cores", lambda own=threads: own)
+        model = fit(table, workers=threads)
+        found.append((model.to_dict(), model.outlyingness(table).tobytes()))
+    assert found[0] == found[1]
+
+
 @pytest.mark.filterwarnings("ignore:Skipped")
 def test_a_store_gives_the_rows_that_it_skipped_or_else_its_coreset():
     table, _, axes, _ = bad_cells(12_000, value=-9999, missing=0.03)

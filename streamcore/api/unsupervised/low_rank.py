@@ -13,6 +13,7 @@ from streamcore.api.unsupervised.sparse_errors import GappedPoints
 from streamcore.errors import InputError, warn
 from streamcore.linalg.blas import single_threaded
 from streamcore.linalg.points import Points
+from streamcore.linalg.threads import thread_budget
 from streamcore.models.low_rank import LowRank
 from streamcore.unsupervised import entrywise, subspace
 from streamcore.unsupervised.approximation import ENTRYWISE, LOSSES, SPARSE, SUBSPACE, Approximation
@@ -89,7 +90,7 @@ def low_rank(
         raise InputError(f"The entrywise loss takes p from 1 to 2, not {p:g}.")
     table.check_k()
     if (skipped := table.dataset.skipped or 0) > table.dataset.count:
-        warn(f"This leaves out {skipped:,} rows, most of all. --loss sparse keeps rows with gaps.")
+        warn(f"This leaves out most of the table, {skipped:,} rows. --loss sparse keeps them.")
     with single_threaded():
         if p == 2 and table.dataset.has_factor and not guesses:
             found, losses = subspace.pca(table.moments, asked.k, center)
@@ -130,7 +131,8 @@ def _local_minimum(
 
 def _with_sparse_errors(table: GappedPoints, centred: bool) -> LowRank:
     table.check_k()
-    with single_threaded():
+    # The budget is for a table of one leaf. Several leaves already have a thread each.
+    with single_threaded(), thread_budget(table.dataset.passes.runtime.threads):
         fit = _of_rank(table.fit(centred), table.asked.k)
         totals, facts = table.sums(fit.totals)
         losses, flags = np.split(totals, [table.asked.k + 1])
