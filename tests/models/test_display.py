@@ -70,7 +70,7 @@ def test_the_csv_table_is_the_tidy_frame_with_all_its_digits(cli):
     table().to_parquet("rows.parquet")
     line = "fit rows.parquet --formula y~x --by g --quantile 0.2,0.8 --standard-errors"
     assert cli(f"{line} --table t.csv --out m.json").status == 0
-    written = pd.read_csv("t.csv", float_precision="round_trip")
+    written = pd.read_csv("t.csv", engine="pyarrow")
     pd.testing.assert_frame_equal(written, streamcore.load_model("m.json").tidy(), check_exact=True)
     cli.refuses(f"{line} --table t.docx", ".md, .tex")
     cli.refuses(f"{line} --table rows.parquet", "rows.parquet")

@@ -133,7 +133,7 @@ def shops(seed=0):
 @pytest.mark.parametrize("intercept", [True, False])
 def test_weights_gaps_and_levels_that_turn_up_late_take_one_read(intercept):
     shops().to_csv("t.csv", index=False)
-    frame = pd.read_csv("t.csv", float_precision="round_trip").dropna()
+    frame = pd.read_csv("t.csv", engine="pyarrow").dropna()
     found = fit("t.csv", "y", quantile=0.7, weights="w", intercept=intercept)
     best = highs_loss(
         with_dummies(frame.drop(columns="w")), frame.y.to_numpy(), 0.7, frame.w.to_numpy()
