@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from streamcore.models.row_function import RowFunction
 
 _BLOCK_CELLS = 1 << 22
+# Each thread holds a strip filled in, and needs the GIL between its NumPy calls.
+_MOST_THREADS = 4
 
 
 def apply_in_blocks(
@@ -45,7 +47,7 @@ def apply_in_blocks(
     schema = schema.with_levels(encoding.levels)
     cells = int(entries or 0) + 1 if schema.sparse else len(formula.features if formula else kinds)
     parts = [_part(encoding, number, one, schema) for number, one in enumerate(opened.readers)]
-    threads = cores() if model._is_iterative else 1
+    threads = min(cores(), _MOST_THREADS) if model._is_iterative else 1
     for raw in Source(parts, schema, max(1000, _BLOCK_CELLS // (cells + outputs))):
         leaf = raw.check()
         if formula:

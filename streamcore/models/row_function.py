@@ -14,7 +14,7 @@ from streamcore.design.encoding import Encoding
 from streamcore.design.labels import Label
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.errors import StreamcoreWarning
-from streamcore.linalg.rows import LONG_STRIP, STRIP, Floats, strips
+from streamcore.linalg.rows import LONG_STRIP, Floats, strips
 from streamcore.linalg.threads import parallel_map
 from streamcore.models.prediction import apply_in_blocks, level_numbers, level_places
 from streamcore.sources import arrow
@@ -51,7 +51,7 @@ class RowFunction(ABC):
 
     @property
     def _is_iterative(self) -> bool:
-        """Whether `_apply` solves a problem for each row, which is worth several threads."""
+        """Whether `_apply` fills in each row and iterates on it, which is worth threads."""
         return False
 
     @property
@@ -107,7 +107,11 @@ class RowFunction(ABC):
         def fill(strip: slice) -> None:
             found[strip] = self._apply(matrix.dense_or_sparse(strip, self._takes_gaps))
 
-        parallel_map(fill, strips(len(found), cells, LONG_STRIP if self._is_iterative else STRIP))
+        if self._is_iterative:
+            parallel_map(fill, strips(len(found), matrix.shape[1], LONG_STRIP))
+        else:
+            for strip in strips(len(found), cells):
+                fill(strip)
         for name, own in self._places.items():
             levels = level_numbers(name, text := values.texts[name], own, where)
             if name in self._effects:
