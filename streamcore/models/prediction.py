@@ -8,9 +8,7 @@ import pyarrow as pa
 
 from streamcore.design.encoding import Encoding
 from streamcore.errors import InputError, listing
-from streamcore.execution.memory import cores
 from streamcore.linalg.rows import Floats, Index
-from streamcore.linalg.threads import thread_budget
 from streamcore.options import choice
 from streamcore.sources.blocks import as_table
 from streamcore.sources.opening import OpenedSource
@@ -24,8 +22,6 @@ if TYPE_CHECKING:
     from streamcore.models.row_function import RowFunction
 
 _BLOCK_CELLS = 1 << 22
-# Each thread holds a strip filled in, and needs the GIL between its NumPy calls.
-_MOST_THREADS = 4
 
 
 def apply_in_blocks(
@@ -47,7 +43,6 @@ def apply_in_blocks(
     schema = schema.with_levels(encoding.levels)
     cells = int(entries or 0) + 1 if schema.sparse else len(formula.features if formula else kinds)
     parts = [_part(encoding, number, one, schema) for number, one in enumerate(opened.readers)]
-    threads = min(cores(), _MOST_THREADS) if model._is_iterative else 1
     for raw in Source(parts, schema, max(1000, _BLOCK_CELLS // (cells + outputs))):
         leaf = raw.check()
         if formula:
@@ -60,8 +55,7 @@ def apply_in_blocks(
         if is_complete is not None and not is_complete.all():
             values = values.take(positions := np.flatnonzero(is_complete))
         result = np.full((leaf.block.num_rows, outputs), np.nan)
-        with thread_budget(threads):
-            found = model._evaluate(values, cells, opened.name if unseen == "error" else None)
+        found = model._evaluate(values, cells, opened.name if unseen == "error" else None)
         result[slice(None) if positions is None else positions] = found
         yield result, kept
 

@@ -14,8 +14,9 @@ from streamcore.design.encoding import Encoding
 from streamcore.design.labels import Label
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.errors import StreamcoreWarning
+from streamcore.execution.memory import cores
 from streamcore.linalg.rows import LONG_STRIP, Floats, strips
-from streamcore.linalg.threads import parallel_map
+from streamcore.linalg.threads import parallel_map, thread_budget
 from streamcore.models.prediction import apply_in_blocks, level_numbers, level_places
 from streamcore.sources import arrow
 from streamcore.sources.opening import OpenedSource, open_source
@@ -24,6 +25,9 @@ from streamcore.sources.values import Values
 
 if TYPE_CHECKING:
     from streamcore.design.formula.formula import Formula
+
+# Each thread holds a dense strip, and needs the GIL between its NumPy calls.
+_MOST_THREADS = 4
 
 
 class RowFunction(ABC):
@@ -51,7 +55,7 @@ class RowFunction(ABC):
 
     @property
     def _is_iterative(self) -> bool:
-        """Whether `_apply` fills in each row and iterates on it, which is worth threads."""
+        """Whether `_apply` makes the rows dense and fits each by iteration, so threads pay."""
         return False
 
     @property
@@ -108,7 +112,8 @@ class RowFunction(ABC):
             found[strip] = self._apply(matrix.dense_or_sparse(strip, self._takes_gaps))
 
         if self._is_iterative:
-            parallel_map(fill, strips(len(found), matrix.shape[1], LONG_STRIP))
+            with thread_budget(min(cores(), _MOST_THREADS)):
+                parallel_map(fill, strips(len(found), matrix.shape[1], LONG_STRIP))
         else:
             for strip in strips(len(found), cells):
                 fill(strip)

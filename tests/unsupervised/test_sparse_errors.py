@@ -132,7 +132,7 @@ def test_formats_and_workers_give_the_same_bits():
 def test_threads_within_one_leaf_give_the_same_bits(monkeypatch):
     table, found = bad_cells(40_000, value=-9999, missing=0.1)[0], []
     for threads in (1, 3):
-        monkeypatch.setattr("streamcore.models.prediction.cores", lambda own=threads: own)
+        monkeypatch.setattr("streamcore.models.row_function.cores", lambda own=threads: own)
         model = fit(table, workers=threads)
         found.append((model.to_dict(), model.outlyingness(table).tobytes()))
     assert found[0] == found[1]
