@@ -85,7 +85,7 @@ class EntrywiseProblem:
         """Take reweighted steps on the (n, k) left and the (k, d) right factor in turn.
 
         Both lower one smoothed loss, whose floor shrinks on a fixed schedule. Floors that differ
-        between them, or follow the residuals, let the steps blow rounding up.
+        between them, or follow the residuals, amplify rounding errors.
         """
         rows, p, weights, last = self.rows, self.p, self.weights, np.inf
         ones = np.ones((len(rows), int(self.centred)))

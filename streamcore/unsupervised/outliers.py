@@ -80,7 +80,7 @@ class Cutoffs:
 
 
 def _without_heaps(found: Projection, weights: Floats) -> Floats:
-    """Lighten a row that is much of the table, as one of zeros may be: it would leave no spread."""
+    """Lower the weights of any large set of equal rows, which would shrink the MADs to zero."""
     places = np.column_stack([found.scores, found.distances])
     groups = np.unique(places, axis=0, return_inverse=True)[1].ravel()
     totals = np.bincount(groups, weights)[groups]

@@ -90,7 +90,10 @@ def low_rank(
         raise InputError(f"The entrywise loss takes p from 1 to 2, not {p:g}.")
     table.check_k()
     if (skipped := table.dataset.skipped or 0) > table.dataset.count:
-        warn(f"This leaves out most of the table, {skipped:,} rows. --loss sparse keeps them.")
+        warn(
+            f"This leaves out most of the table, {skipped:,} rows. "
+            "--loss sparse keeps rows with gaps."
+        )
     with single_threaded():
         if p == 2 and table.dataset.has_factor and not guesses:
             found, losses = subspace.pca(table.moments, asked.k, center)
