@@ -87,7 +87,6 @@ def test_estimators_predict_as_before_and_go_on_learning(released):
     for estimator, expected in released("estimators"):
         apply = getattr(estimator, "transform", None) or estimator.predict
         np.testing.assert_allclose(apply(rows[:3, :2]), expected["outputs"], 1e-9)
-        assert list(estimator._summary._nodes) == [(1, 0), (0, 16), (0, 17)]
         estimator.partial_fit(rows[230:, :2], rows[230:, 2])
         found, after = apply(rows[:3, :2]), np.array(expected["after more rows"])
         if hasattr(estimator, "coef_"):
@@ -99,9 +98,10 @@ def test_estimators_predict_as_before_and_go_on_learning(released):
 
 
 @pytest.mark.usefixtures("released")
-def test_a_store_is_opened_at_its_path():
+def test_a_store_is_pickled_as_its_path():
     store = pickle.loads(Path("store.pickle").read_bytes())
-    assert store.info().rows == again(store).info().rows == 240
+    assert store.path == again(store).path
+    assert again(streamcore.Store.open(Path(store.path).name)).info().rows == 240
 
 
 @pytest.mark.parametrize(

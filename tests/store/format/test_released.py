@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import streamcore
@@ -21,10 +22,11 @@ def cases(kind):
     ]
 
 
-@pytest.mark.filterwarnings("ignore:The coreset was built for")
+@pytest.mark.filterwarnings("ignore:The coreset was built for", "ignore:Many levels of")
 @pytest.mark.parametrize(("path", "expected"), cases("stores"))
 def test_a_store_opens_answers_and_takes_more_rows(path, expected):
-    store = Store.open(shutil.copytree(path, "s"))
+    shutil.copytree(path.parent, "project")
+    store = Store.open(Path("project", path.name))
     info, core = store.info(), store.coreset()
     assert store.check().ok and [line.action for line in store.log()] == expected["actions"]
     assert (info.rows, info.digest) == (expected["rows"], expected["digest"])
@@ -46,9 +48,10 @@ def test_a_store_opens_answers_and_takes_more_rows(path, expected):
 @pytest.mark.parametrize(("path", "expected"), cases("models"))
 def test_a_model_gives_the_outputs_that_it_gave(path, expected):
     streamcore.predict(path, path.with_name("rows.csv"), out="out.csv")
-    np.testing.assert_allclose(
-        np.loadtxt("out.csv", delimiter=",", skiprows=1), expected, 1e-6, 1e-6
-    )
+    found = pd.read_csv("out.csv")
+    if isinstance(expected, dict):
+        found, expected = found[list(expected)], pd.DataFrame(expected)
+    np.testing.assert_allclose(np.squeeze(found.to_numpy()), np.squeeze(expected), 1e-6, 1e-6)
 
 
 @pytest.fixture
