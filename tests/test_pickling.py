@@ -100,7 +100,7 @@ def test_estimators_predict_as_before_and_go_on_learning(released):
 @pytest.mark.usefixtures("released")
 def test_a_store_is_pickled_as_its_path():
     store = pickle.loads(Path("store.pickle").read_bytes())
-    assert store.path == again(store).path
+    assert Path(store.path).absolute() == Path(again(store).path)
     assert again(streamcore.Store.open(Path(store.path).name)).info().rows == 240
 
 

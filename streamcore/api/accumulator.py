@@ -9,7 +9,7 @@ from streamcore.models.coreset import Coreset
 from streamcore.models.provenance import PlainRows, no_way_back
 from streamcore.pickling import Picklable
 from streamcore.sources.opening import open_source
-from streamcore.sources.reader import ReadOptions
+from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.schema import WEIGHT
 from streamcore.store.format.objects import decode_node, encode_node
 from streamcore.store.format.serialisers import (

@@ -16,7 +16,7 @@ from streamcore.reducers.certificate import Certificate, meets
 from streamcore.sources.leaf import Piece
 from streamcore.sources.opening import OpenedSource, open_source
 from streamcore.sources.pruning import prune
-from streamcore.sources.reader import ReadOptions
+from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.schema import WEIGHT
 from streamcore.tree.batch import (
     BuiltBatch,

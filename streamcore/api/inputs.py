@@ -20,7 +20,8 @@ from streamcore.models.coreset import Coreset
 from streamcore.options import names
 from streamcore.reducers.purposes import REGRESSION
 from streamcore.sources.opening import OpenedSource, is_path, open_source
-from streamcore.sources.reader import Reader, ReadOptions
+from streamcore.sources.read_options import ReadOptions
+from streamcore.sources.reader import Reader
 from streamcore.store.backends.base import Backend
 from streamcore.store.backends.opening import open_backend
 from streamcore.store.format.snapshot import is_store

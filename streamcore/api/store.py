@@ -17,7 +17,7 @@ from streamcore.models.coreset import Coreset
 from streamcore.models.info import Health, Info, Version
 from streamcore.models.stored import coreset_of
 from streamcore.pickling import Picklable
-from streamcore.sources.reader import ReadOptions
+from streamcore.sources.read_options import ReadOptions
 from streamcore.store.append import creation
 from streamcore.store.append.append import Append
 from streamcore.store.append.decision import Policy

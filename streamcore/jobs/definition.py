@@ -22,7 +22,7 @@ from streamcore.filesystem import files
 from streamcore.jobs.deviation import LIMIT
 from streamcore.options import distinct
 from streamcore.reducers.purposes import REGRESSION
-from streamcore.sources.reader import ReadOptions
+from streamcore.sources.read_options import ReadOptions
 from streamcore.store.maintenance.selection import Window
 from streamcore.tree.settings import Settings
 

@@ -20,7 +20,7 @@ from streamcore.linalg.threads import parallel_map, thread_budget
 from streamcore.models.prediction import apply_in_blocks, level_numbers, level_places
 from streamcore.sources import arrow
 from streamcore.sources.opening import OpenedSource, open_source
-from streamcore.sources.reader import ReadOptions
+from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.values import Values
 
 if TYPE_CHECKING:

@@ -31,7 +31,8 @@ from streamcore.sources.partitions import (
     key_types,
     partition_of,
 )
-from streamcore.sources.reader import NoRowsError, Reader, ReadOptions, Recipe
+from streamcore.sources.read_options import ReadOptions
+from streamcore.sources.reader import NoRowsError, Reader, Recipe
 from streamcore.sources.schema import Kind, kind_of
 from streamcore.sources.view import RowFilter
 

@@ -2,20 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
 
-from streamcore import options
 from streamcore.display import as_list, shell_word
-from streamcore.errors import InputError, unknown
+from streamcore.errors import InputError
 from streamcore.filesystem import files
 from streamcore.sources import arrow
 from streamcore.sources.blocks import Block, as_table, dense
 from streamcore.sources.conversion import as_text
 from streamcore.sources.levels import level_name
+from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.schema import (
     HOLDS,
     Declared,
@@ -32,70 +32,6 @@ _MOST_ORDERED = 2_000
 
 class NoRowsError(InputError):
     """A source is empty, or has names and no rows."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class ReadOptions:
-    """Answers to what a file leaves open. A store remembers them for each batch."""
-
-    allow_absent_chunks: bool = False
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    header: bool | None = None
-    skip_rows: int | None = None
-    skip_footer: int | None = None
-    names: tuple[str, ...] | None = None
-    missing: tuple[str, ...] | None = None
-    date_order: str | None = None
-
-    def __post_init__(self) -> None:
-        checks: dict[str, Callable[[Any], Any]] = {
-            "delimiter": _delimiter,
-            "decimal": lambda value: options.choice("decimal mark", value, ".,"),
-            "encoding": _encoding,
-            "header": _yes_or_no,
-            "skip_rows": lambda value: options.count("skip_rows", value, 0),
-            "skip_footer": lambda value: options.count("skip_footer", value, 0),
-            "names": options.names,
-            "missing": options.names,
-            "date_order": lambda value: options.choice("date order", value, ("dmy", "mdy", "ymd")),
-        }
-        for name, check in checks.items():
-            if (value := getattr(self, name)) is not None:
-                object.__setattr__(self, name, check(value))
-
-    @classmethod
-    def of(cls, given: Mapping[str, Any]) -> "ReadOptions":
-        """Check the user's options. None stands for the default."""
-        known = [field.name for field in fields(cls)]
-        for name in given.keys() - known:
-            raise unknown("option", name, known)
-        return cls(**{name: value for name, value in given.items() if value is not None})
-
-
-def _delimiter(value: Any) -> str:
-    value = {"tab": "\t", r"\t": "\t", "space": " "}.get(str(value), value)
-    if not isinstance(value, str) or len(value.encode()) != 1 or value in '"\r\n\0':
-        raise InputError(f"delimiter must be one ASCII character, tab or space, not {value!r}.")
-    return value
-
-
-def _encoding(value: Any) -> str:
-    try:
-        "".encode(value)
-        b"x".decode(value, "ignore")
-    except (LookupError, TypeError, ValueError):
-        raise InputError(f"Unknown encoding {value!r}. Give one such as utf-8 or cp1250.") from None
-    return str(value)
-
-
-def _yes_or_no(value: Any) -> bool:
-    return (
-        value
-        if isinstance(value, bool)
-        else options.choice("header", value, ("yes", "no")) == "yes"
-    )
 
 
 @dataclass(frozen=True, kw_only=True)

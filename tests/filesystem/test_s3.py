@@ -27,7 +27,7 @@ from streamcore import InputError, Store, StreamcoreError
 from streamcore.filesystem import s3, s3_errors
 from streamcore.sources.formats.arrays import DaskArrayReader
 from streamcore.sources.opening import open_location
-from streamcore.sources.reader import ReadOptions
+from streamcore.sources.read_options import ReadOptions
 from tests.s3_server import SECRET
 from tests.tables import as_table, matrix, parquet, zarr_array
 

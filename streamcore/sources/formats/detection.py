@@ -10,7 +10,8 @@ from streamcore.filesystem import files, listing
 from streamcore.sources.formats.foreign import refuse_foreign
 from streamcore.sources.formats.npy import NpyReader
 from streamcore.sources.formats.zarr.zipped import holds_zarr
-from streamcore.sources.reader import NoRowsError, Reader, ReadOptions
+from streamcore.sources.read_options import ReadOptions
+from streamcore.sources.reader import NoRowsError, Reader
 
 #: Enough to tell every format.
 TOP_BYTES = 512

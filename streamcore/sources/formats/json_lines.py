@@ -24,7 +24,8 @@ from streamcore.sources.formats.frames import to_table
 from streamcore.sources.formats.text.decoding import as_utf8, decompress
 from streamcore.sources.levels import LARGEST_EXACT
 from streamcore.sources.limits import MAX_LINE, SEARCHED_BYTES
-from streamcore.sources.reader import FileReader, NoRowsError, Reader, ReadOptions, clip
+from streamcore.sources.read_options import ReadOptions
+from streamcore.sources.reader import FileReader, NoRowsError, Reader, clip
 from streamcore.sources.schema import Kind, kind_of
 
 _SAMPLE_BYTES = 1 << 20

@@ -17,7 +17,8 @@ from streamcore.sources.formats.json_lines import JsonStreamReader
 from streamcore.sources.formats.streams import arrow_stream
 from streamcore.sources.formats.text.decoding import decompress
 from streamcore.sources.formats.text.reader import TextStreamReader
-from streamcore.sources.reader import Reader, ReadOptions
+from streamcore.sources.read_options import ReadOptions
+from streamcore.sources.reader import Reader
 
 _PIECE_BYTES = 1 << 20
 

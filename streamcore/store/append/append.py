@@ -11,7 +11,8 @@ from streamcore.execution.runtime import Runtime
 from streamcore.linalg.threads import thread_budget
 from streamcore.memory import Allowance
 from streamcore.sources.opening import OpenedSource
-from streamcore.sources.reader import NoRowsError, ReadOptions
+from streamcore.sources.read_options import ReadOptions
+from streamcore.sources.reader import NoRowsError
 from streamcore.sources.source import Part, Source
 from streamcore.store.append.copies import without_copies
 from streamcore.store.append.creation import commit_first

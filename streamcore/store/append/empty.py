@@ -11,7 +11,8 @@ from streamcore.filesystem import files
 from streamcore.sources.blocks import Block
 from streamcore.sources.opening import OpenedSource, is_path, open_each, open_location, open_source
 from streamcore.sources.partitions import KeyTypes
-from streamcore.sources.reader import NoRowsError, Reader, ReadOptions
+from streamcore.sources.read_options import ReadOptions
+from streamcore.sources.reader import NoRowsError, Reader
 from streamcore.sources.schema import Kind
 
 

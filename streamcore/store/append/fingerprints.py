@@ -9,7 +9,8 @@ from streamcore.sources.blocks import Block, stack
 from streamcore.sources.leaf import Piece
 from streamcore.sources.opening import open_location
 from streamcore.sources.pruning import is_ruled_out
-from streamcore.sources.reader import Reader, ReadOptions
+from streamcore.sources.read_options import ReadOptions
+from streamcore.sources.reader import Reader
 from streamcore.sources.source import Part
 from streamcore.sources.values import Values
 from streamcore.store.backends.base import Backend

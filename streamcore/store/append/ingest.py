@@ -10,7 +10,7 @@ from streamcore.execution.runtime import Runtime
 from streamcore.filesystem import files
 from streamcore.sources.blocks import Block
 from streamcore.sources.pruning import prune
-from streamcore.sources.reader import ReadOptions
+from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.source import Part, Source
 from streamcore.store.append.journal import Journal
 from streamcore.store.append.transaction import Transaction

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from streamcore.sources.leaf import Piece
-from streamcore.sources.reader import ReadOptions
+from streamcore.sources.read_options import ReadOptions
 from streamcore.tree.batch import LeafRecord
 
 

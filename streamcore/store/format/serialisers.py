@@ -7,7 +7,7 @@ from typing import Any
 
 from streamcore.design.filters import Filter
 from streamcore.sources.leaf import Piece
-from streamcore.sources.reader import ReadOptions
+from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.schema import NOTHING_DECLARED, Declared, Schema
 from streamcore.store.format.records import Batch, Detail, Origin
 from streamcore.tree.batch import LeafRecord

@@ -15,7 +15,7 @@ from streamcore import InputError
 from streamcore.sources import arrow
 from streamcore.sources.formats.zarr.xarray_encoding import Decoding
 from streamcore.sources.opening import open_location
-from streamcore.sources.reader import ReadOptions
+from streamcore.sources.read_options import ReadOptions
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::UserWarning", "ignore::xarray.SerializationWarning"

@@ -15,7 +15,7 @@ from zarr.codecs import BytesCodec, ShardingCodec, TransposeCodec
 import streamcore
 from streamcore import InputError, Store
 from streamcore.sources.opening import open_location
-from streamcore.sources.reader import ReadOptions
+from streamcore.sources.read_options import ReadOptions
 from tests.tables import matrix, zarr_array
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")

@@ -11,7 +11,7 @@ from streamcore.sources.formats.text import numbers, times
 from streamcore.sources.formats.text.cells import MISSING_TEXT, booleans, missing_words
 from streamcore.sources.formats.text.layout import Layout
 from streamcore.sources.formats.text.notices import as_argument
-from streamcore.sources.reader import ReadOptions
+from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.schema import Kind
 
 _EXPECTED = {"number": "a number", "boolean": "true or false", "time": "a date or time"}

@@ -11,7 +11,7 @@ from streamcore.sources.formats.text.layout import Layout
 from streamcore.sources.formats.text.lines import Lines, Record, records_backwards
 from streamcore.sources.formats.text.notices import Notices, excerpt, line_range
 from streamcore.sources.limits import MAX_LINE
-from streamcore.sources.reader import ReadOptions
+from streamcore.sources.read_options import ReadOptions
 
 _MOST_NOTES = 1000
 # The last chunk holds the longest footer, and the totals above it.

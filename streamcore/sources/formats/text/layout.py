@@ -19,7 +19,8 @@ from streamcore.sources.formats.text.lines import (
 from streamcore.sources.formats.text.notices import Notices
 from streamcore.sources.formats.text.separators import DELIMITERS, find_delimiter, mask_quotes
 from streamcore.sources.limits import MAX_WIDE_WIDTH
-from streamcore.sources.reader import NoRowsError, ReadOptions
+from streamcore.sources.read_options import ReadOptions
+from streamcore.sources.reader import NoRowsError
 from streamcore.sources.schema import Kind
 
 _SAMPLE_CELLS, _FEWEST_ROWS, _MOST_ROWS, _JUDGED_ROWS = 60_000, 8, 5000, 100

@@ -25,7 +25,7 @@ from streamcore.sources.formats.text.splitting import Cells, Splitter
 from streamcore.sources.formats.text.sums import as_matrix
 from streamcore.sources.formats.text.totals import Totals
 from streamcore.sources.levels import LARGEST_EXACT
-from streamcore.sources.reader import ReadOptions
+from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.schema import Kind
 
 # How much of a file is searched for other bad cells, so that one message can cure them all.

@@ -21,7 +21,8 @@ from streamcore.sources.formats.text.parsing import Parser
 from streamcore.sources.formats.text.splitting import Splitter
 from streamcore.sources.formats.text.top import Top
 from streamcore.sources.limits import SEARCHED_BYTES
-from streamcore.sources.reader import FileReader, Reader, ReadOptions, clip
+from streamcore.sources.read_options import ReadOptions
+from streamcore.sources.reader import FileReader, Reader, clip
 from streamcore.sources.schema import Kind
 
 _TYPES = {

@@ -20,7 +20,7 @@ from streamcore.sources.formats.text.labels import Label, is_total, label_of
 from streamcore.sources.formats.text.layout import Layout
 from streamcore.sources.formats.text.lines import Lines, Record, records
 from streamcore.sources.formats.text.notices import Notices, excerpt
-from streamcore.sources.reader import ReadOptions
+from streamcore.sources.read_options import ReadOptions
 
 _PADDING = ' \t\ufeff"'
 _RULE = re.compile(r"[-=+]{3,}")

@@ -11,7 +11,7 @@ from streamcore.sources.formats.text.lines import split_lines, too_long, without
 from streamcore.sources.formats.text.notices import Notices, excerpt, line_range
 from streamcore.sources.formats.text.preamble import count_preamble
 from streamcore.sources.limits import MAX_LINE
-from streamcore.sources.reader import ReadOptions
+from streamcore.sources.read_options import ReadOptions
 
 _SAMPLE_LINES, _SAMPLE_BYTES = 8, 1 << 17
 

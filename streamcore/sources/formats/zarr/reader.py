@@ -21,7 +21,8 @@ from streamcore.sources.formats.zarr.chunks import stored_chunks
 from streamcore.sources.formats.zarr.rows import encoding_error, read_rows
 from streamcore.sources.formats.zarr.stores import ZipStore
 from streamcore.sources.formats.zarr.xarray_encoding import Decoding, dimensions, is_coordinate
-from streamcore.sources.reader import Reader, ReadOptions, Recipe
+from streamcore.sources.read_options import ReadOptions
+from streamcore.sources.reader import Reader, Recipe
 
 
 def open_zarr(location: str, options: ReadOptions) -> Reader:

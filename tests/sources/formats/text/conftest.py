@@ -10,7 +10,7 @@ import pytest
 
 from streamcore.sources.formats.text import decoding, footer
 from streamcore.sources.opening import open_source
-from streamcore.sources.reader import ReadOptions
+from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.schema import kind_of
 
 

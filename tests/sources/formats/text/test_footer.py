@@ -7,7 +7,7 @@ import pytest
 from streamcore import InputError
 from streamcore.sources.formats.text import lines
 from streamcore.sources.formats.text.reader import TextStreamReader
-from streamcore.sources.reader import ReadOptions
+from streamcore.sources.read_options import ReadOptions
 
 NOTES = [
     "Source: our survey",

@@ -13,7 +13,7 @@ import streamcore
 from streamcore import InputError, StreamcoreWarning
 from streamcore.relay import collect_calls
 from streamcore.sources.opening import open_location
-from streamcore.sources.reader import ReadOptions
+from streamcore.sources.read_options import ReadOptions
 
 
 @pytest.mark.parametrize(
