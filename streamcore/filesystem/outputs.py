@@ -11,6 +11,7 @@ from pathlib import Path
 
 from streamcore.errors import InputError, StreamcoreError
 from streamcore.filesystem import files, locks
+from streamcore.filesystem.permissions import copy_permissions
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
@@ -21,20 +22,27 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
 
 @contextmanager
 def atomic_write(path: str | os.PathLike[str], inputs: Iterable[str | None] = ()) -> Iterator[Path]:
-    """Yield a path to write to, and move it into place afterwards. No input is overwritten."""
+    """Yield a path to write to, and move it into place afterwards. No input is overwritten.
+
+    The path is in a folder that only its owner can enter. What it replaces keeps its permissions,
+    and a symbolic link is written through.
+    """
     target = check_output(path, inputs)
     remove_leftovers(target)
     temporary = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     lock, descriptor = temporary.with_suffix(".lock"), None
     try:
         descriptor = locks.create_held(lock)
-        yield temporary
-        if temporary.is_file():
-            with temporary.open("r+b") as file:
+        temporary.mkdir(0o700)
+        yield (new := temporary / Path(path).name)
+        if new.is_file():
+            with new.open("r+b") as file:
                 os.fsync(file.fileno())
-            temporary.replace(target)
+            copy_permissions(target, new)
+            new.replace(target)
         else:
-            _swap(temporary, target)
+            copy_permissions(target, new)
+            _swap(new, target, temporary.with_suffix(".old"))
     except OSError as error:
         raise StreamcoreError(
             f"Cannot write {os.fspath(path)}: {error.strerror or error}."
@@ -82,14 +90,13 @@ def check_output(path: str | os.PathLike[str], inputs: Iterable[str | None] = ()
     return target
 
 
-def _swap(temporary: Path, target: Path) -> None:
+def _swap(new: Path, target: Path, old: Path) -> None:
     """Put a folder in place. No rename goes over one, and another writer's may come between."""
-    old = temporary.with_suffix(".old")
     while True:
         with suppress(FileNotFoundError):
             target.rename(old)
         try:
-            temporary.replace(target)
+            new.replace(target)
         except OSError as error:
             if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
                 raise
@@ -101,7 +108,7 @@ def _swap(temporary: Path, target: Path) -> None:
 def _clear_up(temporary: Path, target: Path) -> None:
     """Remove one writer's files. If it stopped in the middle of a swap, put the old folder back."""
     old = temporary.with_suffix(".old")
-    if old.exists() and temporary.exists() and not target.exists():
+    if old.exists() and any(temporary.glob("*")) and not target.exists():
         old.rename(target)
     _remove(temporary)
     _remove(old)
