@@ -6,8 +6,6 @@ from typing import Any, TypeVar
 
 import click
 
-from streamcore.cli.output import note
-
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -69,14 +67,8 @@ def listed(flag: str, kind: Listed, text: str, required: bool = False) -> Callab
 
 
 def column(flag: str, text: str) -> Callable[[F], F]:
-    """Make an option that names one column. The last counts, but never silently."""
-
-    def last(_: click.Context, __: click.Parameter, names: tuple[str, ...]) -> str | None:
-        if len(set(names)) > 1:
-            note(f"Warning: {flag} takes one column, so only the last, {names[-1]!r}, is used.")
-        return names[-1] if names else None
-
-    return click.option(flag, metavar="COLUMN", multiple=True, callback=last, help=text)
+    """Make an option that names one column."""
+    return click.option(flag, metavar="COLUMN", help=text)
 
 
 def together(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:

@@ -3,9 +3,10 @@
 import gc
 import sys
 import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any
 
 import click
@@ -29,13 +30,35 @@ from streamcore.display import shell_word
 from streamcore.errors import InputError, StreamcoreError, StreamcoreWarning
 
 
-class _InOrder(click.Group):
+class _Commands(click.Group):
+    """Commands that are listed in their own order, and take no single value twice."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command and not ctx.resilient_parsing:
+            _refuse_repeats(click.Context(command, ctx, name), rest)
+        return name, command, rest
+
+
+def _refuse_repeats(context: click.Context, arguments: list[str]) -> None:
+    """Click would take the last value. Lists add up, and a plain switch has no value to lose."""
+    given = context.command.make_parser(context).parse_args(list(arguments))[2]
+    for option, count in Counter(given).items():
+        if count == 1 or not isinstance(option, click.Option) or option.multiple:
+            continue
+        if option.secondary_opts:
+            both = f"{option.opts[0]} and {option.secondary_opts[0]}"
+            raise click.UsageError(f"Give only one of {both}, and only once.", context)
+        if not option.is_flag:
+            message = f"{option.opts[0]} takes one value, and is given {count} times. Give it once."
+            raise click.UsageError(message, context)
+
 
 @click.group(
-    cls=_InOrder,
+    cls=_Commands,
     commands=[
         demo.demo,
         *store.COMMANDS,
@@ -133,8 +156,15 @@ def _show_usage_error(error: click.ClickException) -> None:
 def _show_cure(arguments: Sequence[str], cure: Mapping[str, str]) -> None:
     """Print the command with the options that make it work, if it takes them."""
     command = commands.commands.get(arguments[0])
-    known = {flag for option in (command.params if command else ()) for flag in option.opts}
-    if cure and cure.keys() <= known:
-        end = arguments.index("--") if "--" in arguments else len(arguments)
-        words = [*arguments[:end], *chain(*cure.items()), *arguments[end:]]
-        note(f"  streamcore {' '.join(map(shell_word, words))}")
+    known = {flag: option for option in (command.params if command else ()) for flag in option.opts}
+    if not cure or not cure.keys() <= known.keys():
+        return
+    end = arguments.index("--") if "--" in arguments else len(arguments)
+    replaced = {flag for flag in cure if not known[flag].multiple}
+    kept = [
+        word
+        for before, word in pairwise(["", *arguments[:end]])
+        if before not in replaced and word.partition("=")[0] not in replaced
+    ]
+    words = [*kept, *chain(*cure.items()), *arguments[end:]]
+    note(f"  streamcore {' '.join(map(shell_word, words))}")
