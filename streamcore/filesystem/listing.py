@@ -4,9 +4,10 @@ import glob
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from fnmatch import fnmatchcase
+from functools import cached_property
 from itertools import takewhile
 from pathlib import Path
 
@@ -22,6 +23,9 @@ _DOCUMENT = re.compile(
     r"|.*\.(md|rst|pdf|html?|docx?|png|jpe?g|svg|py|r|ipynb|sh|sql|toml|ya?ml|crc|md5|sha\d+)",
     re.IGNORECASE,
 )
+# The folder and name of a file that a table's log might speak for.
+_DATA_FILE = re.compile(rf"^([^/=]+=[^/]*|data|{DELTA_LOG})/|\.(parquet|orc|avro)$", re.IGNORECASE)
+_ICEBERG_LOG = re.compile(r"v?\d+(-[\w-]+)?(\.gz)?\.metadata\.json(\.gz)?")
 _EXPORTS = {
     "an Iceberg": "In Python, give PyIceberg's table.scan().to_arrow_batch_reader(); or export it",
     "a Hudi": "Export a snapshot of it",
@@ -35,18 +39,27 @@ def expand(location: str) -> list[str]:
     """
     literal = not glob.has_magic(location) or (not is_remote(location) and Path(location).exists())
     if literal and (is_file(location) or is_zarr(location)):
+        _Walk(location).refuse_files_of_tables([location, *_real_paths([location])])
         return [location]
     steps = location.replace(os.sep, "/").split("/")
     fixed = len(steps) if literal else len(fixed_steps("/".join(steps)))
     top = "/".join(steps[:fixed])
     walk = _Walk(top)
-    _refuse_part_of_table(walk, top)
     found = set(walk.match(top, steps[fixed:]))
-    if not is_remote(location):
-        # A link to a file that is there anyway, such as latest.csv, would double its rows.
-        ordered = sorted(found, key=lambda path: (not Path(path).is_symlink(), natural(path)))
-        found = set({os.path.realpath(path): str(Path(path)) for path in ordered}.values())
-    return sorted(found, key=natural)
+    real = _real_paths(found)
+    walk.refuse_files_of_tables(sorted({*found, *real}))
+    return sorted(real.values(), key=natural)
+
+
+def _real_paths(locations: Iterable[str]) -> dict[str, str]:
+    """Map each real path to one location that leads there, and if possible one that is no link.
+
+    A link to a file that is there anyway, such as latest.csv, would double its rows.
+    """
+    if all(map(is_remote, locations := list(locations))):
+        return {location: location for location in locations}
+    ordered = sorted(locations, key=lambda path: (not Path(path).is_symlink(), natural(path)))
+    return {os.path.realpath(path): str(Path(path)) for path in ordered}
 
 
 def is_delta(location: str) -> bool:
@@ -75,13 +88,6 @@ class _Walk:
 
     def __init__(self, top: str) -> None:
         self._top, self._is_remote = top, is_remote(top)
-        self._folders: dict[str, dict[str, bool]] = defaultdict(dict)
-        for key in s3.below(top) if self._is_remote else ():
-            is_folder = False
-            while len(key) > len(top):
-                key, _, name = key.rpartition("/")
-                self._folders[key][name] = is_folder or self._folders[key].get(name, False)
-                is_folder = True
 
     def match(self, folder: str, pattern: list[str]) -> Iterator[str]:
         """Yield the tables that the rest of a pattern leads to. With none left, yield all."""
@@ -94,7 +100,7 @@ class _Walk:
                 if _matches(name, pattern[0]) and is_zarr(f"{folder}/{name}"):
                     yield f"{folder}/{name}"
             return
-        if kind := self.table_kind(folder):
+        if kind := self._table_kind(folder):
             if kind == "a Delta" and not pattern:
                 yield folder
             elif not pattern or any(self._match_children(folder, pattern)):
@@ -102,14 +108,26 @@ class _Walk:
         elif not self._is_store(folder) and not self._is_loop(folder):
             yield from self._match_children(folder, pattern)
 
-    def table_kind(self, folder: str) -> str | None:
+    def refuse_files_of_tables(self, locations: Iterable[str]) -> None:
+        """Look for a log above every file that a table might own. Each folder is looked at once."""
+        seen = set[str]()
+        for location in locations:
+            folder = location.replace(os.sep, "/")
+            if not _DATA_FILE.search("/".join(folder.rsplit("/", 2)[-2:])):
+                continue
+            while (folder := folder.rpartition("/")[0]) not in ("", "s3:/") and folder not in seen:
+                seen.add(folder)
+                if kind := self._table_kind(folder):
+                    raise _table_error(folder, kind)
+
+    def _table_kind(self, folder: str) -> str | None:
         """Name the format of a folder whose log says which of its files count."""
         if self._has(folder, DELTA_LOG):
             return "a Delta"
         if self._has(folder, ".hoodie"):
             return "a Hudi"
         notes = self._children(f"{folder}/metadata")
-        return "an Iceberg" if any(".metadata.json" in name for name in notes) else None
+        return "an Iceberg" if any(map(_ICEBERG_LOG.fullmatch, notes)) else None
 
     def _match_children(self, folder: str, pattern: list[str]) -> Iterator[str]:
         step, rest = (pattern or ["*"])[0], pattern[1:]
@@ -145,8 +163,21 @@ class _Walk:
         else:
             # Rights to list may end at the top.
             with suppress(StreamcoreError):
-                return {key.rpartition("/")[2]: False for key in s3.below(folder)}
+                folders, objects = s3.names(folder)
+                return dict.fromkeys(objects, False) | dict.fromkeys(folders, True)
         return {}
+
+    @cached_property
+    def _folders(self) -> dict[str, dict[str, bool]]:
+        """What `_children` gives for each folder on S3 under the top."""
+        folders: dict[str, dict[str, bool]] = defaultdict(dict)
+        for key in s3.below(self._top):
+            is_folder = False
+            while len(key) > len(self._top):
+                key, _, name = key.rpartition("/")
+                folders[key][name] = is_folder or folders[key].get(name, False)
+                is_folder = True
+        return folders
 
 
 def _matches(name: str, step: str) -> bool:
@@ -161,16 +192,8 @@ def _is_document(name: str, step: str) -> bool:
     return bool(by_name or (step.endswith("*") and _DOCUMENT.fullmatch(name)))
 
 
-def _refuse_part_of_table(walk: _Walk, folder: str) -> None:
-    """Look for a log above partition folders, and above Iceberg's ``data``."""
-    while re.search(r"[^/]/([^/=]+=[^/]*|data)$", folder):
-        folder = folder.rpartition("/")[0]
-        if kind := walk.table_kind(folder):
-            raise _table_error(folder, kind)
-
-
 def _table_error(folder: str, kind: str) -> InputError:
     start = f"{display(folder)} is {kind} table, whose files may hold rows that were deleted."
     if kind in _EXPORTS:
         return InputError(f"{start} streamcore cannot read its log. {_EXPORTS[kind]} as Parquet.")
-    return InputError(f"{start} Give the table's own folder, and not a part or a glob of it.")
+    return InputError(f"{start} Give the table's own folder, and not its files or partitions.")

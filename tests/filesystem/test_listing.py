@@ -86,6 +86,40 @@ def test_a_part_of_a_delta_table_is_refused(expand, pattern):
         expand(pattern)
 
 
+@pytest.mark.parametrize(
+    "file", ["a.parquet", "k=1/j=2/a.parquet", "2024/01/a.orc", "data/0101/ab/a.parquet"]
+)
+@pytest.mark.parametrize(
+    ("log", "name"),
+    [
+        ("_delta_log/00000000000000000000.json", "a Delta"),
+        ("metadata/v3.metadata.json", "an Iceberg"),
+        (".hoodie/hoodie.properties", "a Hudi"),
+    ],
+)
+def test_a_file_of_a_table_is_refused_by_its_own_name_or_its_folders(expand, file, log, name):
+    write(f"t/{file}", f"t/{log}")
+    for pattern in (f"/t/{file}", f"/{Path('t', file).parent}/*"):
+        with pytest.raises(InputError, match=f"in/t is {name} table"):
+            expand(pattern)
+
+
+def test_files_beside_a_table_are_not_its_own(expand):
+    write("t/_delta_log/00000000000000000000.json", "t/notes.csv", "u/a.parquet")
+    write("metadata/sales.metadata.json")
+    assert (expand("/t/notes.csv"), expand("/u")) == (["t/notes.csv"], ["u/a.parquet"])
+
+
+@pytest.mark.parametrize("source", ["links/a", "links", "links/*", "partition", "partition/*"])
+def test_a_link_into_a_table_is_refused(source):
+    write("t/xy/a.parquet", "t/_delta_log/00000000000000000000.json")
+    Path("links").mkdir()
+    Path("links/a").symlink_to("../in/t/xy/a.parquet")
+    Path("partition").symlink_to("in/t/xy")
+    with pytest.raises(InputError, match="in/t is a Delta table"):
+        streamcore.coreset(source)
+
+
 def test_links_neither_double_rows_nor_loop():
     parquet("in/a.parquet", matrix(50))
     Path("in/latest.parquet").symlink_to("a.parquet")

@@ -184,7 +184,21 @@ def test_a_store_that_took_the_files_of_a_table_gets_its_live_rows():
     write_deltalake("t", sales(300))
     write_deltalake("t", sales(100, 1), mode="overwrite")
     store = Store.create("s")
+    # Earlier releases took such files, as this one does while their log is away.
+    Path("t/_delta_log").rename("away")
     assert store.append(*Path("t").glob("*.parquet")).rows == 400
+    Path("away").rename("t/_delta_log")
     with pytest.warns(StreamcoreWarning, match="was read as a folder"):
         assert store.append("t").rows == 100
     assert store.append("t").appended == []
+
+
+def test_a_store_of_files_that_became_a_table_still_finds_its_rows(cli):
+    table = sales(3000)
+    parquet("t/a.parquet", table)
+    cli.json("build t/a.parquet --store s --size 100")
+    write_deltalake("t", sales(10, seed=1))
+    cli.refuses("build t/a.parquet --store other", "t is a Delta table", "own folder")
+    assert streamcore.fit("s", "price", exact=True).loss == pytest.approx(
+        streamcore.fit(table, "price").loss
+    )
