@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from streamcore.display import plain
 from streamcore.errors import StreamcoreError
 from streamcore.filesystem.outputs import write_text
 from streamcore.jobs.destinations import Destinations
@@ -91,7 +92,8 @@ class Monitor:
         return dict(re.findall(r"^streamcore_(\w+)\{.*\} ([\d.]+|NaN)\n", self._read_text(), re.M))
 
     def _read_scores(self) -> list[str]:
-        return re.findall(r"^streamcore_batch_\w+\{.*\} [\d.e+-]+\n", self._read_text(), re.M)
+        lines = re.findall(r"^streamcore_batch_\w+\{.*\} [\d.e+-]+\n", self._read_text(), re.M)
+        return [line for line in lines if line[:-1].isprintable()]
 
     def _read_text(self) -> str:
         with suppress(OSError):
@@ -152,7 +154,9 @@ class Monitor:
 
 
 def _escaped(label: str) -> str:
-    return label.replace("\\", r"\\").replace('"', r"\"").replace("\n", r"\n")
+    """Prometheus has an escape for a line feed. Any other control is spelled out."""
+    lines = (plain(line).replace("\\", r"\\").replace('"', r"\"") for line in label.split("\n"))
+    return r"\n".join(lines)
 
 
 def _overwrite(path: Path, data: bytes) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from streamcore.display import plain
 from streamcore.errors import InputError
 from streamcore.filesystem.outputs import atomic_write, check_output
 from streamcore.sources.schema import kind_of
@@ -23,7 +24,10 @@ STDOUT = "-"
 # A spreadsheet runs a cell that starts like this as a formula, unless it is a plain number.
 _FORMULA = r"^[\s]*[=+\-@]|^[\t\r]"
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
-_CONTROL = r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]"
+# Terminal controls, and those that reorder text or break its line. Tabs and line feeds are layout,
+# which a quoted cell may have. The characters are literal, so that Arrow and Python read it alike.
+_CONTROL = "[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]|\r\n?"
+_BYTES = (pa.binary(), pa.large_binary(), pa.binary_view())
 _ZARR_CHUNK_ROWS = 250_000
 
 
@@ -105,7 +109,7 @@ def _write_csv(path: Path | None, first: pa.Table, rest: Iterator[pa.Table]) -> 
     _refuse_lists(first)
 
     def defuse(table: pa.Table) -> pa.Table:
-        columns = [_as_inert(c) if pa.types.is_string(c.type) else c for c in table.columns]
+        columns = list(map(_as_inert, table.columns))
         return pa.Table.from_arrays(columns, _as_inert(pa.array(table.column_names)).to_pylist())
 
     with path.open("wb") if path else nullcontext() as file:
@@ -128,16 +132,24 @@ def _print(data: pa.Buffer) -> None:
     sys.stdout.flush()
 
 
-def _as_inert(text: Any) -> Any:
-    """Put an apostrophe before would-be formulas, and spell out terminal controls."""
+def _as_inert(column: Any) -> Any:
+    """Put an apostrophe before would-be formulas, and spell out controls, in text or bytes."""
+    if isinstance(column.type, pa.BaseExtensionType):
+        column = column.cast(column.type.storage_type)
+    if column.type in _BYTES or pa.types.is_fixed_size_binary(column.type):
+        cells = (cell and cell.decode(errors="backslashreplace") for cell in column.to_pylist())
+        column = pa.array(cells, pa.string())
+    if kind_of(column.type) != "text":
+        return column
+    column = column.cast(pa.string())
     formula = pc.and_not(
-        pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, _NUMBER)
+        pc.match_substring_regex(column, _FORMULA), pc.match_substring_regex(column, _NUMBER)
     )
-    text = pc.if_else(formula, pc.binary_join_element_wise("'", text, ""), text)
-    if pc.any(pc.match_substring_regex(text, _CONTROL)).as_py():
-        for control in filter(re.compile(_CONTROL).match, map(chr, range(0xA0))):
-            text = pc.replace_substring(text, control, ascii(control)[1:-1])
-    return text
+    text = pc.if_else(formula, pc.binary_join_element_wise("'", column, ""), column)
+    if not pc.any(pc.match_substring_regex(text, _CONTROL)).as_py():
+        return text
+    spell = partial(re.compile(_CONTROL).sub, lambda m: m[0] if m[0] == "\r\n" else plain(m[0]))
+    return pa.array((cell and spell(cell) for cell in text.to_pylist()), pa.string())
 
 
 def _write_zarr(

@@ -5,6 +5,7 @@ import signal
 from contextlib import suppress
 from pathlib import Path
 
+import pyarrow as pa
 import pytest
 
 import streamcore
@@ -111,3 +112,17 @@ def test_each_file_tells_of_the_other_s_failure_and_hides_no_error(cli, succeede
     assert not log()[-1]["ok"] if broken == "m.prom" else gauges()["run_success"] == "0"
     Path("job.toml").write_text(JOB + "[build]\np = 2")
     cli.refuses("run job.toml", "was built with", broken)
+
+
+def test_labels_pass_no_control_character():
+    target = "y\x1b[2J\r\x9b\u202e\n"
+    name = 'a\x07"b.toml'
+    fit = f'[[fit]]\ntarget = {json.dumps(target)}\nout = "m.json"\n'
+    Path(name).write_text(JOB + fit)
+    for day in range(2):
+        rows = matrix(300, seed=day)
+        parquet(f"in/{day}.parquet", pa.table({"x": rows[:, 0], target: rows[:, 3]}))
+        streamcore.run(name)
+    text = Path("m.prom").read_bytes().decode()
+    assert text.replace("\n", "").isprintable()
+    assert r'name="a\\x07\"b"' in text and r'target="y\\x1b[2J\\r\\x9b\\u202e\n"' in text
