@@ -71,5 +71,5 @@ def _remarks(done: "Run", name: str, step: str) -> Iterator[str]:
             ratio, status = figure(one["loss_ratio"], 3), one["status"]
             yield f"{status}: {ratio} times the usual loss of {one['model']}"
     if step == "write" and (fit := done.fits.get(name)):
-        yield f"{'exact' if fit['exact'] else 'not exact'}; read {fit['rows_read']:,} rows"
-        yield from fit["notes"] if fit["exact"] else ()
+        yield f"exact; read {fit['rows_read']:,} rows"
+        yield from fit["notes"]

@@ -27,7 +27,7 @@ _GAUGES = {
     "run_unusual_batches": "Batches that it appended although their scores passed the limit.",
     "run_held_sources": "Sources that it held back for their scores.",
     "run_rows_read": "Rows that its exact fits read.",
-    "run_inexact_fits": "Exact fits that it wrote and could not prove.",
+    "run_inexact_fits": "Exact fits that it could not give. Their last models are kept.",
     "rows": "Rows in the store.",
     "version": "The version of the store.",
 }

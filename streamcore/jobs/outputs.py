@@ -5,19 +5,22 @@ crash, an edit of the job, or a change by another writer, and otherwise is left 
 """
 
 import hashlib
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 import streamcore
 from streamcore.api.predict import write_predictions
 from streamcore.api.tracking.tracker import Owner
+from streamcore.errors import InputError
 from streamcore.execution.runtime import Progress
 from streamcore.filesystem import files
-from streamcore.filesystem.outputs import remove_leftovers, write_text
+from streamcore.filesystem.outputs import atomic_write, remove_leftovers, write_text
 from streamcore.jobs.definition import CHOOSING, Job, Output
 from streamcore.jobs.discovery import settled_sources
-from streamcore.jobs.tracking import is_tracked
+from streamcore.jobs.tracking import is_exact, is_tracked
+from streamcore.models.coreset import Coreset
+from streamcore.models.fit import Fit
 from streamcore.models.stored import coreset_of
 from streamcore.report import require_report_extra
 from streamcore.sources.opening import OpenedSource
@@ -39,14 +42,14 @@ def clear_up(output: Output) -> None:
 
 
 def make(
-    job: Job, output: Output, head: Snapshot, progress: Progress | None
-) -> dict[str, Any] | None:
-    """Write an output, and then its note. Of an exact fit, return what it read."""
+    job: Job, output: Output, head: Snapshot, progress: Progress | None, facts: dict[str, Any]
+) -> None:
+    """Write an output, and then its note. An exact fit fills in `facts`, even if it fails."""
     for path in output.paths:
         if not files.is_remote(path):
             Path(path).parent.mkdir(parents=True, exist_ok=True)
     # The inputs are noted as they are now, since they may change while it is made.
-    inputs, found, is_final = _inputs(job, output, head), None, True
+    inputs = _inputs(job, output, head)
     if output.task == "predict":
         _predict(job, output, progress)
     elif output.task == "report":
@@ -57,32 +60,54 @@ def make(
         write_report(job.store, output.path, at=head.manifest.version, progress=progress, **given)
     elif output.task == "export":
         coreset_of(head, job.window_of(output)).export(output.path)
+    elif is_exact(output):
+        _fit_exactly(job, output, head, progress, facts)
     else:
-        found, is_final = _solve(job, output, head, progress)
+        _solve(job, output, coreset_of(head, job.window_of(output)), progress, out=output.path)
     # An overlapping run may be swapping the folder, and then writes the note itself.
     with suppress(FileNotFoundError):
-        mark = _checksum(output.path) if is_final else "unfinished"
-        write_text(_note(output), _provenance(output, head, inputs, mark))
-    return found
+        write_text(_note(output), _provenance(output, head, inputs))
 
 
-def _solve(
-    job: Job, output: Output, head: Snapshot, progress: Progress | None
-) -> tuple[dict[str, Any] | None, bool]:
-    """A fit that lacked some rows is not final: it is tried again, in case they are back."""
+def _solve(job: Job, output: Output, core: Coreset, progress: Progress | None, **more: Any) -> Any:
     arguments = {key: value for key, value in output.arguments.items() if key not in CHOOSING}
-    notes: list[str] = []
-    if is_tracked(output):
-        arguments["track"] = Owner(job.owner, notes.append)
-    core, solver = coreset_of(head, job.window_of(output)), getattr(streamcore, output.task)
-    model = solver(core, **arguments, **job.resources, out=output.path, progress=progress)
-    if not (is_tracked(output) or arguments.get("exact")):
-        return None, True
-    caveats = list(
-        dict.fromkeys(caveat for fit in model if not fit.group for caveat in fit._caveats[:1])
-    )
-    found = {"exact": all(fit.exact for fit in model), "rows_read": model.rows_read}
-    return found | {"notes": notes + caveats}, not caveats
+    solver = getattr(streamcore, output.task)
+    return solver(core, **arguments | more, **job.resources, progress=progress)
+
+
+def _fit_exactly(
+    job: Job, output: Output, head: Snapshot, progress: Progress | None, facts: dict[str, Any]
+) -> None:
+    """Put a model, its effects and its table in place only once every fit is proved."""
+    core = coreset_of(head, job.window_of(output))
+    paths = {"out": output.path} | {key: output.arguments.get(key) for key in ("effects", "table")}
+    with ExitStack() as stack:
+        inputs = core._provenance.locations()
+        more: dict[str, Any] = {
+            key: stack.enter_context(atomic_write(path, inputs))
+            for key, path in paths.items()
+            if path
+        }
+        if is_tracked(output):
+            more["track"] = Owner(job.owner, facts["notes"].append)
+        model = _solve(job, output, core, progress, **more)
+        facts["rows_read"] += model.rows_read
+        facts["notes"] += dict.fromkeys(
+            caveat for fit in model if not fit.group for caveat in fit._caveats[:1]
+        )
+        if unproved := next((fit for fit in model if not fit.exact), None):
+            raise InputError(
+                "The job asks for an exact fit, so any earlier model is kept. " + _cause(unproved)
+            )
+    facts["exact"] = True
+
+
+def _cause(fit: Fit) -> str:
+    if fit._caveats:
+        return fit._caveats[0]
+    if fit.gap is not None and fit.gap < 1:
+        return f"This one's proved gap is {fit.gap:.2g}. To accept that, raise tol."
+    return "This one is not proved, and the run's warning says why."
 
 
 def _predict(job: Job, output: Output, progress: Progress | None) -> None:
@@ -113,13 +138,8 @@ def _is_current(job: Job, output: Output, head: Snapshot) -> bool:
         return False
     with suppress(OSError):
         noted = _note(output).read_bytes().decode(errors="replace")
-        # Release 0.1.0 knew an output by its stamp, which a copy does not keep.
-        marks = (mark(output.path) for mark in (_checksum, files.stamp))
-        is_whole, inputs = (
-            all(Path(path).exists() for path in output.paths),
-            _inputs(job, output, head),
-        )
-        return is_whole and any(noted == _provenance(output, head, inputs, mark) for mark in marks)
+        is_whole = all(Path(path).exists() for path in output.paths)
+        return is_whole and noted == _provenance(output, head, _inputs(job, output, head))
     return False
 
 
@@ -138,11 +158,10 @@ def _inputs(job: Job, output: Output, head: Snapshot) -> list[object]:
     return inputs
 
 
-def _provenance(output: Output, head: Snapshot, inputs: list[object], mark: str | None) -> str:
-    facts: tuple[object, ...] = (output.task, sorted(output.arguments.items()), inputs, mark)
-    # A root of release 0.1.0 is made again from the same batches. Its notes have no such number.
-    if head.manifest.root and (version := head.manifest.root.certificate.get("reducer_version")):
-        facts += (version,)
+def _provenance(output: Output, head: Snapshot, inputs: list[object]) -> str:
+    """The reducer's version counts, since a root may be made again from the same batches."""
+    version = head.manifest.root and head.manifest.root.certificate.get("reducer_version")
+    facts = (output.task, sorted(output.arguments.items()), inputs, _checksum(output.path), version)
     return hashlib.sha256(repr(facts).encode()).hexdigest()
 
 

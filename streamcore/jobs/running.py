@@ -32,7 +32,8 @@ class Run(Picklable):
     scores, held
         The score of each new batch by each model, and the sources that their scores hold back.
     fits
-        For each exact fit that it wrote: whether it is `exact`, its `rows_read`, and any `notes`.
+        For each exact fit that was due: whether it is `exact` and so was written, its `rows_read`,
+        and any `notes`.
     untracked
         The tracked fits that it removed, since they had left the job.
     """

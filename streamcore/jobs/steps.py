@@ -15,7 +15,7 @@ from streamcore.jobs import checks, outputs, settings
 from streamcore.jobs.definition import HOLD, Job, Output, locate
 from streamcore.jobs.discovery import expand, find_sources
 from streamcore.jobs.scoring import Scoring
-from streamcore.jobs.tracking import let_go
+from streamcore.jobs.tracking import is_exact, let_go
 from streamcore.sources.source import Part
 from streamcore.store.append import creation
 from streamcore.store.append.append import Append
@@ -186,9 +186,13 @@ class Steps:
 
     def _write(self, output: Output, head: Snapshot, failures: list[Exception]) -> None:
         done, name = self._done, self._job.shown(output.path)
+        model = self._job.shown(output.arguments.get("model", ""))
         try:
-            if outputs.is_due(self._job, output, head):
-                self._make(output, head)
+            if not outputs.is_due(self._job, output, head):
+                return
+            if model in done.fits and not done.fits[model]["exact"]:
+                raise InputError(f"It is left as it was, since {model} could not be made.")
+            self._make(output, head)
         except InputError as error:
             done.refused[name] = f"{name}: {error}"
         except DamagedStoreError:
@@ -198,9 +202,14 @@ class Steps:
 
     def _make(self, output: Output, head: Snapshot) -> None:
         done, name = self._done, self._job.shown(output.path)
-        if found := outputs.make(self._job, output, head, self._progress):
-            found["rows_read"] += done.fits.get(name, {}).get("rows_read", 0)
-            done.fits[name] = found
+        facts = {
+            "exact": False,
+            "rows_read": done.fits.get(name, {}).get("rows_read", 0),
+            "notes": [],
+        }
+        if is_exact(output):
+            done.fits[name] = facts
+        outputs.make(self._job, output, head, self._progress, facts)
         done.written += [name] * (name not in done.written)
 
     def _describe(self, head: Snapshot) -> None:

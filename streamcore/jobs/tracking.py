@@ -12,11 +12,16 @@ from streamcore.store.format import sidecars
 from streamcore.store.format.snapshot import Snapshot
 
 
+def is_exact(output: Output) -> bool:
+    """Tell whether an output is a fit that must be exact: by its own word, or by default."""
+    given = output.arguments
+    by_default = any(map(given.get, EXACT_BY_DEFAULT)) and given.get("solver") != "two-stage"
+    return output.task == "fit" and bool(given.get("track") or given.get("exact", by_default))
+
+
 def is_tracked(output: Output) -> bool:
     """Tell whether an output is an exact fit, and has not been told to keep no state."""
-    given = output.arguments
-    is_exact = given.get("exact", any(map(given.get, EXACT_BY_DEFAULT)))
-    return output.task == "fit" and bool(given.get("track", is_exact))
+    return is_exact(output) and bool(output.arguments.get("track", True))
 
 
 def let_go(job: Job, head: Snapshot) -> list[str]:

@@ -76,17 +76,41 @@ def test_two_jobs_on_one_store_keep_each_others_fits():
     ]
 
 
-def test_a_fit_that_lacks_its_sources_is_flagged_and_is_tried_again():
-    job(TOP, BUILD, FIT, days=1)
+@pytest.mark.filterwarnings(IGNORE_WARNINGS)
+@pytest.mark.parametrize(
+    "more", ["", "track = false\n", 'absorb = "day"\neffects = "out/e.csv"\n', 'where = "x > -2"\n']
+)
+def test_a_fit_that_lacks_its_sources_keeps_its_outputs_fails_and_is_tried_again(cli, more):
+    fit = FIT.replace("m.json", "out/m.json") + 'table = "out/t.md"\n' + more
+    users = '[[predict]]\nmodel = "out/m.json"\nsources = ["in/*"]\nout = "out/p.csv"\n'
+    users += '[[report]]\nmodel = "out/m.json"\nout = "out/r.html"\n[[export]]\nout = "c.csv"\n'
+    job(TOP, BUILD, fit, users, days=1)
+    before = contents("out")
     Path("in/0.parquet").rename("away")
     arrive(1, scale=2)
-    for _ in range(2):
-        with pytest.warns(StreamcoreWarning, match="not exact"):
-            done = streamcore.run("job.toml")
-        assert "0.parquet" in done.fits["m.json"]["notes"][-1] and gauges()["run_inexact_fits"] == 1
+    for written in (["c.csv"], []):
+        assert cli("run job.toml").status == 2 and contents("out") == before
+        line = json.loads(Path("log").read_text().splitlines()[-1])
+        assert (line["ok"], line["written"], line["rows"]) == (False, written, 2 * ROWS)
+        assert list(line["refused"]) == ["out/m.json", "out/p.csv", "out/r.html"]
+        assert "0.parquet" in line["refused"]["out/m.json"]
+        assert (gauges()["run_success"], gauges()["run_inexact_fits"]) == (0, 1)
     Path("away").rename("in/0.parquet")
-    assert streamcore.run("job.toml").fits["m.json"]["exact"]
+    done = streamcore.run("job.toml")
+    assert done.fits["out/m.json"]["exact"] and len(done.written) == 3 and not done.refused
     assert not streamcore.run("job.toml").written
+
+
+@pytest.mark.filterwarnings(IGNORE_WARNINGS)
+def test_a_fit_that_runs_out_of_passes_is_not_written(hold_at_most):
+    hold_at_most(200, 2)
+    fit = '[[fit]]\ntarget = "y"\np = 1.2\nexact = true\nmax_passes = 1\nout = "m.json"\n'
+    arrive(0)
+    job(TOP, BUILD, fit)
+    assert "raise tol" in streamcore.run("job.toml").refused["m.json"]
+    assert not Path("m.json").exists() and gauges()["run_inexact_fits"] == 1
+    job(TOP, BUILD, fit, "tol = 0.1\n")
+    assert streamcore.run("job.toml").written == ["m.json"]
 
 
 def test_each_batch_is_scored_by_the_model_from_before_it():
