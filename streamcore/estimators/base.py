@@ -4,6 +4,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from typing import Any, Self
 
 import numpy as np
@@ -21,18 +22,58 @@ from streamcore.tree.settings import Settings
 # A table up to this size has its equal rows merged, so that weights and repeats give one answer
 # even where the optimum is not unique.
 _MERGED_CELLS = 100_000
+# The attributes that hold training rows.
+_ROWS = ("_summary", "_sample")
 
 
 class CoresetEstimator(BaseEstimator, ABC):
     """An estimator that solves on a coreset of everything that it has been given."""
 
+    # Only `partial_fit` asks for rows to be pickled. Earlier releases always pickled them.
+    _pickles_rows = True
+    # True once it has been pickled without them.
+    _lacks_rows = False
+
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Forget any earlier rows, and fit these."""
+        """Forget any earlier rows, and fit these. A pickle of the result holds none of them."""
+        for name in (*_ROWS, "_lacks_rows"):
+            vars(self).pop(name, None)
+        self._pickles_rows = False
         return self._learn(X, y, sample_weight, first=True)
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Add rows to the coreset, and fit that. Memory grows only with the log of all the rows."""
-        return self._learn(X, y, sample_weight, first=not hasattr(self, "_summary"))
+        """Add rows to the coreset, and fit that. Memory grows only with the log of all the rows.
+
+        A pickle of the result holds the coreset's rows, so that it can go on learning.
+        """
+        if self._lacks_rows:
+            raise InputError(
+                f"This {type(self).__name__} was pickled after fit, which leaves its training rows "
+                "out, so partial_fit cannot go on from them. To pickle one that can, train it "
+                "with partial_fit from its first rows. To start again, call fit."
+            )
+        self._learn(X, y, sample_weight, first=not hasattr(self, "_summary"))
+        self._pickles_rows = True
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        state: dict[str, Any] = super().__getstate__()
+        if self._pickles_rows or "_summary" not in state:
+            return state
+        return {name: own for name, own in state.items() if name not in _ROWS} | {
+            "_lacks_rows": True
+        }
+
+    def __copy__(self) -> Self:
+        """A copy stays in this process, so unlike a pickle it keeps the rows."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(deepcopy(vars(self), memo))
+        return twin
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,6 +1,7 @@
 """Robust components and k-median."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self, cast
 
@@ -172,7 +173,9 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, CoresetEstima
 
     def _fit(self, data: Any, p: float | None, seed: int, **options: Any) -> None:
         options |= {"center": self.center, "scale": self.scale, "start": self.start, "seed": seed}
-        self._model = found = low_rank(data, self.n_components_, p, self.loss, **options)
+        found = low_rank(data, self.n_components_, p, self.loss, **options)
+        # Only a report shows the distances of single rows.
+        self._model = replace(found, _examples=None)
         self.components_, self.center_, self.loss_ = found.components, found.center, found.loss
         self.scales_ = found.scales
 
