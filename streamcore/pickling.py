@@ -15,7 +15,7 @@ from typing import Any, Self, SupportsIndex
 
 from streamcore.errors import StreamcoreError
 
-FORMAT = 1
+FORMAT = 2
 
 # The keys are part of the format. The values follow the code.
 _KINDS = {
@@ -42,45 +42,53 @@ _KINDS = {
     "version": "models.info:Version",
 }
 
-# A module, or one name in it, as release 0.1.0 had it, and its place now.
+# Each class or function that a pickle of release 0.1.0 can name and that has moved, and its place.
 _OLD_NAMES = {
-    "sources.arrays": "sources.formats.arrays",
+    "sources.arrays:ArrayReader": "sources.formats.arrays:ArrayReader",
+    "sources.arrays:DaskArrayReader": "sources.formats.arrays:DaskArrayReader",
     "sources.arrays:NpyReader": "sources.formats.npy:NpyReader",
-    "sources.design": "design.labels",
-    "sources.parquet": "sources.formats.parquet",
-    "sources.s3": "filesystem.s3",
-    "sources.sparse": "sources.formats.sparse",
-    "sources.streams": "sources.formats.streams",
-    "sources.tables": "sources.formats.tables",
-    "sources.text": "sources.formats.text",
-    "sources.text.layout": "sources.formats.text.layout",
-    "sources.text.reader": "sources.formats.text.reader",
-    "sources.xarray_encoding": "sources.formats.zarr.xarray_encoding",
-    "sources.zarr_arrays": "sources.formats.zarr.reader",
-    "store.backend": "store.backends.local",
-    "store.garbage": "store.maintenance.garbage",
-    "store.manifest": "store.format.manifest",
-    "store.records": "store.format.records",
-    "store.s3_backend": "store.backends.s3",
-    "store.snapshot": "store.format.snapshot",
-    "tasks": "api",
-    "tasks.accumulator": "api.accumulator",
-    "tasks.cluster": "models.clusters",
-    "tasks.coreset": "models.coreset",
+    "sources.design:Label": "design.labels:Label",
+    "sources.parquet:ParquetReader": "sources.formats.parquet:ParquetReader",
+    "sources.sparse:NpzReader": "sources.formats.sparse:NpzReader",
+    "sources.sparse:SparseReader": "sources.formats.sparse:SparseReader",
+    "sources.streams:BatchReader": "sources.formats.streams:BatchReader",
+    "sources.streams:IpcReader": "sources.formats.streams:IpcReader",
+    "sources.tables:IteratorReader": "sources.formats.tables:IteratorReader",
+    "sources.tables:TableReader": "sources.formats.tables:TableReader",
+    "sources.tables:WeightedReader": "sources.formats.tables:WeightedReader",
+    "sources.text.layout:Layout": "sources.formats.text.layout:Layout",
+    "sources.text.reader:TextFileReader": "sources.formats.text.reader:TextFileReader",
+    "sources.text.reader:TextStreamReader": "sources.formats.text.reader:TextStreamReader",
+    "sources.xarray_encoding:Decoding": "sources.formats.zarr.xarray_encoding:Decoding",
+    "sources.zarr_arrays:ZarrArrayReader": "sources.formats.zarr.reader:ZarrArrayReader",
+    "sources.zarr_arrays:ZarrGroupReader": "sources.formats.zarr.reader:ZarrGroupReader",
+    "store.backend:LocalBackend": "store.backends.local:LocalBackend",
+    "store.garbage:Collection": _KINDS["collection"],
+    "store.manifest:Manifest": "store.format.manifest:Manifest",
+    "store.manifest:RootRecord": "store.format.manifest:RootRecord",
+    "store.records:Batch": "store.format.records:Batch",
+    "store.records:Origin": "store.format.records:Origin",
+    "store.s3_backend:S3Backend": "store.backends.s3:S3Backend",
+    "store.snapshot:Snapshot": "store.format.snapshot:Snapshot",
+    "tasks.accumulator:Accumulator": _KINDS["accumulator"],
+    "tasks.cluster:Clusters": _KINDS["clusters"],
+    "tasks.coreset:Coreset": _KINDS["coreset"],
     "tasks.coreset:_again": "models.provenance:PlainRows",
-    "tasks.encoding": "design.encoding",
-    "tasks.info": "models.info",
-    "tasks.job": "jobs",
-    "tasks.job.running": "jobs.running",
-    "tasks.low_rank": "models.low_rank",
-    "tasks.regression": "models.regression",
+    "tasks.encoding:Encoding": "design.encoding:Encoding",
+    "tasks.info:BatchInfo": _KINDS["batch"],
+    "tasks.info:Health": _KINDS["health"],
+    "tasks.info:Info": _KINDS["info"],
+    "tasks.info:Version": _KINDS["version"],
+    "tasks.job.running:Run": _KINDS["run"],
+    "tasks.low_rank:LowRank": _KINDS["low-rank"],
+    "tasks.regression:Fit": _KINDS["fit"],
+    "tasks.regression:Regression": _KINDS["regression"],
     "tasks.regression:Terms": "design.terms:Terms",
-    "tasks.select_columns": "models.columns",
-    "tasks.store": "api.store",
-    "tasks.stored": "models.stored",
+    "tasks.select_columns:ColumnSelection": _KINDS["columns"],
+    "tasks.store:Store": _KINDS["store"],
     "tasks.stored:_locations": "models.provenance:StoredRows",
     "tasks.stored:_reread": "models.provenance:StoredRows",
-    "tasks.verify": "models.verification",
+    "tasks.verify:Verification": _KINDS["verification"],
 }
 
 
@@ -130,7 +138,9 @@ class _OldModules:
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         package, _, old = name.partition(".")
         loader: Any = self
-        known = package == "streamcore" and old in _OLD_NAMES
+        known = package == "streamcore" and any(
+            key.startswith((f"{old}:", f"{old}.")) for key in _OLD_NAMES
+        )
         return ModuleSpec(name, loader, is_package=True) if known else None
 
     def create_module(self, spec: ModuleSpec) -> None:
@@ -141,9 +151,9 @@ class _OldModules:
 
 
 def _old_name(module: str, name: str) -> Any:
-    if name.startswith("__"):
-        raise AttributeError(name)
-    return _look_up(_OLD_NAMES.get(f"{module}:{name}", f"{_OLD_NAMES[module]}:{name}"))
+    if (home := _OLD_NAMES.get(f"{module}:{name}")) is None:
+        raise AttributeError(f"module 'streamcore.{module}' has no attribute {name!r}")
+    return _look_up(home)
 
 
 def _look_up(home: str) -> Any:

@@ -138,10 +138,31 @@ def test_a_coreset_outlives_its_rows_and_notices_when_they_change():
 def test_a_newer_pickle_is_refused(monkeypatch):
     fit = streamcore.fit(matrix(50), "x3")
     with monkeypatch.context() as patch:
-        patch.setattr(pickling, "FORMAT", 2)
+        patch.setattr(pickling, "FORMAT", 3)
         data = pickle.dumps(fit)
-    with pytest.raises(StreamcoreError, match="format 2.*Upgrade"):
+    with pytest.raises(StreamcoreError, match="format 3.*Upgrade"):
         pickle.loads(data)
+
+
+# What pickles of release 0.1.0 name in modules that are still there.
+UNMOVED = """errors:InputError linalg.moments:Moments reducers.certificate:Certificate
+    reducers.certificate:Measurement reducers.contract:Bounds sources.leaf:Piece
+    sources.partitions:PartitionedReader sources.reader:ReadOptions sources.schema:Schema
+    sources.source:Part sources.source:Source tree.node:Node tree.reduction:Root tree.settings:Plan
+    tree.settings:Settings"""
+
+
+@pytest.mark.parametrize("name", [*pickling._OLD_NAMES, *UNMOVED.split()])
+def test_every_name_in_a_pickle_of_the_first_release_is_found(name):
+    module, own = name.split(":")
+    assert isinstance(pickle.loads(f"cstreamcore.{module}\n{own}\n.".encode()), type)
+
+
+def test_the_old_modules_offer_nothing_else():
+    with pytest.raises(ImportError):
+        from streamcore.tasks.fit import fit  # noqa: F401
+    with pytest.raises(ImportError):
+        from streamcore.tasks.info import TrackedFit  # noqa: F401
 
 
 class TaggedStore(streamcore.Store):

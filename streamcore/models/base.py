@@ -15,8 +15,8 @@ from streamcore.filesystem.outputs import write_text
 from streamcore.models.row_function import RowFunction
 from streamcore.pickling import Picklable
 
-#: The newest format. A model is saved in the oldest that can hold it.
-FORMAT = 2
+#: The format that every model is saved in. Earlier ones still open.
+FORMAT = 3
 
 
 class Model(Picklable, RowFunction):
@@ -30,7 +30,7 @@ class Model(Picklable, RowFunction):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as readable JSON, for `streamcore.load_model` and ``predict``."""
-        body = {"format": self._format, "kind": self._kind, **self._to_state()}
+        body = {"format": FORMAT, "kind": self._kind, **self._to_state()}
         write_text(path, json.dumps(finite(body), indent=1) + "\n")
 
     def _to_state(self) -> dict[str, Any]:
@@ -52,10 +52,6 @@ class Model(Picklable, RowFunction):
     def _leading(self, count: int) -> Sequence[int]:
         """Return the rows of `_numbers` to show if it has more than so many."""
         return range(count)
-
-    @property
-    def _format(self) -> int:
-        return 1
 
     def _with_errors(self) -> Self:
         """Return it with further outputs: the standard errors of its predictions."""

@@ -156,10 +156,6 @@ class LowRank(Scaled):
         return Approximation(self.components, center, self.loss_kind, self.p, self._cells)
 
     @property
-    def _format(self) -> int:
-        return 2 if self._cells else super()._format
-
-    @property
     def _takes_gaps(self) -> bool:
         return self._cells is not None
 

@@ -14,11 +14,6 @@ class Scaled(Model):
     scale: str | None
     scales: Floats | None
 
-    @property
-    def _format(self) -> int:
-        """Release 0.1.0 would pass over the scales, so it must refuse the file."""
-        return 2 if self.scale else 1
-
     def _scales_to_json(self) -> dict[str, Any]:
         return {
             "scale": self.scale,

@@ -98,7 +98,7 @@ def test_a_saved_model_carries_its_scales_and_answers_in_the_tables_units(solver
     table = diamonds()[NUMBERS]
     SOLVERS[solver](table, scale="robust", measure=True, out="m.json")
     model, rows = streamcore.load_model("m.json"), table.to_numpy()
-    assert json.loads(Path("m.json").read_text())["format"] == 2 and model.scale == "robust"
+    assert json.loads(Path("m.json").read_text())["format"] == 3 and model.scale == "robust"
     if solver == "cluster":
         costs = cdist(rows / model.scales, model.centers / model.scales).min(axis=1)
     elif solver == "columns":

@@ -270,7 +270,7 @@ def test_a_model_survives_its_file_and_a_pickle_and_old_releases_refuse_it():
     for other in (streamcore.load_model("m.json"), pickle.loads(pickle.dumps(model))):
         np.testing.assert_allclose(other.clean(table)[0], model.clean(table)[0], atol=1e-12)
         np.testing.assert_allclose(other.outlyingness(table), model.outlyingness(table))
-    assert '"format": 2' in Path("m.json").read_text()
+    assert '"format": 3' in Path("m.json").read_text()
 
 
 def test_sparse_matrices_are_filled_in():
