@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
@@ -33,7 +34,7 @@ def fit(
     tol: float = 1e-9,
     max_passes: int = 30,
     standard_errors: bool = False,
-    cluster: str | None = None,
+    cluster: str | Iterable[str] | None = None,
     confidence: float = 0.95,
     weights_kind: str = "sampling",
     bootstrap: int = 0,
@@ -77,9 +78,9 @@ def fit(
         Fit each combination of these columns' levels by itself, exactly.
     exact, tol, max_passes
         Read all rows, up to `max_passes` times, until the fit is proved to be within the
-        relative gap `tol` of the optimum. By default that is done for a plain source that can be
-        read again, unless `size`, `eps`, `method` or `leaf_rows` asks for a coreset. It is
-        done for a store too if a filter or a formula changes its rows or columns.
+        relative gap `tol` of the optimum. By default that is done for a plain source, unless
+        `size`, `eps` or `method` asks for a coreset. It is done for a store too if a filter or a
+        formula changes its rows or columns, or if it skipped rows that the fit can use.
     track
         Keep in the store what this exact fit needs to stay current. Asked again, it then reads
         only the rows that are new, for as long as that proves the optimum.
@@ -157,8 +158,10 @@ def fit(
         test=test,
     )
     _check_outputs(out, effects, table)
-    with single_threaded():
+    with single_threaded(), ExitStack() as stack:
         found = open_input(data, options | {"where": where})
+        if isinstance(found, PlainSource):
+            stack.enter_context(found.cleanup)
         if asked.track:
             from streamcore.api.tracking.tracker import answer_tracked
 

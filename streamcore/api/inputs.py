@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from contextlib import ExitStack
+from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
 
@@ -30,19 +31,23 @@ from streamcore.tree.settings import Settings
 _CHOOSING = ("at", "batches", "last", "days", "date_column")
 _COLUMNS = ("columns", "exclude", "categorical", "numeric", "weights", "where")
 #: The options that ask for a coreset.
-OF_CORESET = ("size", "eps", "method", "leaf_rows")
-_BUILDING = (*OF_CORESET, *_COLUMNS)
-_READING = tuple(field.name for field in fields(ReadOptions))
+OF_CORESET = ("size", "eps", "method")
+_BUILDING = (*OF_CORESET, "leaf_rows", *_COLUMNS)
+_READING = tuple(one.name for one in fields(ReadOptions))
 OPTIONS = (*RUNNING, *_CHOOSING, *_BUILDING, *_READING)
 
 
 @dataclass(frozen=True, eq=False)
 class PlainSource:
-    """An opened source that is no store, and the settings that the user has `given` for it."""
+    """An opened source that is no store, and the settings that the user has `given` for it.
+
+    `cleanup` removes any temporary copy of its rows.
+    """
 
     opened: OpenedSource
     given: dict[str, Any]
     runtime: Runtime
+    cleanup: ExitStack = field(default_factory=ExitStack)
 
     def settings(self, wanted: dict[str, Any]) -> Settings:
         """The `wanted` columns to `exclude` add to the user's; any other setting gives way."""

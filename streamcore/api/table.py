@@ -88,7 +88,7 @@ class Table:
     @property
     def is_stream(self) -> bool:
         """Whether its rows can be read only once."""
-        return not all(reader.repeatable for reader in (self.opened.readers if self.opened else ()))
+        return bool(self.opened) and not all(reader.repeatable for reader in self.passes.readers)
 
     def inputs_of(self, used: Callable[[Collection[str]], list[str]]) -> Inputs:
         """Describe the columns that are `used` among the plan's, or else the source's."""

@@ -68,12 +68,12 @@ class _StageAggregation(Aggregation[Leaf, _State, _State]):
         return first[0].join(second[0], self.question.columns), combine(first[1], second[1])
 
 
-def read(passes: Passes, row_map: RowMap, question: Question, is_stream: bool) -> Reading | None:
+def read(passes: Passes, row_map: RowMap, question: Question) -> Reading | None:
     """Read all rows once. Return None if there is not even an unusable one."""
     with passes.in_stages(row_map) as (stages, aggregate):
         reading = _first_stage(stages, aggregate, _StageAggregation(question, row_map, None))
         while reading and not stages.has_ended:
-            reading, splitter, rows = _next_stage(reading, stages.rows, is_stream)
+            reading, splitter, rows = _next_stage(reading, stages.rows)
             reading = reading.after(splitter, reading.split_band(splitter))
             room = replace(splitter, most=max(splitter.most - sum(map(len, reading.band)), 0))
             reading = _extend(reading, *aggregate(_StageAggregation(question, row_map, room), rows))
@@ -121,9 +121,7 @@ def _extend(reading: Reading, tally: Tally, split: Split) -> Reading:
     return replace(reading, tally=tally, stages=earlier).after(last.splitter, split)
 
 
-def _next_stage(
-    reading: Reading, total: int | None, is_stream: bool
-) -> tuple[Reading, Splitter, int]:
+def _next_stage(reading: Reading, total: int | None) -> tuple[Reading, Splitter, int]:
     """Fit the rows so far, and choose how to split how many more of the source's rows."""
     question, done, regions = reading.question, reading.tally.source_rows, None
     usable = reading.tally.count / done
@@ -142,9 +140,7 @@ def _next_stage(
     distances, shares = found = _distances(reading, regions)
     share = shares[min(int(np.searchsorted(distances, 1)), len(shares) - 1)]
     rows = _grow(done, int(cheap / share / usable), total)
-    # A stream has no second read to fall back on, so it gets all the room that there is.
-    wanted = question.most // 2 if is_stream else cheap
-    return reading, _splitter(reading, regions, found, rows * usable, wanted), rows - done
+    return reading, _splitter(reading, regions, found, rows * usable, cheap), rows - done
 
 
 def _grow(done: int, wanted: int, total: int | None) -> int:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from streamcore.design.lost_rows import LostRows
 from streamcore.design.row_map import RowMap
 from streamcore.design.rows import Rows, join_rows
 from streamcore.errors import InputError
@@ -134,6 +135,9 @@ class BatchReader:
         if self._view:
             raise RowsGoneError(self.gone[batch.name])
         head, columns, segments = self._head, question.columns, []
+        used = {*columns, head.plan.schema.weights}
+        if lost := LostRows.of(batch.skipped_rows, batch.missing, used):
+            raise lost.refusal(self.gone[batch.name])
         node = head.load(Stored(batch.node or ""))
         if len(node):
             rows = Rows(node.model_matrix(head.plan.schema).values.select(columns), node.weights)
@@ -144,10 +148,8 @@ class BatchReader:
                 metric = Metric(Tally(batch.rows, labels, moments), len(question.targets))
                 segment = replace(segment, metric=metric)
             segments.append(segment)
-        lacks_rows = bool(batch.missing.keys() - {*columns, head.plan.schema.weights})
         missing = {name: count for name, count in batch.missing.items() if name in columns}
-        is_coreset = lacks_rows or not node.is_whole
-        return BatchState(segments, batch.rows, batch.skipped_rows, missing, is_coreset)
+        return BatchState(segments, batch.rows, batch.skipped_rows, missing, not node.is_whole)
 
     def _read(
         self, batches: Sequence[Batch], question: Question, reduction: Reduction

@@ -209,13 +209,11 @@ def test_standard_input_is_proved_in_its_one_read(values, best, cli, monkeypatch
 
 
 @pytest.mark.parametrize("loss", [{"quantile": 0.5}, {"p": 1.5}])
-def test_a_stream_that_one_read_cannot_prove_gives_an_estimate_and_says_so(values, loss):
+def test_a_stream_that_one_read_cannot_prove_is_read_again_from_its_copy(values, loss):
     rows = values[np.argsort(values[:, 3])]
-    with pytest.warns(StreamcoreWarning, match="not exact.* A stream can be read only once"):
-        found = fit(iter(np.split(rows, 10)), **loss)
-    exact = fit(rows, **loss)
-    assert (found.exact, found.gap, found.loss_on) == (False, 1, "sample")
-    assert found.coefficients == pytest.approx(exact.coefficients, abs=0.1)
+    found = fit(iter(np.split(rows, 10)), **loss)
+    assert found.exact and found.passes > 1
+    assert found.loss == pytest.approx(fit(rows, **loss).loss, rel=1e-9)
 
 
 def test_the_first_read_of_another_power_is_its_first_pass_too(values, monkeypatch):

@@ -129,8 +129,10 @@ class Groups:
     def result(self) -> GroupedRegression:
         """Put the groups in the order of their levels, and warn of those that need it."""
         orders, (skipped, missing) = self.table.declared_of(self.asked.by).orders, self.gaps
-        count = self.usable
-        warn_of_gaps(self.table.name, count, skipped, missing)
+        firsts = (fits[0] for fits in self.fits.values())
+        count = sum(fit.rows or 0 for fit in firsts)
+        usable = int(self.rows.counts[list(self.failures)].sum()) + count
+        warn_of_gaps(self.table.name, usable, skipped, missing)
         ranks = [{x: j for j, x in enumerate(orders.get(name, ()))} for name in self.asked.by]
         cells, passes = self.rows.cells, self.table.passes
 
@@ -159,7 +161,6 @@ class Groups:
             for n in order
             for fit in self.fits.get(n, ())
         ]
-        count -= int(self.rows.counts[list(self.failures)].sum())
         return GroupedRegression(
             fits, rows=count, skipped_rows=skipped, rows_read=passes.rows_read, unfitted=unfitted
         )

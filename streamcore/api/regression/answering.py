@@ -49,7 +49,7 @@ def conclude(optima: Optima, cause: str = "") -> Answered:
     solutions = refine(fitter, optima.found, may_read)
     fits = results(fitter, fitter.terms, solutions, "all rows")
     fits = with_caveats(fits, fitter, solutions, cause)
-    is_worth_a_pass = asked.standard_errors and not (asked.track or cause or dataset.is_stream)
+    is_worth_a_pass = asked.standard_errors and not (asked.track or cause)
     fits = with_pseudo_r2(fits, null_losses(fitter, is_worth_a_pass))
     if not asked.standard_errors or any(one.gap > asked.tol for one in solutions):
         return Answered(fitter, fits)
@@ -58,8 +58,6 @@ def conclude(optima: Optima, cause: str = "") -> Answered:
     near = None if dataset.held or asked.cluster or asked.bootstrap else optima.near
     if cause and not near:
         warn(f"These standard errors need all rows, so the fit has none. {cause}")
-    elif dataset.is_stream and not (near or dataset.held):
-        warn("These standard errors need a second read, which a stream cannot give. Fit a file.")
     else:
         fits = with_errors(fits, fitter, uncertainties(fitter, solutions, near))
     return Answered(fitter, fits)

@@ -7,7 +7,6 @@ import numpy as np
 
 from streamcore.api.regression.fit_dataset import lost_rows
 from streamcore.api.regression.fitting import Fitter
-from streamcore.display import as_list, shell_word
 from streamcore.errors import listing, warn
 from streamcore.models.fit import Fit
 from streamcore.regression.problem import Solution
@@ -30,7 +29,7 @@ def with_caveats(
     """
     doubtful = _nearly_dependent(fitter, fits[0], may_read=not cause)
     _warn_of_dependence(fits[0], fitter, doubtful)
-    if lacks_rows(fitter) or doubtful:
+    if _lacks_rows(fitter) or doubtful:
         return [replace(one, exact=False, gap=1.0) for one in fits]
     if cause and not all(one.exact for one in fits):
         warn(message := not_exact(cause))
@@ -53,24 +52,14 @@ def not_exact(cause: str) -> str:
 def warn_of_approximate(fit: Fit, fitter: Fitter) -> None:
     """Give the warnings that also apply to a fit on a coreset or a sample."""
     _warn_of_dependence(fit, fitter, _nearly_dependent(fitter, fit))
-    lacks_rows(fitter)
+    _lacks_rows(fitter)
 
 
-def lacks_rows(fitter: Fitter) -> bool:
-    """Tell whether rows may be left out for gaps in columns that the fit does not use, and warn."""
-    dataset = fitter.dataset
-    most, gaps = lost_rows(dataset, fitter.options)
-    if not most:
-        return False
-    counts = ", ".join(f"{name!r} in {count:,}" for name, count in gaps.items())
-    again = f"build again with --exclude {shell_word(as_list(list(gaps)))}"
-    advice = f"The sources cannot be read again, so {again}" if fitter.options.exact else again
-    warn(
-        f"The fit leaves out up to {most:,} of {dataset.count + (dataset.skipped or 0):,} rows for "
-        f"gaps in columns that it does not use. Missing: {counts}. "
-        f"{'' if fitter.options.exact else 'To use them, give --exact, or '}{advice}"
-    )
-    return True
+def _lacks_rows(fitter: Fitter) -> bool:
+    """Tell whether a fit that was asked to use a coreset leaves out usable rows, and warn."""
+    if lost := lost_rows(fitter.dataset, fitter.options):
+        warn(f"{lost} To use them, give --exact.")
+    return bool(lost)
 
 
 def _warn_of_shortfall(short: Sequence[Solution], fitter: Fitter) -> None:
@@ -85,13 +74,8 @@ def _warn_of_shortfall(short: Sequence[Solution], fitter: Fitter) -> None:
         advice += f"adds the most. {_CENTRE}"
         if not (asked.exact or dataset.is_whole):
             advice += " Or give --exact, which reads the rows to keep more digits."
-        elif fitter.passes_left < 2 and not (dataset.held or dataset.is_stream or asked.absorb):
+        elif fitter.passes_left < 2 and not (dataset.held or asked.absorb):
             advice += " Or raise --max-passes, so that it can be refined."
-    elif dataset.is_stream:
-        advice = (
-            "A stream can be read only once, and its rows are sorted, drift or are mostly tied, or "
-            "the loss needs more than one read. Fit a file, or a store built with --keep-rows."
-        )
     elif not fitter.passes_left and not dataset.held:
         advice = "Raise --max-passes or --tol."
     else:

@@ -1,7 +1,6 @@
 """Choose the rows of a fit: a coreset's, or every row that is complete in the columns it uses."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -17,14 +16,17 @@ from streamcore.api.regression.formulas import (
     with_formula,
 )
 from streamcore.api.regression.reading import hold_dataset, question_of, read_dataset, read_table
+from streamcore.api.regression.recording import recorded
 from streamcore.api.table import Table
 from streamcore.design.encoding import Encoding
 from streamcore.design.formula.notation import Notation
+from streamcore.design.lost_rows import LostRows
 from streamcore.design.terms import Terms
 from streamcore.display import as_list, shell_word
 from streamcore.errors import InputError, listing, unknown
 from streamcore.one_read.reading import WIDEST
 from streamcore.options import distinct, names
+from streamcore.sources.leaf import RowsGoneError
 from streamcore.sources.reader import common_fields
 from streamcore.sources.schema import ROW, WEIGHT
 from streamcore.tree.planning import plan_for
@@ -37,14 +39,21 @@ def open_fitter(found: Dataset | PlainSource, asked: FitOptions) -> Fitter:
     if isinstance(found, PlainSource):
         return _fitter_of_source(found, asked)
     table, asked = open_table(found, asked)
+    lost = None if table.view else lost_rows(found, asked)
+    if asked.exact is None:
+        if lost and asked.solver == "two-stage":
+            raise lost.refusal("The solver two-stage cannot use them, as the default solver does.")
+        asked = replace(asked, exact=bool(table.view or lost) and asked.solver == "coreset")
     if table.view:
-        return _fitter_of_table(
-            table,
-            replace(asked, exact=True)
-            if asked.exact is None and asked.solver == "coreset"
-            else asked,
-        )
-    return _fitter_of_summary(found, replace(asked, exact=bool(asked.exact)))
+        return _fitter_of_table(table, asked)
+    if not (lost and asked.exact):
+        return _fitter_of_summary(found, asked)
+    try:
+        p = asked.p or found.plan.settings.p
+        question = question_of(found.passes, asked, features_of(found.plan, asked), p)
+        return fitter_of(read_dataset(found, question, asked), asked)
+    except RowsGoneError as error:
+        raise lost.refusal(str(error)) from error
 
 
 def open_table(found: Dataset | PlainSource, asked: FitOptions) -> tuple[Table, FitOptions]:
@@ -52,11 +61,12 @@ def open_table(found: Dataset | PlainSource, asked: FitOptions) -> tuple[Table, 
     if isinstance(found, Dataset):
         table = Table.of_dataset(found)
     else:
-        settings = found.settings(_settings(found, asked))
-        plan = plan_for(
-            settings, [found.opened], found.runtime.memory, () if asked.formula else asked.targets
-        )
+        wanted, needed = _settings(found, asked), () if asked.formula else asked.targets
+        plan = plan_for(found.settings(wanted), [found.opened], found.runtime.memory, needed)
         table = Table.of_source(found.opened, plan, found.runtime)
+        if table.is_stream:
+            others = [*wanted.get("columns", ()), *asked.absorb, *asked.by, asked.cluster]
+            table = recorded(table, list(filter(None, others)), found.cleanup)
     if not isinstance(asked.formula, Notation):
         return table, asked
     return with_formula(table, asked, learn_state(table, formula_for(table, asked), asked))
@@ -64,7 +74,8 @@ def open_table(found: Dataset | PlainSource, asked: FitOptions) -> tuple[Table, 
 
 def _fitter_of_source(plain: PlainSource, asked: FitOptions) -> Fitter:
     if asked.exact is None:
-        asked = replace(asked, exact=_is_exact_by_default(plain, asked))
+        wants_sample = asked.solver != "coreset" or not plain.given.keys().isdisjoint(OF_CORESET)
+        asked = replace(asked, exact=not wants_sample)
     wanted, needed = _settings(plain, asked), () if asked.formula else asked.targets
     if not (_reads_all(asked) or asked.formula):
         return _fitter_of_summary(plain.summarise(wanted, needed), asked)
@@ -80,11 +91,7 @@ def _fitter_of_table(table: Table, asked: FitOptions) -> Fitter:
 
 
 def _fitter_of_summary(found: Dataset, asked: FitOptions) -> Fitter:
-    p = asked.p or found.plan.settings.p
     require_regression(found, asked)
-    if asked.exact and lost_rows(found, asked)[0] and _can_be_read(found):
-        question = question_of(found.passes, asked, features_of(found.plan, asked), p)
-        return fitter_of(read_dataset(found, question, asked), asked)
     fitter = fitter_of(found, asked)
     return fitter_of(dataset, asked) if (dataset := _all_rows(fitter)) else fitter
 
@@ -100,20 +107,13 @@ def require_regression(dataset: Dataset, asked: FitOptions) -> None:
         require_purpose(dataset, "regression", ["regression"])
 
 
-def lost_rows(dataset: Dataset, asked: FitOptions) -> tuple[int, dict[str, int]]:
-    """Return the most rows that a summary lacks only for gaps in unused columns, and those gaps."""
+def lost_rows(dataset: Dataset, asked: FitOptions) -> LostRows:
+    """Return the rows that a dataset's summary lacks, and that the fit could use."""
     if dataset.view and dataset.view.formula:
-        return 0, {}
+        return LostRows(0, {})
     features = features_of(dataset.plan, asked)
     used = {*features, *asked.targets, *asked.absorb, dataset.plan.schema.weights}
-    others = {name: count for name, count in dataset.missing.items() if name not in used}
-    anyway = max((dataset.missing.get(name or "", 0) for name in used), default=0)
-    return min((dataset.skipped or 0) - anyway, sum(others.values())), others
-
-
-def _is_exact_by_default(found: PlainSource, asked: FitOptions) -> bool:
-    is_repeatable = all(reader.repeatable for reader in found.opened.readers)
-    return asked.solver == "coreset" and is_repeatable and found.given.keys().isdisjoint(OF_CORESET)
+    return LostRows.of(dataset.skipped or 0, dataset.missing, used)
 
 
 def _settings(plain: PlainSource, asked: FitOptions) -> dict[str, Any]:
@@ -161,12 +161,6 @@ def _all_rows(fitter: Fitter) -> Dataset | None:
     if dataset.count <= question.most or (question.keeps_band and len(fitter.features) < WIDEST):
         return read_dataset(dataset, question, asked)
     return None
-
-
-def _can_be_read(dataset: Dataset) -> bool:
-    with suppress(InputError):
-        return bool(dataset.passes.readers)
-    return False
 
 
 def fitter_of(dataset: Dataset, asked: FitOptions) -> Fitter:

@@ -32,7 +32,7 @@ class FitOptions:
     tol: float
     max_passes: int
     standard_errors: bool
-    cluster: str | None
+    cluster: Any
     confidence: float
     intercept: bool
     ridge: float
@@ -76,6 +76,7 @@ class FitOptions:
                 raise InputError(
                     f"{listing(sorted(both))} is constant in a group, so it cannot be {role} too."
                 )
+        cluster = _one_cluster(self.cluster)
         p = None if self.p is None else check.power(self.p)
         checked = {
             "targets": targets,
@@ -90,7 +91,8 @@ class FitOptions:
             "constraints": check.names(self.constraints),
             "solver": check.choice("solver", self.solver, SOLVERS),
             "seed": check.count("seed", self.seed, 0),
-            "standard_errors": bool(self.standard_errors or self.cluster or self.bootstrap or test),
+            "cluster": cluster,
+            "standard_errors": bool(self.standard_errors or cluster or self.bootstrap or test),
             "weights_kind": check.choice(
                 "kind of weights", self.weights_kind, ("sampling", "frequency")
             ),
@@ -199,6 +201,17 @@ class FitOptions:
                 f"Standard errors cannot go with {self.restrictions[0]}: the estimate is then "
                 "biased or not normal, and the intervals would mislead."
             )
+
+
+def _one_cluster(given: Any) -> str | None:
+    names = [] if given is None else check.several(given)
+    if not all(isinstance(name, str) for name in names):
+        raise InputError("cluster must be the name of a column. Put the clusters in the table.")
+    if len(names) > 1:
+        raise InputError(
+            f"Errors can be clustered by one column, and cluster has {listing(names)}. Choose one."
+        )
+    return names[0] or None if names else None
 
 
 def _references(given: Any, absorb: Sequence[str]) -> dict[str, str]:

@@ -78,8 +78,7 @@ class Fitter:
     @property
     def passes_left(self) -> int:
         """How often the rows may still be read."""
-        left = self.options.max_passes - self.dataset.passes.count
-        return 0 if self.dataset.is_stream else max(left, 0)
+        return max(self.options.max_passes - self.dataset.passes.count, 0)
 
     @property
     def columns(self) -> list[str]:

@@ -13,7 +13,6 @@ from streamcore.design.formula.formula import Formula
 from streamcore.design.formula.learning import Lesson, learn
 from streamcore.design.formula.notation import Notation, parse_formula
 from streamcore.design.row_map import RowMap
-from streamcore.errors import InputError
 from streamcore.execution.passes import Passes
 from streamcore.sources.source import Source
 
@@ -57,11 +56,6 @@ def with_formula(table: Table, asked: FitOptions, formula: Formula) -> tuple[Tab
 
 
 def _run(table: Table, lesson: Lesson) -> Any:
-    if table.is_stream:
-        raise InputError(
-            f"{lesson.subject} must see all rows before it can transform any, and a stream can be "
-            f"read only once. Fit a file, or {lesson.advice}."
-        )
     sources = [_narrow(source, lesson) for source in table.passes.open_sources()]
     passes = Passes(lambda: sources, table.passes.estimate, table.passes.runtime)
     found = passes.aggregate_leaves(RowMap((), inputs=lesson.kinds), lesson)
@@ -71,14 +65,14 @@ def _run(table: Table, lesson: Lesson) -> Any:
 
 
 def _narrow(source: Source, lesson: Lesson) -> Source:
-    """Read only what a lesson needs. The fit's own read then compares the checksums."""
+    """Read only the columns that a lesson learns from. The fit's read compares the checksums."""
     schema, view = source.schema, source.schema.view
     wanted = {
         *lesson.kinds,
         *(view.kinds if view else ()),
         *(schema.where.kinds if schema.where else ()),
     }
-    # A reader of weights needs them last, and some column must count the rows.
-    kinds = {n: kind for n, kind in schema.read.items() if n in wanted or n == schema.weights}
-    schema = replace(schema, kinds=kinds or dict([next(iter(schema.kinds.items()))]), weights=None)
+    kinds = {n: kind for n, kind in schema.read.items() if n in wanted and n != schema.weights}
+    # Some column must count the rows. The weights stay, so that rows of weight zero are left out.
+    schema = replace(schema, kinds=kinds or dict([next(iter(schema.kinds.items()))]))
     return source.unchecked(schema)

@@ -75,7 +75,7 @@ def read_table(table: Table, asked: FitOptions, features: Sequence[str]) -> Data
         }
         factors = asked.formula.named_factors if asked.formula else ()
         warn_of_levels(own, (*plan.settings.categorical, *factors), opened.readers)
-    return replace(dataset, is_stream=table.is_stream, view=table.view)
+    return replace(dataset, view=table.view)
 
 
 def read_dataset(dataset: Dataset, question: Question, asked: FitOptions) -> Dataset:
@@ -101,26 +101,25 @@ def hold_dataset(dataset: Dataset, question: Question) -> Dataset:
 
 
 def _read(passes: Passes, row_map: RowMap, question: Question) -> Reading | None:
-    runtime, is_stream = passes.runtime, not all(reader.repeatable for reader in passes.readers)
-    planned = BASE
+    runtime, planned = passes.runtime, BASE
     if runtime.memory:
         # Half of the room for rows is kept from further workers. Solves wait until they are idle.
         held = _COPIES * 8 * question.most * (len(question.columns) + _VECTORS)
         planned += max(min(held, runtime.memory - passes.estimate(passes.readers).peak(1)), 0) / 2
     allowance = Allowance(runtime.memory, planned)
     with single_threaded(), thread_budget(runtime.threads), allowance.in_force():
-        return staging.read(passes, row_map, question, is_stream)
+        return staging.read(passes, row_map, question)
 
 
 def _with_gaps(dataset: Dataset, reading: Reading) -> Dataset:
-    """Take the counts from a reading. Rows of weight zero are not skipped, though none is kept."""
+    """Take the counts from a reading. Rows of weight zero count nowhere."""
     leaves = [record for _, record in reading.tally.records]
     skipped = sum(leaf.skipped for leaf in leaves)
     return replace(
         dataset,
         row_map=replace(dataset.row_map, labels=reading.labels, cluster=None),
         summary=reading,
-        count=sum(leaf.usable for leaf in leaves),
+        count=reading.tally.count,
         skipped=skipped,
         missing=add_counts((leaf.missing for leaf in leaves), dataset.plan.schema.read),
         is_outdated=False,

@@ -135,7 +135,7 @@ class TrackedRows:
             dataset,
             row_map=RowMap(tally.labels, columns=tuple(columns)),
             summary=summary,
-            count=sum(state.rows for state in states),
+            count=tally.count,
             skipped=skipped,
             missing=missing,
             is_outdated=False,

@@ -173,7 +173,7 @@ class _Tracker:
         if asked.absorb:
             return self._absorbing()
         has_moments = rows.dataset.has_factor and not rows.dataset.view
-        if rows.p == 2 and has_moments and not lost_rows(rows.dataset, asked)[0]:
+        if rows.p == 2 and has_moments and not lost_rows(rows.dataset, asked):
             return self._untracked()
         if asked.non_crossing:
             return self._untracked("every row may hold its quantiles apart")

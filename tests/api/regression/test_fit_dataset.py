@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -40,14 +42,12 @@ ASKED = {"target": "y", "features": ["school", "sector"]}
         {"p": 2},
         {"p": 1.5, "lasso": 3},
         {"absorb": "firm"},
-        {"cluster": "firm"},
+        {"cluster": ["firm"]},
         {"reference": {"sector": "farm"}},
     ],
 )
-def test_an_exact_fit_of_a_store_uses_the_rows_that_its_files_have(store, options):
-    found, expected = (
-        streamcore.fit(d, exact=True, **ASKED, **options) for d in (store, "t.parquet")
-    )
+def test_a_fit_of_a_store_uses_the_rows_that_its_files_have(store, options):
+    found, expected = (streamcore.fit(d, **ASKED, **options) for d in (store, "t.parquet"))
     assert (found.rows, found.skipped_rows, found.exact) == (5880, 120, True)
     assert found.coefficients == pytest.approx(expected.coefficients, abs=1e-4)
     assert found.loss + found.penalty == pytest.approx(expected.loss + expected.penalty, rel=1e-9)
@@ -57,18 +57,44 @@ def test_an_exact_fit_of_a_store_uses_the_rows_that_its_files_have(store, option
 
 
 @pytest.mark.parametrize("p", [1, 2])
-def test_a_fit_that_does_not_read_them_names_the_columns_to_blame(store, p):
+def test_a_fit_that_is_asked_not_to_read_them_names_the_columns_to_blame(store, p):
     complete = len(wages().dropna())
     with pytest.warns(StreamcoreWarning, match="gaps in .* 'tenure' in .* give --exact"):
-        found = streamcore.fit(store, p=p, **ASKED)
+        found = streamcore.fit(store, p=p, exact=False, **ASKED)
     assert (found.rows, found.skipped_rows, found.exact) == (complete, 6000 - complete, False)
 
 
-def test_rows_that_cannot_be_read_again_are_warned_of_and_the_fit_is_not_exact():
-    store = streamcore.Store.create("s")
-    store.append(wages())
-    with pytest.warns(StreamcoreWarning, match="cannot be read again.* --exclude tenure"):
-        assert not streamcore.fit(store, p=2, exact=True, **ASKED).exact
+@pytest.mark.parametrize("p", [1, 2])
+def test_every_other_way_to_a_store_uses_those_rows_too(store, p):
+    expected = streamcore.fit("t.parquet", p=p, **ASKED)
+    for found in (
+        streamcore.fit(store, formula="y ~ school + sector", p=p),
+        streamcore.fit(store, p=p, track=True, **ASKED),
+        streamcore.fit(store, p=p, last=1, **ASKED),
+        streamcore.fit(store.coreset(), p=p, **ASKED),
+        streamcore.fit(streamcore.coreset("t.parquet", size=400), p=p, **ASKED),
+    ):
+        assert (found.rows, found.exact) == (5880, True)
+        assert found.loss == pytest.approx(expected.loss, rel=1e-9)
+    assert streamcore.fit(store, "y", ["school"], p=p, by="sector").rows == 5880
+    with pytest.raises(InputError, match="two-stage cannot use them"):
+        streamcore.fit(store, solver="two-stage", **ASKED)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"p": 2}, {"exact": True}, {"track": True}, {"p": 2, "track": True}]
+)
+@pytest.mark.parametrize("fate", ["in memory", "removed", "changed"])
+def test_rows_that_cannot_be_read_again_are_refused_with_the_way_out(options, fate):
+    store, path = streamcore.Store.create("s"), parquet("t.parquet", pa.table(wages()))
+    store.append(wages() if fate == "in memory" else path)
+    os.remove(path)
+    if fate == "changed":
+        parquet(path, pa.table(wages().assign(y=0.0)))
+    with pytest.raises(InputError, match="'tenure' in .* give --no-exact"):
+        streamcore.fit(store, **ASKED, **options)
+    with pytest.warns(StreamcoreWarning, match="gaps in columns that the fit does not use"):
+        assert streamcore.fit(store, exact=False, **ASKED).rows == len(wages().dropna())
 
 
 def test_gaps_in_the_columns_in_use_need_no_warning_and_no_read(store):
@@ -103,7 +129,7 @@ def test_every_model_says_which_rows_it_stands_for(cli):
         ({"size": 500}, False),
         ({"eps": 0.2}, False),
         ({"method": "uniform"}, False),
-        ({"leaf_rows": 2000}, False),
+        ({"leaf_rows": 2000}, True),
         ({"solver": "two-stage"}, False),
     ],
 )
@@ -113,13 +139,13 @@ def test_a_plain_source_is_fitted_exactly_unless_a_coreset_is_asked_for(options,
     assert found.rows_read == 8000 * (3 if "solver" in options else 1)
 
 
-def test_a_stream_a_coreset_and_a_store_are_fitted_on_their_coreset(cli):
+def test_a_coreset_and_a_store_are_fitted_on_their_coreset(cli):
     rows = matrix(8000)
     streamcore.Store.create("s").append(rows)
-    for data in (iter([rows]), streamcore.coreset(rows), "s"):
+    for data in (streamcore.coreset(rows), "s"):
         assert streamcore.fit(data, "x3").loss_on == "coreset"
         with pytest.raises(InputError, match="need --exact"):
-            streamcore.fit(iter([rows]) if data != "s" else data, "x3", standard_errors=True)
+            streamcore.fit(data, "x3", standard_errors=True)
     np.save("t.npy", rows)
     assert cli.json("fit t.npy --target x3 --standard-errors")["fits"][0]["exact"]
     assert cli.json("fit t.npy --target x3 --no-exact")["fits"][0]["loss_on"] == "coreset"
