@@ -215,6 +215,7 @@ class LowRank(Scaled):
                 "spreads": cells.spreads.tolist(),
                 "noise": cells.noise.tolist(),
                 "positive": cells.is_positive.tolist(),
+                "tied": None if cells.is_tied is None else cells.is_tied.tolist(),
             }
         if self._examples is not None:
             body["example_distances"] = self._examples.tolist()
@@ -237,6 +238,7 @@ class LowRank(Scaled):
                 spreads=_floats(own["spreads"]),
                 noise=_floats(own["noise"]),
                 is_positive=np.array(own["positive"], bool),
+                is_tied=np.array(own["tied"], bool) if own.get("tied") else None,
             )
         if own := body.get("cutoffs"):
             middle, whitening = _floats(own["center"]), _floats(own["whitening"])

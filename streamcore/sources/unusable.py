@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping
 from itertools import islice
 
 from streamcore.display import as_list, shell_word
-from streamcore.errors import InputError
+from streamcore.errors import InputError, listing
 
 _SHOWN = 12
 
@@ -37,3 +37,25 @@ class UnusableColumnsError(InputError):
         error = cls(" ".join([*islice(sentences, _SHOWN), *more, advice]))
         error.reasons, error.numeric, error.flags = reasons, numeric, flags
         return error
+
+
+def every_row_has_a_gap(name: str, skipped: int, missing: Mapping[str, int]) -> InputError:
+    """Advise leaving out the empty columns, or else a few that surely free half of the rows."""
+    start = f"{name} has no usable rows: {skipped:,} have a missing value"
+    sparse = "`low-rank --loss sparse` keeps rows with gaps."
+    worst = [column for column, count in missing.items() if count == skipped]
+    if worst:
+        reason = f"{start}, most often in {listing(worst)}."
+        return UnusableColumnsError.of(dict.fromkeys(worst, reason))
+    rest = sum(missing.values())
+    for column in sorted(missing, key=lambda column: -missing[column]):
+        if 2 * rest > skipped:
+            worst.append(column)
+            rest -= missing[column]
+    if len(worst) > _SHOWN:
+        return InputError(
+            f"{start}, and the gaps are scattered over {len(missing):,} columns. {sparse} For "
+            "anything else, fill them in, or choose a few columns with --columns."
+        )
+    reason = f"{start}, most often in {listing(worst)}. {sparse}"
+    return UnusableColumnsError.of(dict.fromkeys(worst, reason))

@@ -67,6 +67,9 @@ class CellModel:
         The (d,) sizes of the studentised residuals, and 0 for a column that is never flagged.
     is_positive
         Marks the columns whose usual cells are never under 0.
+    is_tied
+        Marks the columns that are mostly one value. Their other values condemn no cell. It is None
+        in a model of release 0.2.0, which predicts as it did, without `_search_again`.
     """
 
     components: Floats
@@ -77,6 +80,7 @@ class CellModel:
     spreads: Floats
     noise: Floats
     is_positive: np.ndarray
+    is_tied: np.ndarray | None
 
     @cached_property
     def ridges(self) -> Floats:
@@ -91,12 +95,16 @@ class CellModel:
         """Flag the bad cells of (n, d) rows, in which NaN is a gap, and fit the others."""
         is_known, limits = rows == rows, np.where(self.noise > 0, CUTOFF * self.spreads, np.inf)
         centred = np.where(is_known, rows - self.center, 0)
-        is_kept, unsure = self._search(centred, is_known, np.abs(rows - self.medians) <= limits)
+        is_near = np.abs(rows - self.medians) <= limits
+        is_kept, unsure = self._search(centred, is_known, is_near)
         # Extreme cells may vouch for each other, if the rest of their row says little of them.
         if len(again := np.flatnonzero(unsure > 1)):
             other = self._search(centred[again], is_known[again], is_known[again])[0]
             is_better = other.sum(axis=1) > is_kept[again].sum(axis=1)
             is_kept[again[is_better]] = other[is_better]
+        if self.is_tied is not None:
+            is_rare = self.is_tied & (rows != self.medians)
+            self._search_again(centred, is_known, is_near, is_rare, is_kept)
         return self._regress(centred, is_known, is_kept, self.ridges)
 
     def scores(self, found: Regressions) -> tuple[Floats, Floats]:
@@ -162,6 +170,32 @@ class CellModel:
             leaving &= (sizes == worst) | (is_low & (sizes > worst / 2))
             is_kept, may_enter = is_kept ^ leaving | entering, may_enter & ~entering
         return final, unsure
+
+    def _search_again(
+        self,
+        centred: Floats,
+        is_known: np.ndarray,
+        is_near: np.ndarray,
+        is_rare: np.ndarray,
+        is_kept: np.ndarray,
+    ) -> None:
+        """Add to `is_kept` the cells that were flagged on the word of a single other one."""
+        # A bad cell that looks usual and has a large loading can outvote the rest of its row. So a
+        # row that is mostly flagged starts again from its flagged cells, less the worst of them.
+        is_flagged = is_known & ~is_kept
+        flags = np.count_nonzero(is_flagged, axis=1)
+        again = np.flatnonzero(2 * flags > np.count_nonzero(is_known, axis=1))
+        start = is_flagged[again]
+        sizes = self.studentise(self._regress(centred[again], start, start, self.ridges))[0]
+        start[np.arange(len(again)), sizes.argmax(axis=1)] = False
+        other = self._search(centred[again], is_known[again], start)[0]
+        is_better = other.sum(axis=1) > is_kept[again].sum(axis=1)
+        is_kept[again[is_better]] = other[is_better]
+        # The noise is that of the usual rows, and a rare value moves a row's t far beyond them.
+        is_rare = is_rare & is_kept
+        again = np.flatnonzero(is_rare.any(axis=1) & (flags > 0))
+        rest = is_known[again] & ~is_rare[again]
+        is_kept[again] |= self._search(centred[again], rest, is_near[again] & rest)[0]
 
     def _limits(
         self, found: Regressions, ridges: Floats, leverages: Floats, rows: Index, columns: Index

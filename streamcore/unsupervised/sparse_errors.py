@@ -20,40 +20,23 @@ import numpy as np
 
 from streamcore.linalg.points import principal_axes, row_squares
 from streamcore.linalg.rows import Floats
-from streamcore.linalg.spread import MAD_TO_DEVIATION, median_deviations, medians
+from streamcore.linalg.spread import MAD_TO_DEVIATION, medians
 from streamcore.linalg.threads import ordered_map
-from streamcore.unsupervised.cells import CUTOFF, CellModel, Regressions
+from streamcore.unsupervised.cells import CellModel, Regressions
 from streamcore.unsupervised.subspace import fix_signs
+from streamcore.unsupervised.usual_values import UsualValues
 
 #: Adds up a function of (n, d) rows and their (n,) weights over all rows.
 Total = Callable[[Callable[[Floats, Floats], Floats]], Floats]
 
-#: If fewer of a column's cells than this differ from its one usual value, all those are errors.
-SPARSE_SHARE = 0.1
 _STEPS, _PASSES = 100, 4
 # The share of the loss that a step must gain for another to follow, on the sample and on all rows.
 _TOLERANCE, _PASS_TOLERANCE = 1e-5, 1e-2
 # For rows that are exactly of rank k, as a share of a column's spread. It must be well above the
 # square root of the least ridge, which is what the prior leaves of a residual.
 _LEAST_NOISE = 1e-4
-
-
-def column_spreads(rows: Floats, weights: Floats) -> tuple[Floats, Floats, np.ndarray]:
-    """Return the (d,) medians and spreads of rows with gaps, and mark those with a MAD of zero."""
-    center, mads, scales = median_deviations(rows, weights)
-    deviations = np.abs(rows - center)
-    for j in np.flatnonzero((mads == 0) & (scales > 0)):
-        # A code for no value may outnumber the real values that differ, but is only one of them.
-        distinct = np.unique(deviations[deviations[:, j] > 0, j])
-        scales[j] = min(scales[j], distinct[(len(distinct) - 1) // 2])
-    differ = weights @ (deviations > 0) >= SPARSE_SHARE * (weights @ (rows == rows))
-    return center, scales * differ, mads == 0
-
-
-def without_far_cells(rows: Floats, weights: Floats, is_trusted: np.ndarray) -> Floats:
-    """Return rows with NaN for each cell that is far out in its own column."""
-    center, spreads, _ = column_spreads(rows, weights)
-    return np.where((np.abs(rows - center) <= CUTOFF * spreads) | is_trusted, rows, np.nan)
+# With fewer distinct rows than this, a column's own residuals say too little of its noise.
+_SHORT = 100
 
 
 def column_sums(model: CellModel, rows: Floats, weights: Floats) -> Floats:
@@ -67,11 +50,11 @@ def column_sums(model: CellModel, rows: Floats, weights: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class SparseProblem:
-    """A sample of (n, d) rows with gaps. No cell of a column that is trusted is flagged."""
+    """A sample of (n, d) rows with gaps, and what is usual in each of its columns."""
 
     rows: Floats
     weights: Floats
-    is_trusted: np.ndarray
+    usual: UsualValues
     centred: bool
 
     def fit(self, k: int, total: Total | None = None) -> CellModel:
@@ -87,22 +70,40 @@ class SparseProblem:
             model, gain = self._step(model, self._split(model), total(partial(column_sums, model)))
             if gain <= _PASS_TOLERANCE:
                 break
+        if (count := self._distinct_rows) < _SHORT:
+            # A column's parameters and its median have taken up much of its residuals. Wider
+            # cutoffs in the steps would let a spike hold its component.
+            return replace(model, noise=model.noise * count / max(count - k - 2, 1))
         return model
 
     @cached_property
-    def _columns(self) -> tuple[Floats, Floats, Floats]:
-        """The medians, the spreads and the least noise.
-
-        A column that is mostly one value has small residuals there, which say nothing of the rest.
-        """
-        center, spreads, is_tied = column_spreads(self.rows, self.weights)
+    def _least_noise(self) -> Floats:
+        """A tied column has small residuals at its usual value, which say nothing of the rest."""
+        center, spreads = self.usual.medians, self.usual.spreads
         smallest = spreads[spreads > 0].min() if spreads.any() else np.abs(center).max() or 1.0
         least = np.where(spreads > 0, spreads, smallest) * _LEAST_NOISE
-        return center, spreads, np.maximum(least, spreads * is_tied) * ~self.is_trusted
+        return np.maximum(least, spreads * self.usual.is_tied) * ~self.usual.is_trusted
+
+    @cached_property
+    def _distinct_rows(self) -> int:
+        """Weights count as repeats, and neither makes a table longer."""
+        return len({row.tobytes() for row in self.rows[self.weights > 0]})
+
+    def _noise(self, studentised: Floats) -> Floats:
+        """Return each column's noise, from (n, d) residuals with gaps.
+
+        In a short table a column's median residual is often far too small by chance. So it is
+        raised to that of the median column.
+        """
+        noise = MAD_TO_DEVIATION * medians(studentised, self.weights)
+        if (count := self._distinct_rows) < _SHORT:
+            pooled = np.median(noise) * min(1, _SHORT / count - 1)
+            noise = np.maximum(noise, np.minimum(pooled, self.usual.spreads))
+        return np.maximum(noise, self._least_noise) * ~self.usual.is_trusted
 
     def _start(self, k: int) -> CellModel:
-        middle, spreads, least = self._columns
-        usual = without_far_cells(self.rows, self.weights, self.is_trusted)
+        middle, spreads = self.usual.medians, self.usual.spreads
+        usual = self.usual.without_far_cells(self.rows)
         center = middle * self.centred
         filled = np.where(usual == usual, usual, middle) - center
         squares = row_squares(filled)
@@ -119,8 +120,9 @@ class SparseProblem:
             deviation=float(np.sqrt(np.mean(shares @ (filled - scores @ axes) ** 2))),
             medians=middle,
             spreads=spreads,
-            noise=np.maximum(spreads, least) * ~self.is_trusted,
+            noise=np.maximum(spreads, self._least_noise) * ~self.usual.is_trusted,
             is_positive=np.count_nonzero(usual < 0, axis=0) == 0,
+            is_tied=self.usual.is_tied,
         )
 
     def _split(self, model: CellModel) -> Regressions:
@@ -148,7 +150,7 @@ class SparseProblem:
         live = sizes > 1e-9 * sizes.max(initial=0)
 
         studentised, leverages = model.studentise(found)
-        noise = medians(np.where(found.is_known, studentised, np.nan), self.weights)
+        noise = self._noise(np.where(found.is_known, studentised, np.nan))
         squares = shares @ row_squares(found.residuals * found.is_kept)
         freedom = shares @ ((1 - leverages) * found.is_kept).sum(axis=1)
         following = replace(
@@ -157,10 +159,12 @@ class SparseProblem:
             center=model.center + change[0] + mean @ loadings,
             score_spreads=sizes[live],
             deviation=float(np.sqrt(squares / freedom)) if freedom > 0 else model.deviation,
-            noise=np.maximum(MAD_TO_DEVIATION * noise, self._columns[2]) * ~self.is_trusted,
+            noise=noise,
         )
         turn = change - change @ model.components.T @ model.components
-        least = self._columns[2][~self.is_trusted].min(initial=_LEAST_NOISE * sizes.max(initial=0))
+        least = self._least_noise[~self.usual.is_trusted].min(
+            initial=_LEAST_NOISE * sizes.max(initial=0)
+        )
         return following, float(np.sum(turn**2) / (squares + len(noise) * least**2 or 1.0))
 
 

@@ -149,9 +149,14 @@ def test_a_store_gives_the_rows_that_it_skipped_or_else_its_coreset():
     assert fit(store, size=12_000).loss_on == "all rows"
     assert fit(store, where="x0 > 0").rows == np.count_nonzero(table[:, 0] > 0)
     Path("a.parquet").unlink()
+    with pytest.raises(InputError, match="a.parquet.*rows with gaps.*--loss subspace"):
+        fit(store)
+    assert streamcore.low_rank(store, 3, scale="none").skipped_rows > 5000
+    store = Store.create("complete")
+    store.append(parquet("a.parquet", bad_cells(12_000, value=-9999)[0]))
+    Path("a.parquet").unlink()
     with pytest.warns(StreamcoreWarning, match="a.parquet.*fit of the coreset"):
-        model = fit(store)
-    assert model.skipped_rows > 5000 and degrees(model.components, axes) < 1
+        assert degrees(fit(store).components, axes) < 1
     with pytest.raises(InputError, match="a.parquet"):
         fit(store, measure=True)
 
@@ -215,11 +220,86 @@ def test_a_constant_column_is_cleaned_and_a_rare_flag_is_warned_of():
     np.testing.assert_allclose(model.clean(table)[0][:, 20], 7)
 
 
-def test_a_column_with_too_many_bad_cells_is_warned_of():
+def test_a_common_code_is_cleaned_and_a_column_with_too_many_other_flags_is_refused():
     table = bad_cells(2000, share=0)[0]
     table[::3, 4] = -9999
-    with pytest.warns(StreamcoreWarning, match="Over 25% of the cells of 'x4'"):
+    assert fit(table).clean(table)[1][::3, 4].all()
+    table[:, 4] = np.where(np.arange(2000) % 10 < 3, 30, 0) + np.linspace(1, 2, 2000)
+    with pytest.raises(InputError, match="Over 25% of the cells of 'x4'.*--exclude x4"):
         fit(table)
+    assert max(fit(table, exclude=["x4"]).flagged_shares) < 0.01
+
+
+RARE = {
+    "refund": lambda rng, rare: rare * rng.uniform(10, 50, len(rare)),
+    "skewed": lambda rng, rare: rare * rng.lognormal(3, 1.5, len(rare)),
+    "often zero": lambda rng, rare: np.maximum(rng.normal(0.1, 1, len(rare)), 0) ** 3,
+    "dummy": lambda rng, rare: rare * 1.0,
+    "fee": lambda rng, rare: rare * 5000.0,
+    "count": lambda rng, rare: rng.poisson(0.05, len(rare)) * 1.0,
+    "quantity": lambda rng, rare: 1.0 + rng.poisson(0.05, len(rare)),
+}
+
+
+@pytest.mark.parametrize(("scale", "k"), [("none", 1), ("standard", 1), ("robust", 2)])
+@pytest.mark.parametrize("kind", RARE)
+def test_a_column_that_is_mostly_one_value_keeps_its_others_and_loses_its_errors(kind, scale, k):
+    rng = np.random.default_rng(0)
+    column = RARE[kind](rng, rng.random(2000) < 0.04)
+    ordinary = np.outer(rng.normal(size=2000), [1, 2, 3, 1, 2]) + rng.normal(0, 0.1, (2000, 5))
+    table = np.column_stack([ordinary, column])
+    table[:3, 5] = -1e7
+    cleaned, flags = fit(table, k, scale=scale).clean(table)
+    np.testing.assert_array_equal(cleaned[3:, 5], column[3:])
+    assert flags[:3, 5].all() and flags[column > column.min(), :5].mean() < 0.01
+
+
+def test_rare_values_that_the_sample_missed_are_kept():
+    table = np.column_stack([bad_cells(3000, 6, 2, share=0)[0], np.zeros(3000), np.ones(3000)])
+    model = fit(table, 2)
+    table[0, 6:], table[1, 7] = (30, 4), -9999
+    assert model.clean(table[:2])[1][:, 6:].tolist() == [[False, False], [False, True]]
+
+
+@pytest.mark.parametrize(("usual", "other", "kept"), [(2013, -9999, 0), (7, 1e5, 0), (200, 500, 1)])
+def test_the_only_other_value_of_a_column_is_kept_unless_it_is_a_code(usual, other, kept):
+    column = np.where(np.arange(1000) % 50, usual, other)
+    table = np.column_stack([bad_cells(1000, 8, 2, share=0)[0], column])
+    with nullcontext() if kept else pytest.warns(StreamcoreWarning, match="same value in 'x8'"):
+        cleaned = fit(table, 2, scale="robust").clean(table)[0]
+    np.testing.assert_allclose(cleaned[:, 8], column if kept else usual)
+
+
+def test_a_table_of_rare_counts_is_kept_and_a_code_among_zeros_is_not():
+    counts = np.random.default_rng(0).poisson(0.05, (1000, 8)).astype(float)
+    assert not fit(counts, 2).clean(counts)[1].any()
+    table = np.column_stack([bad_cells(1000, value=-9999)[0], np.zeros(1000)])
+    table[::50, 20] = -9999
+    with pytest.warns(StreamcoreWarning, match="same value in 'x20'"):
+        np.testing.assert_allclose(fit(table).clean(table)[0][:, 20], 0, atol=1e-9)
+
+
+@pytest.mark.filterwarnings(IGNORE_WARNINGS)
+@pytest.mark.parametrize("rows", [3, 6, 10, 20])
+@pytest.mark.parametrize("scale", ["none", "robust"])
+def test_the_spike_of_a_short_constant_table_is_its_only_flag(rows, scale):
+    table = np.full((rows, 12), 3.0)
+    table[2, 7] = 8
+    cleaned, flags = fit(table, 1, scale=scale, center=False).clean(table)
+    assert np.argwhere(flags).tolist() == [[2, 7]]
+    np.testing.assert_allclose(cleaned, 3, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("rows", "k", "noise"), [(10, 1, 0.1), (10, 2, 0), (20, 1, 0), (20, 2, 0.1)]
+)
+def test_the_spike_of_a_short_table_is_its_only_flag(rows, k, noise):
+    for rng in map(np.random.default_rng, range(12)):
+        clean = rng.normal(size=(rows, k)) @ rng.normal(size=(k, 12))
+        table = clean + noise * rng.normal(size=clean.shape)
+        table[2, 3] += 8
+        cleaned, flags = fit(table, k, scale="none", center=False).clean(table)
+        assert np.argwhere(flags).tolist() == [[2, 3]] and abs(cleaned - clean).max() < 1
 
 
 @pytest.mark.parametrize(("rank", "k"), [(0, 2), (2, 4), (6, 6)])
@@ -297,6 +377,8 @@ def test_other_losses_point_to_this_one_for_gaps():
     with pytest.warns(StreamcoreWarning) as caught:
         streamcore.low_rank(table, 3)
     assert "--loss sparse keeps" in str(caught[-1].message)
+    with pytest.warns(StreamcoreWarning), pytest.raises(InputError, match="Only .*--loss sparse"):
+        streamcore.low_rank(bad_cells(500, share=0, missing=0.2)[0], 3)
     with pytest.raises(InputError, match='loss="sparse"'):
         RobustPCA(3).fit(table)
 

@@ -21,6 +21,7 @@ from streamcore.unsupervised.outliers import Cutoffs
 from streamcore.unsupervised.rank_3k import extend_to_rank_3k
 
 _STARTS = {SUBSPACE: subspace.STARTS, ENTRYWISE: entrywise.STARTS}
+_MOST_SKIPPED = 0.9
 
 
 def low_rank(
@@ -89,11 +90,7 @@ def low_rank(
     if loss == ENTRYWISE and p > 2:
         raise InputError(f"The entrywise loss takes p from 1 to 2, not {p:g}.")
     table.check_k()
-    if (skipped := table.dataset.skipped or 0) > table.dataset.count:
-        warn(
-            f"This leaves out most of the table, {skipped:,} rows. "
-            "--loss sparse keeps rows with gaps."
-        )
+    _check_gaps(table.dataset.skipped or 0, table.dataset.count)
     with single_threaded():
         if p == 2 and table.dataset.has_factor and not guesses:
             found, losses = subspace.pca(table.moments, asked.k, center)
@@ -115,6 +112,20 @@ def check_method(loss: Any, guesses: Any, start: Any) -> int:
     if start is not None:
         check.choice(f"start of the {loss} loss", start, _STARTS[loss])
     return count
+
+
+def _check_gaps(skipped: int, count: int) -> None:
+    """Scattered gaps leave few complete rows of a wide table, and those do not stand for it."""
+    if skipped > _MOST_SKIPPED * (skipped + count):
+        raise InputError(
+            f"Only {count:,} of {skipped + count:,} rows have no gap. Give --loss sparse, which "
+            "keeps rows with gaps, or --exclude the columns that have most of them."
+        )
+    if skipped > count:
+        warn(
+            f"This leaves out most of the table, {skipped:,} rows. "
+            "--loss sparse keeps rows with gaps."
+        )
 
 
 def _local_minimum(
@@ -139,7 +150,7 @@ def _with_sparse_errors(table: GappedPoints, centred: bool) -> LowRank:
         fit = _of_rank(table.fit(centred), table.asked.k)
         totals, facts = table.sums(fit.totals)
         losses, flags = np.split(totals, [table.asked.k + 1])
-        table.warn_of_flags(fit, shares := flags / table.weights.sum())
+        table.check_flags(fit, shares := flags / table.weights.sum())
         return _result(table, fit, losses, exact=False, flagged_shares=shares.tolist(), **facts)
 
 

@@ -23,11 +23,15 @@ from streamcore.sources.unusable import UnusableColumnsError
 from streamcore.tree.planning import plan_for
 from streamcore.tree.screening import screening
 from streamcore.unsupervised.approximation import SPARSE, Approximation
-from streamcore.unsupervised.sparse_errors import SparseProblem, without_far_cells
+from streamcore.unsupervised.sparse_errors import SparseProblem
+from streamcore.unsupervised.usual_values import UsualValues
 
 _QUESTION = "The sparse loss"
-# Beyond this share of a column, flagged cells are no longer sparse errors.
-_MANY_FLAGGED = 0.25
+# Beyond this share of a column, flagged cells are no longer sparse errors, unless they are so many
+# spreads from its median, as a code such as -9999 is.
+_MANY_FLAGGED, _GROSS = 0.25, 100
+# In a short table, so many cells may be that share by chance.
+_FEW_FLAGGED = 10
 
 
 def sample_size(k: int) -> int:
@@ -56,10 +60,15 @@ class GappedPoints(PointSet):
         except RowsGoneError as error:
             if asked.measure or found.view:
                 raise
+            if found.skipped:
+                raise InputError(
+                    f"{error} The sparse loss needs the {found.skipped:,} rows with gaps, which "
+                    "the coreset lacks. To fit only the complete rows, give --loss subspace."
+                ) from error
             points = cls(found, asked, has_gaps=False)
             points.require_purpose(f"rank {asked.k}", ["low-rank", "regression"])
-            if found.skipped or not found.is_whole:
-                warn(f"{error} So this is a fit of the coreset, which has no row with a gap.")
+            if not found.is_whole:
+                warn(f"{error} So this is a fit of the coreset.")
             return points
 
     def fit(self, centred: bool) -> Approximation:
@@ -67,31 +76,45 @@ class GappedPoints(PointSet):
         check_cells(_QUESTION, len(self.names))
         self._check_values()
         has_more = self.has_gaps and not self.dataset.is_whole and not self.dataset.is_stream
-        problem = SparseProblem(self.matrix, self.weights, self._is_trusted, centred)
+        problem = SparseProblem(
+            self.matrix, self.weights, self._columns.divided(self.scales), centred
+        )
         found = problem.fit(self.asked.k, self.add_up if has_more else None)
         return Approximation(found.components, found.center, SPARSE, 2.0, found)
 
-    def warn_of_flags(self, found: Approximation, shares: Floats) -> None:
-        """Name the columns whose flags are probably no errors, given the (d,) shares of rows."""
+    def check_flags(self, found: Approximation, shares: Floats) -> None:
+        """Refuse a fit whose flags cannot be sparse errors, given their (d,) shares of the rows."""
         assert found.cells
         known = self.weights @ ~np.isnan(self._rows) / self.weights.sum()
         names, is_flat = np.array(self.names), (found.cells.spreads == 0) & (shares > 0)
+        if own := [
+            self.names[j]
+            for j in np.flatnonzero(shares > _MANY_FLAGGED * known)
+            if shares[j] * len(self._rows) > _FEW_FLAGGED
+            and not self._has_gross_errors(j, _MANY_FLAGGED * known[j])
+        ]:
+            raise InputError(
+                f"Over {_MANY_FLAGGED:.0%} of the cells of {listing(own)} would be flagged, too "
+                "many for sparse errors, so cleaning would replace real values. Give --loss "
+                f"subspace, or leave those columns out with --exclude {shell_word(as_list(own))}"
+            )
         if own := names[is_flat].tolist():
             warn(
                 f"Nearly every row has the same value in {listing(own)}, so any other is flagged "
                 f"as an error. If those are real, give --categorical {shell_word(as_list(own))}"
             )
-        if own := names[(shares > _MANY_FLAGGED * known) & ~is_flat].tolist():
-            warn(
-                f"Over {_MANY_FLAGGED:.0%} of the cells of {listing(own)} are flagged, too many "
-                "for sparse errors. Try another k, or leave those columns out."
-            )
+
+    def _has_gross_errors(self, column: int, share: float) -> bool:
+        """Tell whether over half of such a share of the rows are very far out in a column."""
+        deviations = np.abs(self._rows[:, column] - self._columns.medians[column])
+        is_gross = deviations > _GROSS * self._columns.spreads[column]
+        return bool(2 * self.weights @ is_gross > share * self.weights.sum())
 
     @cached_property
-    def _is_trusted(self) -> np.ndarray:
-        """A dummy or a Boolean cannot be far out."""
-        kinds = self.encoding.kinds
-        return np.array([kinds[one.column] in ("text", "boolean") for one in self.dataset.labels])
+    def _columns(self) -> UsualValues:
+        """A level's dummy or a Boolean cannot be far out."""
+        kinds = [self.encoding.kinds[label.column] for label in self.dataset.labels]
+        return UsualValues.of(self._rows, self.weights, np.isin(kinds, ("text", "boolean")))
 
     @cached_property
     def _rows(self) -> Floats:
@@ -99,7 +122,7 @@ class GappedPoints(PointSet):
 
     @cached_property
     def _usual(self) -> Floats:
-        return without_far_cells(self._rows, self.weights, self._is_trusted)
+        return self._columns.without_far_cells(self._rows)
 
     def _check_values(self) -> None:
         rows, labels = self._rows, self.dataset.labels
