@@ -139,7 +139,9 @@ choosing = together(
 reading = together(
     click.option("--delimiter", metavar="CHAR", help="The separator of a text file, or tab."),
     click.option("--decimal", metavar=".|,", help="Its decimal mark."),
-    click.option("--encoding", metavar="NAME", help="Its encoding, such as cp1250."),
+    click.option(
+        "--encoding", metavar="NAME", help="Its encoding if it is not UTF-8, such as cp1252."
+    ),
     click.option("--header", metavar="yes|no", help="Whether its first row holds the names."),
     click.option("--skip-rows", type=int, metavar="N", help="The lines above its table."),
     click.option("--skip-footer", type=int, metavar="N", help="The lines under its table."),

@@ -24,7 +24,11 @@ from streamcore.errors import InputError
     help="A .parquet, .csv or .zarr to write. By default -, which is CSV on standard output.",
 )
 @flags.listed("--keep", flags.NAMES, "Input columns to copy to the output.")
-@click.option("--unseen", metavar="error|missing", help="What an unseen category gives.")
+@click.option(
+    "--unseen",
+    metavar="error|missing",
+    help="What a row gives if the fit does not determine it, as with a new category.",
+)
 @click.option("--standard-errors", is_flag=True, help="Add that of each prediction.")
 @click.option("--cleaned", is_flag=True, help="Replace and flag bad cells, after --loss sparse.")
 @click.option("--worst", type=int, metavar="N", help="Write only the N oddest rows, with _row.")

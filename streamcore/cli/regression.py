@@ -25,7 +25,7 @@ Bounds = tuple[float | None, float | None]
 @click.option(
     "--exact/--no-exact",
     default=None,
-    help="Prove the optimum on all rows (the default for files), or fit a coreset.",
+    help="Prove the optimum on all rows (the default for a plain source), or fit a coreset.",
 )
 @click.option("--track", is_flag=True, help="Keep this exact fit current from the new rows alone.")
 @click.option("--tol", type=float, help="The relative gap that counts as exact. By default 1e-9.")
@@ -79,8 +79,8 @@ def fit(data: str, as_json: bool, intercept: bool, bounds: Any, **options: Any) 
     """Fit a median, quantile, lp or least-squares regression.
 
     DATA is a plain source, which is fitted exactly, or a store, whose coreset is fitted. The
-    options from --size on are for a plain source, where --size, --eps, --method and --leaf-rows
-    ask for a coreset.
+    options from --size on are for a plain source, where --size, --eps and --method ask for a
+    coreset.
 
     \b
     Example:
