@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from streamcore.models.coreset import Coreset
     from streamcore.models.loading import load_model
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 serve_old_names()
 
