@@ -149,6 +149,10 @@ reading = together(
     listed("--missing", NAMES, "Its words for no value, in place of the usual."),
     click.option("--date-order", metavar="dmy|mdy|ymd", help="How it writes 01/02/2024."),
     click.option(
+        "--latest-year", type=int, metavar="YEAR", help="The last year that two digits stand for."
+    ),
+    listed("--totals", NAMES, "The labels of its rows of totals, or none."),
+    click.option(
         "--allow-absent-chunks", is_flag=True, help="Read absent Zarr chunks as the fill value."
     ),
 )

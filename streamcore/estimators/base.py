@@ -37,7 +37,7 @@ class CoresetEstimator(BaseEstimator, ABC):
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Forget any earlier rows, and fit these. A pickle of the result holds none of them."""
         for name in (*_ROWS, "_lacks_rows"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         self._pickles_rows = False
         return self._learn(X, y, sample_weight, first=True)
 
@@ -67,12 +67,12 @@ class CoresetEstimator(BaseEstimator, ABC):
     def __copy__(self) -> Self:
         """A copy stays in this process, so unlike a pickle it keeps the rows."""
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(vars(self))
         return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = memo[id(self)] = object.__new__(type(self))
-        vars(twin).update(deepcopy(vars(self), memo))
+        twin.__dict__.update(deepcopy(vars(self), memo))
         return twin
 
     def __sklearn_tags__(self) -> Any:

@@ -89,7 +89,7 @@ class GappedPoints(PointSet):
         names, is_flat = np.array(self.names), (found.cells.spreads == 0) & (shares > 0)
         if own := [
             self.names[j]
-            for j in np.flatnonzero(shares > _MANY_FLAGGED * known)
+            for j in np.flatnonzero(shares > _MANY_FLAGGED * known).tolist()
             if shares[j] * len(self._rows) > _FEW_FLAGGED
             and not self._has_gross_errors(j, _MANY_FLAGGED * known[j])
         ]:
