@@ -63,7 +63,7 @@ class _Sampling(Aggregation[Leaf, _Drawn, _Drawn]):
 
 def sample_with_gaps(table: Table, size: int, seed: int) -> Dataset:
     """Return a dataset whose pilot is a sample, and whose passes skip no row for a gap."""
-    passes, names = table.passes, table.plan.schema.names
+    passes, names, is_stream = table.passes, table.plan.schema.names, table.is_stream
     row_map, sampling = RowMap((), inputs={}), _Sampling(tuple(names), size, seed)
     with passes.in_stages(row_map) as (stages, aggregate):
         drawn = aggregate(sampling, 1 << 60)
@@ -88,5 +88,5 @@ def sample_with_gaps(table: Table, size: int, seed: int) -> Dataset:
     passes.count -= bool(table.opened)
     row_map = replace(row_map, labels=labels)
     return Dataset(
-        table.plan, passes, row_map, count, table.inputs, node, skipped, is_stream=table.is_stream
+        table.plan, passes, row_map, count, table.inputs, node, skipped, is_stream=is_stream
     )
