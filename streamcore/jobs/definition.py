@@ -1,6 +1,5 @@
 """Read a job file, and refuse any key or value that is wrong before anything is done."""
 
-import codecs
 import inspect
 import math
 import os
@@ -12,6 +11,8 @@ from dataclasses import dataclass, fields
 from glob import escape
 from pathlib import Path
 from typing import Any
+
+import webencodings
 
 import streamcore
 from streamcore import options as check
@@ -58,6 +59,7 @@ _TOP = (*_TOP_VALUES, *_SECTIONS, *PURPOSES, *_FILES)
 _FLAGS = ("replace", "keep_rows", "allow_absent_chunks", "verify", "standard_errors", "cleaned")
 _BACKSLASH = "Write a path with / between its folders, or in 'single quotes'."
 _CURES = {
+    r"\x00": "Save it as UTF-8.",
     "[\\u2018\\u2019\\u201c\\u201d]": "Use straight quotes.",
     "[\\u00a0\\u200b\\u202f\\ufeff]": "Replace the invisible character with a plain space.",
     r'"[^"]*\\': _BACKSLASH,
@@ -141,8 +143,11 @@ def read_job(path: str | os.PathLike[str]) -> Job:
         body = tomllib.loads(text := read_text(file))
     except OSError as error:
         raise InputError(f"Cannot read the job {shown}: {error.strerror}.") from error
-    except UnicodeError as error:
-        raise InputError(f"{shown} is not in UTF-8, as TOML must be. Save it as UTF-8.") from error
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"Line {line} of {shown} is not in UTF-8, as TOML must be. Save it as UTF-8."
+        ) from error
     except ValueError as error:
         raise InputError(f"{shown} is not valid TOML: {error}.{_advice(text, error)}") from error
     try:
@@ -154,10 +159,8 @@ def read_job(path: str | os.PathLike[str]) -> Job:
 
 
 def read_text(file: Path) -> str:
-    """Return the text of a job file. Windows saves some as UTF-16, with a mark that says so."""
-    data = file.read_bytes()
-    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = data.decode("utf-16" if is_wide else "utf-8-sig")
+    """Return the text of a job file, which is UTF-8 unless a byte order mark says otherwise."""
+    text, _ = webencodings.decode(file.read_bytes(), "utf-8", "strict")
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
 
 

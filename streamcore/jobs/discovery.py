@@ -15,6 +15,7 @@ from streamcore.sources.opening import OpenedSource
 from streamcore.sources.partitions import KeyTypes, key_types
 from streamcore.sources.reader import Reader
 from streamcore.store.append.empty import open_file
+from streamcore.store.format.migration import stated
 from streamcore.store.format.snapshot import Snapshot
 
 _REFUSALS = (InputError, MissingExtraError, OSError)
@@ -71,7 +72,7 @@ def settled_sources(job: Job, patterns: Iterable[str]) -> dict[str, str]:
 
 def _has_other_options(job: Job, head: Snapshot) -> bool:
     """Tell whether [read] has changed since the last batch. Release 0.1.0 skipped no footer."""
-    last = [head.detail(batch).options for batch in head.batches[-1:]]
+    last = [stated(head.detail(batch).options) for batch in head.batches[-1:]]
     return any(
         job.options not in (one, replace(one, skip_footer=one.skip_footer or None)) for one in last
     )
@@ -111,9 +112,9 @@ def _age(location: str) -> float:
 
 def _open(job: Job, head: Snapshot, location: str, pattern: str, keys: KeyTypes) -> Reader:
     """Keys take their types from all files, unless the store already has them as numbers."""
-    reader, plan = open_file(location, job.options, pattern, keys), head.manifest.plan
+    reader, plan = open_file(location, job.options, pattern, keys, head), head.manifest.plan
     for key in reader.spelled if plan else ():
         is_text = reader.fields.field(key).type == pa.string()
         if is_text and head.plan.schema.kinds.get(key, "text") != "text":
-            return open_file(location, job.options, pattern, key_types([location]))
+            return open_file(location, job.options, pattern, key_types([location]), head)
     return reader

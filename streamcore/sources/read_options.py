@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, ClassVar
 
 from streamcore import options
 from streamcore.errors import InputError, unknown
@@ -22,6 +22,16 @@ class ReadOptions:
     names: tuple[str, ...] | None = None
     missing: tuple[str, ...] | None = None
     date_order: str | None = None
+    latest_year: int | None = None
+    totals: tuple[str, ...] | None = None
+
+    # No user sets these. The migration of a released store does, in a subclass.
+    #: The codecs' handler of bytes that are not in the encoding. Only "strict" text is checked.
+    decoding_errors: ClassVar[str] = "strict"
+    #: The finest unit that a time keeps.
+    time_unit: ClassVar[str] = "ns"
+    #: The numbers of rows to pass over beside those that `totals` names.
+    total_rows: ClassVar[frozenset[int]] = frozenset()
 
     def __post_init__(self) -> None:
         checks: dict[str, Callable[[Any], Any]] = {
@@ -34,6 +44,8 @@ class ReadOptions:
             "names": options.names,
             "missing": options.names,
             "date_order": lambda value: options.choice("date order", value, ("dmy", "mdy", "ymd")),
+            "latest_year": _year,
+            "totals": options.names,
         }
         for name, check in checks.items():
             if (value := getattr(self, name)) is not None:
@@ -62,6 +74,12 @@ def _encoding(value: Any) -> str:
     except (LookupError, TypeError, ValueError):
         raise InputError(f"Unknown encoding {value!r}. Give one such as utf-8 or cp1250.") from None
     return str(value)
+
+
+def _year(value: Any) -> int:
+    if not 1000 <= (year := options.count("latest_year", value, 0)) <= 9999:
+        raise InputError(f"latest_year must have four digits, such as 2030, not {value!r}.")
+    return year
 
 
 def _yes_or_no(value: Any) -> bool:

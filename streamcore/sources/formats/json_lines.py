@@ -5,7 +5,6 @@ A list of records, or one record over several lines, is read too if it fits the 
 
 import json
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import closing, suppress
 from itertools import chain
@@ -15,15 +14,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import json as arrow_json
 
-from streamcore.errors import InputError, StreamcoreWarning, listing
+from streamcore.errors import InputError, listing
 from streamcore.filesystem import files
-from streamcore.relay import call_on_client
 from streamcore.sources.blocks import Block
 from streamcore.sources.conversion import iso_times
 from streamcore.sources.formats.frames import to_table
 from streamcore.sources.formats.text.decoding import as_utf8, decompress
+from streamcore.sources.formats.text.notices import as_argument
 from streamcore.sources.levels import LARGEST_EXACT
-from streamcore.sources.limits import MAX_LINE, SEARCHED_BYTES
+from streamcore.sources.limits import MAX_LINE
 from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.reader import FileReader, NoRowsError, Reader, clip
 from streamcore.sources.schema import Kind, kind_of
@@ -36,9 +35,7 @@ _Chunk = tuple[bytes, int]
 
 
 class _JsonReader(Reader):
-    """The first records decide the columns. A key that a record lacks is missing there."""
-
-    _warned: set[str]
+    """A key that a record lacks is missing there."""
 
     def scan(
         self, columns: Mapping[str, Kind], start: int, stop: int | None, step: int
@@ -59,7 +56,7 @@ class _JsonReader(Reader):
         top: list[_Chunk] = []
         while sum(len(text) for text, _ in top) < _SAMPLE_BYTES and (chunk := next(chunks, None)):
             top.append(chunk)
-        self.fields, self._warned = pa.schema([]), set()
+        self.fields = pa.schema([])
         sample = self._parse(b"".join(text for text, _ in top), 1)
         if not sample.num_columns:
             raise NoRowsError(f"{self.name} has no records.")
@@ -101,37 +98,31 @@ class _JsonReader(Reader):
 
     def _select(self, table: pa.Table, columns: Mapping[str, Kind]) -> pa.Table:
         present = set(table.column_names)
-        if late := present.difference(self.fields.names, self._warned):
-            self._warned |= late
-            message = f"Ignored {listing(sorted(late))} in {self.name}: its first records lack it."
-            call_on_client(warnings.warn, message, StreamcoreWarning)
         values = [table[name] if name in present else pa.nulls(len(table)) for name in columns]
         return pa.Table.from_arrays(values, list(columns))
 
 
 class JsonFileReader(FileReader, _JsonReader):
-    """One file, which may be compressed."""
+    """One file, which may be compressed. Every key in it is a column, wherever it first appears."""
 
     def __init__(self, location: str, magic: bytes, options: ReadOptions) -> None:
         super().__init__(location)
         self._magic, self._options = magic, options
         with closing(self._chunks()) as chunks:
             self._detect(chunks)
-            self._follow_empty_columns(chunks)
+            # A scan reports what is wrong with the file, once it gets there.
+            with suppress(InputError):
+                for text, line in chunks:
+                    if not _has_nothing_new(text, self.fields):
+                        self._add_columns(self._parse(text, line))
 
-    def _follow_empty_columns(self, chunks: Iterator[_Chunk]) -> None:
-        """Give each column that is null at the top the type of its first values."""
-        searched = 0
-        while searched < SEARCHED_BYTES and any(map(pa.types.is_null, self.fields.types)):
-            if not (chunk := next(chunks, None)):
-                return
-            searched += len(chunk[0])
-            table = self._parse(*chunk)
-            found = {f.name: _with_times(f, table[f.name]) for f in table.schema}
-            self.fields = pa.schema(
-                found.get(field.name, field) if pa.types.is_null(field.type) else field
-                for field in self.fields
-            )
+    def _add_columns(self, table: pa.Table) -> None:
+        """Give each key that is new, or has been null so far, the type of its first values."""
+        fields = {field.name: field for field in self.fields}
+        for field in table.schema:
+            if field.name not in fields or pa.types.is_null(fields[field.name].type):
+                fields[field.name] = _with_times(field, table[field.name])
+        self.fields = pa.schema(fields.values())
 
     def _chunks(self) -> Any:
         with files.open_file(self.path) as file:
@@ -139,7 +130,7 @@ class JsonFileReader(FileReader, _JsonReader):
 
 
 class JsonStreamReader(_JsonReader):
-    """An open file that is read once."""
+    """An open file that is read once. Its first records give its columns, unless `names` does."""
 
     repeatable = False
 
@@ -147,6 +138,20 @@ class JsonStreamReader(_JsonReader):
         self.name, self._options = name, options
         rest = _split(file, magic, name, options)
         self._all = chain(self._detect(rest), rest)
+        if options.names:
+            found = {field.name: field for field in self.fields}
+            self.fields = pa.schema(found.get(key, (key, pa.null())) for key in options.names)
+
+    def _select(self, table: pa.Table, columns: Mapping[str, Kind]) -> pa.Table:
+        known = self.fields.names
+        late = [key for key in table.column_names if key not in known]
+        if late and not self._options.names:
+            raise InputError(
+                f"{self.name} has the key {listing(late)}, which its first records lack, and it "
+                "can be read only once. Save it as a file, or list the keys to read: --names "
+                f"{as_argument([*known, *late])}"
+            )
+        return super()._select(table, columns)
 
     def _chunks(self) -> Iterator[_Chunk]:
         return self._all
@@ -154,7 +159,7 @@ class JsonStreamReader(_JsonReader):
 
 def _split(file: Any, magic: bytes, name: str, options: ReadOptions) -> Iterator[_Chunk]:
     """Cut the content into chunks of whole lines."""
-    pieces = as_utf8(decompress(file, magic, name), options.encoding, name)
+    pieces = as_utf8(decompress(file, magic, name), options, name)
     held, line = b"", 1
     for piece in pieces:
         held += piece
@@ -183,6 +188,18 @@ def _as_lines(pieces: Iterator[bytes], name: str) -> bytes:
     except (ValueError, RecursionError) as error:
         raise InputError(f"{name} is not whole JSON: {error}. {_ADVICE}") from error
     return "\n".join(map(json.dumps, found if isinstance(found, list) else [found])).encode()
+
+
+def _has_nothing_new(text: bytes, fields: pa.Schema) -> bool:
+    """Tell, far more quickly than by parsing, that every key in some records has a known type."""
+    keys = [json.dumps(f.name) for f in fields if not pa.types.is_null(f.type)]
+    empty = [json.dumps(f.name) for f in fields if pa.types.is_null(f.type)]
+    known = [rf"{re.escape(key)}\s*:" for key in keys]
+    known += [rf"{re.escape(key)}\s*:\s*null" for key in empty]
+    pattern = "|".join([r'[^"]', r'"(?:[^"\\]|\\.)*"\s*[,}\]]', *known])
+    with suppress(pa.ArrowInvalid):
+        return pc.match_substring_regex(pa.scalar(text), f"^(?:{pattern})*$").as_py()
+    return False
 
 
 def _with_times(field: pa.Field, column: pa.ChunkedArray) -> pa.Field:

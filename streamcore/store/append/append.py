@@ -24,6 +24,7 @@ from streamcore.store.append.ingest import ingest
 from streamcore.store.append.revision import Revision
 from streamcore.store.append.transaction import Transaction
 from streamcore.store.format.manifest import Manifest
+from streamcore.store.format.migration import options_to_record
 from streamcore.store.format.records import Batch
 from streamcore.store.format.snapshot import Snapshot, latest
 from streamcore.tree.batch import no_usable_rows
@@ -271,7 +272,7 @@ class Append:
             self.runtime,
             name=self.policy.name or name,
             shown=opened.name,
-            options=self.options,
+            options=options_to_record(self.options, [part.reader for part in parts]),
             is_first=not head.manifest.plan,
             keep_rows=head.manifest.keep_rows,
         )

@@ -14,6 +14,8 @@ from streamcore.sources.partitions import KeyTypes
 from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.reader import NoRowsError, Reader
 from streamcore.sources.schema import Kind
+from streamcore.store.format.rereading import options_to_append
+from streamcore.store.format.snapshot import Snapshot
 
 
 class EmptyReader(Reader):
@@ -36,19 +38,27 @@ class EmptyReader(Reader):
         return "empty"
 
 
-def open_file(location: str, options: ReadOptions, asked: str, keys: KeyTypes) -> Reader:
-    """Do as `open_location`, and return an `EmptyReader` if there are no rows."""
+def open_file(
+    location: str, options: ReadOptions, asked: str, keys: KeyTypes, head: Snapshot | None = None
+) -> Reader:
+    """Do as `open_location`, and return an `EmptyReader` if there are no rows.
+
+    A file that a store's version `head` has is read as it was then.
+    """
+    options = options_to_append(head, location, options) if head else options
     try:
         return _or_empty(open_location(location, options, asked, keys))
     except NoRowsError:
         return EmptyReader(files.display(location), location)
 
 
-def open_any(data: Any, options: ReadOptions) -> OpenedSource:
+def open_any(data: Any, options: ReadOptions, head: Snapshot | None = None) -> OpenedSource:
     """Do as `open_source`, with an `EmptyReader` for each file that has no rows."""
     if is_path(data):
         location = files.resolve(data)
-        readers = open_each(location, lambda one, keys: open_file(one, options, location, keys))
+        readers = open_each(
+            location, lambda one, keys: open_file(one, options, location, keys, head)
+        )
         return OpenedSource(files.display(location), readers)
     try:
         opened = open_source(data, options)

@@ -1,19 +1,19 @@
 """Tell whether a file or array still holds the rows that a store took from it, or from a copy."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from streamcore.errors import InputError
-from streamcore.sources.blocks import Block, stack
 from streamcore.sources.leaf import Piece
 from streamcore.sources.opening import open_location
 from streamcore.sources.pruning import is_ruled_out
 from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.reader import Reader
 from streamcore.sources.source import Part
-from streamcore.sources.values import Values
 from streamcore.store.backends.base import Backend
+from streamcore.store.format.checksums import checksums_of, first_misfit
+from streamcore.store.format.migration import migrate, stated
 from streamcore.store.format.records import Batch, Detail, Origin
 from streamcore.store.format.snapshot import read_detail
 from streamcore.tree.settings import Plan
@@ -52,8 +52,9 @@ class FingerprintMatcher:
 
     def reopen(self, taken: Sequence[IngestedRange]) -> Part:
         """Open the file that some rows were taken from, as it was opened then."""
-        reader = open_location(taken[0].origin.location or "", self.detail(taken[0].batch).options)
-        return Part.of(0, reader, self.plan.schema)
+        location, options = taken[0].origin.location or "", self.detail(taken[-1].batch).options
+        options = migrate(location, options, self.plan.schema, self._pieces(taken))
+        return Part.of(0, open_location(location, options), self.plan.schema)
 
     def first_change(
         self, part: Part, taken: Sequence[IngestedRange], reread: bool
@@ -72,23 +73,19 @@ class FingerprintMatcher:
     def first_misread(self, taken: Sequence[IngestedRange]) -> Piece | None:
         """Return a piece that release 0.1.0 read otherwise than this one does, or None.
 
-        Its faults were those of a whole column or of a file's last lines, so the ends are enough.
+        Its faults were those of a whole column, so the ends are enough.
         """
         pieces = self._pieces([one for one in taken if not one.origin.checked])
         with suppress(InputError):
             if pieces:
-                options = self.detail(taken[-1].batch).options
-                options = replace(options, skip_footer=self.options.skip_footer)
-                reader = open_location(taken[0].origin.location or "", options)
-                ends = [*pieces[:1], *pieces[1:][-1:]]
-                return self._first_unlike(Part.of(0, reader, self.plan.schema), ends)
+                return self._first_unlike(self.reopen(taken), [*pieces[:1], *pieces[1:][-1:]])
         return None
 
     def heads(self, part: Part) -> set[str]:
         """Return the checksums of the first row, by which a copy is first suspected."""
         key, first = (part.reader, part.start), Piece(0, part.start, part.start + 1)
         if key not in self._heads:
-            self._heads[key] = next(self._checksums(part, [first]), set())
+            self._heads[key] = next(checksums_of(part, [first], self.plan.schema), set())
         return self._heads[key]
 
     def starts_alike(self, part: Part, taken: Sequence[IngestedRange]) -> bool:
@@ -125,9 +122,9 @@ class FingerprintMatcher:
 
     def _has_other_options(self, part: Part, batch: Batch) -> bool:
         before = self.detail(batch).options
-        # Batches of release 0.1.0 have another default, which matters only to text.
+        # Batches of earlier releases have other defaults, which matter only to text.
         if part.reader.typed:
-            before = replace(before, skip_footer=self.options.skip_footer)
+            before = replace(stated(before), skip_footer=self.options.skip_footer)
         return before != self.options
 
     def _pieces(self, taken: Sequence[IngestedRange]) -> list[Piece]:
@@ -137,39 +134,5 @@ class FingerprintMatcher:
     def _first_unlike(self, part: Part, pieces: list[Piece]) -> Piece | None:
         where = self.plan.schema.where
         unread = (p for p in pieces if not p.is_read and not is_ruled_out(part, where, p))
-        found = self._first_misfit(part, [piece for piece in pieces if piece.is_read])
+        found = first_misfit(part, [piece for piece in pieces if piece.is_read], self.plan.schema)
         return min(filter(None, [found, next(unread, None)]), key=lambda p: p.start, default=None)
-
-    def _first_misfit(self, part: Part, pieces: list[Piece]) -> Piece | None:
-        """Return the first piece that has another checksum now."""
-        while pieces:
-            # Neighbours share a scan, since a text file can be read only from its top.
-            length = next(
-                (n for n in range(1, len(pieces)) if pieces[n].start != pieces[n - 1].stop),
-                len(pieces),
-            )
-            run, pieces = pieces[:length], pieces[length:]
-            found = self._checksums(part, run)
-            for piece in run:
-                if piece.checksum not in next(found, ()):
-                    return piece
-        return None
-
-    def _checksums(self, part: Part, pieces: Sequence[Piece]) -> Iterator[set[str]]:
-        """Yield the checksums of consecutive pieces, for as long as there are rows."""
-        schema = self.plan.schema
-        if part.reader.rows is not None and part.reader.rows <= pieces[0].start:
-            return
-        scan = replace(part, start=pieces[0].start, stop=pieces[-1].stop).blocks(
-            schema, self.plan.leaf_rows
-        )
-        held: list[Block] = []
-        for piece in pieces:
-            wanted = piece.stop - piece.start
-            while sum(block.num_rows for block in held) < wanted:
-                if (block := next(scan, None)) is None:
-                    return
-                held.append(block)
-            rows = stack(held)
-            held = [rows.slice(wanted)] if rows.num_rows > wanted else []
-            yield Values.of(rows.slice(0, wanted), schema.read).checksums(schema.aliases)

@@ -7,8 +7,10 @@ from streamcore.errors import InputError, StreamcoreError
 from streamcore.filesystem import files
 from streamcore.sources.leaf import RowsGoneError, SourceChangedError
 from streamcore.sources.opening import open_location
+from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.source import Part, Source
 from streamcore.store.format.kept_rows import KeptReader
+from streamcore.store.format.migration import GuessedOptions, guessed, migrate
 from streamcore.store.format.records import Batch, Detail
 from streamcore.store.format.snapshot import Snapshot, latest
 
@@ -40,8 +42,12 @@ def reopen_origin(head: Snapshot, batch: Batch, detail: Detail, number: int) -> 
             f"Batch {batch.name!r} of {head.name} came from memory or a stream, so its rows "
             "cannot be read again. Build the store with --keep-rows."
         )
+    # A file that has grown may need options that it did not need at first.
+    last, _ = head.origins.get(origin.location, [(batch, number)])[-1]
+    options = (head.detail(last) if last.node and last.slot > batch.slot else detail).options
     try:
-        reader = open_location(origin.location, detail.options)
+        options = migrate(origin.location, options, plan.schema, detail.pieces_of(number))
+        reader = open_location(origin.location, options)
         part = Part.of(number, reader, plan.schema)
     except InputError as error:
         raise SourceChangedError(
@@ -50,6 +56,16 @@ def reopen_origin(head: Snapshot, batch: Batch, detail: Detail, number: int) -> 
             "with --keep-rows."
         ) from error
     return replace(part, start=origin.start, stop=origin.stop)
+
+
+def options_to_append(head: Snapshot, location: str, given: ReadOptions) -> ReadOptions:
+    """Add to the user's options the guesses that an earlier release made at this very file."""
+    taken = head.origins.get(location, [])
+    taken = [(batch, number) for batch, number in taken if batch.node] or taken
+    if not taken or not isinstance(head.detail(taken[-1][0]).options, GuessedOptions):
+        return given
+    pieces = [piece for batch, number in taken for piece in head.detail(batch).pieces_of(number)]
+    return migrate(location, guessed(given), head.plan.schema, pieces)
 
 
 def _find_origin(head: Snapshot, batch: Batch, detail: Detail, number: int) -> Part:

@@ -9,6 +9,7 @@ from streamcore.design.filters import Filter
 from streamcore.sources.leaf import Piece
 from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.schema import NOTHING_DECLARED, Declared, Schema
+from streamcore.store.format.migration import GuessedOptions
 from streamcore.store.format.records import Batch, Detail, Origin
 from streamcore.tree.batch import LeafRecord
 from streamcore.tree.settings import Plan, Settings
@@ -71,12 +72,16 @@ def options_to_json(options: ReadOptions) -> Json:
         "names": options.names,
         "missing": options.missing,
         "date_order": options.date_order,
+        "latest_year": options.latest_year,
+        "totals": options.totals,
+        "guessed": isinstance(options, GuessedOptions),
     }
 
 
 def options_from_json(body: Json) -> ReadOptions:
     """Reverse `options_to_json`."""
-    return ReadOptions(
+    kind = GuessedOptions if body.get("guessed", True) else ReadOptions
+    return kind(
         allow_absent_chunks=body["allow_absent_chunks"],
         delimiter=body["delimiter"],
         decimal=body["decimal"],
@@ -88,6 +93,8 @@ def options_from_json(body: Json) -> ReadOptions:
         names=body["names"],
         missing=body["missing"],
         date_order=body["date_order"],
+        latest_year=body.get("latest_year"),
+        totals=body.get("totals"),
     )
 
 

@@ -1,6 +1,7 @@
 """Read one version of a store."""
 
 import json
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
@@ -17,6 +18,7 @@ from streamcore.sources.values import Values
 from streamcore.store.backends.base import Backend
 from streamcore.store.format import manifest as manifests
 from streamcore.store.format.manifest import Manifest, RootRecord
+from streamcore.store.format.migration import migrate
 from streamcore.store.format.objects import (
     COPIES,
     Substitute,
@@ -97,6 +99,15 @@ class Snapshot:
         )
         return replace(batch, origins=tuple(origins))
 
+    @cached_property
+    def origins(self) -> dict[str | None, list[tuple[Batch, int]]]:
+        """The batches that took rows from each location, with the number of that origin in each."""
+        found = defaultdict(list)
+        for batch in map(self.relocate, self.history):
+            for number, origin in enumerate(batch.origins):
+                found[origin.location].append((batch, number))
+        return dict(found)
+
     def forest(self, arity: int) -> Forest:
         """Return the tree over the batches."""
         nodes = {(0, b.slot): Stored(b.node, b.first_row) for b in self.history if b.node}
@@ -132,7 +143,10 @@ class Snapshot:
     def _starts_alike(self, location: str, batch: Batch, origin: Origin) -> bool:
         schema = self.plan.schema
         try:
-            part = Part.of(0, open_location(location, self.detail(batch).options), schema)
+            detail = self.detail(batch)
+            first = detail.pieces_of(batch.origins.index(origin))[:1]
+            reader = open_location(location, migrate(location, detail.options, schema, first))
+            part = Part.of(0, reader, schema)
             blocks = replace(part, stop=1).blocks(schema, 1) if part.stop != 0 else ()
             return any(
                 origin.head in Values.of(block, schema.read).checksums(schema.aliases)

@@ -51,12 +51,40 @@ def test_types_may_change_far_down_the_file():
     assert list(streamcore.fit(core, "x").coefficients) == ["(intercept)", "g=2", "day"]
 
 
-def test_a_key_that_is_left_out_is_missing_and_a_late_one_is_reported():
-    lines = [*LINES, '{"area": 1, "note": "x"}']
-    with pytest.warns(StreamcoreWarning) as caught:
-        info = Store.create("s").append(saved(lines))
+def test_a_key_that_is_left_out_is_missing():
+    with pytest.warns(StreamcoreWarning, match="Skipped 1 "):
+        info = Store.create("s").append(saved([*LINES, '{"area": 1}']))
     assert (info.rows, info.skipped_rows) == (30_000, 1)
-    assert any("Ignored 'note'" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("key", ["refund", 'a "b"', "r\u00e9f (1)"])
+@pytest.mark.filterwarnings("ignore:Skipped")
+def test_a_late_key_is_a_column_as_an_early_one_is(key):
+    late = [json.dumps(json.loads(line) | {key: n % 7}) for n, line in enumerate(LINES[:50])]
+    rows = [streamcore.coreset(saved(lines)).rows for lines in (late + LINES, LINES + late)]
+    assert rows[0][key].to_pylist() == rows[1][key].to_pylist() == [n % 7 for n in range(50)]
+
+
+@pytest.mark.filterwarnings("ignore:Skipped")
+def test_a_late_key_in_a_stream_is_refused_until_the_keys_are_named():
+    content = "\n".join(['{"x": 1, "y": 2}'] * 90_000 + ['{"x": 1, "y": 2, "z": 5}']).encode()
+    with pytest.raises(InputError, match="'z'.* --names x,y,z"):
+        streamcore.coreset(io.BytesIO(content))
+    rows = streamcore.coreset(io.BytesIO(content), names=["x", "y", "z"]).rows
+    assert rows.to_pylist() == [{"x": 1, "y": 2, "z": 5}]
+    assert streamcore.coreset(io.BytesIO(content), names=["y"]).rows.column_names == ["y"]
+
+
+def test_bytes_that_are_not_utf_8_are_refused_until_the_encoding_is_named():
+    Path("a.jsonl").write_bytes('{"a": "x"}\n{"a": "K\xf6ln"}\n'.encode("cp1252"))
+    with pytest.raises(InputError, match="Line 2 .* --encoding cp1252"):
+        digest("a.jsonl")
+    assert streamcore.coreset("a.jsonl", encoding="cp1252").rows["a"][1].as_py() == "K\xf6ln"
+
+
+def test_blank_lines_have_a_limit():
+    with pytest.raises(InputError, match="empty lines .* limit"):
+        digest(saved([LINES[0], "\n" * 2_200_000, LINES[1]]))
 
 
 def test_a_key_that_is_null_at_the_top_takes_its_kind_from_further_down():
@@ -85,7 +113,6 @@ def test_a_file_that_has_grown_adds_its_new_rows():
         (['[{"a": 1},'], "not whole JSON"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Ignored 'r'")
 def test_what_is_not_a_table_is_named(lines, message):
     with pytest.raises(InputError, match=message):
         digest(saved(lines))

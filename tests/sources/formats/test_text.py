@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 
 import streamcore
-from streamcore import InputError, StreamcoreWarning
+from streamcore import InputError
 from streamcore.sources.formats.text import decoding, lines
 from tests.tables import IGNORE_WARNINGS
 
@@ -93,8 +93,6 @@ FORMS = {
     "real minus": text(number=lambda value: f"{value:+}".replace("-", "\u2212")),
     "utf-8 mark": text().encode("utf-8-sig"),
     "utf-16": text("\t").encode("utf-16"),
-    "utf-16 without a mark": text().encode("utf-16-be"),
-    "windows-1252": text().encode("cp1252"),
     "split accents": text().replace("é", "e\u0301").replace("ü", "u\u0308"),
     "crlf": text().replace("\n", "\r\n"),
     "cr": text().replace("\n", "\r"),
@@ -240,11 +238,37 @@ def test_a_line_without_an_end_is_refused_at_the_limit(monkeypatch):
         read("a,b\n" + "1,2\n" * 900 + '3,"' + "4\n" * 300_000)
 
 
-def test_another_code_page_is_warned_of_and_can_be_named():
-    content = "city,n\nŁódź,1\n".encode("cp1250")
-    with pytest.warns(StreamcoreWarning, match="--encoding"):
+@pytest.mark.parametrize("line", [2, 700])
+def test_another_code_page_is_refused_with_its_line_and_can_be_named(line):
+    content = ("city,n\r\n" + "Oslo,1\r\n" * (line - 2) + "Łódź,1\r\n").encode("cp1250")
+    with pytest.raises(InputError, match=f"Line {line} of a.csv .* --encoding cp1252"):
         read(content)
-    assert read(content, encoding="cp1250")[0]["city"] == "Łódź"
+    assert read(content, encoding="cp1250")[-1]["city"] == "Łódź"
+
+
+@pytest.mark.parametrize(
+    "encoding", ["cp1252", "latin-1", "cp850", "cp037", "utf-16-be", "utf-16", "utf-32", "utf_7"]
+)
+def test_any_encoding_of_python_can_be_named(encoding):
+    assert read(text().encode(encoding), encoding=encoding) == CLEAN
+
+
+def test_a_byte_order_mark_comes_before_the_option():
+    assert read(text().encode("utf-8-sig"), encoding="cp1252") == CLEAN
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32"])
+def test_the_refusal_of_a_wide_encoding_names_it(encoding):
+    with pytest.raises(InputError, match=f"Line 1 .* --encoding .*{encoding}"):
+        read(text().encode(encoding))
+
+
+@pytest.mark.parametrize("line", [2, 900])
+def test_a_nul_is_refused_with_its_line_unless_it_pads_the_end(line):
+    rows = "city,n\n" + "Oslo,1\n" * (line - 2)
+    with pytest.raises(InputError, match=f"Line {line} of a.csv .* NUL"):
+        read(rows + "Leeds\0,2\nYork,3\n")
+    assert len(read(rows + "York,3\n" + "\0" * 300)) == line - 1
 
 
 def test_a_date_is_a_feature_in_days():

@@ -15,7 +15,6 @@ from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.schema import Kind
 
 _EXPECTED = {"number": "a number", "boolean": "true or false", "time": "a date or time"}
-_ORDERS, _MARKS = ("dmy", "mdy", "ymd"), (".", ",")
 # More words than this do not all mean no value, and more levels may be refused as identifiers.
 _MOST_WORDS, _MOST_LEVELS, _LONGEST_WORD = 12, 199, 60
 _NAMED_COLUMNS, _NAMED_HEADER, _NEAR_LINES = 20, 200, 10
@@ -67,7 +66,7 @@ class Advice:
         readings: Mapping[str, str],
     ) -> None:
         self._layout, self._options, self._kinds = layout, options, kinds
-        others = {"time": _ORDERS, "number": _MARKS}
+        others = {"time": times.ORDERS, "number": ".,"}
         self._columns = {
             name: _Column(kind, readings.get(name, ""), set(others.get(kind, ())))
             for name, kind in kinds.items()
@@ -109,7 +108,7 @@ class Advice:
 
     def _describe(self, bad: BadCell) -> str:
         column = self._columns[bad.column]
-        is_date = column.kind == "time" and times.parts_of(bad.cell)
+        is_date = column.kind == "time" and times.readings_of(bad.cell)
         expected = f"a date in the order {column.reading}" if is_date else _EXPECTED[column.kind]
         return f"column {bad.column!r}, has {bad.cell[:_LONGEST_WORD]!r}, which is not {expected}"
 

@@ -1,31 +1,27 @@
-"""Turn a file's bytes into UTF-8 with line feeds, whatever its compression and encoding."""
+"""Turn a file's bytes into UTF-8 with line feeds, whatever its compression."""
 
 import bz2
 import codecs
 import gzip
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
-from itertools import chain
 from typing import Any
 
 import pyarrow as pa
+import webencodings
 
 from streamcore.errors import InputError
-from streamcore.sources.formats.text.notices import Notices
+from streamcore.sources.formats.text.lines import count_lines, with_line_feeds
 from streamcore.sources.formats.text.unzipping import open_only_member
+from streamcore.sources.limits import MAX_LINE
+from streamcore.sources.read_options import ReadOptions
 
 ZIP = b"PK\x03\x04"
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
 _UNPACKERS: dict[bytes, Any] = {
     b"\x1f\x8b": lambda file: gzip.GzipFile(fileobj=file),
     b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
@@ -34,13 +30,9 @@ _UNPACKERS: dict[bytes, Any] = {
 }
 _BROKEN = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 _FIRST_BYTES, _MOST_BYTES = 1 << 18, 1 << 23
-
-
-def _as_1252(error: Any) -> tuple[str, int]:
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error("streamcore-1252", _as_1252)
+# A spreadsheet may save a million empty rows under its table.
+_MOST_EMPTY_LINES, _WINDOW_BYTES = 2_000_000, 1 << 16
+_EMPTY_LINES = re.compile(rb'(?:[\s,;|"]++|#[# ].*+|#[^,;|\t\n]*+$)*+', re.MULTILINE)
 
 
 def decompress(file: Any, magic: bytes, name: str) -> Iterator[bytes]:
@@ -65,43 +57,65 @@ def decompress(file: Any, magic: bytes, name: str) -> Iterator[bytes]:
         ) from error
 
 
-def as_utf8(pieces: Iterator[bytes], encoding: str | None, name: str) -> Iterator[bytes]:
-    """Recode what is marked, or plainly, UTF-16 or UTF-32, or is said to be in `encoding`."""
-    first = next(pieces, b"")
-    encoding = encoding or next((kind for mark, kind in _MARKS if first.startswith(mark)), None)
-    even, odd = (first[start:2000:2].count(0) for start in (0, 1))
-    if encoding is None and max(even, odd) > max(len(first[:2000]) / 4, 10 * min(even, odd)):
-        encoding = "utf-16-be" if even > odd else "utf-16-le"
-    recoded: Iterator[bytes] = chain([first], pieces)
-    if encoding is not None:
-        recoded = _recode(recoded, encoding, name)
-    first = next(recoded, b"").removeprefix(codecs.BOM_UTF8)
-    if b"\0" in first[:4096]:
-        raise InputError(f"{name} is not text, nor in any binary format that streamcore knows.")
-    yield first
-    yield from recoded
-
-
-def valid_utf8(lines: bytes, name: str, notices: Notices) -> bytes:
-    """Read any bytes that are not UTF-8 as Windows-1252, and say so once."""
-    if lines.isascii():
-        return lines
+def as_utf8(pieces: Iterator[bytes], options: ReadOptions, name: str) -> Iterator[bytes]:
+    """Recode text, and refuse bytes that are no text and empty lines that have no end."""
+    line, empty_lines, empty_bytes, nul = 1, 0, 0, b""
+    is_strict = options.decoding_errors == "strict"
     try:
-        lines.decode()
-    except UnicodeDecodeError:
-        notices.warn(
-            "encoding",
-            f"{name} is not UTF-8, and is read as Windows-1252. If it is not, use --encoding.",
-        )
-        return lines.decode(errors="streamcore-1252").encode()
-    return lines
-
-
-def _recode(pieces: Iterator[bytes], encoding: str, name: str) -> Iterator[bytes]:
-    try:
-        for text in codecs.iterdecode(pieces, encoding):
-            yield text.encode()
+        for piece in with_line_feeds(_recode(pieces, options)):
+            # NULs may pad the end of a file.
+            if is_strict and b"\0" in (nul + piece).rstrip(b"\0"):
+                raise _not_text(name, line, nul + piece, len(piece), options)
+            for start in range(0, len(piece) * is_strict, _WINDOW_BYTES):
+                end = min(start + _WINDOW_BYTES, len(piece))
+                if (first := piece.find(b"\n", start, end)) < 0:
+                    continue
+                if _EMPTY_LINES.fullmatch(piece, first, end):
+                    empty_lines += piece.count(b"\n", start, end)
+                    empty_bytes += end - start
+                else:
+                    empty_lines = empty_bytes = 0
+                if empty_lines > _MOST_EMPTY_LINES or empty_bytes > MAX_LINE:
+                    raise _too_empty(name, line + piece.count(b"\n", 0, end) - empty_lines)
+            line, nul = line + count_lines(piece), b"\0" * piece.endswith(b"\0")
+            yield piece
+    except UnicodeDecodeError as error:
+        raise _not_text(name, line, error.object, error.start, options) from error
     except UnicodeError as error:
-        raise InputError(
-            f"{name} is not whole {encoding} text. Check --encoding: {error}"
-        ) from error
+        raise InputError(f"{name} is not {options.encoding}: {error}. Check --encoding.") from error
+
+
+def _recode(pieces: Iterator[bytes], options: ReadOptions) -> Iterator[bytes]:
+    """A byte order mark decides, and else the option, and else UTF-8."""
+    codec, errors = codecs.lookup(options.encoding or "utf-8"), options.decoding_errors
+    if codec.name.startswith("utf-32"):
+        # The web has no UTF-32, and would take its mark for that of UTF-16.
+        texts = (text.lstrip("\ufeff") for text in codecs.iterdecode(pieces, codec.name, errors))
+    else:
+        texts, _ = webencodings.iter_decode(
+            pieces, webencodings.Encoding(codec.name, codec), errors
+        )
+    return map(str.encode, texts)
+
+
+def _not_text(name: str, line: int, piece: bytes, at: int, options: ReadOptions) -> InputError:
+    """Report the byte at a place in a piece or, if the piece has one, its first NUL."""
+    problem = (
+        f"since the byte {piece[at : at + 1].hex()} is not {options.encoding or 'UTF-8'}. Give the "
+        "file's encoding, such as --encoding cp1252 (Western Europe) or cp1250 (Central)."
+    )
+    if b"\0" in piece:
+        at = piece.index(b"\0")
+        problem = (
+            "since it has a NUL. Remove any NULs that pad cells. If the file is in a wide "
+            "encoding, give --encoding utf-16-le, utf-16-be or utf-32."
+        )
+    line += max(piece.count(end, 0, at) for end in b"\n\r")
+    return InputError(f"Line {line:,} of {name} is not text, {problem}")
+
+
+def _too_empty(name: str, line: int) -> InputError:
+    return InputError(
+        f"Around line {line:,}, {name} starts a run of empty lines or comments that is over the "
+        f"limit of {_MOST_EMPTY_LINES:,} lines or {MAX_LINE >> 20} MB. Remove them."
+    )

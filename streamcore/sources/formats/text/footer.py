@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from streamcore.sources.formats.text.cells import fits, missing_words
-from streamcore.sources.formats.text.labels import is_caption, is_note, label_of
+from streamcore.sources.formats.text.labels import is_caption, is_note, is_summary
 from streamcore.sources.formats.text.layout import Layout
 from streamcore.sources.formats.text.lines import Lines, Record, records_backwards
 from streamcore.sources.formats.text.notices import Notices, excerpt, line_range
@@ -121,7 +121,7 @@ class _Footer:
 
     def _is_row(self, cells: list[str]) -> bool:
         """Tell whether a record is surely a row. A total is not, as notes may stand above it."""
-        if not self._is_whole(cells) or any(map(label_of, cells[:3])):
+        if not self._is_whole(cells) or any(map(is_summary, cells[:3])):
             return False
         found = self._fits(cells)
         if self._is_marked(cells, surely=True):
@@ -133,7 +133,7 @@ class _Footer:
 
     def _is_cut_off(self, cells: list[str]) -> bool:
         """Tell whether a record is the start of a row."""
-        if self._is_whole(cells) or self._is_marked(cells, surely=True) or label_of(cells[0]):
+        if self._is_whole(cells) or self._is_marked(cells, surely=True) or is_summary(cells[0]):
             return False
         cell, others = self._column(cells)
         if len(cells) < self._layout.needed and any(other.startswith(cell) for other in others):
@@ -146,7 +146,7 @@ class _Footer:
         found, whole = self._fits(cells), self._is_whole(cells)
         if self._is_marked(cells, surely=True):
             return True
-        if label_of(cell) and not whole:
+        if is_summary(cell) and not whole:
             return not may_be_cut
         if any(found) or cell in others or not re.search(r"[^\W\d]{2}", cell):
             return False

@@ -4,7 +4,10 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from functools import cache
 from itertools import pairwise
+
+import numpy as np
 
 from streamcore.errors import InputError
 from streamcore.sources.formats.text import numbers
@@ -17,6 +20,7 @@ Kinds = Sequence[Kind | None]
 # How far above a header a line with few cells is still a title, and not a row with gaps.
 _NEAR_LINES = 20
 _MOST_UNIT_ROWS = 3
+_PLAIN_NUMBER = re.compile(r"[0-9]{1,9}(?:\.[0-9]+)?")
 _UNIT = re.compile(
     r"[-=]{3,}|[(\[].*[)\]]|.*[%\u00b0$\u20ac\u00a3].*|[a-z\u00b5]{1,4}\d?/[a-z]{1,4}\^?\d?|in \w+"
     r"|[kcm\u00b5n]?(?:m[23\u00b2\u00b3]?|g|s|l|w|wh|pa|v|hz)|h|min|hpa|ft|lbs?|mph|ppm|deg ?[cf]?"
@@ -37,20 +41,22 @@ def count_titles(
 
     With `units`, a row of units under a row is not taken for those names.
     """
-    known: dict[int, bool] = {}
 
+    @cache
     def names_all(place: int) -> bool:
         """Tell whether a row is full, with a word in each column of numbers, times or Booleans."""
-        if place not in known:
-            found = fits(cells := rows[place][1], kinds, missing)
-            known[place] = bool(found) and not any(found) and sum(map(bool, cells)) >= width - 1
-        return known[place]
+        found = fits(cells := rows[place][1], kinds, missing)
+        return bool(found) and not any(found) and sum(map(bool, cells)) >= width - 1
+
+    @cache
+    def may_name(place: int) -> bool:
+        under = [cells for _, cells in rows[place + 1 : place + _NEAR_LINES]]
+        return names_all(place) or _is_series(rows[place][1], under, kinds)
 
     for place, ((line, cells), (following, under)) in enumerate(pairwise(rows)):
         count, named = sum(map(bool, cells)), names_all(place + 1)
+        headed = any(map(may_name, range(place + 1, min(place + _NEAR_LINES, len(rows)))))
         sparse = count == 1 < width and bool(cells[0]) and not any(fits(cells, kinds, missing))
-        headed = any(map(names_all, range(place + 1, min(place + _NEAR_LINES, len(rows)))))
-        sparse &= headed or len(cells) < width or all(kind in (None, "text") for kind in kinds)
         apart = count < width or following > line + 1 + "".join(cells).count("\n") or width == 1
         above = count < width - 1 and headed
         lone_word = width == 1 and " " not in cells[0]
@@ -80,11 +86,7 @@ def is_header(
         return True
     if sum(found) <= len(found) / 2 and sum(found) < len(found) - 1:
         return True
-    years = [int(cell) for cell in cells if re.fullmatch(r"\d{1,4}", cell)]
-    counted = len(years) == len(found) > 1 and all(b - a == 1 for a, b in pairwise(years))
-    counted = counted and (years[0] > 1000 or "." in "".join(under[0]))
-    dated = _are_years(cells, len(found)) and not _are_years(under[0], len(found))
-    if all(found) and not (counted or dated):
+    if all(found) and not _is_series(cells, under[:_NEAR_LINES], kinds):
         return False
     raise InputError(
         f"Line {line} of {name}, which starts {', '.join(cells[:4])[:60]!r}, may be names or data. "
@@ -97,10 +99,20 @@ def _counts_up(cells: list[str]) -> bool:
     return cells == [str(number) for number in range(start, start + len(cells))]
 
 
-def _are_years(cells: list[str], values: int) -> bool:
-    """Tell whether all of a row's values are years, in order."""
-    years = [cell for cell in cells if re.fullmatch(r"(?:1[6-9]|20)\d\d", cell)]
-    return len(years) == values > 2 and all(a < b for a, b in pairwise(years))
+def _is_series(cells: list[str], under: list[list[str]], kinds: Kinds) -> bool:
+    """Tell whether a row's numbers are years or go in equal steps, unlike the rows under it."""
+
+    def shapes(row: list[str]) -> np.ndarray:
+        own = [cell for cell, kind in zip(row, kinds, strict=False) if kind == "number"]
+        values = np.array([float(cell) for cell in own if _PLAIN_NUMBER.fullmatch(cell)])
+        steps = set(np.diff(values).round(9)) - {0}
+        are_years = len(values) > 0 and np.isin(values, range(1600, 2200)).all()
+        is_even = len(steps) == 1 and len(set(values)) == len(values)
+        # Counts such as 1, 2, 3 come by chance, but not above decimals.
+        is_long = len(values) > 3 - 2 * ("." in "".join(under[0]) and "." not in "".join(row))
+        return np.array([are_years, is_even & are_years, is_even & is_long])
+
+    return bool(under) and bool((shapes(cells) & ~np.any([*map(shapes, under)], axis=0)).any())
 
 
 def count_units(data: list[list[str]], kinds: Kinds, missing: Sequence[str]) -> int:

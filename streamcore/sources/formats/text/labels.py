@@ -1,29 +1,23 @@
-"""The words that start a note or label a total."""
+"""The words that start a note or label a total, and the search of whole columns for them."""
 
 import re
-from enum import Enum, auto
+from collections.abc import Collection, Iterator, Mapping
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-class Label(Enum):
-    """How surely a cell says that its row sums up others."""
+from streamcore.sources import arrow
 
-    #: Subtotal, Grand Total: seldom a category.
-    CERTAIN = auto()
-    #: Total, Sum, All: sometimes a category.
-    TOTAL = auto()
-    #: Mean, Max: often a category, and a summary only under the table.
-    STATISTIC = auto()
-    #: North Total, Total 2024: also a name, such as Total Recall.
-    COMPOUND = auto()
-
-
-_CERTAIN = (
+#: The label of a row with an empty key, which is how SQL's ROLLUP writes a total.
+EMPTY = "(empty)"
+_SURE = (
     "(?:grand|sub)[ _-]?totals?|sous[ -]total|total g[e\u00e9]n[e\u00e9]ral|totale complessivo"
     "|total geral|(?:gesamt|zwischen|end)summe|(?:gesamt|teil)ergebnis|(?:eind|sub)totaal"
     "|\u5c0f\u8a08|\u5c0f\u8ba1|\u7dcf\u8a08|\u603b\u8ba1"
 )
 _TOTAL = (
-    "total(?:s|e|es|t|i)?|totaux|totaal|sums?|summ[ae]|somm[ae]|s[uo]ma|gesamt|insgesamt"
+    f"{_SURE}|total(?:s|e|es|t|i)?|totaux|totaal|sums?|summ[ae]|somm[ae]|s[uo]ma|gesamt|insgesamt"
     "|ergebnis|razem|celkem|toplam|yhteens\u00e4|i alt|overall|\u0438\u0442\u043e\u0433\u043e"
     "|\u0432\u0441\u0435\u0433\u043e|\u5408\u8a08|\u5408\u8ba1|\ud569\uacc4"
 )
@@ -32,17 +26,16 @@ _STATISTIC = (
     r"|durchschnitt|moyenne|gemiddelde|promedio|standard (?:deviation|error)|variance"
     r"|trailer|eof|(?:row|record) count"
 )
-_PATTERNS = {
-    Label.CERTAIN: rf"\W*(?:{_CERTAIN})\W*",
-    Label.TOTAL: rf"\W*(?:{_TOTAL}|all)\W*",
-    Label.STATISTIC: rf"\W*(?:{_STATISTIC})\W*",
-    Label.COMPOUND: rf"\W*(?:{_CERTAIN}|{_TOTAL}|all)\W.*|.*\W(?:{_CERTAIN}|{_TOTAL})\W*",
-}
-_COMPILED = {label: re.compile(pattern, re.IGNORECASE) for label, pattern in _PATTERNS.items()}
-#: Any of the words of a total, in a syntax that Arrow reads too.
-TOTAL_WORDS = f"(?i:{_CERTAIN}|{_TOTAL}|all)"
-_ANY = re.compile(f"{TOTAL_WORDS}|(?i:{_STATISTIC})")
-_LONGEST_LABEL = 80
+_NO_PHRASE = r"(?!\* |.* \*$)"
+#: Subtotal, Grand Total: never taken for a category.
+SURE_LABEL = re.compile(rf"(?i){_NO_PHRASE}\W*(?:{_SURE})\W*")
+#: Total, Sum, All: a category if it recurs. ALL and SUM are also currencies, tickers and airports.
+TOTAL_LABEL = re.compile(rf"{_NO_PHRASE}(?!(?:ALL|SUM|all|sum)$)(?i:\W*(?:{_TOTAL}|all)\W*)")
+#: Also Mean and Max, which suggest a summary only under the table.
+SUMMARY_LABEL = re.compile(rf"(?i){_NO_PHRASE}\W*(?:{_TOTAL}|all|{_STATISTIC})\W*")
+# North Total, Total 2024: also a name, such as Total Recall.
+_PHRASE = re.compile(rf"(?i)\W*(?:{_TOTAL}|all)\W.*|.*\W(?:{_TOTAL})\W*")
+_LONGEST_LABEL, _MOST_LABELS = 80, 20
 _NOTE_WORDS = (
     r"(?:data )?(?:sources?|notes?|footnotes?|quelle|fuente|fonte|bron|copyright|generated|exported"
     r"|downloaded|printed|last updated)\b"
@@ -59,20 +52,71 @@ _NOTE = re.compile(
 )
 
 
-def label_of(cell: str) -> Label | None:
-    """Return the kind of summary that a cell names, if any.
+def is_summary(cell: str) -> bool:
+    """Tell whether a cell has a word for a total, or is the name of a statistic.
 
-    >>> [label and label.name for label in map(label_of, ["TOTAL:", "East Total", "Totally"])]
-    ['TOTAL', 'COMPOUND', None]
+    >>> [is_summary(cell) for cell in ("TOTAL:", "East Total", "Mean", "Totally")]
+    [True, True, True, False]
     """
-    if len(cell) > _LONGEST_LABEL or not _ANY.search(cell):
-        return None
-    return next((label for label, words in _COMPILED.items() if words.fullmatch(cell)), None)
+    patterns = (SUMMARY_LABEL, _PHRASE) if len(cell) <= _LONGEST_LABEL else ()
+    return any(pattern.fullmatch(cell) for pattern in patterns)
 
 
-def is_total(cell: str) -> bool:
-    """Tell whether a cell has a word for a total."""
-    return label_of(cell) not in (None, Label.STATISTIC)
+def find_labels(
+    texts: Mapping[int, pa.ChunkedArray],
+    keys: Collection[int],
+    named: Collection[str],
+    is_last: bool,
+) -> dict[str, np.ndarray]:
+    """Mark the rows of each label in some columns. A row has only the first that is found.
+
+    Those like North Total are all "* Total". The columns at the places `keys` may have `EMPTY`.
+    The user's labels are `named`. Those of statistics are looked for only if the chunk `is_last`.
+    """
+    found = [
+        (label, pc.equal(pc.utf8_trim_whitespace(column), label).to_numpy())
+        for label in sorted(named)
+        for column in texts.values()
+    ]
+    found += [pair for column in texts.values() for pair in _labels_in(column, is_last)]
+    found += [(EMPTY, arrow.to_numpy(pc.binary_length(texts[j]), np.int32) == 0) for j in keys]
+    labels: dict[str, np.ndarray] = {}
+    taken = np.zeros(1, bool)
+    for label, marked in found:
+        if (new := marked & ~taken).any():
+            labels[label], taken = new | labels.get(label, False), taken | new
+    return labels
+
+
+def _labels_in(column: pa.ChunkedArray, is_last: bool) -> Iterator[tuple[str, np.ndarray]]:
+    words = f"{_TOTAL}|all|{_STATISTIC}" if is_last else f"{_TOTAL}|all"
+    # Searching all characters in one go is far quicker than searching cell by cell.
+    joined = pa.chunked_array(map(_as_one_cell, column.chunks), pa.string())
+    if not pc.any(pc.match_substring_regex(joined, f"(?i){words}")).as_py():
+        return
+    coded = column.combine_chunks().dictionary_encode()
+    cells, codes = (
+        pc.utf8_trim_whitespace(coded.dictionary),
+        arrow.to_numpy(coded.indices, np.int32),
+    )
+    for pattern, label in (
+        (rf"(?is)^([^\pL\pN]*(?:{words})[^\pL\pN]*)$", r"\1"),
+        (rf"(?is)^[^\pL\pN]*({_TOTAL}|all)[^\pL\pN].*", r"\1 *"),
+        (rf"(?is)^.*?[^\pL\pN]({_TOTAL})[^\pL\pN]*$", r"* \1"),
+    ):
+        places = pc.indices_nonzero(pc.match_substring_regex(cells, pattern))
+        labels = pc.replace_substring_regex(cells.take(places), pattern, label)
+        for one in pc.unique(labels)[:_MOST_LABELS].to_pylist():
+            yield (
+                one,
+                np.isin(codes, arrow.to_numpy(places.filter(pc.equal(labels, one)), np.int64)),
+            )
+
+
+def _as_one_cell(cells: pa.Array) -> pa.Array:
+    _, offsets, characters = cells.buffers()
+    ends = np.frombuffer(offsets, np.int32)[[cells.offset, cells.offset + len(cells)]]
+    return pa.Array.from_buffers(pa.string(), 1, [None, pa.py_buffer(ends), characters])
 
 
 def is_note(cell: str) -> bool:

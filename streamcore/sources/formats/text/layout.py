@@ -9,7 +9,7 @@ from itertools import islice, pairwise
 from streamcore.errors import InputError, listing
 from streamcore.sources.formats.text import header, numbers
 from streamcore.sources.formats.text.cells import kind_of_cell, kind_of_cells, missing_words
-from streamcore.sources.formats.text.labels import is_note, is_total
+from streamcore.sources.formats.text.labels import is_note, is_summary
 from streamcore.sources.formats.text.lines import (
     Record,
     count_filled,
@@ -137,7 +137,7 @@ def _kinds(columns: list[list[str]], options: ReadOptions) -> list[Kind | None]:
     for place, column in enumerate(columns if options.skip_footer != 0 else ()):
         # One label of a total would make text of a column of yes and no.
         if kinds[place] == "text" and len(words := set(column)) < _FEWEST_ROWS:
-            others = [cell for cell in words if not is_total(cell)]
+            others = [cell for cell in words if not is_summary(cell)]
             if kind_of_cells(others, missing) == "boolean":
                 kinds[place] = "boolean"
     return kinds

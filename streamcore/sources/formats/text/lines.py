@@ -71,7 +71,7 @@ def without_last(pieces: Iterator[bytes], lines: int, name: str) -> Iterator[byt
     held: deque[tuple[bytes, int]] = deque()
     ends = line = unended = 0
     for piece in pieces:
-        held.append((piece, _count(piece, ord("\n"))))
+        held.append((piece, count_lines(piece)))
         ends, line = ends + held[-1][1], line + held[-1][1]
         unended = 0 if held[-1][1] else unended + len(piece)
         if unended > MAX_LINE:
@@ -118,7 +118,7 @@ def split_lines(pieces: Iterator[bytes], delimiter: str, line: int, name: str) -
         end, regular = _last_record_end(held, separator, line, name)
         if end:
             text, held = held[:end], held[end:]
-            count = _count(text, ord("\n"))
+            count = count_lines(text)
             yield Lines(text, line, count, regular)
             line += count
     if held := held.rstrip(b"\x1a\0"):
@@ -179,8 +179,9 @@ def _record(delimiter: bytes) -> re.Pattern[bytes]:
     return re.compile(rb"%s(?:%s%s)*+\n" % (cell, sep, cell))
 
 
-def _count(text: bytes, byte: int) -> int:
-    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == byte))
+def count_lines(text: bytes) -> int:
+    """Count the line feeds, several times as fast as `bytes.count`."""
+    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
 
 
 def _last_record_end(text: bytes, delimiter: bytes, line: int, name: str) -> tuple[int, bool]:

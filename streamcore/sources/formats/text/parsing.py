@@ -1,9 +1,9 @@
 """Turn chunks of records into typed columns, without the rows that sum up others."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import chain
+from itertools import chain, compress, takewhile
 
 import numpy as np
 import pyarrow as pa
@@ -16,26 +16,28 @@ from streamcore.sources.formats.text import numbers
 from streamcore.sources.formats.text.advice import Advice, BadCell
 from streamcore.sources.formats.text.cells import booleans, clean_cells, missing_words
 from streamcore.sources.formats.text.dates import DateColumn
-from streamcore.sources.formats.text.label_search import label_places
-from streamcore.sources.formats.text.labels import label_of
+from streamcore.sources.formats.text.labels import find_labels, is_summary
 from streamcore.sources.formats.text.layout import Layout
 from streamcore.sources.formats.text.lines import Lines
 from streamcore.sources.formats.text.notices import Notices
 from streamcore.sources.formats.text.splitting import Cells, Splitter
-from streamcore.sources.formats.text.sums import as_matrix
-from streamcore.sources.formats.text.totals import Totals
+from streamcore.sources.formats.text.totals import Rows, without_totals
 from streamcore.sources.levels import LARGEST_EXACT
 from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.schema import Kind
 
 # How much of a file is searched for other bad cells, so that one message can cure them all.
 _ADVICE_BYTES = 64 << 20
+# Totals are judged by so many columns of numbers at each end of a row, and so many of short text.
+_SUMMED_COLUMNS, _LABEL_COLUMNS, _LONGEST_CATEGORY = 3, 4, 40
+_ZERO = arrow.from_numpy(np.zeros(1))[0]
 
 
 class Parser:
     """One scan of a file. It remembers each column's decimal mark and order of day and month.
 
-    `again` gives the file's chunks from the top, if it can be read twice.
+    `again` gives the file's chunks from the top, if it can be read twice. Which rows it yields does
+    not depend on the `columns` that are asked for.
     """
 
     def __init__(
@@ -48,7 +50,7 @@ class Parser:
         notices: Notices,
     ) -> None:
         self._layout, self._options, self._columns = layout, options, columns
-        self._name, self._again = name, again
+        self._name, self._again, self._notices = name, again, notices
         self._rest: Iterator[Lines] = iter(())
         self._numeric = [column for column, kind in columns.items() if kind == "number"]
         own = {
@@ -58,82 +60,71 @@ class Parser:
         }
         shared = {mark for mark, _ in own.values() if mark}
         self._file_mark = options.decimal or (shared.pop() if len(shared) == 1 else None)
-        self._marks = {n: options.decimal or own.get(n, (None,))[0] for n in self._numeric}
+        self._marks = {n: options.decimal or own.get(n, (None,))[0] for n in layout.samples}
         for column in self._numeric:
             self._find_mark(column, layout.samples[column])
         # Columns with values too large for a float to hold every digit are split as text.
         self._long: set[str] = set()
         self._dates = {
-            column: DateColumn(
-                column, name, options.date_order, partial(self._whole_column, column), notices
-            )
+            column: DateColumn(column, name, options, partial(self._whole_column, column))
             for column, kind in columns.items()
             if kind == "time"
         }
 
-        places = {name: place for place, name in enumerate(layout.names)}
-        self._places = {name: places[name] for name in columns}
+        self._places = {name: place for place, name in enumerate(layout.names)}
+        # These are read whether or not they are asked for.
+        self._summed = list(dict.fromkeys([*own][:_SUMMED_COLUMNS] + [*own][-_SUMMED_COLUMNS:]))
+        self._labelled = sorted({*_label_places(layout), *(self._places[n] for n in self._summed)})
         typed = {self._places[name] for name, kind in columns.items() if kind != "text"}
-        self._totals, self._labelled = None, []
-        if options.skip_footer != 0:
-            keeps_last = options.skip_footer is not None
-            plain = {j for j, kind in enumerate(layout.kinds) if kind not in (None, "text")}
-            plain = plain.difference(self._places.values()) | typed
-            self._totals = Totals(len(self._numeric), plain, keeps_last, name, notices)
-            self._labelled = sorted({*label_places(layout), *self._places.values()} - typed)
-        wanted = list(dict.fromkeys([*self._places.values(), *self._labelled]))
-        if len(wanted) == 1 < layout.needed and not typed:
-            # It takes two cells to tell a repeated header from a row of text.
-            wanted.append(int(not wanted[0]))
-        self._splitter = Splitter(layout, options, wanted, typed, name, notices)
+        wanted = dict.fromkeys([*self._labelled, *(self._places[name] for name in columns)])
+        self._splitter = Splitter(layout, options, list(wanted), typed, name, notices)
 
-    def tables(self, chunks: Iterator[Lines]) -> Iterator[pa.Table]:
-        """Yield the rows of each chunk."""
-        self._rest = chunks
-        return map(self.table, chunks)
+    def tables(self, chunks: Iterator[Lines], known: list[set[str | int]]) -> Iterator[pa.Table]:
+        """Yield the rows of each chunk. `known` keeps the file's totals for later scans."""
+        self._rest, options = chunks, self._options
+        if options.skip_footer == 0:
+            return map(self._table, map(self._split, chunks))
+        rows, again = map(self._rows, chunks), self._again and self._all_rows
+        if options.totals is None:
+            return map(self._table, without_totals(rows, again, known, self._name, self._notices))
+        known = [{*options.totals, *options.total_rows}]
+        return map(self._table, without_totals(rows, None, known, self._name, None))
 
-    def table(self, chunk: Lines) -> pa.Table:
+    def _table(self, cells: Cells) -> pa.Table:
         """Return a chunk's rows. Numbers are floats, but for integers that a float would round."""
-        cells = self._split(chunk)
-        values, failed = {}, {}
-        for name in self._columns:
-            values[name], bad = self._convert(cells.columns[self._places[name]], name)
-            if bad is not None:
-                failed[name] = bad
-        matrix = as_matrix([values[name] for name in self._numeric], len(cells))
-        passed = self._rows_to_pass(cells, failed, matrix)
-        if bad_cells := self._bad_cells(cells, failed, passed):
-            raise self._error(bad_cells, chunk)
-        kept = np.delete(np.arange(len(cells)), passed) if passed else None
-        table = pa.Table.from_arrays(list(values.values()), list(values))
-        if kept is not None:
-            table, matrix = table.take(arrow.from_numpy(kept)), matrix[:, kept]
-        for name in self._long_columns(matrix):
-            table = self._with_integers(table, name, cells, passed)
-        if chunk.last_line is not None:
-            for column in self._dates.values():
-                column.finish()
-            if self._totals:
-                self._totals.finish(chunk.last_line)
-        return table
+        values, bad = {}, []
+        for name, kind in self._columns.items():
+            values[name], row = self._convert(cells, name, kind)
+            if row >= 0:
+                cell = cells.columns[self._places[name]][row].as_py().strip()
+                bad.append(BadCell(cells.line(row), name, cell))
+        if bad:
+            raise self._error(bad, cells.chunk)
+        matrix = _as_matrix([values[name] for name in self._numeric], len(cells))
+        largest = np.fmax(matrix.max(axis=1, initial=0), -matrix.min(axis=1, initial=0))
+        for name in compress(self._numeric, largest >= LARGEST_EXACT):
+            self._long.add(name)
+            written = self._clean(cells.as_text(self._places[name]), "number")
+            values[name] = numbers.integers(written, self._mark(name)) or values[name]
+        return pa.Table.from_arrays(list(values.values()), list(values))
 
     def _split(self, chunk: Lines) -> Cells:
-        marks = {self._mark(name) for name in self._numeric}
-        if len(marks) != 1:
+        numeric = self._numeric + [name for name in self._summed if name not in self._columns]
+        if len(marks := set(map(self._mark, numeric))) != 1:
             return self._splitter.split(chunk)
-        floats = [self._places[name] for name in self._numeric if name not in self._long]
+        floats = [self._places[name] for name in numeric if name not in self._long]
         return self._splitter.split(chunk, floats, marks.pop())
 
-    def _clean(self, column: pa.ChunkedArray, name: str) -> pa.Array:
-        return clean_cells(column, missing_words(self._options.missing, self._columns[name]))
+    def _clean(self, column: pa.ChunkedArray, kind: Kind) -> pa.Array:
+        return clean_cells(column, missing_words(self._options.missing, kind))
 
-    def _convert(self, column: pa.ChunkedArray, name: str) -> tuple[pa.Array, pa.Array | None]:
-        """Return a column's values and, if there are any, the rows that could not be converted."""
-        if column.type == pa.float64():
-            return column, None
-        kind, cells = self._columns[name], self._clean(column, name)
+    def _convert(self, split: Cells, name: str, kind: Kind) -> tuple[pa.Array, int]:
+        """Return a column's values, and the first row that could not be converted, or -1."""
+        if (column := split.columns[self._places[name]]).type == pa.float64():
+            return column, -1
+        cells = self._clean(column, kind)
         if kind == "text":
-            return cells, None
+            return cells, -1
         if kind == "boolean":
             values = booleans(cells)
         elif kind == "time":
@@ -141,11 +132,11 @@ class Parser:
         else:
             values = self._floats(name, cells)
         if values.null_count == cells.null_count:
-            return values, None
-        return values, pc.indices_nonzero(pc.and_(values.is_null(), cells.is_valid()))
+            return values, -1
+        return values, pc.index(pc.and_(values.is_null(), cells.is_valid()), True).as_py()
 
     def _floats(self, name: str, cells: pa.Array) -> pa.Array:
-        if not (self._marks[name] or self._file_mark):
+        if name in self._numeric and not (self._marks[name] or self._file_mark):
             marked = cells.filter(pc.match_substring_regex(cells, "[.,]"))
             self._find_mark(name, marked[:2000].to_pylist())
         if self._mark(name) == ".":
@@ -168,45 +159,49 @@ class Parser:
                 "thousands. Give the decimal mark with --decimal . or --decimal ,"
             )
 
+    def _chunks(self) -> Iterable[Lines]:
+        return self._again() if self._again else ()
+
     def _whole_column(self, name: str) -> Iterator[pa.Array]:
-        for chunk in self._again() if self._again else ():
+        for chunk in self._chunks():
             yield clean_cells(self._splitter.split(chunk).columns[self._places[name]], ())
 
-    def _rows_to_pass(
-        self, cells: Cells, failed: Mapping[str, pa.Array], matrix: Floats
-    ) -> list[int]:
-        """Return the totals, and the comments that happen to have a cell for each column."""
-        if not self._totals:
-            return []
-        places = sorted({*self._labelled, *(self._places[name] for name in failed)})
-        passed = self._totals.find(cells, {j: cells.columns[j] for j in places}, matrix)
-        if failed and 0 in cells.columns and cells.columns[0].type == pa.string():
-            hashed = pc.indices_nonzero(pc.starts_with(cells.columns[0], "# ")).to_pylist()
-            passed += [row for row in hashed if row not in passed and not matrix[:, row].any()]
-        return passed
+    def _rows(self, chunk: Lines) -> Rows:
+        """Split a chunk, and find what the search for totals needs."""
+        cells, kinds = self._split(chunk), self._layout.kinds
+        summed = {name: self._convert(cells, name, "number") for name in self._summed}
+        values = _as_matrix([column for column, _ in summed.values()], len(cells))
+        texts = {j: one for j in self._labelled if (one := cells.columns[j]).type == pa.string()}
+        keys = list(takewhile(lambda j: j in texts and kinds[j] != "number", range(len(kinds))))
+        named = set(self._options.totals or ()) - {"none"}
+        labels = find_labels(texts, keys, named, chunk.last_line is not None)
+        for name in summed.keys() & set(self._numeric) - self._long:
+            if summed[name][1] < 0:
+                cells.columns[self._places[name]] = summed[name][0]
+        if 0 in texts and any(row >= 0 for _, row in summed.values()):
+            # A comment may happen to have a cell for each column.
+            is_row = ~pc.starts_with(texts[0], "# ").to_numpy() | values.any(axis=0)
+            cells, values = cells.without(np.flatnonzero(~is_row).tolist()), values[:, is_row]
+            labels = {label: own[is_row] for label, own in labels.items() if own[is_row].any()}
+        return Rows(cells, values, labels)
 
-    def _bad_cells(
-        self, cells: Cells, failed: Mapping[str, pa.Array], passed: list[int]
-    ) -> list[BadCell]:
-        found = []
-        for name, rows in failed.items():
-            for row in np.setdiff1d(arrow.to_numpy(rows, np.int64), passed)[:1].tolist():
-                cell = self._clean(cells.columns[self._places[name]][row : row + 1], name)[0]
-                found.append(BadCell(cells.line(row), name, cell.as_py()))
-        return found
+    def _all_rows(self) -> Iterator[Rows]:
+        # A scan reports what is wrong with the file, once it gets there.
+        with suppress(InputError):
+            yield from map(self._rows, self._chunks())
 
     def _error(self, bad: list[BadCell], chunk: Lines) -> InputError:
         readings = {name: self._mark(name) for name in self._numeric}
-        readings |= {name: column.order or "dmy" for name, column in self._dates.items()}
+        readings |= {name: column.orders[0] for name, column in self._dates.items()}
         advice = Advice(self._layout, self._options, self._columns, readings)
         reread = self._again is not None and chunk.line > self._layout.line
-        chunks = chain([chunk], self._again() if self._again and reread else self._rest)
+        chunks = chain([chunk], self._chunks() if reread else self._rest)
         saw_all, size = False, 0
         with suppress(InputError):
             for one in chunks:
                 cells = self._splitter.split(one)
-                for name, place in self._places.items():
-                    advice.add(name, self._without_labels(cells.columns[place], name))
+                for name in self._columns:
+                    advice.add(name, clean_cells(cells.columns[self._places[name]], ()))
                 if (size := size + len(one.text)) > _ADVICE_BYTES:
                     break
             else:
@@ -216,31 +211,24 @@ class Parser:
             advice.add(name, arrow.from_texts(sample if self._options.missing is None else []))
         return advice.error(bad, self._name, chunk.last_line, saw_all)
 
-    def _without_labels(self, column: pa.ChunkedArray, name: str) -> pa.Array:
-        """Return a column's distinct cells, less the labels of totals, which need no cure."""
-        cells = pc.unique(clean_cells(column, ()))
-        if not self._totals or self._columns[name] == "text":
-            return cells
-        words = cells.filter(pc.match_substring_regex(cells, r"^\PN*$"))[:1000].to_pylist()
-        labels = [word for word in words if label_of(word)]
-        return cells.filter(pc.invert(pc.is_in(cells, arrow.from_texts(labels))))
 
-    def _long_columns(self, matrix: Floats) -> list[str]:
-        if not matrix.size or -LARGEST_EXACT < matrix.min() <= matrix.max() < LARGEST_EXACT:
-            return []
-        is_long = (np.abs(matrix) >= LARGEST_EXACT).any(axis=1)
-        return [self._numeric[j] for j in np.flatnonzero(is_long)]
+def _label_places(layout: Layout) -> list[int]:
+    """Return the columns in which to look for the labels of totals."""
+    samples = [layout.samples.get(name, []) for name in layout.names]
+    short = [
+        place
+        for place, (kind, sample) in enumerate(zip(layout.kinds, samples, strict=True))
+        if kind in ("text", None) and sum(map(len, sample)) <= _LONGEST_CATEGORY * len(sample)
+    ]
+    words = ({cell for cell in sample if cell[:1].isalpha()} for sample in samples)
+    labelled = [place for place, own in enumerate(words) if any(map(is_summary, own))]
+    return [*range(min(2, layout.needed)), *short[:_LABEL_COLUMNS], *labelled]
 
-    def _with_integers(
-        self, table: pa.Table, name: str, cells: Cells, passed: list[int]
-    ) -> pa.Table:
-        """Replace a column of floats by the integers that its cells spell, if they all do."""
-        self._long.add(name)
-        column = cells.columns[self._places[name]]
-        if column.type == pa.float64():
-            column = cells.as_text.columns[self._places[name]]
-        if passed:
-            column = column.take(arrow.from_numpy(np.delete(np.arange(len(column)), passed)))
-        if (exact := numbers.integers(self._clean(column, name), self._mark(name))) is None:
-            return table
-        return table.set_column(table.schema.get_field_index(name), name, exact)
+
+def _as_matrix(columns: Sequence[pa.Array | pa.ChunkedArray], rows: int) -> Floats:
+    """Return columns of floats with shape (d, rows), and 0 for gaps."""
+    parts = [pa.nulls(0, pa.float64())]
+    for column in columns:
+        column = pc.fill_null(column, _ZERO) if column.null_count else column
+        parts += column.chunks if isinstance(column, pa.ChunkedArray) else [column]
+    return arrow.to_numpy(pa.concat_arrays(parts), np.float64).reshape(len(columns), rows)

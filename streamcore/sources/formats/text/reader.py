@@ -13,7 +13,7 @@ from streamcore.filesystem import files
 from streamcore.sources.blocks import Block
 from streamcore.sources.formats.text import lines
 from streamcore.sources.formats.text.cells import clean_cells, kind_of_cells, missing_words
-from streamcore.sources.formats.text.decoding import as_utf8, decompress, valid_utf8
+from streamcore.sources.formats.text.decoding import as_utf8, decompress
 from streamcore.sources.formats.text.footer import without_footer
 from streamcore.sources.formats.text.layout import Layout
 from streamcore.sources.formats.text.notices import Notices
@@ -42,6 +42,7 @@ class _TextReader(Reader):
     typed = False
     _layout: Layout
     _notices: Notices
+    _totals: list[set[str | int]]
 
     def _set_columns(self, later: Mapping[int, Kind | None]) -> None:
         """`later` has the kinds of columns that are empty at the top."""
@@ -51,7 +52,7 @@ class _TextReader(Reader):
 
     def _decode(self, file: Any, magic: bytes) -> Iterator[bytes]:
         options, name = self._options, self.name
-        text = lines.with_line_feeds(as_utf8(decompress(file, magic, name), options.encoding, name))
+        text = as_utf8(decompress(file, magic, name), options, name)
         return lines.without_last(text, options.skip_footer, name) if options.skip_footer else text
 
     def _body(self) -> Iterator[bytes]:
@@ -63,10 +64,7 @@ class _TextReader(Reader):
         body = self._body()
         if layout.backslashes:
             body = lines.with_doubled_quotes(body, layout.delimiter)
-        chunks = (
-            replace(chunk, text=valid_utf8(chunk.text, name, notices))
-            for chunk in lines.split_lines(body, layout.delimiter, layout.line, name)
-        )
+        chunks = lines.split_lines(body, layout.delimiter, layout.line, name)
         return without_footer(chunks, layout, self._options, name, notices)
 
     def scan(
@@ -75,7 +73,7 @@ class _TextReader(Reader):
         """Parse from the top. Numbers are floats, since decimals may first appear anywhere."""
         again = self._chunks if self.repeatable else None
         parser = Parser(self._layout, self._options, columns, self.name, again, self._notices)
-        return clip(parser.tables(self._chunks()), 0, start, stop)
+        return clip(parser.tables(self._chunks(), self._totals), 0, start, stop)
 
     def held_bytes(self) -> int:
         """A few copies of a chunk, and the next, which shows whether it is the last."""
@@ -88,6 +86,7 @@ class TextFileReader(FileReader, _TextReader):
     def __init__(self, location: str, magic: bytes, options: ReadOptions) -> None:
         super().__init__(location)
         self._magic, self._options, self._notices = magic, options, Notices()
+        self._totals = []
         self._read_layout()
         self._set_columns(self._later_kinds())
 
@@ -100,6 +99,7 @@ class TextFileReader(FileReader, _TextReader):
         vars(self).update(state)
         if "_notices" not in state:
             self._notices, self._options = Notices(), replace(self._options, skip_footer=0)
+            self._totals = []
 
     def scan(
         self, columns: Mapping[str, Kind], start: int, stop: int | None, step: int
@@ -152,7 +152,7 @@ class TextStreamReader(_TextReader):
     def __init__(self, file: Any, magic: bytes, name: str, options: ReadOptions) -> None:
         self.name, self._options, self._notices = name, options, Notices()
         top = Top(self._decode(file, magic), options, name, self._notices)
-        self._layout = top.find_layout()
+        self._layout, self._totals = top.find_layout(), []
         self._set_columns({})
         # What was read for the layout may be long, and is given again in pieces of the usual size.
         held = [top.held[at : at + (8 << 20)] for at in range(0, len(top.held), 8 << 20)]

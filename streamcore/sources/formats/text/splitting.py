@@ -12,11 +12,10 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from streamcore.errors import InputError
-from streamcore.linalg.rows import Index
 from streamcore.sources import arrow
 from streamcore.sources.formats.text.advice import start_under
 from streamcore.sources.formats.text.cells import missing_words
-from streamcore.sources.formats.text.labels import Label, is_total, label_of
+from streamcore.sources.formats.text.labels import TOTAL_LABEL, is_summary
 from streamcore.sources.formats.text.layout import Layout
 from streamcore.sources.formats.text.lines import Lines, Record, records
 from streamcore.sources.formats.text.notices import Notices, excerpt
@@ -31,35 +30,37 @@ _HEADER, _UNITS = "repeats the header", "holds units or labels, and no value"
 class Cells:
     """Some columns of a chunk, by their places in a row.
 
-    `kept` numbers the rows among those that `splitter` finds in the chunk, if some are left out.
+    `splitter` finds so many rows in the chunk as `split` says, and those numbered `kept` are here.
     """
 
     columns: dict[int, pa.ChunkedArray]
     chunk: Lines
     splitter: "Splitter"
     split: int
-    kept: Index | None = None
+    kept: Sequence[int]
 
     def __len__(self) -> int:
-        return self.split if self.kept is None else len(self.kept)
+        return len(self.kept)
 
     def line(self, row: int) -> int:
         """Return the number of a row's line."""
-        row = row if self.kept is None else int(self.kept[row])
         if self.split == self.chunk.count:
-            return self.chunk.line + row
-        return self._lines[row] if row < len(self._lines) else self.chunk.line
+            return self.chunk.line + self.kept[row]
+        return self._lines[min(self.kept[row], len(self._lines) - 1)]
 
-    def without(self, rows: Collection[int]) -> "Cells":
+    def without(self, rows: Sequence[int]) -> "Cells":
         """Leave out some rows."""
-        index = np.delete(np.arange(len(self)), list(rows))
+        if not rows:
+            return self
+        index = np.delete(np.arange(len(self)), rows)
         columns = {j: column.take(arrow.from_numpy(index)) for j, column in self.columns.items()}
-        return replace(self, columns=columns, kept=index if self.kept is None else self.kept[index])
+        return replace(self, columns=columns, kept=np.array(self.kept)[index].tolist())
 
-    @cached_property
-    def as_text(self) -> "Cells":
-        """The same rows, with no column converted."""
-        return self.splitter.split(self.chunk)
+    def as_text(self, place: int) -> pa.ChunkedArray:
+        """Return a column as it is written."""
+        if (column := self.columns[place]).type == pa.string():
+            return column
+        return self.splitter.columns(self.chunk)[place].take(arrow.from_numpy(np.array(self.kept)))
 
     @cached_property
     def _lines(self) -> list[int]:
@@ -96,6 +97,20 @@ class Splitter:
 
     def split(self, chunk: Lines, floats: Collection[int] = (), mark: str = ".") -> Cells:
         """Return a chunk's cells. Those at the places `floats` are converted, if all are plain."""
+        columns = self.columns(chunk, floats, mark)
+        count = len(columns[self._places[0]])
+        cells = Cells(columns, chunk, self, count, range(count))
+        for heading in self._headings:
+            if rows := self._rows_like(heading, cells):
+                is_header = heading[: len(self._layout.headings[0])] == self._layout.headings[0]
+                self._report(cells.line(rows[0]), heading, _HEADER if is_header else _UNITS)
+                cells = cells.without(rows)
+        return cells
+
+    def columns(
+        self, chunk: Lines, floats: Collection[int] = (), mark: str = "."
+    ) -> dict[int, pa.ChunkedArray]:
+        """Do as `split`, and keep any headings among the rows."""
         table = None
         attempts = [floats, ()] if floats else [()]
         for numeric in attempts if chunk.regular and self._layout.delimiter != " " else ():
@@ -111,8 +126,7 @@ class Splitter:
             columns = [pa.chunked_array([arrow.from_texts(column)]) for column in texts]
         else:
             columns = table.columns
-        cells = Cells(dict(zip(self._places, columns, strict=True)), chunk, self, len(columns[0]))
-        return self._without_headings(cells)
+        return dict(zip(self._places, columns, strict=True))
 
     def rows(self, chunk: Lines) -> Iterator[Record]:
         """Yield the records that have a cell for each column, and refuse any that should have."""
@@ -133,12 +147,12 @@ class Splitter:
         """Tell whether a record is a subtotal with few cells. `footer` judges the last line."""
         is_last = chunk.last_line is not None and line == chunk.line + chunk.count - 1
         is_short = len(cells) < self._layout.needed and self._options.skip_footer != 0
-        return is_short and not is_last and label_of(cells[0]) in (Label.CERTAIN, Label.TOTAL)
+        return is_short and not is_last and bool(TOTAL_LABEL.fullmatch(cells[0]))
 
     def _width_error(self, line: int, cells: list[str], chunk: Lines) -> InputError:
         layout = self._layout
         start = f" {start_under(line, layout)}" if line == layout.line else ""
-        if start or (len(cells) > layout.needed and not is_total(cells[0])):
+        if start or (len(cells) > layout.needed and not is_summary(cells[0])):
             start += f" If it is the header, give --skip-rows {line - 1}."
         if chunk.last_line is None:
             end = " If the table ends above it, count the lines from it on in --skip-footer."
@@ -199,14 +213,6 @@ class Splitter:
                 f"Passed over line {line:,} of {self._name}, and any like it, which has only "
                 "empty cells. It is not counted as a row, and gets no prediction.",
             )
-
-    def _without_headings(self, cells: Cells) -> Cells:
-        for heading in self._headings:
-            if rows := self._rows_like(heading, cells):
-                is_header = heading[: len(self._layout.headings[0])] == self._layout.headings[0]
-                self._report(cells.line(rows[0]), heading, _HEADER if is_header else _UNITS)
-                cells = cells.without(rows)
-        return cells
 
     def _rows_like(self, heading: list[str], cells: Cells) -> list[int]:
         converted = [j for j, column in cells.columns.items() if column.type == pa.float64()]

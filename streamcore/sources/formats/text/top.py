@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 from streamcore.errors import InputError
-from streamcore.sources.formats.text.decoding import valid_utf8
 from streamcore.sources.formats.text.layout import Layout, detect
 from streamcore.sources.formats.text.lines import split_lines, too_long, without_first
 from streamcore.sources.formats.text.notices import Notices, excerpt, line_range
@@ -14,6 +14,7 @@ from streamcore.sources.limits import MAX_LINE
 from streamcore.sources.read_options import ReadOptions
 
 _SAMPLE_LINES, _SAMPLE_BYTES = 8, 1 << 17
+_FILLED = re.compile(rb'[^\s,;|"].*')
 
 
 class Top:
@@ -68,12 +69,17 @@ class Top:
         """Return the whole lines that are held."""
         held = self.held
         whole = held.rstrip(b"\x1a\0") + b"\n" if self.is_whole else held[: held.rfind(b"\n") + 1]
-        return valid_utf8(whole, self._name, self._notices).decode()
+        return whole.decode()
 
     def _sample(self, size: int = 0) -> str:
         while not self.is_whole:
-            lines, held = self.held.count(b"\n"), len(self.held)
-            if (lines > _SAMPLE_LINES and held >= size) or (lines > 1 and held > MAX_LINE):
+            lines, held = (
+                len([*islice(_FILLED.finditer(self.held), 2 * _SAMPLE_LINES)]) - 1,
+                len(self.held),
+            )
+            if (lines > _SAMPLE_LINES and held >= size) or (
+                held > MAX_LINE and self.held.count(b"\n") > 1
+            ):
                 break
             self._read()
         return self._text()
@@ -86,13 +92,8 @@ class Top:
         """Drop the lines that are plainly above the table, and tell whether there were any."""
         start = self.line
         while True:
-            text = self._text()
-            is_long = len(self.held) > MAX_LINE
-            # Comments need not be held, since no table can start among them but on the last.
-            if is_long and (comments := re.match(r"(?:(?:#[# ].*|#|)\n)*+", text)):
-                self._drop(max(comments[0].count("\n") - 1, 0))
-                text, is_long = self._text(), len(self.held) > MAX_LINE
-            if (lines := count_preamble(text, delimiter, self.is_whole or is_long)) is not None:
+            is_all = self.is_whole or len(self.held) > MAX_LINE
+            if (lines := count_preamble(self._text(), delimiter, is_all)) is not None:
                 self._drop(lines)
                 return self.line > start
             goal = min(2 * len(self.held), MAX_LINE)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from streamcore import InputError
-from streamcore.sources.formats.text import lines, top
+from streamcore.sources.formats.text import decoding, lines, top
 
 PREAMBLES = {
     "comments": "# remark {}",
@@ -46,9 +46,15 @@ def test_any_small_table_is_found_under_many_comments(read, table, names, rows):
     assert (found.names, found.rows) == (names, rows)
 
 
-def test_comments_beyond_what_is_held_are_passed_over(read, sales, monkeypatch):
-    monkeypatch.setattr(top, "MAX_LINE", 3000)
-    assert read("# made by hand\n" * 2000 + sales.text).rows == sales.rows
+@pytest.mark.parametrize("empty", ["\n", ",,\r\n", " \n", "# a remark\n", "#remark\n"])
+@pytest.mark.parametrize("place", [0, 1, 40, 81])
+def test_empty_lines_and_comments_have_a_limit(read, sales, monkeypatch, empty, place):
+    monkeypatch.setattr(decoding, "_MOST_EMPTY_LINES", 1000)
+    monkeypatch.setattr(decoding, "_WINDOW_BYTES", 64)
+    rows = sales.text.splitlines(keepends=True)
+    assert read("".join([*rows[:place], empty * 900, *rows[place:]])).rows == sales.rows
+    with pytest.raises(InputError, match="empty lines or comments .* limit of 1,000 lines"):
+        read("".join([*rows[:place], empty * 1200, *rows[place:]]))
 
 
 @pytest.mark.parametrize(
@@ -174,6 +180,29 @@ def test_a_date_and_its_time_are_not_taken_for_a_row_label_and_a_value(read_file
 def test_a_first_row_of_years_with_steps_is_not_silently_data(read_file):
     with pytest.raises(InputError, match="--header yes"):
         read_file("item,1940,1945,1950\nfood,22,44,59\nrent,10,15,29\nfuel,3,5,9\n")
+
+
+@pytest.mark.parametrize(
+    "title", ["", "Harvest,,,\n", "Harvest\n\n", ",Harvest,,\nUnit:,tonnes,,\n", "Area,Crop,,\n"]
+)
+@pytest.mark.parametrize(
+    "names",
+    ["Area,2001,2002,2003", ",2020,2010,1995", "Area,0,5,10", "Area,2001.0,2002.0,2004.0"],
+)
+def test_names_that_are_numbers_are_refused_under_any_title(read, title, names):
+    rows = [(f"Area {n}", 10.5 + n, 70.25 - n, 3.5 * n + 1) for n in range(30)]
+    text = f"{title}{names}\n" + "".join("{},{},{},{}\n".format(*row) for row in rows)
+    with pytest.raises(InputError, match=f"Line {title.count(chr(10)) + 1} .* --header yes"):
+        read(text)
+    found = read(text, header=True)
+    assert found.names[-3:] == names.split(",")[1:]
+    assert [row[-3:] for row in found.rows] == [row[1:] for row in rows]
+
+
+def test_one_year_above_other_numbers_may_be_a_name(read_file):
+    with pytest.raises(InputError, match="--header yes"):
+        read_file("Area,2023\nLeeds,4.5\nYork,7\n")
+    assert len(read_file("Leeds,2023\nYork,1999\nBath,2004\n").rows) == 3
 
 
 def test_repeated_names_are_numbered_as_pandas_numbers_them(read):

@@ -1,6 +1,9 @@
-"""A row that sums up others is never fitted silently, and a real row is never dropped silently."""
+"""A row is passed over if its sums prove it a total, and refused if only its label suggests it."""
 
+import io
 import pickle
+import re
+import shlex
 import warnings
 from pathlib import Path
 
@@ -11,9 +14,22 @@ import pytest
 
 import streamcore
 from streamcore import InputError, StreamcoreWarning
+from streamcore.filesystem import files
 from streamcore.relay import collect_calls
 from streamcore.sources.opening import open_location
 from streamcore.sources.read_options import ReadOptions
+
+
+def named_in(refusal):
+    """Return the labels that a refusal tells the user to give."""
+    return shlex.split(re.search(r"--totals (.*?)\. If", str(refusal.value))[1])[0].split(",")
+
+
+@pytest.fixture(params=["one chunk", "many chunks"])
+def read_twice(request, read_file):
+    if request.param == "many chunks":
+        request.getfixturevalue("small_chunks")
+    return read_file
 
 
 @pytest.mark.parametrize(
@@ -26,19 +42,59 @@ def test_a_last_row_of_sums_is_passed_over(read, sales, label, columns):
     assert found.warns("Passed over line 82", "--skip-footer 0")
 
 
-@pytest.mark.parametrize(
-    "last", ["Total,,9000", "Grand Total,20,40", "Total,{},47.5", "Mean,{mean}", "All,{mean}"]
-)
-def test_a_labelled_summary_need_not_be_the_sum_of_every_column(read, sales, last):
-    mean = ",".join(f"{np.mean([row[j] for row in sales.rows]):.2f}" for j in (1, 2))
-    found = read(sales.text + last.format(sum(row[1] for row in sales.rows), mean=mean))
+@pytest.mark.parametrize("last", ["Total,{},47.5", "Total,{},"])
+def test_a_labelled_total_need_not_be_the_sum_of_every_column(read, sales, last):
+    found = read(sales.text + last.format(sum(row[1] for row in sales.rows)))
     assert found.rows == sales.rows and found.warns("line 82")
 
 
-def test_summaries_under_a_total_go_with_it(read, sales):
-    found = read(f"{sales.text}\nTotal,{sales.sums(sales.rows)}\nMin,1,5\nMax,49,90\n\nSource: us")
-    assert found.rows == sales.rows
-    assert "lines 83, 84, 85" in found.warnings[1] and "line 87" in found.warnings[0]
+@pytest.mark.parametrize("label", ["Total", "All towns", "England", ""])
+@pytest.mark.parametrize("place", [0, 1, 37, 80])
+@pytest.mark.parametrize("columns", [None, ["price"], ["town"]])
+def test_a_grand_total_is_passed_over_wherever_it_stands(read_twice, sales, label, place, columns):
+    above, under = sales.lines(sales.rows[:place]), sales.lines(sales.rows[place:])
+    found = read_twice(f"{sales.header}{above}{label},{sales.sums(sales.rows)}\n{under}", columns)
+    wanted = [sales.header[:-1].split(",").index(name) for name in found.names]
+    assert found.rows == [tuple(row[j] for j in wanted) for row in sales.rows]
+    assert found.warns(f"line {place + 2} ")
+
+
+def test_a_total_of_signed_values_needs_no_label(read_twice):
+    values = np.random.default_rng(1).normal(size=(200, 3)).round(5)
+    lines = "".join(",".join(map(str, row)) + "\n" for row in [*values, values.sum(axis=0)])
+    assert read_twice("a,b,c\n" + lines).rows == list(map(tuple, values))
+
+
+@pytest.mark.parametrize("last", ["Total,,9000", "Grand Total,20,40", "Mean,25,47", "All,7,33.5"])
+def test_a_last_row_with_only_the_label_is_refused_and_each_cure_works(read, sales, last):
+    text = f"{sales.text}{last}\n"
+    with pytest.raises(InputError, match="Line 82 .* --totals none, or --skip-footer 0") as refusal:
+        read(text)
+    passed, kept = read(text, totals=named_in(refusal)), read(text, totals="none")
+    assert passed.rows == sales.rows and not passed.warnings
+    assert kept.rows == read(text, skip_footer=0).rows and len(kept.rows) == 81
+
+
+@pytest.mark.parametrize("place", [0, 2, 37])
+def test_a_brand_called_total_is_refused_until_it_is_settled(read, sales, place):
+    rows = [*sales.rows[:place], ("Total", 70, 335.5), *sales.rows[place:]]
+    text = sales.header + sales.lines(rows) + "Source: us\n"
+    with pytest.raises(InputError, match=f"Line {place + 2} .*'Total'"):
+        read(text)
+    assert read(text, totals="none").rows == rows
+
+
+def test_a_brand_that_recurs_stays_beside_a_real_total(read_twice, sales):
+    rows = [("Total" if n % 4 == 3 else row[0], *row[1:]) for n, row in enumerate(sales.rows)]
+    found = read_twice(f"{sales.header}{sales.lines(rows)}Total,{sales.sums(rows)}\n")
+    assert found.rows == rows and found.warns("line 82 ")
+
+
+def test_statistics_under_a_total_are_refused_with_every_label(read, sales):
+    text = f"{sales.text}\nTotal,{sales.sums(sales.rows)}\nMin,1,5\nMax,49,90\n\nSource: us"
+    with pytest.raises(InputError, match="Line 84 ") as refusal:
+        read(text)
+    assert read(text, totals=named_in(refusal)).rows == sales.rows
 
 
 def test_empty_rows_under_a_total_do_not_hide_it(read, sales):
@@ -79,13 +135,6 @@ def test_a_subtotal_may_have_fewer_cells(read, sales):
     assert found.rows == 2 * sales.rows and found.warns("line 82")
 
 
-@pytest.mark.parametrize("label", ["Total", "All", "Max"])
-def test_a_real_last_row_with_such_a_label_is_kept_with_a_warning(read, sales, label):
-    found = read(f"{sales.text}{label},7,33.5\n")
-    assert found.rows == [*sales.rows, (label, 7, 33.5)]
-    assert found.warns("Line 82", "read as a row", "--skip-footer 1")
-
-
 @pytest.mark.parametrize("label", ["Total", "All", "Total Recall", ""])
 def test_a_category_with_such_a_name_is_read_in_silence(read, sales, label):
     rows = [(label if n % 4 == 3 else row[0], *row[1:]) for n, row in enumerate(sales.rows)]
@@ -93,18 +142,108 @@ def test_a_category_with_such_a_name_is_read_in_silence(read, sales, label):
     assert [row[1:] for row in found.rows] == [row[1:] for row in rows] and not found.warnings
 
 
-def test_a_total_above_its_rows_is_warned_of_and_a_firm_of_that_name_is_not(read, sales):
-    assert read(f"{sales.header}Total,{sales.sums(sales.rows)}\n{sales.body}").warns("Line 2")
-    assert not read(f"{sales.header}Total,7,33.5\n{sales.body}").warnings
+def grouped(sales, label, above):
+    body = ""
+    for rows in (sales.rows[at : at + 20] for at in range(0, 80, 20)):
+        total = f"{label.format(rows[0][0])},{sales.sums(rows)}\n"
+        body += total + sales.lines(rows) if above else sales.lines(rows) + total
+    return body
 
 
-@pytest.mark.parametrize("label", ["Total", "{} Total"])
-def test_subtotals_above_their_rows_are_warned_of(read, sales, label):
-    groups = [sales.rows[at : at + 20] for at in range(0, 80, 20)]
-    body = "".join(
-        f"{label.format(rows[0][0])},{sales.sums(rows)}\n{sales.lines(rows)}" for rows in groups
-    )
-    assert read(sales.header + body).warns("may be a total")
+@pytest.mark.parametrize("label", ["Total", "{} Total", ""])
+@pytest.mark.parametrize("grand", [None, "Total", "England"])
+@pytest.mark.parametrize("above", [False, True])
+def test_subtotals_go_with_a_grand_total_on_top(read_twice, sales, label, grand, above):
+    top = f"{grand},{sales.sums(sales.rows)}\n" if grand else ""
+    assert read_twice(sales.header + top + grouped(sales, label, above)).rows == sales.rows
+
+
+def test_a_subtotal_of_one_group_is_proved_by_the_rows_beside_it(read_twice, sales):
+    first, rest = sales.rows[:20], sales.rows[20:]
+    for total in (sales.sums(first), sales.sums(rest)):
+        text = f"{sales.header}{sales.lines(first)}Subtotal,{total}\n{sales.lines(rest)}"
+        assert read_twice(text).rows == sales.rows
+
+
+def test_totals_that_are_sorted_before_their_rows_are_passed_over(read_twice, sales):
+    pairs = [sales.rows[at : at + 2] for at in range(0, 80, 2)]
+    totals = "".join(f"Total,{sales.sums(pair)}\n" for pair in pairs)
+    assert read_twice(sales.header + totals + sales.body).rows == sales.rows
+
+
+def test_subtotals_of_rows_that_were_left_out_are_refused(read_file, sales):
+    lines = grouped(sales, "{} Total", False).splitlines(keepends=True)
+    text = sales.header + "".join(line for n, line in enumerate(lines) if n % 21)
+    with pytest.raises(InputError, match="Line 21 ") as refusal:
+        read_file(text)
+    assert len(read_file(text, totals=named_in(refusal)).rows) == 76
+
+
+def test_subtotals_with_names_of_their_own_are_refused_under_a_grand_total(read_file, sales):
+    text = f"{sales.header}England,{sales.sums(sales.rows)}\n{grouped(sales, '{}shire', True)}"
+    with pytest.raises(InputError, match="Line 2 .*'England'"):
+        read_file(text)
+    labels = ["England", "Leedsshire", "Yorkshire", "Bathshire", "Hullshire"]
+    assert read_file(text, totals=labels).rows == sales.rows
+
+
+@pytest.mark.parametrize("label", ["Total", "England"])
+def test_a_long_stream_with_a_total_on_top_is_refused_with_its_cure(small_chunks, sales, label):
+    text = f"{sales.header}{label},{sales.sums(sales.rows)}\n{sales.body}".encode()
+    with pytest.raises(InputError, match="Line 2 .* too late") as refusal:
+        streamcore.coreset(io.BytesIO(text))
+    rows = streamcore.coreset(io.BytesIO(text), totals=named_in(refusal)).rows
+    assert rows["price"].to_pylist() == [row[2] for row in sales.rows]
+
+
+def test_a_file_is_read_once_unless_a_row_may_be_a_total(small_chunks, sales, monkeypatch):
+    opened, real = [], files.open_file
+    monkeypatch.setattr(files, "open_file", lambda path: opened.append(path) or real(path))
+    rows = [("All" if n % 4 == 3 else row[0], *row[1:]) for n, row in enumerate(sales.rows)]
+    for top, reads in (("", 2), (f"Total,{sales.sums(rows)}\n", 3)):
+        Path("a.csv").write_text(sales.header + top + sales.lines(rows))
+        reader = open_location("a.csv", ReadOptions())
+        opened.clear()
+        with warnings.catch_warnings(action="ignore"):
+            for _ in range(2):
+                assert sum(map(len, reader.scan({"price": "number"}, 0, None, 100))) == 80
+        assert len(opened) == reads
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        [[1, 2, 3]],
+        [[1, 2, 3], [10, 20, 30]],
+        [[0] * 9, [0] * 9],
+        [[7.25] * 9, [31.5] * 9],
+        [[1, 1, 2, 3, 5, 8, 13]],
+        [[2**n for n in range(24)], [3 * 2**n for n in range(24)]],
+        [[1.5**n for n in range(40)], list(range(40))],
+        [[0] * 20 + [1234.567] * 2],
+        [[500_000, 300_000, 200_000, 1_000_000]],
+        [[0.25, 0.125, 0.125, 0.5]],
+    ],
+)
+def test_sums_that_agree_by_their_nature_prove_nothing(read_file, columns):
+    rows = [(f"r{n}", *row) for n, row in enumerate(zip(*columns, strict=True))]
+    header = ",".join("kab"[: len(rows[0])])
+    found = read_file("\n".join([header, *(",".join(map(str, row)) for row in rows)]))
+    assert found.rows == rows and not found.warnings
+
+
+@pytest.mark.parametrize("label", ["Total", "All", "", "Oslo"])
+def test_random_tables_lose_no_row(read_file, label):
+    rng = np.random.default_rng(2)
+    for _ in range(40):
+        count, width, levels = 12 * rng.integers(1, 9), rng.integers(1, 4), rng.integers(2, 5)
+        values = rng.integers(0, rng.choice([2, 10, 1000]), (count, width))
+        names = [[label, "a", "b", "c"][n % levels] for n in range(count)]
+        lines = (
+            f"{n},2024,{','.join(map(str, row))}" for n, row in zip(names, values, strict=True)
+        )
+        found = read_file("\n".join([",".join("kyabc"[: width + 2]), *lines]))
+        assert len(found.rows) == count and not found.warnings
 
 
 def test_all_among_numbers_may_be_a_category():
@@ -128,9 +267,9 @@ def test_with_no_footer_every_line_is_a_row(read, sales):
         read(f"{sales.text},Total,2\n", skip_footer=0)
 
 
-def test_a_footer_that_stops_short_of_a_total_is_warned_of(read, sales):
+def test_a_total_above_the_lines_of_a_footer_is_still_passed_over(read, sales):
     found = read(f"{sales.text}Total,{sales.sums(sales.rows)}\nBye\n", skip_footer=1)
-    assert len(found.rows) == 81 and found.warns("--skip-footer 2")
+    assert found.rows == sales.rows and found.warns("line 82")
 
 
 def test_an_exact_fit_warns_once_and_agrees_with_least_squares(sales):
@@ -171,15 +310,16 @@ def test_rows_that_only_read_like_totals_or_notes_are_rows(read, sales, label):
     assert found.rows == rows and not found.warnings
 
 
-def test_a_category_named_subtotal_is_kept_with_a_warning(read, sales):
+def test_a_category_named_subtotal_is_refused_until_it_is_settled(read, sales):
     rows = [("Subtotal" if n % 4 == 3 else row[0], *row[1:]) for n, row in enumerate(sales.rows)]
-    found = read(sales.header + sales.lines(rows))
-    assert found.rows == rows and found.warns("Line 5", "read as a row")
+    with pytest.raises(InputError, match="Line 5 "):
+        read(sales.header + sales.lines(rows))
+    assert read(sales.header + sales.lines(rows), totals="none").rows == rows
 
 
 @pytest.mark.parametrize("grouping", ["ROLLUP", "CUBE"])
 @pytest.mark.parametrize("order", ["ALL", "ALL NULLS FIRST", "hash(town, half)"])
-def test_the_totals_of_sql_are_never_silent(read_file, sales, grouping, order):
+def test_the_totals_of_sql_are_passed_over_in_any_order(read_file, sales, grouping, order):
     table = pa.table(
         dict(zip(["town", "units", "price"], zip(*sales.rows, strict=True), strict=True))
     )
@@ -187,16 +327,8 @@ def test_the_totals_of_sql_are_never_silent(read_file, sales, grouping, order):
     keyed = duckdb.from_arrow(table).project("*, 'h' || units % 5 AS half")
     keyed.query("t", f"{query} {grouping}(town, half) ORDER BY {order}").write_csv("sql.csv")
     found = read_file(Path("sql.csv").read_text())
-    if (grouping, order) == ("ROLLUP", "ALL"):
-        assert sum(found.column("units")) == sum(row[1] for row in sales.rows)
-    assert "total" in found.warnings[0]
-
-
-@pytest.mark.parametrize("place", [0, 37])
-def test_a_grand_total_with_a_name_of_its_own_is_warned_of(read, sales, place):
-    above, under = sales.lines(sales.rows[:place]), sales.lines(sales.rows[place:])
-    found = read(f"{sales.header}{above}England,{sales.sums(sales.rows)}\n{under}")
-    assert found.warns(f"value {sum(row[1] for row in sales.rows)} may be a total")
+    assert sum(found.column("units")) == sum(row[1] for row in sales.rows)
+    assert None not in found.column("town") + found.column("half")
 
 
 @pytest.mark.parametrize("titles", [["All Cats"] * 6, [f"All Cats {n}" for n in range(6)]])

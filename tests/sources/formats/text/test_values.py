@@ -6,6 +6,7 @@ import shlex
 from decimal import Decimal
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pytest
 from hypothesis import given, settings
@@ -54,10 +55,15 @@ def test_a_cell_that_contradicts_the_order_is_refused(read, cell, order, cure):
         read(table([cell]), date_order=order)
 
 
-def test_dotted_dates_are_day_first_unless_the_column_shows_otherwise(read_file, small_chunks):
-    cells = ["01.02.2024"] * 200
-    assert instants(read_file(table(cells)))[0].month == 2
-    assert instants(read_file(table([*cells, "01.13.2024"])))[0].month == 1
+@pytest.mark.parametrize("mark", "./-")
+def test_the_column_shows_the_order_of_its_dates_or_they_are_refused(read_file, small_chunks, mark):
+    def dates(*cells):
+        return table(cell.replace("/", mark) for cell in ["01/02/2024"] * 200 + [*cells])
+
+    assert instants(read_file(dates("13/01/2024")))[0].month == 2
+    assert instants(read_file(dates("01/13/2024")))[0].month == 1
+    with pytest.raises(InputError, match="Give --date-order dmy or mdy."):
+        read_file(dates())
 
 
 def test_numbers_between_spaces_are_not_dates_unless_they_look_it(read_file):
@@ -65,27 +71,42 @@ def test_numbers_between_spaces_are_not_dates_unless_they_look_it(read_file):
     assert instants(read_file(table(["13 02 2024"]))) == [datetime.datetime(2024, 2, 13)]
 
 
-@pytest.mark.parametrize("mark", "/.")
-def test_dates_that_may_have_the_year_first_are_warned_of(read, mark):
-    cells = [mark.join(["24", "01", f"{day:02}"]) for day in range(1, 25)]
-    assert read(table(cells)).warns(repr(cells[0]), "--date-order ymd")
+YEAR = [datetime.datetime(2023, 1, 1) + datetime.timedelta(n) for n in range(400)]
 
 
-@pytest.mark.parametrize("form", ["%d/%m/%y", "%m/%d/%y", "%d.%m.%y %H:%M"])
-def test_a_year_of_days_with_the_year_last_is_read_in_silence(read_file, form):
-    days = [datetime.datetime(2023, 1, 1) + datetime.timedelta(n) for n in range(400)]
+@pytest.mark.parametrize(
+    ("form", "order"), [("%y/%m/%d", "ymd"), ("%d/%m/%y", "dmy"), ("%d.%m.%y %H:%M", "dmy")]
+)
+def test_dates_that_may_have_the_year_at_either_end_are_refused(read_file, form, order):
+    text = table(day.strftime(form) for day in YEAR)
+    with pytest.raises(InputError, match="Give --date-order dmy or ymd."):
+        read_file(text)
+    assert instants(read_file(text, date_order=order)) == YEAR
+
+
+@pytest.mark.parametrize(
+    ("form", "year"), [("%m/%d/%y", 23), ("%-d/%-m/%y", 23), ("%d.%m.%y", 98), ("%y-%m-%d", 98)]
+)
+def test_a_column_can_show_where_a_short_year_is(read_file, form, year):
+    days = [day.replace(year=2023 if year == 23 else 1998) for day in YEAR[:365]]
     found = read_file(table(day.strftime(form) for day in days))
     assert instants(found) == days and not found.warnings
 
 
-@pytest.mark.parametrize(("cell", "form"), [("04/25/48", "%m/%d/%y"), ("3-Feb-55", "%d-%b-%y")])
-def test_a_short_year_in_the_future_is_warned_of_and_keeps_its_value(read, monkeypatch, cell, form):
-    expected = [datetime.datetime.strptime(cell, form)]
-    found = read(table([cell]))
-    assert instants(found) == expected and found.warns(cell, "century")
-    monkeypatch.setattr(dates, "_today", lambda: datetime.date(2070, 1, 1))
-    found = read(table([cell]))
-    assert instants(found) == expected and not found.warnings
+@pytest.mark.parametrize(("cell", "form"), [("04/25/48", "%m/%d/%y"), ("3-Feb-48", "%d-%b-%y")])
+def test_a_short_year_in_the_future_is_refused_until_its_century_is_given(read, cell, form):
+    with pytest.raises(InputError, match="1948 or in 2048.* --latest-year 2025 .* 2068"):
+        read(table([cell]))
+    day = datetime.datetime.strptime(cell, form)
+    assert instants(read(table([cell]), latest_year=2048)) == [day]
+    assert instants(read(table([cell]), latest_year=2025)) == [day.replace(year=1948)]
+
+
+@pytest.mark.parametrize("year", [1659, 1880, 2150])
+@pytest.mark.parametrize("form", ["%Y-%m", "%b %Y", "%Y %m %d"])
+def test_months_are_read_in_any_century(read_file, year, form):
+    months = [datetime.datetime(year, month, 1) for month in range(1, 13)]
+    assert instants(read_file(table(month.strftime(form) for month in months))) == months
 
 
 def test_a_full_year_in_the_future_is_not_warned_of(read):
@@ -96,10 +117,17 @@ def test_a_full_year_in_the_future_is_not_warned_of(read):
 def test_days_seconds_and_nanoseconds_join_in_one_column(small_chunks, zone):
     stamps = ["2024-03-01"] * 99 + [f"2024-03-01T07:00:00{zone}"] * 99
     Path("a.csv").write_text(table([*stamps, f"2024-03-01T07:00:00.123456789{zone}"]))
-    values = streamcore.coreset("a.csv").rows["v"].cast(pa.timestamp("us")).to_pylist()
+    values = streamcore.coreset("a.csv").rows["v"].cast(pa.timestamp("ns")).to_numpy()
     hour = 6 if zone == "+01:00" else 7
-    assert values[0] == datetime.datetime(2024, 3, 1)
-    assert values[-1] == datetime.datetime(2024, 3, 1, hour, 0, 0, 123456)
+    assert values[0] == np.datetime64("2024-03-01")
+    assert values[-1] == np.datetime64(f"2024-03-01T0{hour}:00:00.123456789")
+
+
+@pytest.mark.parametrize("day", ["", "13/01/1970 ", "12 days "])
+def test_a_time_keeps_its_last_digit(read, day):
+    [block] = read(table([f"{day}00:00:01.000000007", "", f"{day}00:00:02"])).blocks
+    start = 12 * 86_400 * 10**9 * bool(day)
+    assert block["v"].cast(pa.int64()).to_pylist() == [start + 10**9 + 7, None, start + 2 * 10**9]
 
 
 @pytest.mark.filterwarnings("ignore:.*missing")
