@@ -47,7 +47,8 @@ def predict(
     keep
         Input columns to copy to the output, such as an identifier.
     unseen
-        What a category that the model never saw gives: an ``"error"``, or ``"missing"`` outputs.
+        What a row gives whose outputs the model does not determine, such as one with a new
+        category: an ``"error"``, or ``"missing"`` outputs.
     standard_errors
         Add that of each prediction, from a regression that was fitted with them.
     cleaned
@@ -116,7 +117,7 @@ def write_predictions(
     if sum(gaps):
         cause = f"a missing{' or invalid' * bool(model._formula)} value"
         cause = "no value" if model._takes_gaps else cause
-        cause += " or an unseen category" * (unseen == "missing")
+        cause += " or an unseen category or combination" * (unseen == "missing")
         effect = "they cannot be ranked" if worst else "their outputs are empty"
         warn(f"{sum(gaps):,} of {counter.done:,} rows have {cause}, so {effect}.")
     return rows

@@ -123,7 +123,9 @@ def _passes(scorer: Scorer, plain: PlainSource) -> tuple[Passes, Schema]:
 def _warn_of_rows(total: dict[str, Any]) -> None:
     skipped, unseen = total["skipped_rows"], total["unseen_rows"]
     causes = [f"{skipped:,} have a missing value"] * bool(skipped)
-    causes += [f"{unseen:,} have a category that the model never saw"] * bool(unseen)
+    causes += [f"{unseen:,} have a category, or a combination, that the model never saw"] * bool(
+        unseen
+    )
     if not total["rows"]:
         raise InputError(f"No row can be scored: {' and '.join(causes) or 'there are none'}.")
     if causes:

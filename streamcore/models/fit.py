@@ -12,6 +12,7 @@ from streamcore.linalg.rows import Floats
 from streamcore.models.base import frame
 from streamcore.pickling import Picklable
 from streamcore.regression.inference.covariance import Covariance
+from streamcore.regression.relations import Relation
 
 if TYPE_CHECKING:
     from streamcore.models.regression import Regression
@@ -96,6 +97,7 @@ class Fit(Picklable):
     bootstrap_errors: dict[str, float | None] | None = None
     bands: dict[str, list[float] | None] | None = None
     _covariance: Covariance | None = field(default=None, repr=False, compare=False)
+    _relations: tuple[Relation, ...] = field(default=(), repr=False, compare=False)
 
     @property
     def effects(self) -> dict[str, dict[str, float]] | None:
@@ -114,7 +116,8 @@ class Fit(Picklable):
 
         `data` is any source, one record as a dict, or a list of records.
         A bare array has either the columns that the fit was given, or just its features.
-        With ``unseen="missing"``, a category that the fit never saw gives NaN, not an error.
+        A row whose prediction the fit does not determine, such as one with a new category, is an
+        error. With ``unseen="missing"`` it gives NaN.
         With `standard_errors`, return the predictions and then their standard errors.
         """
         return _alone(self).predict(data, unseen=unseen, standard_errors=standard_errors, **reading)
@@ -157,7 +160,9 @@ class Fit(Picklable):
         } | ({"absorbed": self.absorbed} if self.absorbed else {})
 
     @classmethod
-    def _from_json(cls, body: dict[str, Any], terms: Terms) -> "Fit":
+    def _from_json(
+        cls, body: dict[str, Any], terms: Terms, relations: tuple[Relation, ...]
+    ) -> "Fit":
         effects = {name: np.array(body["effects"][name], float) for name in terms.absorbed or ()}
         for name, levels in (terms.absorbed or {}).items():
             if effects[name].shape != (len(levels),) or not np.isfinite(effects[name]).all():
@@ -182,6 +187,7 @@ class Fit(Picklable):
             clusters=body.get("clusters"),
             absorbed=body.get("absorbed"),
             _terms=terms,
+            _relations=relations,
             _effects=effects or None,
             _caveats=tuple(map(str, body.get("caveats", ()))),
             _covariance=Covariance.from_json(body["covariance"]) if "covariance" in body else None,

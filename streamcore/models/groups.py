@@ -12,9 +12,8 @@ from streamcore.design.encoding import Encoding
 from streamcore.design.formula.variables import Cell, joint_codes
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.display import group_title
-from streamcore.errors import InputError
 from streamcore.linalg.rows import Floats, Index
-from streamcore.models.prediction import level_numbers, level_places
+from streamcore.models.prediction import level_numbers, level_places, without_prediction
 from streamcore.models.regression import Regression
 from streamcore.sources.values import Values
 
@@ -101,7 +100,7 @@ class GroupedRegression(Regression):
             for column, slopes in zip(encoded.T, beta[start:], strict=True):
                 total += column[:, None] * slopes[own]
             found[known] = total
-            return found
+            known = known[self._has_relations[own]]
         order = known[np.argsort(numbers[known], kind="stable")]
         for rows in (
             np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1) if len(order) else ()
@@ -119,9 +118,8 @@ class GroupedRegression(Regression):
         numbers = np.array([*(self._cells.get(cell, -1) for cell in cells), -1])[codes]
         if where and (numbers < 0).any():
             group = group_title(dict(zip(self.by, cells[codes[numbers.argmin()]], strict=True)))
-            raise InputError(
-                f"{where} has the group {group}, for which the model has no fit. "
-                "To leave such rows without a prediction, use --unseen missing."
+            raise without_prediction(
+                f"{where} has the group {group}, for which the model has no fit."
             )
         return numbers
 
@@ -134,6 +132,11 @@ class GroupedRegression(Regression):
     def _group_places(self) -> dict[str, dict[str, int]]:
         each = zip(self.by, zip(*self._cells, strict=True), strict=True)
         return level_places({name: list(dict.fromkeys(levels)) for name, levels in each})
+
+    @cached_property
+    def _has_relations(self) -> np.ndarray:
+        """Mark the groups that do not determine every prediction."""
+        return np.array([bool(fit._relations) for fit in self.fits[:: len(self._first)]])
 
     @cached_property
     def _betas(self) -> Floats:

@@ -77,8 +77,13 @@ def level_numbers(name: str, text: Coded, places: Mapping[str, int], where: str 
     levels = np.array([*(places.get(x, -1) for x in text.levels), -1], np.intp)[text.codes]
     if where and (is_new := (levels < 0) & (text.codes >= 0)).any():
         new = sorted(text.levels[code] for code in np.unique(text.codes[is_new]).tolist())
-        raise InputError(
+        raise without_prediction(
             f"Column {name!r} of {where} has {listing(new)}, which the model never saw. It knows "
-            f"{listing(places)}. To leave such rows without a prediction, use --unseen missing."
+            f"{listing(places)}."
         )
     return levels
+
+
+def without_prediction(cause: str) -> InputError:
+    """Refuse a row whose outputs the model does not determine."""
+    return InputError(f"{cause} To leave such rows without a prediction, use --unseen missing.")

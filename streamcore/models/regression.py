@@ -18,10 +18,12 @@ from streamcore.design.terms import Terms
 from streamcore.errors import InputError
 from streamcore.linalg.rows import Floats
 from streamcore.models.base import Model, frame
+from streamcore.models.estimability import Estimability
 from streamcore.models.fit import COUNTS, Fit
-from streamcore.models.prediction import level_places
+from streamcore.models.prediction import level_numbers, level_places, without_prediction
 from streamcore.options import names
 from streamcore.regression.inference.covariance import block_diagonal, joint_covariance
+from streamcore.regression.relations import Relation
 from streamcore.sources.values import Values
 
 # The most numbers of covariances that a file keeps, and the most coefficients of a whole matrix.
@@ -119,11 +121,6 @@ class Regression(Model):
         return self.fits[0]._terms.formula
 
     @property
-    def _format(self) -> int:
-        first = self.fits[0]
-        return 2 if first._effects or first.group or self._formula else 1
-
-    @property
     def _keys(self) -> list[str]:
         return list(self.fits[0]._terms.absorbed or ())
 
@@ -174,6 +171,34 @@ class Regression(Model):
         )
         return replace(own, texts={**derivation.cells, **own.texts, **keys}), is_complete
 
+    @cached_property
+    def _estimability(self) -> Estimability | None:
+        first = self.fits[0]
+        return Estimability(first._terms, first._relations) if first._relations else None
+
+    def _without_relations(self) -> Self:
+        """Return a model that predicts every row whose levels it knows, from its coefficients."""
+        return replace(self, fits=[replace(fit, _relations=()) for fit in self])
+
+    def _evaluate(self, values: Values, cells: int, where: str | None) -> Floats:
+        found = super()._evaluate(values, cells, where)
+        if not (estimability := self._estimability):
+            return found
+        levels = {n: level_numbers(n, values.texts[n], self._places[n], None) for n in self._keys}
+        broken = estimability.broken(values, levels)
+        if len(rows := np.flatnonzero(broken >= 0)) and where:
+            cause = estimability.cause(broken[rows[0]], values.take(rows[:1]))
+            raise without_prediction(
+                f"A row of {where} has {cause}. So the fit does not determine its prediction."
+            )
+        found[rows] = np.nan
+        return found
+
+    def _check(self) -> None:
+        super()._check()
+        if self._estimability:
+            self._estimability.check()
+
     def _apply(self, rows: Any) -> Floats:
         first = int(self.fits[0]._terms.intercept)
         found = rows @ self._beta[first:] + self._beta[:first].sum(axis=0)
@@ -192,14 +217,19 @@ class Regression(Model):
         raise InputError(f"{what} needs a fit with --standard-errors.")
 
     def _to_json(self) -> dict[str, Any]:
-        """Only the first of the fits that share their terms lists their levels."""
+        """Only the first of the fits that share their terms lists their levels.
+
+        Likewise, only the first fit of a group has its relations.
+        """
         body, before = {"intercept": self.fits[0]._terms.intercept, **self.to_dict()}, None
         roots = [fit._covariance.root for fit in self if fit._covariance]
         is_whole = sum(root.size for root in roots) <= _SAVED_CELLS
         is_saved = is_whole or sum(len(root) ** 2 for root in roots) <= _SAVED_CELLS
         if self._formula:
             body["formula_state"] = self._formula.to_json()
-        for entry, fit in zip(body["fits"], self, strict=True):
+        for place, (entry, fit) in enumerate(zip(body["fits"], self, strict=True)):
+            if fit._relations and (not place or fit.group != self[place - 1].group):
+                entry["relations"] = [one.to_json() for one in fit._relations]
             if (self._formula or fit.group) and fit._terms is not before:
                 before = fit._terms
                 entry["terms"] = {
@@ -219,7 +249,7 @@ class Regression(Model):
     @classmethod
     def _from_json(cls, body: dict[str, Any], encoding: Encoding) -> "Regression":
         formula = Formula.from_json(body["formula_state"]) if "formula_state" in body else None
-        intercept, fits = bool(body["intercept"]), []
+        intercept, fits = bool(body["intercept"]), list[Fit]()
         terms = None if "terms" in body["fits"][0] else _plain_terms(body, encoding)
         for entry in body["fits"]:
             if own := entry.get("terms"):
@@ -227,7 +257,9 @@ class Regression(Model):
                     Encoding.from_json(own["features"]), intercept, own["absorbed"], formula
                 )
             assert terms
-            fits.append(Fit._from_json(entry, terms))
+            if not fits or entry.get("group") != fits[-1].group:
+                relations = tuple(map(Relation.from_json, entry.get("relations", ())))
+            fits.append(Fit._from_json(entry, terms, relations))
         return Regression(fits, body.get("tests", []), body.get("where"))
 
     def __getattr__(self, name: str) -> Any:

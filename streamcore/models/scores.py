@@ -14,7 +14,8 @@ class Scores(Picklable):
     Attributes
     ----------
     rows, skipped_rows, unseen_rows
-        The rows that were scored; those with a gap; and those with a level new to the model.
+        The rows that were scored; those with a gap; and those whose prediction the model does not
+        determine, such as rows with a new level.
     fits
         For each fit its `target`, `quantile` and `p`; the `loss` and the `mean_loss`; and the
         shares of the rows that lie `below` it and `on` it. A model of whole rows has one, with no

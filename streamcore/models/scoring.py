@@ -45,7 +45,8 @@ class Scorer(Aggregation[Leaf, Sums, Sums]):
     """Sums by the levels of a column or, with none, by the `owners` of the leaves or as one.
 
     If it `guesses`, a level that the model never saw is taken for the reference level, or in an
-    absorbed column for the level of the median effect.
+    absorbed column for the level of the median effect. Other rows whose prediction it does not
+    determine get that of its coefficients as they are.
     """
 
     model: Model
@@ -197,7 +198,7 @@ class Scorer(Aggregation[Leaf, Sums, Sums]):
 
     def _outputs(self, values: Values) -> Floats:
         """Return the model's (outputs, n) values for complete, prepared rows."""
-        model, texts = self.model, dict(values.texts)
+        model, texts = self._predictor, dict(values.texts)
         for name, known in model._places.items() if self.guesses else ():
             effects, text = model._effects.get(name), texts[name]
             usual = 0 if effects is None else np.argsort(effects[:, 0])[len(effects) // 2]
@@ -206,6 +207,13 @@ class Scorer(Aggregation[Leaf, Sums, Sums]):
         return model._evaluate(
             replace(values, texts=texts), len(values.names) + len(texts) + 1, None
         ).T
+
+    @cached_property
+    def _predictor(self) -> Model:
+        model = self.model
+        return (
+            model._without_relations() if self.guesses and isinstance(model, Regression) else model
+        )
 
     @cached_property
     def _aliases(self) -> Mapping[str, dict[str, str]]:

@@ -210,7 +210,7 @@ class Programs:
     def _solution(self, fit: int, found: QuantileFit) -> Solution:
         own, loss = self._coordinates, found.loss * self.samples[self._fits[fit][0]].scale
         beta = self._coefficients(fit, found)
-        return Solution(beta, loss, 0.0, found.gap, own.rank, own.dependent, own.cancellation)
+        return Solution.in_coordinates(own, beta, loss, found.gap)
 
     @cached_property
     def _solvers(self) -> list[QuantileSolver]:

@@ -23,6 +23,7 @@ from streamcore.linalg.model_matrix import (
 from streamcore.linalg.moments import Moments, qr_r
 from streamcore.linalg.orthonormal import RANK_TOLERANCE, column_norms, column_scales
 from streamcore.linalg.rows import Floats, Index, strips
+from streamcore.regression.relations import Relation
 
 # The columns that Gram-Schmidt takes at once.
 _PANEL = 96
@@ -52,6 +53,7 @@ class Coordinates:
     root: Floats
     directions: Floats
     dependent: tuple[tuple[int, ...], ...]
+    relations: tuple[Relation, ...]
 
     @property
     def rank(self) -> int:
@@ -134,17 +136,27 @@ def coordinates_of(moments: Moments, intercept: bool) -> Coordinates:
     root[:, kept] = qr_r(scaled[:, kept]) * scales[kept]
     root[:, kept] *= np.sign((root[:, kept] / scales[kept]).diagonal())[:, None]
 
-    dependent = []
+    dependent, relations, spreads = [], [], column_norms(factor) / np.sqrt(moments.weight or 1)
     for column in sorted(set(range(len(scales))) - set(kept.tolist())):
         members, combination = _dependency(scaled, kept[kept < column], column, inverse, errors)
-        root[:, column] = root[:, members] @ (combination * scales[column] / scales[members])
-        group = [*members.tolist(), column]
+        multiples = combination * scales[column] / scales[members]
+        root[:, column] = root[:, members] @ multiples
+        group, null = [*members.tolist(), column], np.append(-multiples, 1.0)
+        offset = float(np.append(0.0, center)[group] @ null) if intercept else 0.0
+        relations.append(Relation.of_centred(group, null, spreads[group], offset))
         if means is not None and _has_offset(scaled[:, group], means[group], combination):
             group.insert(0, 0)
         dependent.append(tuple(group))
     directions = inverse / scales[:, None]
     return Coordinates(
-        intercept, moments.weight, center, scales, root, directions, tuple(dependent)
+        intercept,
+        moments.weight,
+        center,
+        scales,
+        root,
+        directions,
+        tuple(dependent),
+        tuple(relations),
     )
 
 

@@ -9,7 +9,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamcore.linalg.rows import Floats
+from streamcore.regression.coordinates import Coordinates
 from streamcore.regression.loss import Loss
+from streamcore.regression.relations import Relation
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +96,8 @@ class Solution:
         False if the loss is an estimate, because no pass was left to measure it.
     rounding
         The share of the objective that rounding may account for, once the gap allows for that.
+    relations
+        Null vectors of the design, which a row must meet for its prediction to be determined.
     """
 
     coefficients: Floats
@@ -107,6 +111,13 @@ class Solution:
     is_held: bool = False
     is_measured: bool = True
     rounding: float = 0.0
+    relations: tuple[Relation, ...] = ()
+
+    @classmethod
+    def in_coordinates(cls, own: Coordinates, beta: Floats, loss: float, gap: float) -> "Solution":
+        """Return a fit with no penalty, and with what its coordinates show of the design."""
+        design = own.rank, own.dependent, own.cancellation
+        return cls(beta, loss, 0.0, gap, *design, relations=own.relations)
 
     @property
     def objective(self) -> float:

@@ -162,8 +162,8 @@ def read_solution(form: Formulation, z: Floats, gap: float, loss: float | None =
                 sample.scale * form.program.terms[0].residuals(z), sample.weights
             )
     is_held = bool(problem.lasso or problem.constraints)
-    facts = sample.coordinates.rank, sample.coordinates.dependent, sample.coordinates.cancellation
-    return Solution(beta, loss, problem.penalty(beta), gap, *facts, moved, is_held)
+    found = Solution.in_coordinates(sample.coordinates, beta, loss, gap)
+    return replace(found, penalty=problem.penalty(beta), moved=moved, is_held=is_held)
 
 
 def _check_met(constraints: Constraints, beta: Floats, sample: Sample) -> None:

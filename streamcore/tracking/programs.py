@@ -199,9 +199,8 @@ class BandedFit:
         solver, near = QuantileSolver(sample), Approximation(point, None)
         if not (found := solver.solve(problem.loss, near, share, summed if sums else None)):
             return None
-        facts = coordinates.rank, coordinates.dependent, coordinates.cancellation
         beta = sample.coefficients(found.point)
-        return Solution(beta, found.loss * sample.scale, 0.0, found.gap, *facts)
+        return Solution.in_coordinates(coordinates, beta, found.loss * sample.scale, found.gap)
 
 
 def _minimise_restricted(

@@ -81,11 +81,18 @@ class GroupBatches:
             if not (width := len(terms[g].names)):
                 continue
             dependent = coordinates.dependent(g, width, asked.intercept) if ranks[g] < width else ()
+            relations = tuple(coordinates.relation(g, own, asked.intercept) for own in dependent)
             fits = []
             for (target, loss), one in zip(product(asked.targets, self.losses), found, strict=True):
                 own, null = float(one.losses[g]), float(one.null_losses[g])
                 solution = Solution(
-                    one.coefficients[g, :width], own, 0.0, float(one.gaps[g]), ranks[g], dependent
+                    one.coefficients[g, :width],
+                    own,
+                    0.0,
+                    float(one.gaps[g]),
+                    ranks[g],
+                    dependent,
+                    relations=relations,
                 )
                 more = {"rows": int(counts[g]), "pseudo_r2": pseudo_r2(own, null)}
                 fits.append(fit_of(terms[g], target, loss, solution, "all rows", asked.tol, **more))

@@ -1,6 +1,6 @@
 """Exact fits with absorbed effects."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 
@@ -28,6 +28,7 @@ from streamcore.regression.effects.solve import solve
 from streamcore.regression.inference.sandwich import Uncertainty
 from streamcore.regression.loss import Loss
 from streamcore.regression.problem import Solution
+from streamcore.regression.relations import Relation
 
 # Effects bias the slopes where this share of the rows is in levels with so few beyond the quantile.
 _FEW_ROWS, _FEW_SHARE = 10, 0.25
@@ -114,6 +115,7 @@ def fit_absorbing(
                 "that is only rounding, as of single precision, the coefficient means nothing, "
                 "whatever its standard error. Leave it out."
             )
+        relations = tuple(_relations(design, names, places))
         is_joint = joint_fits(len(losses), len(design.kept), bool(asked.bootstrap)) == len(losses)
         for target in range(len(asked.targets)):
             sandwich = (
@@ -135,7 +137,14 @@ def fit_absorbing(
                 beta, dependent = fit.coefficients[places], _positions(design.dependent, places)
                 found.solutions.append(
                     Solution(
-                        beta, fit.loss, 0.0, fit.gap, design.rank, dependent, design.cancellation
+                        beta,
+                        fit.loss,
+                        0.0,
+                        fit.gap,
+                        design.rank,
+                        dependent,
+                        design.cancellation,
+                        relations=relations,
                     )
                 )
                 values = {name: fit.effects[names.index(name)] for name in asked.absorb}
@@ -163,6 +172,20 @@ def null_losses_of(blocks: Blocks, target: int, losses: Sequence[Loss]) -> list[
 def _positions(groups: Sequence[Sequence[int]], places: Index) -> tuple[tuple[int, ...], ...]:
     position = {place: j for j, place in enumerate(places.tolist())}
     return tuple(tuple(position[place] for place in group) for group in groups)
+
+
+def _relations(design: EffectsDesign, names: Sequence[str], places: Index) -> Iterator[Relation]:
+    """Split each null vector into the parts of the absorbed columns and of the coefficients."""
+    ends = len(design.change) + np.cumsum([0, *design.blocks.sizes[: len(names) - 1]])
+    for values, tolerance in design.null_vectors:
+        first, rest = np.split(values, [design.blocks.levels])
+        effects = dict(zip(names, [first, *np.split(rest, ends)[1:-1]], strict=True))
+        # A multiple whose column is a dummy, and so at most 1, cannot matter if it is this small.
+        least = tolerance / 1e3 * (places >= len(design.change))
+        columns = np.flatnonzero(np.abs(rest[places]) > least)
+        if len(columns) or any(np.ptp(own) > tolerance / 10 for own in effects.values()):
+            effects = {name: own for name, own in effects.items() if own.any()}
+            yield Relation(tuple(columns.tolist()), rest[places[columns]], tolerance, effects)
 
 
 def _describe(names: Sequence[str], factors: Sequence[Factor], asked: FitOptions) -> Effects:
@@ -211,8 +234,8 @@ def _warn_of_factors(names: Sequence[str], design: EffectsDesign, losses: Sequen
         elif factor.pieces > 1:
             warn(
                 f"The levels of {other!r} and {name!r} fall into {factor.pieces:,} groups that no "
-                "row connects. The coefficients are not affected, but effects can be compared, "
-                "and added up for a prediction, only within a group."
+                "row connects. The coefficients are not affected, but effects can be compared only "
+                "within a group, and a row that joins two groups has no prediction."
             )
         shared = factor.counts[factor.counts > 1]
         if biased := [loss for loss in losses if loss.p != 2 and _has_few_rows(shared, loss)]:

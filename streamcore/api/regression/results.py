@@ -18,7 +18,8 @@ from streamcore.linalg.rows import Floats
 from streamcore.models.fit import Fit
 from streamcore.one_read.reading import Reading
 from streamcore.regression.loss import Loss
-from streamcore.regression.problem import Solution
+from streamcore.regression.problem import Problem, Solution
+from streamcore.regression.relations import Relation, beside_equalities
 
 if TYPE_CHECKING:
     from streamcore.regression.inference.sandwich import Uncertainty
@@ -28,11 +29,27 @@ def results(fitter: Fitter, terms: Terms, found: Iterable[Solution], loss_on: st
     """Make the fit of each target and problem in turn."""
     asked = fitter.options
     return [
-        fit_of(terms, name, problem.loss, solution, loss_on, asked.tol)
+        fit_of(terms, name, problem.loss, _restricted(solution, problem, terms), loss_on, asked.tol)
         for (name, problem), solution in zip(
             product(asked.targets, fitter.problems), found, strict=True
         )
     ]
+
+
+def _restricted(solution: Solution, problem: Problem, terms: Terms) -> Solution:
+    """Keep only the relations that no penalty or equality settles.
+
+    A penalty chooses among equally good coefficients, but knows nothing of a level with no row.
+    """
+    relations: Sequence[Relation] = solution.relations
+    if relations and (problem.ridge or problem.lasso):
+        slopes = terms.formula.slopes if terms.formula else {}
+        of_levels = {one.name for term, own in slopes.items() if term.factors for one in own}
+        zeros = (one for one in relations if len(one.columns) == 1)
+        relations = [one for one in zeros if terms.names[one.columns[0]] in of_levels]
+    if relations and (held := problem.constraints):
+        relations = beside_equalities(relations, held.matrix[held.lower == held.upper])
+    return replace(solution, relations=tuple(relations))
 
 
 def fit_of(
@@ -54,6 +71,7 @@ def fit_of(
         rank=solution.rank,
         dependent=[[names[j] for j in group] for group in solution.dependent],
         _terms=terms,
+        _relations=solution.relations,
         **more,
     )
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamcore.linalg.rows import Floats
+from streamcore.regression.relations import Relation
 
 # A column is left out if the earlier ones leave under this share of its squares. It is dependent
 # only if, row by row, they leave under that share of its length.
@@ -27,6 +28,8 @@ class GroupCoordinates:
         (G, k, k): for each column, what is left of it as a combination of the centred columns.
     lengths
         (G, k): those of the centred columns.
+    weights
+        (G,): the total weight of each group.
     """
 
     rows: Floats
@@ -36,6 +39,7 @@ class GroupCoordinates:
     is_clear: np.ndarray
     combinations: Floats
     lengths: Floats
+    weights: Floats
 
     @classmethod
     def of(cls, columns: Floats, weights: Floats, intercept: bool) -> "GroupCoordinates":
@@ -68,7 +72,9 @@ class GroupCoordinates:
             rest = np.sqrt(apply((left[some] @ columns[some]) ** 2, weights[some]))
             noise = _DEPENDENT * apply(np.abs(left[some]), lengths[some])
             is_clear[some] &= (kept[some] | (rest <= noise)).all(axis=1)
-        return cls(basis @ columns, basis, centres, kept, is_clear, left, lengths)
+        return cls(
+            basis @ columns, basis, centres, kept, is_clear, left, lengths, weights.sum(axis=1)
+        )
 
     def coefficients(self, points: Floats, shifts: Floats) -> Floats:
         """Return the (G, k) beta of ``shifts + a . points``. A shift needs an intercept."""
@@ -92,6 +98,15 @@ class GroupCoordinates:
             is_member[0] |= intercept and abs(offsets.sum()) > 1e-8 * np.abs(offsets).sum()
             found.append(tuple(np.flatnonzero(is_member).tolist()))
         return tuple(found)
+
+    def relation(self, group: int, dependent: tuple[int, ...], intercept: bool) -> Relation:
+        """Return the relation among some columns of a group that are `dependent`."""
+        columns = [j for j in dependent if j >= intercept]
+        multiples = self.combinations[group, columns[-1], columns]
+        multiples = multiples / multiples[-1]
+        spreads = self.lengths[group, columns] / np.sqrt(self.weights[group])
+        offset = float(multiples @ self.centres[group, columns])
+        return Relation.of_centred(columns, multiples, spreads, offset)
 
 
 def apply(matrices: Floats, vectors: Floats) -> Floats:

@@ -5,6 +5,7 @@ costs none of that, and the band has rows near the fit in every level.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -64,8 +65,10 @@ def solve_as_columns(
 
     def fit(target: int, problem: Problem) -> Solution:
         found = solve(EffectsProblem.of(design, target, problem.loss), tolerance)
-        rank, dependent = (coordinates.rank, coordinates.dependent) if coordinates else (width, ())
         beta = read(found.effects[0], found.coefficients)
-        return Solution(beta, found.loss, 0.0, found.gap, rank, dependent, design.cancellation)
+        if coordinates is None:
+            return Solution(beta, found.loss, 0.0, found.gap, width, (), design.cancellation)
+        solution = Solution.in_coordinates(coordinates, beta, found.loss, found.gap)
+        return replace(solution, cancellation=design.cancellation)
 
     return [[fit(target, problem) for problem in problems] for target in range(targets)]

@@ -15,12 +15,14 @@ import numpy as np
 from streamcore.linalg.dummies import independent_in_order
 from streamcore.linalg.model_matrix import DenseMatrix
 from streamcore.linalg.moments import Moments, merge, moments
-from streamcore.linalg.orthonormal import RANK_TOLERANCE, column_scales
+from streamcore.linalg.orthonormal import RANK_TOLERANCE, column_norms, column_scales
 from streamcore.linalg.rows import Floats, Index, strips
 from streamcore.regression.coordinates import column_noise, independent_columns
 from streamcore.regression.effects.blocks import Block, Blocks
 from streamcore.regression.effects.connection import Factor, describe_factors
 from streamcore.regression.effects.normal import Gram, NormalEquations, gram_of
+from streamcore.regression.effects.null_vectors import NullVector, of_columns, of_components
+from streamcore.regression.relations import OF_SPREAD
 
 # As a share of its rows, what is left of a dummy under this is the error of solving.
 _NULL_PIVOT = 1e-9
@@ -63,6 +65,8 @@ class EffectsDesign:
         The normal equations of least squares.
     cancellation
         As in a `Solution`.
+    null_vectors
+        Vectors in the first factor and the original columns of R that change no fitted value.
     """
 
     blocks: Blocks
@@ -79,6 +83,7 @@ class EffectsDesign:
     counts: Floats
     weighted: NormalEquations
     cancellation: float
+    null_vectors: Sequence[NullVector]
 
     @cached_property
     def unknowns(self) -> Index:
@@ -121,15 +126,24 @@ def design_of(blocks: Blocks, absorbed: int, dummies: Index) -> EffectsDesign:
     factors, counts = describe_factors(gram, absorbed), (gram.diagonal, gram.rest.diagonal()[k:])
     levels = np.arange(k, k + sum(blocks.sizes[: absorbed - 1]))
     effects = sum(factor.rank for factor in factors)
-    if absorbed > 2 and not NormalEquations(gram, levels).is_iterative:
+    of_pairs, is_iterative = effects, NormalEquations(gram, levels).is_iterative
+    if absorbed > 2 and not is_iterative:
         independent = independent_in_order(gram.schur(levels), counts[1][levels - k], _NULL_PIVOT)
         effects = blocks.levels + len(independent)
     kept_dummies, pivots, dependent = _independent_dummies(gram, levels, dummies)
+    free = np.append(levels, kept_dummies)
+    # Three factors can have null vectors that no pair of them has.
+    may_have_more = absorbed > 2 and (is_iterative or effects < of_pairs)
+    null_vectors = [
+        *of_components(factors, gram),
+        *of_columns(blocks, NormalEquations(gram, levels), levels if may_have_more else levels[:0]),
+        *of_columns(blocks, NormalEquations(gram, free), np.setdiff1d(dummies, kept_dummies)),
+    ]
     if any(blocks.sweep(lambda block: (block.rows.weights != 1).any())):
         gram = gram_of(blocks, _weights)
-    free = np.append(levels, kept_dummies)
 
-    scales, noise, fits = _take_out_dummies(blocks, NormalEquations(gram, free))
+    before = _moments_of_numbers(blocks)
+    scales, noise, fits = _take_out_dummies(blocks, before, NormalEquations(gram, free))
     scaled = _moments_of_numbers(blocks).factor / scales
     kept, inverse = independent_columns(scaled, noise)
     change = inverse / scales[:, None]
@@ -141,6 +155,12 @@ def design_of(blocks: Blocks, absorbed: int, dummies: Index) -> EffectsDesign:
         members = np.append(kept_dummies, earlier)
         needed = np.abs(np.append(of_dummies, multiples)) > _NEGLIGIBLE
         dependent.append((*members[needed].tolist(), column))
+        slopes = np.zeros(k)
+        slopes[earlier], slopes[column] = -multiples * scales[column] / scales[earlier], 1
+        values = -slopes @ fits
+        values[blocks.levels : blocks.levels + k] = slopes
+        spread = np.abs(slopes) @ column_norms(before.factor) / np.sqrt(before.weight)
+        null_vectors.append(NullVector(values, OF_SPREAD * float(spread)))
     blocks.set_numbers(lambda block: change.T @ block.rows.numbers)
 
     numbers, fewer = np.arange(len(kept)), k - len(kept)
@@ -166,6 +186,7 @@ def design_of(blocks: Blocks, absorbed: int, dummies: Index) -> EffectsDesign:
         np.concatenate([counts[0], np.zeros(len(kept)), counts[1]]),
         NormalEquations(gram.with_numbers(len(kept)), free),
         float(np.abs(inverse).sum(axis=0).max(initial=1)),
+        null_vectors,
     )
 
 
@@ -193,9 +214,11 @@ def _independent_dummies(
     return dummies[kept], left.diagonal()[kept], dependent
 
 
-def _take_out_dummies(blocks: Blocks, equations: NormalEquations) -> tuple[Floats, Floats, Floats]:
+def _take_out_dummies(
+    blocks: Blocks, before: Moments, equations: NormalEquations
+) -> tuple[Floats, Floats, Floats]:
     """Replace the numbers by their residuals. Return their old scales and noise, and fits."""
-    k, before = blocks.numbers, _moments_of_numbers(blocks)
+    k = blocks.numbers
     fits = np.zeros((k, blocks.size))
     if k:
         fits[:, : blocks.levels] = before.mean[:, None]

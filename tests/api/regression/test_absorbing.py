@@ -42,7 +42,7 @@ def test_the_effects_file_and_a_saved_model_give_the_fitted_values(cli):
     model = streamcore.load_model("m.json")
     for same in (model, pickle.loads(pickle.dumps(model))):
         np.testing.assert_allclose(same.predict("t.csv")[:, 1], fitted, atol=1e-10)
-    assert json.loads(Path("m.json").read_text())["format"] == 2
+    assert json.loads(Path("m.json").read_text())["format"] == 3
     assert "effects of f0" in cli(line).out
 
     new = frame[:3].assign(f0=["L0001", "other", None])

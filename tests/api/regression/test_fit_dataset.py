@@ -1,4 +1,4 @@
-import os
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -88,7 +88,7 @@ def test_every_other_way_to_a_store_uses_those_rows_too(store, p):
 def test_rows_that_cannot_be_read_again_are_refused_with_the_way_out(options, fate):
     store, path = streamcore.Store.create("s"), parquet("t.parquet", pa.table(wages()))
     store.append(wages() if fate == "in memory" else path)
-    os.remove(path)
+    Path(path).unlink()
     if fate == "changed":
         parquet(path, pa.table(wages().assign(y=0.0)))
     with pytest.raises(InputError, match="'tenure' in .* give --no-exact"):

@@ -120,7 +120,7 @@ def test_a_saved_model_predicts_one_row_as_it_does_all(route):
     rows = wages()
     model = fit(rows, formula=RICH, quantile=[0.25, 0.75])
     model.save("m.json")
-    assert json.loads(Path("m.json").read_text())["format"] == 2
+    assert json.loads(Path("m.json").read_text())["format"] == 3
     again = (
         streamcore.load_model("m.json") if route == "file" else pickle.loads(pickle.dumps(model))
     )
