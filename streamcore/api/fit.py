@@ -9,7 +9,8 @@ from typing import Any
 
 from streamcore.api.dataset import Dataset
 from streamcore.api.inputs import PlainSource, open_input
-from streamcore.api.regression.fit_options import FitOptions
+from streamcore.api.regression.fit_options import FitOptions, check_flag
+from streamcore.api.regression.formulas import advising_on_terms
 from streamcore.api.regression.outcome import answer_anew
 from streamcore.errors import InputError
 from streamcore.filesystem.outputs import check_output
@@ -157,8 +158,9 @@ def fit(
         bootstrap=bootstrap,
         test=test,
     )
+    check_flag("measure", measure)
     _check_outputs(out, effects, table)
-    with single_threaded(), ExitStack() as stack:
+    with single_threaded(), advising_on_terms(asked), ExitStack() as stack:
         found = open_input(data, options | {"where": where})
         if isinstance(found, PlainSource):
             stack.enter_context(found.cleanup)
@@ -194,6 +196,10 @@ def _filters(found: Dataset | PlainSource, where: str | None) -> str | None:
 
 
 def _check_outputs(out: Any, effects: Any, table: Any) -> None:
+    given = {"out": out, "effects": effects, "table": table}
+    for name, path in given.items():
+        if path is not None and not isinstance(path, str | os.PathLike):
+            raise InputError(f"{name} must be the path of a file, not {path!r}.")
     if out is not None:
         check_output(out)
     if effects is not None:
@@ -202,7 +208,6 @@ def _check_outputs(out: Any, effects: Any, table: Any) -> None:
         from streamcore.models.presentation.documents import check_document_path
 
         check_document_path(table)
-    given = {"out": out, "effects": effects, "table": table}
     paths = {name: os.path.realpath(path) for name, path in given.items() if path is not None}
     for first, second in combinations(paths, 2):
         if paths[first] == paths[second]:

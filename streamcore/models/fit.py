@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 #: What all the fits of one result have in common, unless it is by groups.
 COUNTS = ("rows", "skipped_rows", "rows_read")
-_PLAIN = ("group", "p_values", "pseudo_r2", "bootstrap_errors", "bands")
+_PLAIN = ("group", "p_values", "pseudo_r2", "bootstrap_errors", "bands", "withheld")
 
 
 @dataclass(frozen=True)
@@ -49,10 +49,14 @@ class Fit(Picklable):
         The rank of the design, and the groups of columns that are linearly dependent.
     approximation_errors
         For a fit on a coreset or a sample, how far each coefficient is likely to be from that of
-        the exact fit, as a standard deviation. It is None for a redundant one, and for a fit on
-        all rows. It is no standard error: it says nothing of how another table would differ.
+        the exact fit, as a standard deviation. It is None for a redundant one, for one that has
+        only a handful of the coreset's rows, and for a fit on all rows. It is no standard error:
+        it says nothing of how another table would differ.
     standard_errors, intervals, confidence, clusters
-        None unless asked for. A coefficient that is redundant, or rests on very few rows, has None.
+        None unless asked for. A coefficient that is redundant, or is `withheld`, has None.
+    withheld
+        With standard errors, why some could not be trusted: ``"few rows"``, ``"few clusters"`` or
+        ``"ties"``, by the coefficient's name.
     p_values
         With standard errors, each coefficient's two-sided p-value against zero.
     bootstrap_errors, bands
@@ -97,6 +101,7 @@ class Fit(Picklable):
     bootstrap_errors: dict[str, float | None] | None = None
     bands: dict[str, list[float] | None] | None = None
     _covariance: Covariance | None = field(default=None, repr=False, compare=False)
+    withheld: dict[str, str] | None = None
     _relations: tuple[Relation, ...] = field(default=(), repr=False, compare=False)
 
     @property

@@ -94,6 +94,7 @@ def _results(fits: list[Fit], text: str) -> Iterator[tuple[list[Fit], dict[str, 
 
 
 def _test(fits: list[Fit], hypothesis: Hypothesis) -> tuple[dict[str, Any], str]:
+    from streamcore.regression.inference.trust import has_few_clusters
     from streamcore.regression.inference.wald import wald_test
 
     covariances = [fit._covariance for fit in fits if fit._covariance]
@@ -130,6 +131,14 @@ def _test(fits: list[Fit], hypothesis: Hypothesis) -> tuple[dict[str, Any], str]
     denominator = _denominator(degrees, hypothesis.is_across, fits[0].clusters)
     if not (result := wald_test(matrix, matrix @ beta - values, covariance, denominator)):
         return _NOTHING, "has more restrictions than the rows or clusters can tell apart"
+    clusters = fits[0].clusters
+    if clusters and has_few_clusters(
+        np.array(clusters), clusters, np.array(denominator), result.df
+    ):
+        return _NOTHING, (
+            f"has {result.df:,} restrictions, and with only {clusters:,} clusters it would reject "
+            "true hypotheses too often. Test fewer at once"
+        )
     unsupported = set(lacking) - {group[-1] for group in fits[0].dependent}
     left_out = f"leaves out {listing(sorted(unsupported))}, for want of a standard error"
     return result._asdict(), left_out * bool(unsupported)

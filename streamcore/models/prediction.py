@@ -1,12 +1,13 @@
 """Stream a source through a function of its encoded rows."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 
-from streamcore.design.encoding import Encoding
+from streamcore.design.expressions.tree import names_in
 from streamcore.errors import InputError, listing
 from streamcore.linalg.rows import Floats, Index
 from streamcore.options import choice
@@ -42,7 +43,7 @@ def apply_in_blocks(
     schema = Schema(kinds, carried=tuple(keep), sparse=is_sparse, view=view)
     schema = schema.with_levels(encoding.levels)
     cells = int(entries or 0) + 1 if schema.sparse else len(formula.features if formula else kinds)
-    parts = [_part(encoding, number, one, schema) for number, one in enumerate(opened.readers)]
+    parts = [_part(model, number, one, schema) for number, one in enumerate(opened.readers)]
     for raw in Source(parts, schema, max(1000, _BLOCK_CELLS // (cells + outputs))):
         leaf = raw.check()
         if formula:
@@ -65,11 +66,23 @@ def level_places(levels: Mapping[str, Sequence[str]]) -> dict[str, dict[str, int
     return {name: {x: j for j, x in enumerate(own)} for name, own in levels.items()}
 
 
-def _part(encoding: Encoding, number: int, reader: Reader, schema: Schema) -> Part:
-    if reader.positional and len(reader.fields) == len(encoding.kinds):
-        names = dict(zip(encoding.kinds, reader.fields.names, strict=True))
-        return Part(number, reader, names, 0, reader.rows)
-    return Part.of(number, reader, schema)
+def _part(model: "RowFunction", number: int, reader: Reader, schema: Schema) -> Part:
+    """Match a bare array by its names x0, x1 and so on; or, if it has just the inputs, in order."""
+    own, inputs = reader.fields.names, list(model._encoding.kinds)
+    if not reader.positional or len(own) != len(inputs) or set(own) == set(inputs):
+        return Part.of(number, reader, schema)
+    if formula := model._formula:
+        # A model has its inputs in the order of its sorted terms, which no user sees.
+        written = [name for name in names_in(*formula.notation.mentioned) if name in inputs]
+        written = list(dict.fromkeys([*written, *inputs]))
+        if all(re.fullmatch(r"x\d+", name) for name in inputs):
+            inputs.sort(key=lambda name: int(name[1:]))
+        if written != inputs:
+            raise InputError(
+                f"The columns of {reader.name} have no names, and could be {listing(written)} or "
+                f"{listing(inputs)}. Give a table with those names, or name a file's with --names."
+            )
+    return Part(number, reader, dict(zip(inputs, own, strict=True)), 0, reader.rows)
 
 
 def level_numbers(name: str, text: Coded, places: Mapping[str, int], where: str | None) -> Index:

@@ -307,12 +307,14 @@ def _covariance(fits: list[Fit]) -> Floats:
 
 
 def _prediction_errors(fit: Fit, rows: Any, first: int) -> Floats:
-    """A row has none if it uses a coefficient that rests on too few rows."""
+    """A row has none if it uses a coefficient whose error is withheld."""
     if not (fit._covariance and fit.standard_errors):
         return np.full(rows.shape[0], np.nan)
     root = fit._own_root
     errors = np.linalg.norm(rows @ root[first:] + root[:first].sum(axis=0), axis=1)
-    is_unsupported = np.array([e is None for e in fit.standard_errors.values()]) & root.any(axis=1)
+    redundant = {group[-1] for group in fit.dependent}
+    each = fit.standard_errors.items()
+    is_unsupported = np.array([error is None and name not in redundant for name, error in each])
     errors[abs(rows) @ is_unsupported[first:].astype(float) + is_unsupported[:first].sum() > 0] = (
         np.nan
     )

@@ -35,7 +35,7 @@ class Relation:
     def of_centred(
         cls, columns: Sequence[int], multiples: Floats, spreads: Floats, offset: float
     ) -> "Relation":
-        """Make the relation in which some columns add up to an `offset`, which needs an intercept."""
+        """Make a relation in which some columns add up to an `offset`, with any intercept first."""
         tolerance = OF_SPREAD * float(np.abs(multiples) @ spreads)
         if offset:
             return cls((0, *columns), np.append(-offset, multiples), tolerance)

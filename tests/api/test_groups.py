@@ -35,6 +35,10 @@ def table(sizes=(40, 300, 310, 3000, 55, 900), seed=0):
     )
 
 
+def known(errors):
+    return {name: error for name, error in (errors or {}).items() if error is not None}
+
+
 def rows_of(rows, one):
     return rows[(rows.shop == one.group["shop"]) & (rows.week == int(one.group["week"]))]
 
@@ -83,8 +87,9 @@ def test_any_option_gives_each_group_what_it_would_get_alone(options):
             assert one.loss == pytest.approx(other.loss, rel=1e-7) and one.exact
             assert one.pseudo_r2 == pytest.approx(other.pseudo_r2)
             assert one.coefficients == pytest.approx(other.coefficients, abs=1e-4)
-            assert (one.standard_errors or {}) == pytest.approx(
-                other.standard_errors or {}, rel=1e-4
+            assert one.withheld == other.withheld
+            assert known(one.standard_errors) == pytest.approx(
+                known(other.standard_errors), rel=1e-4
             )
         assert every[own.index] == pytest.approx(alone.predict(own), abs=1e-4)
         assert [t["p_value"] for t in found.tests[number:][:1]] == pytest.approx(

@@ -1,5 +1,6 @@
 import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -161,10 +162,8 @@ def test_effects_are_added_up_only_where_the_rows_determine_the_sum(
 
 def test_a_file_whose_relations_do_not_suit_its_terms_is_refused():
     streamcore.fit(shops().assign(one=1.0), "y", out="model.json")
-    with open("model.json") as file:
-        body = json.load(file)
+    body = json.loads(Path("model.json").read_text())
     body["fits"][0]["relations"][0]["columns"][-1] = 99
-    with open("model.json", "w") as file:
-        json.dump(body, file)
+    Path("model.json").write_text(json.dumps(body))
     with pytest.raises(InputError, match="model.json"):
         streamcore.load_model("model.json")

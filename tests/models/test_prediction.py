@@ -42,6 +42,27 @@ def test_each_input_row_gives_one_output_row(cli, model, monkeypatch, out):
     assert list(map(int, READERS[out](out, "id"))) == frame["id"].tolist()
 
 
+def test_a_bare_array_is_matched_by_the_names_of_its_columns():
+    rows = np.random.default_rng(0).normal(size=(50, 3))
+    y = rows[:, 0] * rows[:, 1] + rows[:, 2]
+    last, first = np.column_stack([rows, y]), np.column_stack([y, rows])
+    for data, formula in (
+        (last, "x3 ~ x0:x1 + x2"),
+        (last, "x3 ~ x2 + x1:x0"),
+        (first, "x0 ~ x1:x2 + x3"),
+    ):
+        model = streamcore.fit(data, formula=formula, p=2)
+        assert model.predict(rows) == pytest.approx(y) and model.predict(data) == pytest.approx(y)
+    linear = np.column_stack([rows, rows @ [1, 2, 3]])
+    assert streamcore.fit(linear, "x3", ["x2", "x0", "x1"]).predict(rows) == pytest.approx(
+        linear[:, 3]
+    )
+    with pytest.raises(
+        streamcore.InputError, match="could be 'x3', 'x1', 'x2' or 'x1', 'x2', 'x3'"
+    ):
+        streamcore.fit(first, formula="x0 ~ x3 + x1:x2").predict(rows)
+
+
 def test_several_fits_give_a_column_each(cli):
     values = matrix()
     result = streamcore.fit(values, "x3", quantile=[0.1, 0.9], out="m.json")

@@ -116,6 +116,8 @@ def fit_absorbing(
                 "whatever its standard error. Leave it out."
             )
         relations = tuple(_relations(design, names, places))
+        kept = {place: j for j, place in enumerate(design.kept.tolist())}
+        positions = np.array([kept.get(place, -1) for place in places.tolist()], np.intp)
         is_joint = joint_fits(len(losses), len(design.kept), bool(asked.bootstrap)) == len(losses)
         for target in range(len(asked.targets)):
             sandwich = (
@@ -152,7 +154,7 @@ def fit_absorbing(
                 if sandwich := sandwich if fit.gap <= asked.tol else None:
                     sandwich.add(problem, fit.answer)
             found.uncertainties.extend(
-                one.take(places) for one in (sandwich.results(is_joint) if sandwich else ())
+                one.placed(positions) for one in (sandwich.results(is_joint) if sandwich else ())
             )
     return found
 

@@ -1,7 +1,7 @@
 """Say how far a fit on a coreset or a sample is from the exact one, and what it rests on."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import chain, product
 from math import isnan
 
@@ -12,7 +12,7 @@ from streamcore.api.inputs import warn_of_other_p
 from streamcore.api.regression.fitting import Fitter, Solutions
 from streamcore.api.regression.results import results
 from streamcore.design.labels import Label
-from streamcore.design.terms import Terms
+from streamcore.design.terms import INTERCEPT, Terms
 from streamcore.display import OUTDATED
 from streamcore.errors import listing, warn
 from streamcore.linalg.model_matrix import ModelMatrix
@@ -42,13 +42,14 @@ def approximate(fitter: Fitter, terms: Terms) -> tuple[Solutions, list[Fit]]:
         return solutions, _with_errors(fits, fitter, rows, weights, Draw(1 - own / weights), [])
     solutions, draw = fitter.from_coreset(), _draw_of_root(dataset)
     fits = results(fitter, terms, chain(*solutions), "coreset")
-    caveats = [OUTDATED] * dataset.is_outdated
-    caveats += _thin_support(fits, dataset.select(fitter.features), draw.shares)
+    support = _Support.of(dataset.select(fitter.features), draw.shares, fits[0].rank)
+    caveats = [OUTDATED] * dataset.is_outdated + list(support.caveats(fits))
     for caveat in caveats:
         warn(caveat)
     fits = [replace(one, _caveats=tuple(caveats)) for one in fits]
     factors = _factors(dataset, terms)
-    return solutions, _with_errors(fits, fitter, fitter.rows, dataset.weights, draw, factors)
+    fits = _with_errors(fits, fitter, fitter.rows, dataset.weights, draw, factors)
+    return solutions, list(map(support.withholding, fits))
 
 
 def _with_errors(
@@ -104,34 +105,68 @@ def _draw_of_root(dataset: Dataset) -> Draw:
     )
 
 
-def _thin_support(fits: Sequence[Fit], dataset: Dataset, shares: Floats) -> Iterator[str]:
-    """Name the tails, and the features' levels, that have only a handful of the coreset's rows."""
-    tails = {one.quantile: min(one.quantile or 0.5, 1 - (one.quantile or 0.5)) for one in fits}
-    advice = "may be further off than their errors say. Use --exact, or a larger size."
-    fewest = max(_HANDFUL, fits[0].rank)
-    if thin := [tau for tau, tail in tails.items() if tau and tail * len(shares) < fewest]:
-        yield (
-            f"Fewer than {fewest:,} of the coreset's {len(shares):,} rows lie beyond "
-            f"quantile{'s' * (len(thin) > 1)} {listing(thin)}. The coefficients there {advice}"
-        )
-    tail, tau = min(((tails[tau], tau) for tau in tails if tau not in thin), default=(np.inf, None))
-    if few := [name for name, rows in _drawn_levels(dataset, shares) if rows * tail < _HANDFUL]:
-        where = f" beyond quantile {tau:g}" if tail < 0.5 else ""
-        yield (
-            f"The coreset has only a handful of rows of {listing(few)}{where}. The coefficients "
-            f"that depend on them {advice}"
-        )
+@dataclass(frozen=True)
+class _Support:
+    """The `rows` of a coreset, the `fewest` that a tail needs, and the rows of sampled `levels`."""
+
+    rows: int
+    fewest: int
+    levels: dict[Label, int]
+
+    @classmethod
+    def of(cls, dataset: Dataset, shares: Floats, rank: int) -> "_Support":
+        return cls(len(shares), max(_HANDFUL, rank), dict(_drawn_levels(dataset, shares)))
+
+    def caveats(self, fits: Sequence[Fit]) -> Iterator[str]:
+        """Name the tails, and the features' levels, that have only a handful of the rows."""
+        advice = "may be far off, and have no approximation error. Use --exact, or a larger size."
+        if thin := list(dict.fromkeys(one.quantile for one in fits if self._is_thin(one))):
+            yield (
+                f"Fewer than {self.fewest:,} of the coreset's {self.rows:,} rows lie beyond "
+                f"quantile{'s' * (len(thin) > 1)} {listing(thin)}. The coefficients there {advice}"
+            )
+        fit = min((one for one in fits if not self._is_thin(one)), key=_tail, default=None)
+        if fit and (few := self._thin_levels(fit)):
+            where = f" beyond quantile {fit.quantile:g}" if _tail(fit) < 0.5 else ""
+            yield (
+                f"The coreset has only a handful of rows of {listing(map(str, few))}{where}. The "
+                f"coefficients that depend on them {advice}"
+            )
+
+    def withholding(self, fit: Fit) -> Fit:
+        """Take away the approximation errors of the coefficients that rest on those."""
+        terms, names = fit._terms, set(fit.coefficients if self._is_thin(fit) else ())
+        for label in self._thin_levels(fit):
+            if str(label) in fit.coefficients:
+                names.add(str(label))
+                continue
+            # All the column's coefficients, and the intercept, are measured against a reference.
+            names.update(str(other) for other in terms.labels if other.column == label.column)
+            if label.column in terms.encoding.levels or label.level == "0":
+                names.add(INTERCEPT)
+        each = (fit.approximation_errors or {}).items()
+        return replace(fit, approximation_errors={n: None if n in names else e for n, e in each})
+
+    def _is_thin(self, fit: Fit) -> bool:
+        return bool(fit.quantile and _tail(fit) * self.rows < self.fewest)
+
+    def _thin_levels(self, fit: Fit) -> list[Label]:
+        return [label for label, rows in self.levels.items() if rows * _tail(fit) < _HANDFUL]
 
 
-def _drawn_levels(dataset: Dataset, shares: Floats) -> Iterator[tuple[str, int]]:
-    """Yield the name and the rows of each level, and indicator, that lacks some of the table's."""
+def _tail(fit: Fit) -> float:
+    return min(fit.quantile or 0.5, 1 - (fit.quantile or 0.5))
+
+
+def _drawn_levels(dataset: Dataset, shares: Floats) -> Iterator[tuple[Label, int]]:
+    """Yield the label and the rows of each level, and indicator, that lacks some of the table's."""
     values = dataset.pilot.values
     for name in dict.fromkeys(label.column for label in dataset.labels):
         if name in values.texts:
             levels, codes = values.texts[name].levels, values.texts[name].codes
             found = set(map(levels.__getitem__, np.unique(codes).tolist()))
             lost = set(dataset.encoding([name]).levels[name]) - found
-            yield from ((str(Label(name, level)), 0) for level in sorted(lost))
+            yield from ((Label(name, level), 0) for level in sorted(lost))
         else:
             column = values.numbers[:, list(values.names).index(name)]
             codes = column == column.max()
@@ -140,4 +175,4 @@ def _drawn_levels(dataset: Dataset, shares: Floats) -> Iterator[tuple[str, int]]
             levels = [f"{column.min():g}", f"{column.max():g}"]
         counts, drawn = np.bincount(codes), np.bincount(codes, shares)
         for code in np.flatnonzero(drawn > 0.2 * counts).tolist():
-            yield str(Label(name, levels[code])), int(counts[code])
+            yield Label(name, levels[code]), int(counts[code])

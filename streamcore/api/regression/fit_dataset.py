@@ -1,6 +1,7 @@
 """Choose the rows of a fit: a coreset's, or every row that is complete in the columns it uses."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -76,11 +77,18 @@ def _fitter_of_source(plain: PlainSource, asked: FitOptions) -> Fitter:
     if asked.exact is None:
         wants_sample = asked.solver != "coreset" or not plain.given.keys().isdisjoint(OF_CORESET)
         asked = replace(asked, exact=not wants_sample)
-    wanted, needed = _settings(plain, asked), () if asked.formula else asked.targets
     if not (_reads_all(asked) or asked.formula):
-        return _fitter_of_summary(plain.summarise(wanted, needed), asked)
-    with screening(plain.settings(wanted), [plain.opened], needed):
+        return _fitter_of_summary(plain.summarise(_settings(plain, asked), asked.targets), asked)
+    with screened(plain, asked):
         return _fitter_of_table(*open_table(plain, asked))
+
+
+def screened(found: Dataset | PlainSource, asked: FitOptions) -> AbstractContextManager[None]:
+    """Let a refusal of a plain source's columns name them all, with advice that suits the fit."""
+    if isinstance(found, Dataset):
+        return nullcontext()
+    settings = found.settings(_settings(found, asked))
+    return screening(settings, [found.opened], () if asked.formula else asked.targets)
 
 
 def _fitter_of_table(table: Table, asked: FitOptions) -> Fitter:

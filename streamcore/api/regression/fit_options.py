@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, is_dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from streamcore import options as check
 from streamcore.design.constraints import constraints_on
@@ -53,6 +55,17 @@ class FitOptions:
     test: Any
 
     def __post_init__(self) -> None:
+        for name in ("exact", "standard_errors", "intercept", "non_crossing"):
+            check_flag(name, getattr(self, name))
+        if not is_dataclass(self.track):
+            # A job passes itself as the fit's owner.
+            check_flag("track", self.track)
+        if not isinstance(self.bounds, Mapping | None):
+            raise InputError("bounds must map a coefficient's name to (lower, upper).")
+        draws = 0 if self.bootstrap is None or self.bootstrap is False else self.bootstrap
+        draws = check.count("bootstrap", draws, 0) and check.count(
+            "bootstrap", draws, _FEWEST_DRAWS
+        )
         if not isinstance(self.formula, Notation | Formula | None):
             self._take_formula(parse_formula(self.formula))
         if self.targets is None:
@@ -92,11 +105,11 @@ class FitOptions:
             "solver": check.choice("solver", self.solver, SOLVERS),
             "seed": check.count("seed", self.seed, 0),
             "cluster": cluster,
-            "standard_errors": bool(self.standard_errors or cluster or self.bootstrap or test),
+            "standard_errors": bool(self.standard_errors or cluster or draws or test),
             "weights_kind": check.choice(
                 "kind of weights", self.weights_kind, ("sampling", "frequency")
             ),
-            "bootstrap": self.bootstrap and check.count("bootstrap", self.bootstrap, _FEWEST_DRAWS),
+            "bootstrap": draws,
             "by": by,
             "test": test,
             "absorb": absorb,
@@ -201,6 +214,12 @@ class FitOptions:
                 f"Standard errors cannot go with {self.restrictions[0]}: the estimate is then "
                 "biased or not normal, and the intervals would mislead."
             )
+
+
+def check_flag(name: str, value: Any) -> None:
+    """Refuse what is no truth value, such as the text "false"."""
+    if not (value is None or (np.isscalar(value) and value in (0, 1))):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
 
 
 def _one_cluster(given: Any) -> str | None:

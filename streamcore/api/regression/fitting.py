@@ -103,13 +103,6 @@ class Fitter:
         loss, name = self.problems[problem].loss, self.options.targets[target]
         return self.precision.allow(solution, loss, name, effect)
 
-    def tie_probability(self, target: str) -> float:
-        """Estimate the probability that two rows have the same value of a target."""
-        from streamcore.regression.inference.sandwich import tie_probability
-
-        values = self.rows.split(len(self.features))[1][self.options.targets.index(target)]
-        return tie_probability(values, self.dataset.weights)
-
     def measure(self, solutions: Solutions) -> list[float]:
         """Return the loss of every fit on all rows, in order, from one pass."""
         aggregate = self.dataset.select(self._labels).aggregate

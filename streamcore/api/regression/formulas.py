@@ -1,6 +1,7 @@
 """Join a fit's formula to its table, and learn the formula's state."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,13 +9,16 @@ from typing import Any
 from streamcore.api.regression.fit_options import FitOptions
 from streamcore.api.table import Table
 from streamcore.design.expressions.evaluation import columns_used
-from streamcore.design.expressions.tree import names_in
+from streamcore.design.expressions.tree import Call, Name, names_in
 from streamcore.design.formula.formula import Formula
 from streamcore.design.formula.learning import Lesson, learn
 from streamcore.design.formula.notation import Notation, parse_formula
+from streamcore.design.formula.variables import FACTORS
+from streamcore.design.limits import for_formula, has_too_many_levels
 from streamcore.design.row_map import RowMap
 from streamcore.execution.passes import Passes
 from streamcore.sources.source import Source
+from streamcore.sources.unusable import UnusableColumnsError
 
 
 def expand_dot(asked: FitOptions, defaults: Collection[str]) -> tuple[Notation, tuple[str, ...]]:
@@ -53,6 +57,24 @@ def with_formula(table: Table, asked: FitOptions, formula: Formula) -> tuple[Tab
     if not (formula.is_plain and formula.kinds.keys() <= table.plan.schema.kinds.keys()):
         table = table.derived(formula)
     return table, replace(asked, formula=formula, features=list(formula.features))
+
+
+@contextmanager
+def advising_on_terms(asked: FitOptions) -> Iterator[None]:
+    """Where a formula's term has too many levels, advise what works with a formula."""
+    try:
+        yield
+    except UnusableColumnsError as error:
+        if not (asked.formula and has_too_many_levels(error)):
+            raise
+        variables = (variable for term in asked.formula.terms for variable in term)
+        calls = (one for one in variables if isinstance(one, Call) and one.function in FACTORS)
+        inner = (call.arguments[0] for call in calls if call.arguments)
+        named = {f"C({one})": one.name for one in inner if isinstance(one, Name)}
+        named |= {name: name for name in names_in(*asked.formula.mentioned)}
+        if asked.formula.has_dot:
+            named = {name: name for name in error.reasons if name.isidentifier()} | named
+        raise for_formula(error, {name: named.get(name) for name in error.reasons}) from None
 
 
 def _run(table: Table, lesson: Lesson) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 from streamcore.api.dataset import Dataset
 from streamcore.api.inputs import PlainSource
 from streamcore.api.regression.answering import Answered, answer
-from streamcore.api.regression.fit_dataset import open_fitter, open_table
+from streamcore.api.regression.fit_dataset import open_fitter, open_table, screened
 from streamcore.api.regression.fit_options import FitOptions
 from streamcore.models.effects import Effects
 from streamcore.models.regression import Regression
@@ -45,5 +45,6 @@ def answer_anew(found: Dataset | PlainSource, asked: FitOptions, measure: bool =
         return Outcome.of(answer(open_fitter(found, asked), measure))
     from streamcore.api.groups.fitting import fit_groups
 
-    table, asked = open_table(found, asked)
-    return Outcome(fit_groups(table, asked), table.inputs)
+    with screened(found, asked):
+        table, asked = open_table(found, asked)
+        return Outcome(fit_groups(table, asked), table.inputs)

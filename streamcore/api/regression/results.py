@@ -24,6 +24,21 @@ from streamcore.regression.relations import Relation, beside_equalities
 if TYPE_CHECKING:
     from streamcore.regression.inference.sandwich import Uncertainty
 
+# For each cause of a withheld error, what the coefficient rests on and what to do.
+_REASONS = {
+    "few rows": ("too few rows", "Merge rare categories, or fit a milder loss."),
+    "few clusters": (
+        "too few clusters",
+        "It would be far too small. A feature must vary in many clusters of similar size. Effects "
+        "of the clusters themselves can be absorbed.",
+    ),
+    "ties": (
+        "too many tied rows",
+        "The target has few values near the fit, so the estimate moves in steps that are larger "
+        "than its error. Least squares (--p 2) has errors for such a target.",
+    ),
+}
+
 
 def results(fitter: Fitter, terms: Terms, found: Iterable[Solution], loss_on: str) -> list[Fit]:
     """Make the fit of each target and problem in turn."""
@@ -112,19 +127,20 @@ def with_pseudo_r2(fits: list[Fit], nulls: Sequence[float | None]) -> list[Fit]:
 
 
 def with_errors(fits: list[Fit], fitter: Fitter, errors_of: Sequence["Uncertainty"]) -> list[Fit]:
-    """Add errors, intervals, p-values and any bands, and warn of those that may mislead."""
+    """Add errors, intervals, p-values and any bands, and say why any are withheld."""
     confidence, done = fitter.options.confidence, []
     for one, found in zip(fits, errors_of, strict=True):
-        _warn_of_errors(one, found, fitter)
-        beta = np.array(list(one.coefficients.values()))
+        names, beta = list(one.coefficients), np.array(list(one.coefficients.values()))
         more: dict[str, Any] = {
             "standard_errors": _by_name(one, found.errors),
             "intervals": _around(one, found.margins(confidence)),
             "p_values": _by_name(one, found.p_values(beta)),
             "confidence": confidence,
             "clusters": found.clusters,
+            "withheld": {names[j]: str(cause) for j, cause in found.causes.items()},
         }
         done.append(replace(one, **more, _covariance=found.covariance))
+    _warn_of_withheld(done)
     return _with_bands(done, errors_of, fitter) if fitter.options.bootstrap else done
 
 
@@ -157,21 +173,15 @@ def _around(fit: Fit, margins: Floats) -> dict[str, list[float] | None]:
     return {name: None if isnan(m) else [value - m, value + m] for (name, value), m in each}
 
 
-def _warn_of_errors(one: Fit, found: "Uncertainty", fitter: Fitter) -> None:
-    if few := [
-        name for name, marked in zip(one.coefficients, found.unsupported, strict=True) if marked
-    ]:
+def _warn_of_withheld(fits: Sequence[Fit]) -> None:
+    """Give one warning for each target and cause."""
+    names: dict[tuple[str, str], dict[str, None]] = {}
+    for fit in fits:
+        for name, cause in (fit.withheld or {}).items():
+            names.setdefault((fit.target, cause), {})[name] = None
+    for (target, cause), own in names.items():
+        basis, advice = _REASONS[cause]
         warn(
-            f"{listing(few)} in the fit of {one.target!r} rest{'s' * (len(few) == 1)} on too few "
-            "rows for a standard error. Merge rare categories, or fit a milder loss."
-        )
-    if found.tied > 0.02 and one.p < 2:
-        warn(
-            f"{found.tied:.0%} of the rows lie exactly on the fit of {one.target!r}. Standard "
-            "errors assume a target that varies continuously, so these may mislead."
-        )
-    elif one.p < 2 and fitter.tie_probability(one.target) > 0.05:
-        warn(
-            f"Many rows share a few values of {one.target!r}. Standard errors assume a target "
-            "that varies continuously, so these may be too small."
+            f"{listing(own)} in the fit of {target!r} rest{'s' * (len(own) == 1)} on {basis} for a "
+            f"standard error. {advice}"
         )

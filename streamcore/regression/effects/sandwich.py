@@ -17,6 +17,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+from scipy import sparse
 
 from streamcore.errors import InputError
 from streamcore.linalg.rows import Floats, strips
@@ -30,7 +31,21 @@ from streamcore.regression.inference.sandwich import (
     FEWEST_IN_TAIL,
     Uncertainty,
 )
-from streamcore.regression.inference.scores import check_clusters, membership, unit_weights
+from streamcore.regression.inference.scores import unit_weights
+from streamcore.regression.inference.clusters import (
+    Clusters,
+    cluster_sums,
+    membership,
+    sums_width,
+    unit_rows,
+)
+from streamcore.regression.inference.trust import (
+    SMOOTH,
+    UNTIED,
+    Cause,
+    has_large_steps,
+    tied_near_fit,
+)
 from streamcore.regression.loss import Loss
 
 _PRIOR = 10.0
@@ -71,44 +86,43 @@ class EffectsSandwich:
             design.blocks.put(f"scores {number}", block, [scores])
 
         list(design.blocks.sweep(keep))
-        tied = max(curvature.tied - design.rank / design.blocks.count, 0.0)
+        tied = np.zeros(len(to_beta))
+        if loss.p < SMOOTH:
+            tied += _tied_near_fit(problem, answer.z, self._seen.count)
+            if has_large_steps(curvature.tied, self._seen.effective_rows, loss).any():
+                tied = np.maximum(tied, _tied_on_fit(problem, answer.z, to_beta))
         self._fits.append(_Influence(number, loss, to_beta @ projection, tied))
 
     def results(self, is_joint: bool) -> list[Uncertainty]:
-        """Return the errors of the original columns of R in each fit, linked if `is_joint`."""
+        """Return the errors of the design's `kept` features in each fit, linked if `is_joint`."""
         found = []
         for fits in [self._fits] if is_joint else [[fit] for fit in self._fits]:
             if self._clusters:
-                scatter, count = self._by_cluster(fits)
+                scatter, clusters = self._by_cluster(fits)
                 free = self._rows - self._rank + _nested_effects(self._seen, self._clusters)
-                scatter *= count / (count - 1) * (self._rows - 1) / free
+                scatter *= clusters.count / (clusters.count - 1) * (self._rows - 1) / free
             else:
-                scatter, count = self._by_row(fits) * self._rows / (self._rows - self._rank), 0
-            roots = np.split(root_of(scatter), len(fits))
-            found += [
-                self._result(*pair, count, is_joint) for pair in zip(fits, roots, strict=True)
-            ]
+                scatter, clusters = (
+                    self._by_row(fits) * self._rows / (self._rows - self._rank),
+                    None,
+                )
+            for fit, root in zip(fits, np.split(root_of(scatter), len(fits)), strict=True):
+                own = self._result(fit, root, is_joint)
+                found.append(own.clustered(clusters) if clusters else own)
         return found
 
-    def _result(
-        self, fit: "_Influence", root: Floats, clusters: int, is_joint: bool
-    ) -> Uncertainty:
-        design, loss, sizes = self._design, fit.loss, self._seen.effective_rows
-        supported, degrees = sizes > _FEWEST, sizes - 1
+    def _result(self, fit: "_Influence", root: Floats, is_joint: bool) -> Uncertainty:
+        loss, sizes = fit.loss, self._seen.effective_rows
+        withheld, degrees = {Cause.FEW_ROWS: sizes <= _FEWEST}, sizes - 1
         if loss.p < 2:
-            supported &= sizes * min(loss.above, loss.below) >= FEWEST_IN_TAIL * (
-                loss.above + loss.below
-            )
+            tail = min(loss.above, loss.below) / (loss.above + loss.below)
+            withheld[Cause.FEW_ROWS] |= sizes * tail < FEWEST_IN_TAIL
             degrees = sizes * half_window(loss, sizes)
-        columns = np.arange(len(design.change) + sum(design.blocks.sizes))
-        roots, every = np.zeros((len(columns), root.shape[1])), np.ones(len(columns))
-        roots[design.kept] = root
-        every[design.kept] = np.clip(
-            degrees, 1, clusters - 1 if clusters else self._rows - self._rank
-        )
-        known, few = (np.isin(columns, design.kept[marks]) for marks in (supported, ~supported))
-        covariance = Covariance(roots, every, "shared" if is_joint else "none")
-        return Uncertainty(covariance, known, few, fit.tied, clusters or None)
+        if loss.p < SMOOTH:
+            withheld[Cause.TIES] = has_large_steps(fit.tied, sizes, loss)
+        degrees = np.clip(degrees, 1, np.inf if self._clusters else self._rows - self._rank)
+        covariance = Covariance(root, degrees, "shared" if is_joint else "none")
+        return Uncertainty(covariance, np.ones(len(sizes), bool), withheld)
 
     def _scores(self, fit: "_Influence", block: Block) -> Floats:
         return self._design.blocks.get(f"scores {fit.number}", block)[0]
@@ -134,38 +148,50 @@ class EffectsSandwich:
             [[lower[j][k] if k <= j else lower[k][j].T for k in places] for j in places]
         )
 
-    def _by_cluster(self, fits: Sequence["_Influence"]) -> tuple[Floats, int]:
-        """Return the scatter of the clusters' influences, and how many clusters count."""
-        transposed = [fit.matrix.T.copy() for fit in fits]
+    def _by_cluster(self, fits: Sequence["_Influence"]) -> tuple[Floats, Clusters]:
+        """Return the scatter of the clusters' influences, and the clusters that count."""
+        transposed, directions = [fit.matrix.T.copy() for fit in fits], unit_rows(fits[0].matrix)
+        total_weight = self._design.weighted.gram.diagonal.sum()
 
-        def add_up(run: slice, block: Block) -> tuple[np.ndarray, Floats, np.ndarray]:
+        def add_up(run: slice, block: Block) -> tuple[np.ndarray, Floats]:
             groups, positions = np.unique(block.rows.groups[0], return_inverse=True)
             own, rows = slice(*np.searchsorted(groups, [run.start, run.stop])), block.tocsr()
+
+            def members(values: Floats) -> sparse.csr_array:
+                return membership(positions, len(groups), values)[own]
+
             sums = [
-                membership(positions, len(groups), self._scores(fit, block))[own] @ rows @ matrix
+                members(self._scores(fit, block)) @ rows @ matrix
                 for fit, matrix in zip(fits, transposed, strict=True)
             ]
-            return groups[own], np.hstack(sums), block.rows.groups[0][~self._seen.alone(block)]
+            weights, counts = block.rows.weights, 1 / self._seen.single(block)
+            psi, shares = self._scores(fits[0], block) / weights, weights / total_weight
+            counts[self._seen.alone(block)] = 0
+            sums.append(cluster_sums(block, directions, members, shares, counts, psi))
+            return groups[own], np.hstack(sums)
 
-        width, seen = sum(len(fit.matrix) for fit in fits), np.zeros(self._clusters, bool)
-        scatter = np.zeros((width, width))
-        for run in strips(self._clusters, width, 8_000_000, 1):
-            totals = np.zeros((run.stop - run.start, width))
-            for groups, sums, used in self._design.blocks.sweep(partial(add_up, run)):
+        width, more = sum(len(fit.matrix) for fit in fits), sums_width(len(directions))
+        scatter, clusters = np.zeros((width, width)), Clusters()
+        for run in strips(self._clusters, width + more, 8_000_000, 1):
+            totals = np.zeros((run.stop - run.start, width + more))
+            for groups, sums in self._design.blocks.sweep(partial(add_up, run)):
                 totals[groups - run.start] += sums
-                seen[used] = True
-            scatter += totals.T @ totals
-        return scatter, check_clusters(int(seen.sum()))
+            scatter += totals[:, :width].T @ totals[:, :width]
+            clusters = clusters.adding(totals[:, width:])
+        return scatter, clusters.checked()
 
 
 @dataclass(frozen=True, eq=False)
 class _Influence:
-    """The (features, size) `matrix` from a fit's sum of scores to its coefficients."""
+    """The (features, size) `matrix` from a fit's sum of scores to its coefficients.
+
+    `tied` is the share of each coefficient's information that lies in tied rows.
+    """
 
     number: int
     loss: Loss
     matrix: Floats
-    tied: float
+    tied: Floats
 
 
 class _Observations:
@@ -205,7 +231,7 @@ class _Observations:
 
 
 class _Curvature:
-    """Each row's weight in H. `tied` is the share of the rows that the fit passes through."""
+    """Each row's weight in H. `tied` is the share of rows on the fit, beyond what any fit has."""
 
     def __init__(self, problem: EffectsProblem, z: Floats, seen: _Observations) -> None:
         self._problem, self._z, self._seen, design = problem, z, seen, problem.design
@@ -217,7 +243,7 @@ class _Curvature:
             ]
         sizes.sort()
         self._sizes = sizes[sizes > 1e-8 * problem.spread]
-        self.tied = 1 - len(self._sizes) / len(sizes)
+        self.tied = max(1 - len(self._sizes) / len(sizes) - design.rank / seen.count, 0.0)
         self._leverages = np.zeros(design.blocks.size - design.blocks.levels)
         dummies = design.wanted[design.blocks.numbers :]
         self._leverages[dummies] = 1 / seen.counts[design.blocks.levels + dummies]
@@ -240,6 +266,32 @@ class _Curvature:
     def steady(self, block: Block) -> Floats:
         """Return the (n,) weights of the means that are taken out for J."""
         return self.sharp(block, _PRIOR)
+
+
+def _tied_near_fit(problem: EffectsProblem, z: Floats, count: int) -> float:
+    """Apply `tied_near_fit` to a sample of the rows, of which there are `count` in all."""
+
+    def columns(block: Block) -> Floats:
+        residuals = problem.residuals(block, z)
+        return np.array([residuals, residuals + block.matvec(z), block.rows.weights])
+
+    residuals, targets, weights = sample_rows(problem.design, columns)
+    return tied_near_fit(residuals, targets, weights, count, problem.loss)
+
+
+def _tied_on_fit(problem: EffectsProblem, z: Floats, to_beta: Floats) -> Floats:
+    """Return each coefficient's variance from all rows, over that from the rows on the fit."""
+    design, directions = problem.design, unit_rows(to_beta)
+
+    def variances(others: float) -> Floats:
+        def theta(block: Block) -> Floats:
+            is_tied = np.abs(problem.residuals(block, z)) <= 1e-8 * problem.spread
+            return block.rows.weights * np.where(is_tied, 1, others)
+
+        inverse = _inverse_columns(design, theta)[:, design.blocks.levels + design.wanted]
+        return np.vecdot(directions @ inverse, directions)
+
+    return variances(1) / variances(UNTIED)
 
 
 def _inverse_columns(design: EffectsDesign, theta: Callable[[Block], Floats]) -> Floats:

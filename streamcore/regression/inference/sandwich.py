@@ -5,6 +5,7 @@ plain sum, and under 2 it comes from `curvature`. Rows that the fit passes throu
 intervals use Student's t with as many degrees of freedom as the estimate has rows.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,9 +20,18 @@ from streamcore.regression.exact.band import Band, BandAggregation
 from streamcore.regression.exact.strip import Strip
 from streamcore.regression.exact.subgradient import Subgradient
 from streamcore.regression.formulation import Sample, lower_median
-from streamcore.regression.inference.covariance import Covariance, root_of
+from streamcore.regression.inference.covariance import Covariance, Link, root_of
 from streamcore.regression.inference.curvature import Windows, half_window, not_interpolated
 from streamcore.regression.inference.scores import Scatter, unit_weights
+from streamcore.regression.inference.clusters import Clusters, unit_rows
+from streamcore.regression.inference.trust import (
+    SMOOTH,
+    UNTIED,
+    Cause,
+    has_few_clusters,
+    has_large_steps,
+    tied_near_fit,
+)
 from streamcore.regression.loss import Loss
 
 _ROUNDS = 16
@@ -35,10 +45,10 @@ class Uncertainty:
 
     Attributes
     ----------
-    is_known, unsupported
-        (d,): which have a standard error, and which rest on too few rows to have one.
-    tied
-        The share of the weight that the fit passes through, beyond what any fit does.
+    is_used
+        (d,): which are not redundant.
+    withheld
+        For each cause, the (d,) marks of those whose standard error cannot be trusted.
     influence
         (d, r): the map from an error in the sum of the scores to that in the coefficients.
     observed
@@ -46,9 +56,8 @@ class Uncertainty:
     """
 
     covariance: Covariance
-    is_known: np.ndarray
-    unsupported: np.ndarray
-    tied: float
+    is_used: np.ndarray
+    withheld: Mapping[Cause, np.ndarray]
     clusters: int | None = None
     influence: Floats | None = None
     observed: Floats | None = None
@@ -56,24 +65,51 @@ class Uncertainty:
     @property
     def errors(self) -> Floats:
         """The standard errors, with NaN where there is none."""
-        return np.where(self.is_known, column_norms(self.covariance.root.T), np.nan)
+        is_known = self.is_used & ~np.any(list(self.withheld.values()), axis=0)
+        return np.where(is_known, column_norms(self.covariance.root.T), np.nan)
 
-    def take(self, index: Index) -> "Uncertainty":
-        """Return that of some coefficients."""
-        covariance = self.covariance.take(index)
-        return Uncertainty(
-            covariance, self.is_known[index], self.unsupported[index], self.tied, self.clusters
-        )
+    @property
+    def causes(self) -> dict[int, Cause]:
+        """The first cause of each coefficient whose error is withheld, by its position."""
+        found: dict[int, Cause] = {}
+        for cause, marks in self.withheld.items():
+            found = dict.fromkeys(np.flatnonzero(marks & self.is_used).tolist(), cause) | found
+        return dict(sorted(found.items()))
 
-    def with_scatter(self, root: Floats, clusters: int, is_shared: bool) -> "Uncertainty":
-        """Take this fit's (r, q) part of a root of the scatter, by so many clusters or by row."""
+    def placed(self, positions: Index) -> "Uncertainty":
+        """Return the uncertainty of the coefficients at some positions. One of -1 is redundant."""
+
+        def place(values: np.ndarray, redundant: float = 0) -> np.ndarray:
+            last = np.full((1, *values.shape[1:]), redundant, values.dtype)
+            return np.concatenate([values, last])[positions]
+
+        own = self.covariance
+        covariance = Covariance(place(own.root), place(own.degrees_of_freedom, 1), own.link)
+        withheld = {cause: place(marks) for cause, marks in self.withheld.items()}
+        return Uncertainty(covariance, place(self.is_used), withheld, self.clusters)
+
+    def with_scatter(
+        self, root: Floats, is_shared: bool, clusters: Clusters | None
+    ) -> "Uncertainty":
+        """Take this fit's (r, q) part of a root of the scatter, by cluster or else by row."""
         assert self.influence is not None
         root = self.influence @ root
         if not clusters:
             return replace(self, observed=root)
-        degrees = np.minimum(self.covariance.degrees_of_freedom, clusters - 1)
-        covariance = Covariance(root, degrees, "shared" if is_shared else "none")
-        return replace(self, covariance=covariance, clusters=clusters)
+        link: Link = "shared" if is_shared else "none"
+        covariance = Covariance(root, self.covariance.degrees_of_freedom, link)
+        return replace(self, covariance=covariance).clustered(clusters)
+
+    def clustered(self, clusters: Clusters) -> "Uncertainty":
+        """Limit the degrees of freedom, and withhold the errors that rest on too few clusters."""
+        degrees = np.minimum(self.covariance.degrees_of_freedom, clusters.count - 1)
+        few = has_few_clusters(clusters.effective, clusters.count, degrees)
+        return replace(
+            self,
+            covariance=replace(self.covariance, degrees_of_freedom=degrees),
+            withheld={**self.withheld, Cause.FEW_CLUSTERS: few},
+            clusters=clusters.count,
+        )
 
     def margins(self, confidence: float) -> Floats:
         """Return the half width of each interval."""
@@ -149,7 +185,12 @@ class Sandwich:
             )
             hessian_weights, inverse = windows.iterate(scores, _ROUNDS, self._first_windows(band))
         to_beta = coordinates.uncentre(coordinates.directions) @ inverse
-        supported, degrees = _support(band, units, loss, to_beta, hessian_weights)
+        supported, degrees, rows = _support(band, units, loss, to_beta, hessian_weights)
+        withheld = {Cause.FEW_ROWS: ~supported}
+        if loss.p < SMOOTH:
+            withheld[Cause.TIES] = has_large_steps(
+                self._tied_shares(band, tied, spread), rows, loss
+            )
         used, influence = coordinates.directions.any(axis=1), self._sample.scale * to_beta
         # A density's error enters a variance twice, which halves the degrees of freedom.
         degrees = np.maximum(degrees / 2 if loss.p < 2 else degrees - 1, 1)
@@ -157,11 +198,23 @@ class Sandwich:
             Covariance(
                 influence @ root_of(scores), degrees, "quantiles" if loss.quantile else "none"
             ),
-            is_known=used & supported,
-            unsupported=used & ~supported,
-            tied=float(band.sampling_weights @ (free * (free < 1)) / coordinates.weight),
+            is_used=used,
+            withheld=withheld,
             influence=influence,
         )
+
+    def _tied_shares(self, band: Band, tied: Index, spread: Floats) -> Floats:
+        """Return the share of each coefficient's information that lies in tied rows."""
+        coordinates, weights = self._sample.coordinates, band.sampling_weights
+        targets = band.residuals + band.matrix.matvec(self.band.point)
+        rows = coordinates.weight * coordinates.rank / float(np.trace(spread))
+        near = tied_near_fit(band.residuals, targets, weights, rows, self._loss)
+        directions = unit_rows(coordinates.uncentre(coordinates.directions))
+        gram = UNTIED * np.eye(coordinates.rank)
+        if tied.size:
+            gram += band.matrix.take(tied).gram(weights[tied])
+        of_tied = np.vecdot(directions @ inverse_of(gram), directions)
+        return np.maximum(np.vecdot(directions, directions) / (of_tied + 1e-300), near)
 
     def _first_windows(self, band: Band) -> Floats | None:
         """Under frequency weights, start from the median residual of the long table."""
@@ -173,17 +226,10 @@ class Sandwich:
         return np.full(len(band), median)
 
 
-def tie_probability(values: Floats, weights: Floats) -> float:
-    """Estimate from (m,) weighted values the probability that two rows have the same one."""
-    shares = weights / weights.sum()
-    by_value = np.bincount(np.unique(values, return_inverse=True)[1], shares)
-    return float(by_value @ by_value - shares @ shares)
-
-
 def _support(
     band: Band, units: Floats, loss: Loss, to_beta: Floats, hessian_weights: Floats
-) -> tuple[np.ndarray, Floats]:
-    """Mark the coefficients that rest on enough rows, and count their degrees of freedom.
+) -> tuple[np.ndarray, Floats, Floats]:
+    """Mark the coefficients that rest on enough rows. Count their degrees of freedom and rows.
 
     Under p = 2 the rows that count are those in the thinner tail, and their effective number is the
     exponential of the entropy of their parts in the variance. Kish's number, which serves from
@@ -199,19 +245,19 @@ def _support(
     )
     sums = np.zeros((len(to_beta), 7))
     for some in strips(len(to_beta), len(band), _BAND_CELLS, 1):
-        vectors = to_beta[some] / (np.abs(to_beta[some]).max(axis=1)[:, None] + 1e-300)
+        vectors = unit_rows(to_beta[some])
         # Each row's part in the variance of each of these coefficients.
         shares = band.matrix.matvec(vectors) ** 2 * (units * band.sampling_weights)
         logs = np.einsum("ij,ij->i", shares, np.log(shares * (band.probability * single) + 1e-300))
         sums[some] = np.column_stack([shares @ by_share, shares**2 @ by_square, logs])
     total, of_alone, influential, curved, influential_squares, curved_squares, logs = sums.T
-    effective_size = influential**2 / (influential_squares + 1e-300)
+    rows = effective_size = influential**2 / (influential_squares + 1e-300)
     if loss.p < 2:
-        effective_size = total * np.exp(-logs / (total + 1e-300))
-        effective_size *= np.minimum(loss.above, loss.below) / (loss.above + loss.below)
+        rows = total * np.exp(-logs / (total + 1e-300))
+        effective_size = rows * np.minimum(loss.above, loss.below) / (loss.above + loss.below)
     fewest = FEWEST_IN_TAIL if loss.p < 2 else min((loss.p - 2) * 2, _FEWEST_CURVED)
     supported = (of_alone < 0.01 * total) & (effective_size >= fewest)
-    return supported, curved**2 / (curved_squares + 1e-300)
+    return supported, curved**2 / (curved_squares + 1e-300), rows
 
 
 def band_size(sample: ModelMatrix, rows: int, fits: int) -> int:

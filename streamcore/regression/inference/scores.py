@@ -6,9 +6,9 @@ weight w. Either way the square of its score counts ``w u psi^2``, for u the wei
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from streamcore.errors import InputError
 from streamcore.linalg.aggregation import Aggregation
@@ -16,6 +16,13 @@ from streamcore.linalg.rows import Floats, strips
 from streamcore.regression.exact.aggregation import PassRequest, PassResult
 from streamcore.regression.exact.band import BandAggregation
 from streamcore.regression.exact.strip import Strip
+from streamcore.regression.inference.clusters import (
+    Clusters,
+    cluster_sums,
+    membership,
+    sums_width,
+    unit_rows,
+)
 
 LAST_GROUP = 2**64 - 1
 _CLUSTER_CELLS = 4_000_000
@@ -120,11 +127,14 @@ class GroupSums:
 class ClusterScores(Aggregation[Strip, GroupSums, GroupSums]):
     """The (F r,) scores in F fits of each cluster, for clusters whose hash is `first` or more.
 
+    After them come its `cluster_sums`. The (d, r) `directions` lead to the coefficients.
     If there are more than `most`, it keeps those of lowest hash, and leaves the rest for
     another pass.
     """
 
     bands: Sequence[BandAggregation]
+    directions: Floats
+    are_frequencies: bool
     first: int
     most: int
 
@@ -137,11 +147,13 @@ class ClusterScores(Aggregation[Strip, GroupSums, GroupSums]):
         if len(groups) > self.most:
             wanted, position = wanted[position < self.most], position[position < self.most]
             groups, last = groups[: self.most], int(groups[self.most - 1])
-        rows, scores = (
-            strip.matrix.take(wanted),
-            (strip.weights * _psi(b, strip) for b in self.bands),
-        )
-        sums = [rows.combine_rows(membership(position, len(groups), own[wanted])) for own in scores]
+        rows, weights = strip.matrix.take(wanted), strip.weights[wanted]
+        members = partial(membership, position, len(groups))
+        psi = [_psi(band, strip)[wanted] for band in self.bands]
+        sums = [rows.combine_rows(members(weights * own)) for own in psi]
+        counts = weights / unit_weights(weights, self.are_frequencies)
+        shares = weights / strip.total_weight
+        sums.append(cluster_sums(rows, self.directions, members, shares, counts, psi[0]))
         return GroupSums([groups], [np.hstack(sums)], last)
 
     def combine(self, first: GroupSums, second: GroupSums) -> GroupSums:
@@ -160,16 +172,23 @@ class JointScatter:
     """The `MultiPassSolver` of the scatter of some fits' scores, by row or else by cluster.
 
     It takes one pass, or more for very many clusters. `fits` is the number that share the memory.
+    Clusters need the (d, r) `directions` from the coordinates to the coefficients.
     """
 
     def __init__(
-        self, bands: Sequence[BandAggregation], clustered: bool, are_frequencies: bool, fits: int
+        self,
+        bands: Sequence[BandAggregation],
+        directions: Floats | None,
+        are_frequencies: bool,
+        fits: int,
     ) -> None:
-        most = max(2, _CLUSTER_CELLS // fits // (len(bands[0].point) + 1))
-        self._next: ClusterScores | RowScatter | None = (
-            ClusterScores(bands, 0, most) if clustered else RowScatter(bands, are_frequencies)
-        )
-        self._scatter, self._clusters = np.zeros(()), 0
+        self._next: ClusterScores | RowScatter | None = RowScatter(bands, are_frequencies)
+        self._width = len(bands) * len(bands[0].point)
+        if directions is not None:
+            cells = self._width + sums_width(len(directions))
+            most = max(2, _CLUSTER_CELLS * len(bands) // fits // cells)
+            self._next = ClusterScores(bands, unit_rows(directions), are_frequencies, 0, most)
+        self._scatter, self._clusters = np.zeros(()), Clusters()
 
     def request(self) -> PassRequest | None:
         """Ask for the sums, and later for any clusters that did not fit."""
@@ -181,23 +200,15 @@ class JointScatter:
         if not isinstance(asked, ClusterScores):
             self._scatter = found.others[0]
             return
-        groups, sums = found.others[0].by_group()
-        self._scatter, self._clusters = self._scatter + sums.T @ sums, self._clusters + len(groups)
-        if (last := found.others[0].last) == LAST_GROUP:
-            check_clusters(self._clusters)
-        else:
+        scores, others = np.hsplit(found.others[0].by_group()[1], [self._width])
+        self._scatter = self._scatter + scores.T @ scores
+        self._clusters = self._clusters.adding(others)
+        if (last := found.others[0].last) != LAST_GROUP:
             self._next = replace(asked, first=last + 1)
 
-    def result(self) -> tuple[Floats, int]:
-        """Return the scatter, and the number of clusters or 0."""
-        return self._scatter, self._clusters
-
-
-def check_clusters(count: int) -> int:
-    """Return the number of clusters, unless it is too small for errors."""
-    if count < 2:
-        raise InputError("Clustered standard errors need at least two clusters, and there is one.")
-    return count
+    def result(self) -> tuple[Floats, Clusters | None]:
+        """Return the scatter, and any clusters."""
+        return self._scatter, self._clusters.checked() if self._clusters.count else None
 
 
 def _psi(band: BandAggregation, strip: Strip) -> Floats:
@@ -211,8 +222,3 @@ def _psi(band: BandAggregation, strip: Strip) -> Floats:
 def _by_group(groups: np.ndarray, scores: Floats) -> tuple[np.ndarray, Floats]:
     distinct, position = np.unique(groups, return_inverse=True)
     return distinct, membership(position, len(distinct), np.ones(len(groups))) @ scores
-
-
-def membership(groups: np.ndarray, count: int, values: Floats) -> sparse.csr_array:
-    """Return the (count, n) matrix that adds up n rows by their `groups`, each times its value."""
-    return sparse.csr_array((values, (groups, np.arange(len(groups)))), (count, len(groups)))

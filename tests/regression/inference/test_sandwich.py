@@ -141,12 +141,6 @@ def test_a_coreset_fit_shows_none():
     assert streamcore.fit(panel(), "y", exact=False).standard_errors is None
 
 
-def test_a_target_with_few_values_gets_a_warning():
-    table = {"y": np.random.default_rng(0).integers(3, size=5000)}
-    with pytest.warns(StreamcoreWarning, match="exactly on the fit"):
-        streamcore.fit(table, "y", exact=True, standard_errors=True)
-
-
 @pytest.mark.parametrize(
     ("group", "words"), [([1] * 3000, "two clusters"), ([None, 1] * 1500, "missing")]
 )
@@ -161,11 +155,3 @@ def test_a_category_too_thin_for_its_loss_has_no_error_and_a_warning(rows, loss)
     with pytest.warns(StreamcoreWarning, match="'rare' .* too few rows"):
         fit = streamcore.fit(table, "y", exact=True, standard_errors=True, **loss)
     assert fit.standard_errors["rare"] is None and fit.standard_errors["(intercept)"] > 0
-
-
-def test_a_target_with_a_few_common_values_gets_a_warning_wherever_the_fit_lies():
-    rng = np.random.default_rng(0)
-    x = rng.standard_normal(3000)
-    weeks = np.clip(26 + 10 * x + 40 * rng.standard_normal(3000), 0, 52)
-    with pytest.warns(StreamcoreWarning, match="share a few values of 'weeks'"):
-        streamcore.fit({"x": x, "weeks": weeks}, "weeks", exact=True, standard_errors=True)

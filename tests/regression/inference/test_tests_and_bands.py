@@ -213,10 +213,15 @@ def test_a_collapsed_table_gets_the_errors_of_the_long_one(loss, options):
     found = fit(short, weights="count", weights_kind="frequency", standard_errors=True, **given)
     for one, other in zip(found, fit(long, standard_errors=True, **given), strict=True):
         assert one.coefficients == pytest.approx(other.coefficients, rel=1e-4)
-        assert one.standard_errors == pytest.approx(
-            other.standard_errors, rel=1e-6 if one.p == 2 else 0.03
-        )
-        assert (one.bootstrap_errors or {}) == pytest.approx(other.bootstrap_errors or {}, rel=0.05)
+        assert one.withheld == other.withheld and len(one.withheld) <= 1
+        for key, rel in (
+            ("standard_errors", 1e-6 if one.p == 2 else 0.03),
+            ("bootstrap_errors", 0.05),
+        ):
+            own, expected = (
+                np.array([*(getattr(f, key) or {}).values()], float) for f in (one, other)
+            )
+            assert own == pytest.approx(expected, rel=rel, nan_ok=True)
 
 
 @pytest.mark.parametrize("route", ["one read", "store", "absorb"])

@@ -1,0 +1,77 @@
+"""Tell which standard errors would mislead, and why.
+
+The criteria never look at the size of an estimate, so they do not select the p-values that remain.
+"""
+
+from enum import StrEnum
+
+import numpy as np
+from scipy.special import fdtrc, fdtri
+
+from streamcore.linalg.rows import Floats
+from streamcore.regression.inference.curvature import half_window
+from streamcore.regression.loss import Loss
+
+# A test at the level of 5% is withheld if it is expected to reject more true hypotheses than this.
+_LEVEL, _MOST_REJECTED = 0.05, 0.1
+# The largest step of the target, in standard errors; and the most distinct values near a fit that
+# leave it on one step. Tuned on simulated ratings, counts and rounded Gaussian targets.
+_LARGEST_STEP, _FEW_VALUES = 3.0, 4
+#: From this p on, a fit moves smoothly between the values of a discrete target.
+SMOOTH = 1.7
+#: The share of a coefficient's information in the rows on the fit is its variance from all rows over
+#: that from those rows alone. In the second, other rows keep this share of their weight.
+UNTIED = 1e-6
+
+
+class Cause(StrEnum):
+    """Why a coefficient has no standard error."""
+
+    FEW_ROWS = "few rows"
+    FEW_CLUSTERS = "few clusters"
+    TIES = "ties"
+
+
+def has_few_clusters(
+    effective: Floats, clusters: int, degrees: Floats, restrictions: int = 1
+) -> np.ndarray:
+    """Mark the clustered Wald tests, with these `degrees` of freedom, that would reject too often.
+
+    `effective` is the effective number of clusters. The estimated variance is like one
+    from so many equal clusters: it is too low, since the fit takes up the error of a cluster that
+    decides it, and the statistic has Hotelling's distribution.
+    """
+    freedom = np.maximum(effective - restrictions, 1e-6)
+    bias = clusters / (clusters - 1) / np.maximum(effective, 1)
+    critical = fdtri(restrictions, degrees, 1 - _LEVEL) * bias * freedom
+    return np.asarray(fdtrc(restrictions, freedom, critical) > _MOST_REJECTED)
+
+
+def has_large_steps(tied: Floats | float, rows: Floats, loss: Loss) -> np.ndarray:
+    """Mark the coefficients that jump between the values of a discrete target.
+
+    A coefficient rests on some effective `rows`, of which a share is `tied` at the fit. That share
+    is the density times the target's step, and the standard error is ``sqrt(tau (1 - tau) / rows)``
+    over the density. The normal approximation fails once the step is much the larger.
+    """
+    tau = loss.quantile or 0.5
+    return np.asarray(tied * np.sqrt(rows / (tau * (1 - tau))) > _LARGEST_STEP)
+
+
+def tied_near_fit(
+    residuals: Floats, targets: Floats, weights: Floats, rows: float, loss: Loss
+) -> float:
+    """Return the share of a sample's weight that one value of the target has near a flat fit.
+
+    A fit can slope from one value to the next, and so pass through no tied row. If it crosses many
+    values their steps average out, and the share is 0. The sample stands for so many `rows`.
+    """
+    sizes, window = np.abs(residuals), 2 * float(half_window(loss, np.array(max(rows, 1.0))))
+    is_near = sizes <= np.quantile(sizes, window, weights=weights, method="inverted_cdf")
+    order = np.argsort(values := targets[is_near])
+    values, near = values[order], weights[is_near][order] / weights.sum()
+    # Targets that are worked out from residuals differ by their rounding.
+    is_new = np.diff(values, prepend=-np.inf) > 1e-9 * (np.abs(values) + np.median(sizes))
+    by_value = np.add.reduceat(near, np.flatnonzero(is_new))
+    typical = float(by_value @ by_value / near.sum())
+    return typical if typical * _FEW_VALUES > near.sum() else 0.0
