@@ -55,8 +55,8 @@ class Fit(Picklable):
     standard_errors, intervals, confidence, clusters
         None unless asked for. A coefficient that is redundant, or is `withheld`, has None.
     withheld
-        With standard errors, why some could not be trusted: ``"few rows"``, ``"few clusters"`` or
-        ``"ties"``, by the coefficient's name.
+        With standard errors, why some could not be trusted: ``"few rows"``, ``"few clusters"``,
+        ``"ties"`` or ``"small levels"``, by the coefficient's name.
     p_values
         With standard errors, each coefficient's two-sided p-value against zero.
     bootstrap_errors, bands

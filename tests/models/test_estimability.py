@@ -160,6 +160,18 @@ def test_effects_are_added_up_only_where_the_rows_determine_the_sum(
     assert_predicts_only(model, new, is_in_row_space(every[:900], every[900:]))
 
 
+@pytest.mark.parametrize("options", [{"quantile": 0.5}, {"p": 2}, {"absorb": "town", "p": 2}])
+def test_every_fitted_row_of_nested_text_with_uneven_weights_has_a_prediction(options):
+    rng = np.random.default_rng(0)
+    town = rng.integers(80, size=4000)
+    frame = shops(4000).assign(
+        town=town.astype(str), region=(town // 7).astype(str), area=1e6 + town / 3
+    )
+    model = streamcore.fit(frame, "y", weights=np.exp(rng.normal(0, 4, 4000)), **options)
+    new = pd.concat([frame, frame.query("region != '0'")[:5].assign(region="0")])
+    assert_predicts_only(model, new, np.arange(4005) < 4000)
+
+
 def test_a_file_whose_relations_do_not_suit_its_terms_is_refused():
     streamcore.fit(shops().assign(one=1.0), "y", out="model.json")
     body = json.loads(Path("model.json").read_text())

@@ -26,12 +26,10 @@ from streamcore.regression.effects.problem import EffectsProblem
 from streamcore.regression.effects.sandwich import EffectsSandwich
 from streamcore.regression.effects.solve import solve
 from streamcore.regression.inference.sandwich import Uncertainty
+from streamcore.regression.inference.trust import enough_rows, has_small_levels
 from streamcore.regression.loss import Loss
 from streamcore.regression.problem import Solution
 from streamcore.regression.relations import Relation
-
-# Effects bias the slopes where this share of the rows is in levels with so few beyond the quantile.
-_FEW_ROWS, _FEW_SHARE = 10, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,23 +238,14 @@ def _warn_of_factors(names: Sequence[str], design: EffectsDesign, losses: Sequen
                 "within a group, and a row that joins two groups has no prediction."
             )
         shared = factor.counts[factor.counts > 1]
-        if biased := [loss for loss in losses if loss.p != 2 and _has_few_rows(shared, loss)]:
+        if biased := [loss for loss in losses if has_small_levels(shared, loss)]:
             quantiles = [loss.quantile for loss in biased if loss.quantile]
             where = f"at quantile {listing(quantiles)}" if quantiles else f"at p = {biased[0].p:g}"
             if len(design.kept):
                 warn(
                     f"Many levels of {name!r} have too few rows for effects {where}: a typical "
                     f"level has {np.median(shared):,.0f}, and should have "
-                    f"{max(map(_enough_rows, biased)):,.0f} or more. That can bias the "
+                    f"{max(map(enough_rows, biased)):,.0f} or more. That can bias the "
                     "coefficients, however many levels there are. "
                     "Least squares (--p 2) has no such bias."
                 )
-
-
-def _has_few_rows(counts: Index, loss: Loss) -> bool:
-    return bool(counts[counts < _enough_rows(loss)].sum() > _FEW_SHARE * counts.sum())
-
-
-def _enough_rows(loss: Loss) -> int:
-    tau = loss.quantile or 0.5
-    return round(_FEW_ROWS / min(tau, 1 - tau))

@@ -32,6 +32,11 @@ _REASONS = {
         "It would be far too small. A feature must vary in many clusters of similar size. Effects "
         "of the clusters themselves can be absorbed.",
     ),
+    "small levels": (
+        "too few rows in each absorbed level",
+        "Its bias can be several times that error. Fit a quantile nearer the median, or least "
+        "squares (--p 2).",
+    ),
     "ties": (
         "too many tied rows",
         "The target has few values near the fit, so the estimate moves in steps that are larger "

@@ -25,13 +25,6 @@ from streamcore.regression.effects.blocks import Block
 from streamcore.regression.effects.design import EffectsDesign
 from streamcore.regression.effects.normal import NormalEquations, gram_of
 from streamcore.regression.effects.problem import Answer, EffectsProblem, sample_rows
-from streamcore.regression.inference.covariance import Covariance, root_of
-from streamcore.regression.inference.curvature import half_window
-from streamcore.regression.inference.sandwich import (
-    FEWEST_IN_TAIL,
-    Uncertainty,
-)
-from streamcore.regression.inference.scores import unit_weights
 from streamcore.regression.inference.clusters import (
     Clusters,
     cluster_sums,
@@ -39,10 +32,18 @@ from streamcore.regression.inference.clusters import (
     sums_width,
     unit_rows,
 )
+from streamcore.regression.inference.covariance import Covariance, root_of
+from streamcore.regression.inference.curvature import half_window
+from streamcore.regression.inference.sandwich import (
+    FEWEST_IN_TAIL,
+    Uncertainty,
+)
+from streamcore.regression.inference.scores import unit_weights
 from streamcore.regression.inference.trust import (
     SMOOTH,
     UNTIED,
     Cause,
+    has_large_bias,
     has_large_steps,
     tied_near_fit,
 )
@@ -120,6 +121,8 @@ class EffectsSandwich:
             degrees = sizes * half_window(loss, sizes)
         if loss.p < SMOOTH:
             withheld[Cause.TIES] = has_large_steps(fit.tied, sizes, loss)
+        is_biased = any(has_large_bias(counts, loss) for counts in self._seen.by_factor)
+        withheld[Cause.SMALL_LEVELS] = np.full(len(sizes), is_biased)
         degrees = np.clip(degrees, 1, np.inf if self._clusters else self._rows - self._rank)
         covariance = Covariance(root, degrees, "shared" if is_joint else "none")
         return Uncertainty(covariance, np.ones(len(sizes), bool), withheld)
@@ -206,6 +209,14 @@ class _Observations:
         if are_frequencies:
             self.counts = blocks.rmatvec(lambda block: block.rows.weights)
             self.count = round(self.counts[: blocks.levels].sum())
+
+    @property
+    def by_factor(self) -> list[Floats]:
+        """The `counts` of each absorbed factor."""
+        blocks = self.design.blocks
+        first, rest = np.split(self.counts, [blocks.levels])
+        others = np.split(rest[blocks.numbers :], np.cumsum(blocks.sizes, dtype=np.intp))
+        return [first, *others][: len(self.design.factors)]
 
     def single(self, block: Block) -> Floats:
         """Return the share of each row's weight that one observation has."""

@@ -28,7 +28,7 @@ class Clusters:
     count, observations
         The clusters, and the rows or the sum of the frequencies.
     psi_squares, psi_products
-        The sum of psi squared; and that of its products within each cluster, over the cluster's size.
+        The sum of psi squared; and that of its products within each cluster, over its size.
     parts, products
         (2, d): the sums of ``sum c^2`` and ``(sum c)^2``. (2, 2, d): those of their products.
     """
@@ -80,10 +80,11 @@ def cluster_sums(
     counts: Floats,
     psi: Floats,
 ) -> Floats:
-    """Return, for each cluster of n rows, its sums of 1, psi, psi squared, and each c squared and c.
+    """Return each cluster's sums of 1, psi and psi squared, then of each c squared, and each c.
 
-    A row stands for `counts` observations, which together have `shares` of all weight. Its c is that
-    of least squares, along the (d, r) `directions`. `members` weighs rows and adds them by cluster.
+    A row stands for `counts` observations, which together have `shares` of all weight. Its c is
+    that of least squares, along the (d, r) `directions`. `members` weighs the rows, and adds them
+    up by cluster.
     """
     by_share, by_square = members(shares), members(shares**2 / np.maximum(counts, 1))
     squares, totals = np.empty((2, by_share.shape[0], len(directions)))

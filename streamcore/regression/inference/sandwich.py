@@ -20,10 +20,10 @@ from streamcore.regression.exact.band import Band, BandAggregation
 from streamcore.regression.exact.strip import Strip
 from streamcore.regression.exact.subgradient import Subgradient
 from streamcore.regression.formulation import Sample, lower_median
+from streamcore.regression.inference.clusters import Clusters, unit_rows
 from streamcore.regression.inference.covariance import Covariance, Link, root_of
 from streamcore.regression.inference.curvature import Windows, half_window, not_interpolated
 from streamcore.regression.inference.scores import Scatter, unit_weights
-from streamcore.regression.inference.clusters import Clusters, unit_rows
 from streamcore.regression.inference.trust import (
     SMOOTH,
     UNTIED,
@@ -198,7 +198,7 @@ class Sandwich:
             Covariance(
                 influence @ root_of(scores), degrees, "quantiles" if loss.quantile else "none"
             ),
-            is_used=used,
+            is_used=np.asarray(used),
             withheld=withheld,
             influence=influence,
         )

@@ -19,9 +19,14 @@ _LEVEL, _MOST_REJECTED = 0.05, 0.1
 _LARGEST_STEP, _FEW_VALUES = 3.0, 4
 #: From this p on, a fit moves smoothly between the values of a discrete target.
 SMOOTH = 1.7
-#: The share of a coefficient's information in the rows on the fit is its variance from all rows over
-#: that from those rows alone. In the second, other rows keep this share of their weight.
+#: A coefficient's share of information in the rows on the fit is its variance from all rows, over
+#: that from those rows alone. For the second, the other rows keep this share of their weight.
 UNTIED = 1e-6
+# Effects bias the slopes where this share of the rows is in levels with so few beyond the quantile.
+_FEW_ROWS, _FEW_SHARE = 10, 0.25
+# The largest measure of that bias. In simulated panels whose spread doubles along the feature, a
+# test at 5% rejects 12% of true hypotheses at 6, and 89% at 24.
+_LARGEST_BIAS = 5.0
 
 
 class Cause(StrEnum):
@@ -30,6 +35,7 @@ class Cause(StrEnum):
     FEW_ROWS = "few rows"
     FEW_CLUSTERS = "few clusters"
     TIES = "ties"
+    SMALL_LEVELS = "small levels"
 
 
 def has_few_clusters(
@@ -45,6 +51,31 @@ def has_few_clusters(
     bias = clusters / (clusters - 1) / np.maximum(effective, 1)
     critical = fdtri(restrictions, degrees, 1 - _LEVEL) * bias * freedom
     return np.asarray(fdtrc(restrictions, freedom, critical) > _MOST_REJECTED)
+
+
+def enough_rows(loss: Loss) -> int:
+    """Return the rows that an absorbed level needs, if its effect is not to bias the slopes."""
+    tau = loss.quantile or 0.5
+    return round(_FEW_ROWS / min(tau, 1 - tau))
+
+
+def has_small_levels(counts: np.ndarray, loss: Loss) -> bool:
+    """Tell whether many rows are in levels with fewer than that. A single row changes no slope."""
+    shared = counts[counts > 1]
+    return loss.p != 2 and bool(
+        shared[shared < enough_rows(loss)].sum() > _FEW_SHARE * shared.sum()
+    )
+
+
+def has_large_bias(counts: np.ndarray, loss: Loss) -> bool:
+    """Tell whether small levels can bias a quantile's slopes by more than their errors.
+
+    A level's quantile from T rows is drawn to its median by a share near ``|2 tau - 1| / T``. More
+    levels do not lessen that, while the errors of n rows fall as ``sqrt(tau (1 - tau) / n)``.
+    """
+    tau, shared = loss.quantile or 0.5, counts[counts > 1]
+    bias = abs(2 * tau - 1) * len(shared) / np.sqrt(max(shared.sum(), 1) * tau * (1 - tau))
+    return has_small_levels(counts, loss) and bool(bias > _LARGEST_BIAS)
 
 
 def has_large_steps(tied: Floats | float, rows: Floats, loss: Loss) -> np.ndarray:

@@ -184,6 +184,15 @@ def test_only_supported_digits_are_shown(value, error, shown):
     assert supported_digits(value, error) == shown
 
 
+def test_a_coefficient_of_a_handful_of_rows_has_no_approximation_error():
+    rng = np.random.default_rng(0)
+    rows = {"x": rng.normal(size=20_000), "y": rng.normal(size=20_000)}
+    with pytest.warns(StreamcoreWarning, match="have no approximation error"):
+        median, tail = streamcore.fit(rows, "y", quantile=[0.5, 0.999], size=600)
+    assert all(median.approximation_errors.values())
+    assert set(tail.approximation_errors.values()) == {None}
+
+
 def test_the_table_and_the_report_show_errors_warnings_and_no_absolute_path(cli):
     source = Path(parquet("in/a.parquet", sales(8000))).absolute()
     cli.json(f"build {source} --store {Path('s').absolute()} --size 200")

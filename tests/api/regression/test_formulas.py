@@ -205,7 +205,7 @@ def test_a_bar_absorbs_even_a_column_that_a_term_uses():
     )
 
 
-def test_a_stream_takes_a_formula_that_learns_nothing_and_is_told_how_to_write_one():
+def test_a_stream_takes_a_formula_whether_or_not_it_learns_from_the_rows():
     def stream():
         return iter([wages()[:1000], wages()[1000:]])
 
@@ -213,8 +213,8 @@ def test_a_stream_takes_a_formula_that_learns_nothing_and_is_told_how_to_write_o
     assert found.loss == pytest.approx(
         fit(wages(), formula="log(wage) ~ poly(hours, 2) + region:smsa").loss
     )
-    with pytest.raises(InputError, match=r"bs\(hours, 5\) must see all rows.*give knots="):
-        fit(stream(), formula="wage ~ bs(hours, 5)")
+    found, expected = (fit(rows, formula="wage ~ bs(hours, 5)") for rows in (stream(), wages()))
+    assert found.coefficients == pytest.approx(expected.coefficients)
 
 
 @pytest.mark.parametrize(

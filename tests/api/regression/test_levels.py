@@ -43,9 +43,10 @@ def test_a_build_its_check_and_its_fits_write_out_few_rows(written_out, by_level
     frame = panel(20_000, (100, 8))
     core = streamcore.coreset(frame, size=3000, leaf_rows=8000)
     assert streamcore.verify(core).distortion < 0.3
-    exact = streamcore.fit(
-        core, "y", quantile=0.3, exact=True, cluster="f1", features=list(frame)[:4]
-    )
+    with pytest.warns(streamcore.StreamcoreWarning, match="'f1=L0001'.* too few clusters"):
+        exact = streamcore.fit(
+            core, "y", quantile=0.3, exact=True, cluster="f1", features=list(frame)[:4]
+        )
     rough = streamcore.fit(core, "y", quantile=0.3, measure=True)
     assert exact.exact and exact.loss < rough.loss < 1.03 * exact.loss
     assert written_out[0] <= 500

@@ -122,6 +122,13 @@ def test_ties_that_do_not_hold_the_fit_leave_its_errors(absorb):
         assert fit(table, "y", ["z"], standard_errors=True, absorb=absorb, **loss).withheld == {}
 
 
+@quiet
+def test_small_levels_leave_errors_to_the_median_alone():
+    rows = firms(0, sizes=(8,) * 300)
+    options = {"quantile": [0.5, 0.9], "absorb": "firm", "standard_errors": True}
+    assert [one.withheld for one in fit(rows, "y", ["x"], **options)] == [{}, {"x": "small levels"}]
+
+
 def test_the_clustered_p_values_that_remain_hold_their_level():
     found = [fit(firms(12, seed), "y", ["treated"], p=2, cluster="firm") for seed in range(200)]
     assert 0.02 <= np.mean([one.p_values["treated"] < 0.05 for one in found]) <= 0.1
