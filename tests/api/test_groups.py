@@ -182,7 +182,7 @@ def test_groups_that_do_not_fit_in_memory_give_the_same_fits(monkeypatch):
         store := Store.create("s", size=100, leaf_rows=500, carry=["g"], columns=["x", "z", "y"])
     ).append("rows.parquet")
     expected = fit(rows, "y", ["x", "z"], by="g")
-    monkeypatch.setattr(groups, "HELD_BYTES", 100_000)
+    monkeypatch.setattr(groups.reading, "HELD_BYTES", 100_000)
     found = fit(store, "y", by="g")
     assert [(one.group, one.rows, one.exact) for one in found] == [
         (one.group, one.rows, True) for one in expected

@@ -10,11 +10,11 @@ from itertools import accumulate
 from streamcore.api.coreset import warn_of_gaps
 from streamcore.api.groups.batches import GroupBatches, Presence
 from streamcore.api.groups.rows import Grouping, GroupRows
+from streamcore.api.regression import reading
 from streamcore.api.regression.answering import answer
 from streamcore.api.regression.caveats import NOT_UNIQUE
 from streamcore.api.regression.fit_dataset import features_of, fitter_of, terms_of
 from streamcore.api.regression.fit_options import FitOptions
-from streamcore.api.regression.reading import HELD_BYTES, read_table
 from streamcore.api.table import Table
 from streamcore.design.encoding import Encoding
 from streamcore.design.expressions.columns import level_key
@@ -57,10 +57,10 @@ def open_groups(table: Table, asked: FitOptions, is_weighted: bool = False) -> I
     asked = replace(asked, features=features, p=p)
     columns, runtime = [*asked.features, *asked.targets], table.passes.runtime
     keys = [n for n in dict.fromkeys([*asked.absorb, asked.cluster]) if n and n not in columns]
-    room = HELD_BYTES
+    room = reading.HELD_BYTES
     if runtime.memory:
-        reading = table.passes.estimate(table.passes.readers).peak(1)
-        room = min(room, max(runtime.memory - reading, 0) / 4)
+        peak = table.passes.estimate(table.passes.readers).peak(1)
+        room = min(room, max(runtime.memory - peak, 0) / 4)
     most = max(int(room / 4 / (8 * (len(columns) + len(keys) + 1))), 1_000)
     grouping = Grouping(columns, asked.by, keys, asked.cluster, is_weighted)
     with Scratch(room / 2) as scratch, thread_budget(runtime.threads):
@@ -195,7 +195,7 @@ class Groups:
                 record=True, action="always", category=StreamcoreWarning
             ) as given:
                 try:
-                    dataset = read_table(self._table_of(reader), options, options.features)
+                    dataset = reading.read_table(self._table_of(reader), options, options.features)
                     fits = answer(fitter_of(dataset, options)).fits
                 except OverMemoryError:
                     raise
