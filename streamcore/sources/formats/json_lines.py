@@ -5,8 +5,10 @@ A list of records, or one record over several lines, is read too if it fits the 
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import closing, suppress
+from copy import copy
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -25,7 +27,7 @@ from streamcore.sources.levels import LARGEST_EXACT
 from streamcore.sources.limits import MAX_LINE
 from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.reader import FileReader, NoRowsError, Reader, clip
-from streamcore.sources.schema import Kind, kind_of
+from streamcore.sources.schema import Kind, Schema, kind_of
 
 _SAMPLE_BYTES = 1 << 20
 _ADVICE = "Save it with one record on each line, as to_json(orient='records', lines=True) does."
@@ -35,7 +37,9 @@ _Chunk = tuple[bytes, int]
 
 
 class _JsonReader(Reader):
-    """A key that a record lacks is missing there."""
+    """A key that a record lacks is missing there. `_top` has the keys of the first records."""
+
+    _top: pa.Schema
 
     def scan(
         self, columns: Mapping[str, Kind], start: int, stop: int | None, step: int
@@ -52,22 +56,22 @@ class _JsonReader(Reader):
         raise NotImplementedError
 
     def _detect(self, chunks: Iterator[_Chunk]) -> list[_Chunk]:
-        """Set the columns, and return the chunks that were read to find them."""
+        """Find the first keys, and return the chunks that were read to find them."""
         top: list[_Chunk] = []
         while sum(len(text) for text, _ in top) < _SAMPLE_BYTES and (chunk := next(chunks, None)):
             top.append(chunk)
-        self.fields = pa.schema([])
+        self._top = pa.schema([])
         sample = self._parse(b"".join(text for text, _ in top), 1)
         if not sample.num_columns:
             raise NoRowsError(f"{self.name} has no records.")
         if sample.num_rows == 1 and all(map(pa.types.is_nested, sample.schema.types)):
             raise InputError(f"{self.name} is JSON, but not a list of records. {_ADVICE}")
-        self.fields = pa.schema(map(_with_times, sample.schema, sample.columns))
+        self._top = pa.schema(map(_with_times, sample.schema, sample.columns))
         return top
 
     def _parse(self, text: bytes, line: int) -> pa.Table:
         """Times stay text here, since a category must keep its spelling."""
-        texts = [(f.name, pa.string()) for f in self.fields if kind_of(f.type) in ("text", "time")]
+        texts = [(f.name, pa.string()) for f in self._top if kind_of(f.type) in ("text", "time")]
         reading = arrow_json.ReadOptions(use_threads=False, block_size=len(text) + 1)
         with suppress(pa.ArrowException):
             for _ in range(2):
@@ -77,7 +81,7 @@ class _JsonReader(Reader):
                     break
                 texts += [(name, pa.string()) for name in times]
             table.validate(full=True)
-            if self.fields and not any(map(_may_be_rounded, table.columns)):
+            if self._top and not any(map(_may_be_rounded, table.columns)):
                 return table
         return to_table(list(self._records(text, line)))
 
@@ -110,19 +114,28 @@ class JsonFileReader(FileReader, _JsonReader):
         self._magic, self._options = magic, options
         with closing(self._chunks()) as chunks:
             self._detect(chunks)
-            # A scan reports what is wrong with the file, once it gets there.
-            with suppress(InputError):
-                for text, line in chunks:
-                    if not _has_nothing_new(text, self.fields):
-                        self._add_columns(self._parse(text, line))
 
-    def _add_columns(self, table: pa.Table) -> None:
-        """Give each key that is new, or has been null so far, the type of its first values."""
-        fields = {field.name: field for field in self.fields}
-        for field in table.schema:
-            if field.name not in fields or pa.types.is_null(fields[field.name].type):
-                fields[field.name] = _with_times(field, table[field.name])
-        self.fields = pa.schema(fields.values())
+    @cached_property
+    def fields(self) -> pa.Schema:  # type: ignore[override]
+        """Search the file. A key that is late, or null at the top, has its first values' type."""
+        found = {field.name: field for field in self._top}
+        # A scan reports what is wrong with the file, once it gets there.
+        with suppress(InputError):
+            for text, line in self._chunks():
+                if _has_nothing_new(text, found.values()):
+                    continue
+                for field in (table := self._parse(text, line)).schema:
+                    if field.name not in found or pa.types.is_null(found[field.name].type):
+                        found[field.name] = _with_times(field, table[field.name])
+        return pa.schema(found.values())
+
+    def match(self, schema: Schema, codes: Collection[str], where: str) -> dict[str, str]:
+        """Spare the search for keys if the first records have all of a table's columns."""
+        reader = self
+        if schema.read.keys() <= {f.name for f in self._top if not pa.types.is_null(f.type)}:
+            reader = copy(self)
+            reader.fields = self._top
+        return Reader.match(reader, schema, codes, where)
 
     def _chunks(self) -> Any:
         with files.open_file(self.path) as file:
@@ -137,7 +150,7 @@ class JsonStreamReader(_JsonReader):
     def __init__(self, file: Any, magic: bytes, name: str, options: ReadOptions) -> None:
         self.name, self._options = name, options
         rest = _split(file, magic, name, options)
-        self._all = chain(self._detect(rest), rest)
+        self._all, self.fields = chain(self._detect(rest), rest), self._top
         if options.names:
             found = {field.name: field for field in self.fields}
             self.fields = pa.schema(found.get(key, (key, pa.null())) for key in options.names)
@@ -190,7 +203,7 @@ def _as_lines(pieces: Iterator[bytes], name: str) -> bytes:
     return "\n".join(map(json.dumps, found if isinstance(found, list) else [found])).encode()
 
 
-def _has_nothing_new(text: bytes, fields: pa.Schema) -> bool:
+def _has_nothing_new(text: bytes, fields: Collection[pa.Field]) -> bool:
     """Tell, far more quickly than by parsing, that every key in some records has a known type."""
     keys = [json.dumps(f.name) for f in fields if not pa.types.is_null(f.type)]
     empty = [json.dumps(f.name) for f in fields if pa.types.is_null(f.type)]

@@ -357,9 +357,11 @@ class Deduplicator:
                 place = origin.location
                 if place in decision.renewed or (place, origin.start) in starts:
                     continue
-                if place in given:
+                # An untouched text file may have been read by a guess, which reopening confirms.
+                reader = given[place].reader if place in given else None
+                if reader and (reader.typed or reader.stamp(0, None) != origin.stamp):
                     parts.append(replace(given[place], start=origin.start, stop=origin.stop))
-                elif batch not in named:
+                elif reader or batch not in named:
                     parts.append(reopen_origin(head, batch, head.detail(batch), number))
         return parts
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -14,7 +15,7 @@ from streamcore.sources.partitions import KeyTypes
 from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.reader import NoRowsError, Reader
 from streamcore.sources.schema import Kind
-from streamcore.store.format.rereading import options_to_append
+from streamcore.store.format.rereading import open_to_append
 from streamcore.store.format.snapshot import Snapshot
 
 
@@ -45,9 +46,11 @@ def open_file(
 
     A file that a store's version `head` has is read as it was then.
     """
-    options = options_to_append(head, location, options) if head else options
     try:
-        return _or_empty(open_location(location, options, asked, keys))
+        opener = partial(open_location, location, asked=asked, types=keys)
+        return _or_empty(
+            open_to_append(head, location, options, opener) if head else opener(options)
+        )
     except NoRowsError:
         return EmptyReader(files.display(location), location)
 
@@ -75,7 +78,8 @@ def with_rows(opened: OpenedSource) -> OpenedSource:
 def _or_empty(reader: Reader) -> Reader:
     is_empty = reader.rows == 0
     # A text file gives a column no type if it has seen no value in it.
-    untyped = [field.name for field in reader.fields if pa.types.is_null(field.type)]
+    fields = () if reader.typed else reader.fields
+    untyped = [field.name for field in fields if pa.types.is_null(field.type)]
     if reader.rows is None and reader.location and untyped:
         with suppress(InputError):
             blocks = reader.scan({untyped[0]: "text"}, 0, 1, 1)

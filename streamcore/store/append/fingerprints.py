@@ -121,10 +121,10 @@ class FingerprintMatcher:
         return bool(self.heads(replace(part, start=start)))
 
     def _has_other_options(self, part: Part, batch: Batch) -> bool:
-        before = self.detail(batch).options
-        # Batches of earlier releases have other defaults, which matter only to text.
+        before = stated(self.detail(batch).options)
+        # Batches of release 0.1.0 have another default, which matters only to text.
         if part.reader.typed:
-            before = replace(stated(before), skip_footer=self.options.skip_footer)
+            before = replace(before, skip_footer=self.options.skip_footer)
         return before != self.options
 
     def _pieces(self, taken: Sequence[IngestedRange]) -> list[Piece]:

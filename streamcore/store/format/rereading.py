@@ -1,5 +1,6 @@
 """Open a batch's rows again, from the store's copy or from where they came."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -8,6 +9,7 @@ from streamcore.filesystem import files
 from streamcore.sources.leaf import RowsGoneError, SourceChangedError
 from streamcore.sources.opening import open_location
 from streamcore.sources.read_options import ReadOptions
+from streamcore.sources.reader import Reader
 from streamcore.sources.source import Part, Source
 from streamcore.store.format.kept_rows import KeptReader
 from streamcore.store.format.migration import GuessedOptions, guessed, migrate
@@ -42,9 +44,10 @@ def reopen_origin(head: Snapshot, batch: Batch, detail: Detail, number: int) -> 
             f"Batch {batch.name!r} of {head.name} came from memory or a stream, so its rows "
             "cannot be read again. Build the store with --keep-rows."
         )
-    # A file that has grown may need options that it did not need at first.
+    # A text file that has grown may need options that it did not need at first.
     last, _ = head.origins.get(origin.location, [(batch, number)])[-1]
     options = (head.detail(last) if last.node and last.slot > batch.slot else detail).options
+    options = replace(options, allow_absent_chunks=detail.options.allow_absent_chunks)
     try:
         options = migrate(origin.location, options, plan.schema, detail.pieces_of(number))
         reader = open_location(origin.location, options)
@@ -58,14 +61,27 @@ def reopen_origin(head: Snapshot, batch: Batch, detail: Detail, number: int) -> 
     return replace(part, start=origin.start, stop=origin.stop)
 
 
-def options_to_append(head: Snapshot, location: str, given: ReadOptions) -> ReadOptions:
-    """Add to the user's options the guesses that an earlier release made at this very file."""
+def open_to_append(
+    head: Snapshot, location: str, given: ReadOptions, opener: Callable[[ReadOptions], Reader]
+) -> Reader:
+    """Open a file with the user's options, and any guesses that an earlier release made at it.
+
+    No row of a file that is untouched will be read, so then no guess is confirmed by a read.
+    """
     taken = head.origins.get(location, [])
     taken = [(batch, number) for batch, number in taken if batch.node] or taken
-    if not taken or not isinstance(head.detail(taken[-1][0]).options, GuessedOptions):
-        return given
-    pieces = [piece for batch, number in taken for piece in head.detail(batch).pieces_of(number)]
-    return migrate(location, guessed(given), head.plan.schema, pieces)
+    if not taken:
+        return opener(given)
+    last, number = taken[-1]
+    stamp = last.origins[number].stamp
+    with suppress(InputError):
+        if (reader := opener(given)).typed or reader.stamp(0, None) == stamp:
+            return reader
+    if not isinstance(head.detail(last).options, GuessedOptions):
+        return opener(given)
+    doubted = [] if files.is_file(location) and files.stamp(location) == stamp else taken
+    pieces = [piece for batch, number in doubted for piece in head.detail(batch).pieces_of(number)]
+    return opener(migrate(location, guessed(given), head.plan.schema, pieces))
 
 
 def _find_origin(head: Snapshot, batch: Batch, detail: Detail, number: int) -> Part:

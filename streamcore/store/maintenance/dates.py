@@ -47,9 +47,16 @@ class Dates:
 
 
 def dates_of(
-    head: Snapshot, batches: Sequence[Batch], columns: Sequence[str], remember: bool
+    head: Snapshot,
+    batches: Sequence[Batch],
+    columns: Sequence[str],
+    remember: bool,
+    strict: bool = False,
 ) -> dict[str, Dates | None]:
-    """Return the dates of each batch, by its detail. Only a writer should `remember` them."""
+    """Return the dates of each batch, by its detail. Only a writer should `remember` them.
+
+    If `strict`, refuse a batch whose dates cannot be read, since a window may well need its rows.
+    """
     name = sidecars.name_for(sidecars.DATES, list(columns))
     known, new = sidecars.read_sidecar(head.backend, name).body.get("batches", {}), {}
     found: dict[str, Dates | None] = {}
@@ -71,7 +78,12 @@ def dates_of(
     for undated, problem in errors.items():
         if not any(found.values()):
             raise problem
-        warn(f"Batch {undated!r} has no known date, so windows pass it over. {problem}")
+        if strict:
+            raise InputError(
+                f"Batch {undated!r} may be in the window, but its dates cannot be read. {problem} "
+                "Or drop it, or choose the others with --batches."
+            ) from problem
+        warn(f"Batch {undated!r} has no known date, so it is not dropped for its age. {problem}")
 
     def add(body: Body) -> Body:
         live, version = {batch.detail for batch in head.batches}, head.manifest.version

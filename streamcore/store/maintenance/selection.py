@@ -88,16 +88,20 @@ class Window:
         batches = head.batches
         if self.batches is not None:
             batches = choose_batches(batches, self.batches, head.name)
-        if dates := self.dates(head, batches, remember):
+        if dates := self.dates(head, batches, remember, strict=True):
             batches = [batch for batch in batches if dates[batch.detail]]
         outside = {batch.detail for batch in self.outside(batches, dates)}
         return [batch for batch in batches if batch.detail not in outside]
 
-    def dates(self, head: Snapshot, batches: Sequence[Batch], remember: bool) -> BatchDates:
+    def dates(
+        self, head: Snapshot, batches: Sequence[Batch], remember: bool, strict: bool = False
+    ) -> BatchDates:
         """Return the dates of some batches, if it follows them."""
         if not (self.date_columns and self.is_limited):
             return {}
-        return _without_future(batches, dates_of(head, batches, self.date_columns, remember))
+        return _without_future(
+            batches, dates_of(head, batches, self.date_columns, remember, strict)
+        )
 
     def outside(self, batches: Sequence[Batch], dates: BatchDates) -> list[Batch]:
         """Return the batches that either limit rules out. One with no date is never ruled out."""

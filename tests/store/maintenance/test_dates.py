@@ -120,3 +120,14 @@ def test_a_batch_with_no_date_or_a_wrong_one_evicts_nothing_and_is_kept(day, kep
 def test_a_column_that_holds_no_dates_is_refused(window, words):
     with pytest.raises(InputError, match=words):
         store_of("text").coreset(**window)
+
+
+def test_a_window_is_refused_if_a_batch_may_be_in_it_and_retention_keeps_that_batch():
+    store = store_of("dates", exclude="day")
+    Path("2024-06-04.parquet").unlink()
+    with pytest.raises(InputError, match="'2024-06-04' may be in the window.* --batches"):
+        store.coreset(last=2, date_column="day")
+    others = ["2024-06-01", "2024-06-02", "2024-06-03"]
+    assert days_of(store, batches=others, last=2, date_column="day") == [2, 3]
+    with pytest.warns(StreamcoreWarning, match="not dropped for its age"):
+        assert store.drop(keep_last=1, date_column="day").rows == 100

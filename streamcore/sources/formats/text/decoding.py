@@ -76,7 +76,7 @@ def as_utf8(pieces: Iterator[bytes], options: ReadOptions, name: str) -> Iterato
                 else:
                     empty_lines = empty_bytes = 0
                 if empty_lines > _MOST_EMPTY_LINES or empty_bytes > MAX_LINE:
-                    raise _too_empty(name, line + piece.count(b"\n", 0, end) - empty_lines)
+                    raise _too_empty(name, line + piece.count(b"\n", 0, end) - 1)
             line, nul = line + count_lines(piece), b"\0" * piece.endswith(b"\0")
             yield piece
     except UnicodeDecodeError as error:
@@ -116,6 +116,6 @@ def _not_text(name: str, line: int, piece: bytes, at: int, options: ReadOptions)
 
 def _too_empty(name: str, line: int) -> InputError:
     return InputError(
-        f"Around line {line:,}, {name} starts a run of empty lines or comments that is over the "
+        f"Line {line:,} of {name} is in a run of empty lines or comments that is over the "
         f"limit of {_MOST_EMPTY_LINES:,} lines or {MAX_LINE >> 20} MB. Remove them."
     )

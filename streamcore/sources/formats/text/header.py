@@ -21,6 +21,7 @@ Kinds = Sequence[Kind | None]
 _NEAR_LINES = 20
 _MOST_UNIT_ROWS = 3
 _PLAIN_NUMBER = re.compile(r"[0-9]{1,9}(?:\.[0-9]+)?")
+_YEARS = frozenset(range(1600, 2200))
 _UNIT = re.compile(
     r"[-=]{3,}|[(\[].*[)\]]|.*[%\u00b0$\u20ac\u00a3].*|[a-z\u00b5]{1,4}\d?/[a-z]{1,4}\^?\d?|in \w+"
     r"|[kcm\u00b5n]?(?:m[23\u00b2\u00b3]?|g|s|l|w|wh|pa|v|hz)|h|min|hpa|ft|lbs?|mph|ppm|deg ?[cf]?"
@@ -49,16 +50,17 @@ def count_titles(
         return bool(found) and not any(found) and sum(map(bool, cells)) >= width - 1
 
     @cache
-    def may_name(place: int) -> bool:
+    def series(place: int) -> np.ndarray:
         under = [cells for _, cells in rows[place + 1 : place + _NEAR_LINES]]
-        return names_all(place) or _is_series(rows[place][1], under, kinds)
+        return _series(rows[place][1], under, kinds)
 
     for place, ((line, cells), (following, under)) in enumerate(pairwise(rows)):
         count, named = sum(map(bool, cells)), names_all(place + 1)
-        headed = any(map(may_name, range(place + 1, min(place + _NEAR_LINES, len(rows)))))
+        near = range(place + 1, min(place + _NEAR_LINES, len(rows)))
+        headed = any(names_all(one) or series(one).any() for one in near)
         sparse = count == 1 < width and bool(cells[0]) and not any(fits(cells, kinds, missing))
         apart = count < width or following > line + 1 + "".join(cells).count("\n") or width == 1
-        above = count < width - 1 and headed
+        above = (count < width - 1 and headed) or (names_all(place) and series(place + 1)[0])
         lone_word = width == 1 and " " not in cells[0]
         over_units = units and count > 1 and names_all(place) and _has_only_units(under, kinds)
         titled = named and (apart or cells[0].startswith("#"))
@@ -86,11 +88,13 @@ def is_header(
         return True
     if sum(found) <= len(found) / 2 and sum(found) < len(found) - 1:
         return True
-    if all(found) and not _is_series(cells, under[:_NEAR_LINES], kinds):
+    if all(found) and not _series(cells, under[:_NEAR_LINES], kinds).any():
         return False
     raise InputError(
         f"Line {line} of {name}, which starts {', '.join(cells[:4])[:60]!r}, may be names or data. "
         f"Say which with --header yes or --header no, or pass over it with --skip-rows {line}."
+        + f" If the header is the line above, give --skip-rows {line - 2}."
+        * (line > 1)
     )
 
 
@@ -99,20 +103,26 @@ def _counts_up(cells: list[str]) -> bool:
     return cells == [str(number) for number in range(start, start + len(cells))]
 
 
-def _is_series(cells: list[str], under: list[list[str]], kinds: Kinds) -> bool:
-    """Tell whether a row's numbers are years or go in equal steps, unlike the rows under it."""
+def _series(cells: list[str], under: list[list[str]], kinds: Kinds) -> np.ndarray:
+    """Tell whether a row's numbers, unlike those under it, are a run of years, years or steps."""
 
-    def shapes(row: list[str]) -> np.ndarray:
+    def shapes(row: list[str]) -> list[bool]:
         own = [cell for cell, kind in zip(row, kinds, strict=False) if kind == "number"]
-        values = np.array([float(cell) for cell in own if _PLAIN_NUMBER.fullmatch(cell)])
-        steps = set(np.diff(values).round(9)) - {0}
-        are_years = len(values) > 0 and np.isin(values, range(1600, 2200)).all()
-        is_even = len(steps) == 1 and len(set(values)) == len(values)
+        values = [float(cell) for cell in own if _PLAIN_NUMBER.fullmatch(cell)]
+        steps = {round(b - a, 9) for a, b in pairwise(values)}
+        are_years = bool(values) and all(value in _YEARS for value in values)
+        is_even = len(steps) == 1 and steps != {0}
         # Counts such as 1, 2, 3 come by chance, but not above decimals.
-        is_long = len(values) > 3 - 2 * ("." in "".join(under[0]) and "." not in "".join(row))
-        return np.array([are_years, is_even & are_years, is_even & is_long])
+        is_long = len(values) > 3 or ("." in "".join(under[0]) and "." not in "".join(row))
+        return [
+            are_years & is_even & (steps == {1} or len(values) > 2),
+            are_years,
+            is_even & is_long,
+        ]
 
-    return bool(under) and bool((shapes(cells) & ~np.any([*map(shapes, under)], axis=0)).any())
+    if not under:
+        return np.zeros(3, bool)
+    return shapes(cells) & (np.mean([*map(shapes, under)], axis=0) <= (0.5, 0, 0))
 
 
 def count_units(data: list[list[str]], kinds: Kinds, missing: Sequence[str]) -> int:

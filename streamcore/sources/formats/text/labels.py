@@ -29,8 +29,10 @@ _STATISTIC = (
 _NO_PHRASE = r"(?!\* |.* \*$)"
 #: Subtotal, Grand Total: never taken for a category.
 SURE_LABEL = re.compile(rf"(?i){_NO_PHRASE}\W*(?:{_SURE})\W*")
-#: Total, Sum, All: a category if it recurs. ALL and SUM are also currencies, tickers and airports.
-TOTAL_LABEL = re.compile(rf"{_NO_PHRASE}(?!(?:ALL|SUM|all|sum)$)(?i:\W*(?:{_TOTAL}|all)\W*)")
+#: Total, Sum, All: a category if it recurs. ALL is also a currency, and Somme a place.
+TOTAL_LABEL = re.compile(
+    rf"{_NO_PHRASE}(?!(?:ALL|SUM|all|sum|Somme|S[ou]ma)$)(?i:\W*(?:{_TOTAL}|all)\W*)"
+)
 #: Also Mean and Max, which suggest a summary only under the table.
 SUMMARY_LABEL = re.compile(rf"(?i){_NO_PHRASE}\W*(?:{_TOTAL}|all|{_STATISTIC})\W*")
 # North Total, Total 2024: also a name, such as Total Recall.

@@ -88,7 +88,8 @@ class Parser:
         if options.totals is None:
             return map(self._table, without_totals(rows, again, known, self._name, self._notices))
         known = [{*options.totals, *options.total_rows}]
-        return map(self._table, without_totals(rows, None, known, self._name, None))
+        notices = self._notices if options.total_rows else None
+        return map(self._table, without_totals(rows, None, known, self._name, notices))
 
     def _table(self, cells: Cells) -> pa.Table:
         """Return a chunk's rows. Numbers are floats, but for integers that a float would round."""

@@ -134,8 +134,8 @@ def has_subtotals(row: Floats, whole: Floats) -> bool:
     return bool((is_most & (digits > UNLABELLED + 1)).any())
 
 
-def outweighs(group: Group, others: Floats, share: float) -> bool:
-    """Tell whether a group's rows are large, with this share of others' sums, in most columns."""
+def outweighs(group: Group, others: Floats, share: float) -> float:
+    """Return the part of the columns in which a group is large, with this share of others' sums."""
     ratios = np.abs(group.tally / others)
     is_heavy = (ratios[1, 1:] > 2 * ratios[0, 0]) & (ratios[:, 1:] >= share).all(axis=0)
-    return bool(2 * is_heavy.sum() > np.count_nonzero(group.tally[0, 1:]))
+    return float(is_heavy.sum() / np.count_nonzero(group.tally[0, 1:]))

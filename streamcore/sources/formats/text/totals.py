@@ -92,9 +92,10 @@ class Ledger:
             # A label that recurs on rows of an ordinary size is a category.
             lone = SUMMARY_LABEL if group.above[0][0] == others[0, 0] else TOTAL_LABEL
             is_named = (lone if group.count == 1 else SURE_LABEL).fullmatch(group.name)
+            is_heavy = sums.outweighs(group, others, 0.9) > 0.5
             if (share := group.share_of_subtotals(others[0])) == 1:
                 self.totals[key] = group
-            elif key != EMPTY and (is_named or share > 0.5 or sums.outweighs(group, others, 0.9)):
+            elif key != EMPTY and (is_named or share > 0.5 or is_heavy):
                 self.doubted[key] = group
 
     @np.errstate(all="ignore")
@@ -104,8 +105,10 @@ class Ledger:
         for one in self._groups.values():
             is_word = bool(TOTAL_LABEL.fullmatch(one.name))
             is_most = is_word and one.count > others[0, 0]
-            large.append(is_most or sums.outweighs(one, others, 0 if is_word else 0.5))
-        large += [sums.outweighs(one, self._whole - one.tally, 1) for *_, one in self._singles]
+            large.append(is_most or sums.outweighs(one, others, 0 if is_word else 0.5) > 0.5)
+        for number, _, one in self._singles:
+            # A column with heavy tails has such a row by chance, but seldom as its first.
+            large.append(sums.outweighs(one, self._whole - one.tally, 1) > 0.5 * (number > 0))
         return any([self.totals, self.doubted, *large])
 
     def refuse(self, name: str, suspects: Groups, problem: str) -> None:

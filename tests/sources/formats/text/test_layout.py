@@ -199,6 +199,15 @@ def test_names_that_are_numbers_are_refused_under_any_title(read, title, names):
     assert [row[-3:] for row in found.rows] == [row[1:] for row in rows]
 
 
+@pytest.mark.parametrize("above", ["Harvest,tonnes,", "Area,Harvest,Harvest"])
+def test_years_under_a_full_row_of_words_are_refused_and_either_may_be_the_header(read, above):
+    text = f"{above}\nArea,2001,2002\n" + "".join(f"a{n},{1990 + n},{3 * n}\n" for n in range(30))
+    with pytest.raises(InputError, match="Line 2 .* --header yes .* --skip-rows 0"):
+        read(text)
+    assert read(text, header=True).column("2002") == list(range(0, 90, 3))
+    assert len(read(text, skip_rows=0).rows) == 31
+
+
 def test_one_year_above_other_numbers_may_be_a_name(read_file):
     with pytest.raises(InputError, match="--header yes"):
         read_file("Area,2023\nLeeds,4.5\nYork,7\n")

@@ -59,6 +59,12 @@ def test_a_grand_total_is_passed_over_wherever_it_stands(read_twice, sales, labe
     assert found.warns(f"line {place + 2} ")
 
 
+def test_a_total_on_top_may_share_its_year_with_the_rows(read_twice):
+    counts = [1000 + 37 * n for n in range(200)]
+    lines = "".join(f"t{n},2020,{count}\n" for n, count in enumerate(counts))
+    assert read_twice(f"area,year,n\nEngland,2020,{sum(counts) + 1}\n{lines}").column("n") == counts
+
+
 def test_a_total_of_signed_values_needs_no_label(read_twice):
     values = np.random.default_rng(1).normal(size=(200, 3)).round(5)
     lines = "".join(",".join(map(str, row)) + "\n" for row in [*values, values.sum(axis=0)])
