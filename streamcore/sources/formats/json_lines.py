@@ -116,7 +116,7 @@ class JsonFileReader(FileReader, _JsonReader):
             self._detect(chunks)
 
     @cached_property
-    def fields(self) -> pa.Schema:  # type: ignore[override]
+    def fields(self) -> pa.Schema:
         """Search the file. A key that is late, or null at the top, has its first values' type."""
         found = {field.name: field for field in self._top}
         # A scan reports what is wrong with the file, once it gets there.

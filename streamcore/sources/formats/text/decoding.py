@@ -86,10 +86,10 @@ def as_utf8(pieces: Iterator[bytes], options: ReadOptions, name: str) -> Iterato
 
 
 def _recode(pieces: Iterator[bytes], options: ReadOptions) -> Iterator[bytes]:
-    """A byte order mark decides, and else the option, and else UTF-8."""
+    """Decode by the byte order mark, or else by the option, or else as UTF-8."""
     codec, errors = codecs.lookup(options.encoding or "utf-8"), options.decoding_errors
-    if codec.name.startswith("utf-32"):
-        # The web has no UTF-32, and would take its mark for that of UTF-16.
+    if codec.name.startswith("utf-32") or (options.encoding and errors != "strict"):
+        # UTF-32's mark starts as that of UTF-16 does. In a released store, the option came first.
         texts = (text.lstrip("\ufeff") for text in codecs.iterdecode(pieces, codec.name, errors))
     else:
         texts, _ = webencodings.iter_decode(

@@ -57,10 +57,10 @@ def count_titles(
     for place, ((line, cells), (following, under)) in enumerate(pairwise(rows)):
         count, named = sum(map(bool, cells)), names_all(place + 1)
         near = range(place + 1, min(place + _NEAR_LINES, len(rows)))
-        headed = any(names_all(one) or series(one).any() for one in near)
+        headed = count < width - 1 and any(names_all(one) or series(one).any() for one in near)
         sparse = count == 1 < width and bool(cells[0]) and not any(fits(cells, kinds, missing))
         apart = count < width or following > line + 1 + "".join(cells).count("\n") or width == 1
-        above = (count < width - 1 and headed) or (names_all(place) and series(place + 1)[0])
+        above = headed or (names_all(place) and series(place + 1)[0])
         lone_word = width == 1 and " " not in cells[0]
         over_units = units and count > 1 and names_all(place) and _has_only_units(under, kinds)
         titled = named and (apart or cells[0].startswith("#"))
@@ -112,15 +112,13 @@ def _series(cells: list[str], under: list[list[str]], kinds: Kinds) -> np.ndarra
         steps = {round(b - a, 9) for a, b in pairwise(values)}
         are_years = bool(values) and all(value in _YEARS for value in values)
         is_even = len(steps) == 1 and steps != {0}
-        # Counts such as 1, 2, 3 come by chance, but not above decimals.
-        is_long = len(values) > 3 or ("." in "".join(under[0]) and "." not in "".join(row))
-        return [
-            are_years & is_even & (steps == {1} or len(values) > 2),
-            are_years,
-            is_even & is_long,
-        ]
+        is_long = steps == {1} or len(values) > 2
+        # Rising counts come by chance, but not in four equal steps, nor above decimals.
+        is_whole = "." in "".join(under[0]) and "." not in "".join(own)
+        is_scale = (is_even and len(values) > 3) or (is_whole and is_long and min(steps) > 0)
+        return [are_years and is_even and is_long, are_years, is_scale]
 
-    if not under:
+    if not (under and any(shapes(cells))):
         return np.zeros(3, bool)
     return shapes(cells) & (np.mean([*map(shapes, under)], axis=0) <= (0.5, 0, 0))
 

@@ -187,7 +187,13 @@ def test_a_first_row_of_years_with_steps_is_not_silently_data(read_file):
 )
 @pytest.mark.parametrize(
     "names",
-    ["Area,2001,2002,2003", ",2020,2010,1995", "Area,0,5,10", "Area,2001.0,2002.0,2004.0"],
+    [
+        "Area,2001,2002,2003",
+        ",2020,2010,1995",
+        "Area,0,5,10",
+        "Area,18,25,40",
+        "Area,2001.0,2002.0,2004.0",
+    ],
 )
 def test_names_that_are_numbers_are_refused_under_any_title(read, title, names):
     rows = [(f"Area {n}", 10.5 + n, 70.25 - n, 3.5 * n + 1) for n in range(30)]
