@@ -16,13 +16,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import json as arrow_json
 
+from streamcore.display import as_list, shell_word
 from streamcore.errors import InputError, listing
 from streamcore.filesystem import files
 from streamcore.sources.blocks import Block
 from streamcore.sources.conversion import iso_times
 from streamcore.sources.formats.frames import to_table
 from streamcore.sources.formats.text.decoding import as_utf8, decompress
-from streamcore.sources.formats.text.notices import as_argument
 from streamcore.sources.levels import LARGEST_EXACT
 from streamcore.sources.limits import MAX_LINE
 from streamcore.sources.read_options import ReadOptions
@@ -162,7 +162,7 @@ class JsonStreamReader(_JsonReader):
             raise InputError(
                 f"{self.name} has the key {listing(late)}, which its first records lack, and it "
                 "can be read only once. Save it as a file, or list the keys to read: --names "
-                f"{as_argument([*known, *late])}"
+                f"{shell_word(as_list([*known, *late]))}"
             )
         return super()._select(table, columns)
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from streamcore.display import as_list, shell_word
 from streamcore.errors import InputError
 from streamcore.sources.formats.text import numbers, times
 from streamcore.sources.formats.text.cells import MISSING_TEXT, booleans, missing_words
 from streamcore.sources.formats.text.layout import Layout
-from streamcore.sources.formats.text.notices import as_argument
 from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.schema import Kind
 
@@ -136,7 +136,7 @@ class Advice:
         if few:
             words = self._gaps | {word: None for words in few.values() for word in words}
             rest = self._as_categories(name for name in faulty if name not in few)
-            cure = " ".join([*settings, f"--missing {as_argument(words)}", *rest])
+            cure = " ".join([*settings, f"--missing {shell_word(as_list(words))}", *rest])
             sentences.append(f"Or, if such cells mean no value, give {cure} to skip their rows.")
         cure = " ".join([*settings, *self._as_categories(faulty)])
         return [*sentences, f"Or give {cure} to keep the rows."]
@@ -147,7 +147,7 @@ class Advice:
         for name in names:
             is_many = len(self._columns[name].levels) > _MOST_LEVELS
             chosen["--exclude" if is_many else "--categorical"].append(name)
-        return [f"{option} {as_argument(some)}" for option, some in chosen.items() if some]
+        return [f"{option} {shell_word(as_list(some))}" for option, some in chosen.items() if some]
 
     def _other_bounds(self, line: int, bad: int, last_line: int | None) -> list[str]:
         """Offer another start or end of the table, if a line with `bad` cells is near one."""
@@ -164,6 +164,6 @@ class Advice:
 
 def start_under(line: int, layout: Layout) -> str:
     """Say how to pass over a line between the header and the rows, and keep the names."""
-    names = as_argument(layout.names) if layout.needed <= _NAMED_HEADER else "NAMES"
+    names = shell_word(as_list(layout.names)) if layout.needed <= _NAMED_HEADER else "NAMES"
     options = f"--skip-rows {line} --header no --names {names}"
     return f"If the line holds units, give {options} to start under it."

@@ -76,7 +76,11 @@ def as_utf8(pieces: Iterator[bytes], options: ReadOptions, name: str) -> Iterato
                 else:
                     empty_lines = empty_bytes = 0
                 if empty_lines > _MOST_EMPTY_LINES or empty_bytes > MAX_LINE:
-                    raise _too_empty(name, line + piece.count(b"\n", 0, end) - 1)
+                    line += piece.count(b"\n", 0, end) - 1
+                    raise InputError(
+                        f"Line {line:,} of {name} is in a run of empty lines or comments over the "
+                        f"limit of {_MOST_EMPTY_LINES:,} lines or {MAX_LINE >> 20} MB. Remove them."
+                    )
             line, nul = line + count_lines(piece), b"\0" * piece.endswith(b"\0")
             yield piece
     except UnicodeDecodeError as error:
@@ -112,10 +116,3 @@ def _not_text(name: str, line: int, piece: bytes, at: int, options: ReadOptions)
         )
     line += max(piece.count(end, 0, at) for end in b"\n\r")
     return InputError(f"Line {line:,} of {name} is not text, {problem}")
-
-
-def _too_empty(name: str, line: int) -> InputError:
-    return InputError(
-        f"Line {line:,} of {name} is in a run of empty lines or comments that is over the "
-        f"limit of {_MOST_EMPTY_LINES:,} lines or {MAX_LINE >> 20} MB. Remove them."
-    )

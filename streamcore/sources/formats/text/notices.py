@@ -1,8 +1,5 @@
 """The warnings of one reader, each given once however often and wherever its file is read."""
 
-import csv
-import io
-import shlex
 import uuid
 import warnings
 from collections.abc import Iterable
@@ -22,10 +19,6 @@ class Notices:
         self._sent: set[str] = set()
         self._shown: set[str] = set()
         _ORIGINALS[self._id] = self
-
-    def has_sent(self, topic: str) -> bool:
-        """Tell whether a warning on this topic would be dropped."""
-        return topic in self._sent
 
     def warn(self, topic: str, message: str) -> None:
         """Warn, unless this reader has already warned on this topic."""
@@ -50,14 +43,3 @@ def line_range(first: int, last: int) -> str:
 def excerpt(cells: Iterable[str]) -> str:
     """Quote the start of a record."""
     return repr(", ".join(cell[:60] for cell in cells if cell)[:60])
-
-
-def as_argument(items: Iterable[str]) -> str:
-    """Write a list as it must be typed after an option in a shell.
-
-    >>> print(as_argument(["NA", "no data", "1,5"]))
-    'NA,no data,"1,5"'
-    """
-    text = io.StringIO()
-    csv.writer(text).writerow(items)
-    return shlex.quote(text.getvalue().removesuffix("\r\n"))

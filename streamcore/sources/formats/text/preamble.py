@@ -36,18 +36,13 @@ class _Shape:
         return (self.delimiter, self.width) == (other.delimiter, other.width)
 
 
-def is_comment(line: str) -> bool:
-    """Tell whether a line starts with a hash sign, in quotes or not."""
-    return line.lstrip(' \t"').startswith("#")
-
-
 def count_preamble(text: str, delimiter: str | None, is_whole: bool) -> int | None:
     """Count the lines that are plainly above the table. None if it takes more text to tell."""
     lines = text.split("\n")
     shapes: list[_Shape] = []
     pairs, run = 0, 0
     for place, line in enumerate(lines):
-        if not line.strip(f' "{DELIMITERS}') or is_comment(line):
+        if not line.strip(f' "{DELIMITERS}') or line.lstrip(' \t"').startswith("#"):
             continue
         masked = mask_quotes(line)
         shape = _shape(place, masked, delimiter)

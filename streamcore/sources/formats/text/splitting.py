@@ -92,7 +92,10 @@ class Splitter:
             cells
             for cells in ([*cells, *[""] * layout.needed] for cells in layout.headings)
             if any(cells[j] not in self._missing and not _is_digits(cells[j]) for j in typed)
-            or (options.skip_footer != 0 and sum(_is_word(cells[j]) for j in places) > 1)
+            or (
+                options.skip_footer != 0
+                and sum(not _is_digits(cells[j] or "0") for j in places) > 1
+            )
         ]
 
     def split(self, chunk: Lines, floats: Collection[int] = (), mark: str = ".") -> Cells:
@@ -241,7 +244,3 @@ class Splitter:
 
 def _is_digits(cell: str) -> bool:
     return cell.replace(".", "").isdigit()
-
-
-def _is_word(cell: str) -> bool:
-    return bool(cell) and not _is_digits(cell)

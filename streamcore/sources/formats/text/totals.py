@@ -7,11 +7,12 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
+from streamcore.display import as_list, shell_word
 from streamcore.errors import InputError
 from streamcore.linalg.rows import Floats
 from streamcore.sources.formats.text import sums
 from streamcore.sources.formats.text.labels import EMPTY, SUMMARY_LABEL, SURE_LABEL, TOTAL_LABEL
-from streamcore.sources.formats.text.notices import Notices, as_argument
+from streamcore.sources.formats.text.notices import Notices
 from streamcore.sources.formats.text.splitting import Cells
 from streamcore.sources.formats.text.sums import Group, Groups
 
@@ -113,13 +114,13 @@ class Ledger:
 
     def refuse(self, name: str, suspects: Groups, problem: str) -> None:
         """Report the first of some suspects, if there is one."""
-        labels = dict.fromkeys(one.name for one in (self.totals | suspects).values())
+        labels = as_list(dict.fromkeys(one.name for one in (self.totals | suspects).values()))
         for key, group in suspects.items():
             if isinstance(key, int) and key in self.doubted:
                 problem = "the subtotals that it implies have no word for one"
             raise InputError(
                 f"Line {group.line():,} of {name}, {group.name!r}, may be a total, but {problem}. "
-                f"To pass over totals, list their labels, as in --totals {as_argument(labels)}. "
+                f"To pass over totals, list their labels, as in --totals {shell_word(labels)}. "
                 f"If there are none, {_KEEP}"
             )
 
