@@ -49,7 +49,7 @@ def count(name: str, value: Any, least: int = 1) -> int:
 def choice(kind: str, value: Any, choices: Iterable[str]) -> str:
     """Return one of `choices`."""
     known = list(choices)
-    if value not in known:
+    if not isinstance(value, str) or value not in known:
         raise unknown(kind, value, known)
     return str(value)
 

@@ -17,7 +17,9 @@ from streamcore.sources.leaf import Piece
 from streamcore.sources.opening import OpenedSource, open_source
 from streamcore.sources.pruning import prune
 from streamcore.sources.read_options import ReadOptions
+from streamcore.sources.repeats import refuse_repeats
 from streamcore.sources.schema import WEIGHT
+from streamcore.sources.sketch import Sketch
 from streamcore.tree.batch import (
     BuiltBatch,
     Subtree,
@@ -165,7 +167,8 @@ def build_coreset(
                 )
 
         built = runtime.within_memory(opened.readers, run)
-        root, pieces = built.result
+        root, sketches, pieces = built.result
+        refuse_repeats(source, sketches)
         warn_of_absent_words([built], opened.readers)
         if root is None:
             raise no_usable_rows(opened.name, built.skipped, built.missing, built.filtered)
@@ -202,6 +205,6 @@ def warn_of_missed_eps(settings: Settings, certificate: Certificate) -> None:
 
 def _root_and_pieces(
     plan: Plan, measure: bool, top: Node, tree: Subtree
-) -> tuple[Root | None, list[tuple[Piece, ...]]]:
+) -> tuple[Root | None, dict[int, Sketch], list[tuple[Piece, ...]]]:
     root = root_of([top], plan, measure) if len(top) else None
-    return root, [leaf.pieces for leaf in tree.leaves]
+    return root, tree.take_sketches(), [leaf.pieces for leaf in tree.leaves]

@@ -1,7 +1,6 @@
 """Stream rows through a model, and measure how well it does on them."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,7 +16,7 @@ from streamcore.models.base import Model
 from streamcore.models.loading import load_model
 from streamcore.models.scores import Scores
 from streamcore.models.scoring import Scorer, Sums, can_score
-from streamcore.sources.reader import declared_by
+from streamcore.sources.declaring import declared_by
 from streamcore.sources.schema import Schema, kind_of
 from streamcore.sources.source import Part, Source
 from streamcore.tree.memory import estimate_pass
@@ -109,8 +108,8 @@ def _passes(scorer: Scorer, plain: PlainSource) -> tuple[Passes, Schema]:
         and "text" not in kinds.values()
         and not (scorer.by or where or scorer.model._formula)
     )
-    schema = Schema(kinds, weights, sparse=is_sparse).with_levels(encoding.levels)
-    schema = replace(schema, declared=declared_by(readers[0], kinds) if where else schema.declared)
+    declared = declared_by(readers[0], kinds if where else {})
+    schema = encoding.laid_on(Schema(kinds, weights, sparse=is_sparse, declared=declared))
     cells = int(entries or 0) + 1 if is_sparse else len(kinds)
     rows = max(1000, _BLOCK_CELLS // (cells + 3 * len(scorer.fits)))
     source = Source([Part.of(n, reader, schema) for n, reader in enumerate(readers)], schema, rows)

@@ -126,7 +126,7 @@ class Store(Picklable):
         runtime = Runtime.of(workers=workers, memory=memory, progress=progress, scheduler=scheduler)
         head = latest(self._backend)
         work = _prepare(
-            data, ReadOptions.of(reading), runtime, Policy(name=batch, replace=bool(replace))
+            data, ReadOptions.of(reading), runtime, Policy(name=batch, replace=bool(replace)), head
         )
         return report_append(work, work.extend(head))
 
@@ -328,13 +328,19 @@ def _describe(head: Snapshot) -> Info:
         return read_version(head.backend, Info.of)
 
 
-def _prepare(data: Sequence[Any], options: ReadOptions, runtime: Runtime, policy: Policy) -> Append:
+def _prepare(
+    data: Sequence[Any],
+    options: ReadOptions,
+    runtime: Runtime,
+    policy: Policy,
+    head: Snapshot | None = None,
+) -> Append:
     name = policy.name
     if not data:
         raise InputError("Give at least one source to append.")
     if name is not None and (len(data) > 1 or not isinstance(name, str) or not name):
         raise InputError("A batch name is some text, and goes with exactly one source.")
-    sources = [open_any(one, options) for one in data]
+    sources = [open_any(one, options, head) for one in data]
     if policy.replace and name is None and not all(s.readers[0].location for s in sources):
         raise InputError("Rows from memory or a stream can replace a batch only by its name.")
     return Append(sources, options, runtime, policy)

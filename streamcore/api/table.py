@@ -18,16 +18,21 @@ from streamcore.execution.passes import Passes
 from streamcore.execution.runtime import Runtime
 from streamcore.linalg.blas import single_threaded
 from streamcore.models.provenance import PlainRows
+from streamcore.sources.declared import Declared
+from streamcore.sources.declaring import declared_by
 from streamcore.sources.opening import OpenedSource
 from streamcore.sources.pruning import prune, view_of
-from streamcore.sources.reader import Reader, declared_by
-from streamcore.sources.schema import Declared, Schema
+from streamcore.sources.reader import Reader
+from streamcore.sources.repeats import refuse_repeats, sketches_by_part
+from streamcore.sources.schema import Schema
+from streamcore.sources.sketch import Sketch
 from streamcore.sources.source import Source
 from streamcore.sources.view import View
 from streamcore.store.format.rereading import reread
 from streamcore.tree.batch import (
     BuiltBatch,
     LeafRecord,
+    Subtree,
     add_counts,
     build_batch,
     no_usable_rows,
@@ -110,7 +115,9 @@ class Table:
         if not reader.location and not self.opened:
             # A store's own copy holds what it only carries as categories.
             others |= dict.fromkeys(others.keys() & set(self.plan.carried), "text")
-        kinds, declared = schema.read | others, schema.declared | declared_by(reader, others)
+        found = declared_by(reader, others, self.plan.settings.categorical).of(others)
+        # The table's own types decide how rows are read, even where it declared none.
+        kinds, declared = schema.read | others, replace(found, types={}) | schema.declared
         return Inputs({name: kinds[name] for name in names}, declared.of(names))
 
     def declared_of(self, names: Sequence[str]) -> Declared:
@@ -118,7 +125,11 @@ class Table:
         own = self.plan.schema.declared
         with suppress(InputError):
             others = {name for name in names if name not in self.plan.schema.read}
-            own |= declared_by(self.last_reader(), dict.fromkeys(others, "text")) if others else own
+            own |= (
+                declared_by(self.last_reader(), dict.fromkeys(others, "text")).of(others)
+                if others
+                else own
+            )
         return own.of(names)
 
     def filtered(self, text: str) -> "Table":
@@ -152,8 +163,10 @@ class Table:
         with runtime.graph(readers, estimate_memory(plan, readers)) as graph, single_threaded():
             for source in sources:
                 one = build_batch(self.name, source, plan, graph, _top, progress=runtime.progress)
-                tops += [one.result.renumber(first)] * bool(len(one.result))
+                top, sketches = one.result
+                tops += [top.renumber(first)] * bool(len(top))
                 tops = [inner_node(tops, plan)] if len(tops) > plan.arity else tops
+                refuse_repeats(source, sketches)
                 built.append(replace(cast(Any, one), result=None))
                 first += one.rows + one.skipped + one.filtered
             rows, skipped = sum(one.rows for one in built), sum(one.skipped for one in built)
@@ -176,6 +189,7 @@ class Table:
         warn_of_absent_words(leaves, self.passes.readers)
         if self.opened:
             (source,) = self.passes.open_sources()
+            refuse_repeats(source, sketches_by_part(p for leaf in leaves for p in leaf.pieces))
             parts, pieces = parts_as_read(source, leaves), [leaf.pieces for leaf in leaves]
             self.passes.expect(PlainRows(replace(source, parts=parts, expected=pieces)).sources)
         return leaves
@@ -200,5 +214,5 @@ class Table:
         return replace(self, plan=plan, passes=passes, view=view)
 
 
-def _top(node: Node, _: object) -> Node:
-    return node
+def _top(node: Node, tree: Subtree) -> tuple[Node, dict[int, Sketch]]:
+    return node, tree.take_sketches()

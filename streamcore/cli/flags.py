@@ -155,6 +155,9 @@ reading = together(
     click.option(
         "--allow-absent-chunks", is_flag=True, help="Read absent Zarr chunks as the fill value."
     ),
+    click.option(
+        "--allow-repeated-rows", is_flag=True, help="Count again the rows that files share."
+    ),
 )
 
 building = together(

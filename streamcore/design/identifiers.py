@@ -12,7 +12,7 @@ from streamcore.linalg.rows import Index
 from streamcore.memory import spare_memory
 from streamcore.sources import arrow
 from streamcore.sources.leaf import Leaf
-from streamcore.sources.levels import aliases_for, check_spellings, level_name
+from streamcore.sources.levels import PLAIN_INTEGER, aliases_for, check_spellings, level_name
 
 _BOOLEANS = {"true", "false", "0", "1"}
 
@@ -22,13 +22,13 @@ class Identifiers:
 
     def __init__(self, name: str) -> None:
         self.name, self._lock = name, threading.Lock()
-        self._spellings = arrow.from_texts([])
+        self._spellings, self._is_verbatim = arrow.from_texts([]), False
 
     def codes(self, leaf: Leaf) -> np.ndarray:
         """Return the code of each usable row, or -1. Codes depend on the order of the calls."""
         spellings, codes = leaf.categories(self.name)
         with self._lock:
-            known = len(self._spellings)
+            known, self._is_verbatim = len(self._spellings), leaf.is_verbatim(self.name)
             both = pa.concat_arrays([self._spellings, spellings])
             self._spellings, numbers = arrow.to_dictionary(both)
         if spare_memory() < np.inf:
@@ -45,7 +45,7 @@ class Identifiers:
         used = np.arange(len(recoding)) if counts is None else np.flatnonzero(counts)
         names = self._spellings.take(arrow.from_numpy(used))
         if (keys := _as_integers(names)) is None:
-            names = arrow.from_texts(_by_value(self.name, names.to_pylist()))
+            names = arrow.from_texts(_by_value(self.name, names.to_pylist(), self._is_verbatim))
             keys = _as_integers(names)
         ranks = pc.rank(names if keys is None else keys, tiebreaker="dense")
         recoding[used] = places = arrow.to_numpy(ranks, np.int64) - 1
@@ -59,14 +59,14 @@ class Identifiers:
 
 def _as_integers(names: pa.Array) -> pa.Array | None:
     """Return the values of names that are all integers, each spelled in the one plain way."""
-    if not pc.all(pc.match_substring_regex(names, r"^(0|-?[1-9][0-9]{0,17})$")).as_py():
+    if not pc.all(pc.match_substring_regex(names, PLAIN_INTEGER)).as_py():
         return None
     return names.cast(pa.int64())
 
 
-def _by_value(column: str, spellings: Sequence[str]) -> list[str]:
-    names = list(map(level_name, spellings))
-    if names != spellings:
+def _by_value(column: str, spellings: Sequence[str], is_verbatim: bool) -> list[str]:
+    names = [level_name(text, is_verbatim) for text in spellings]
+    if names != spellings and not is_verbatim:
         check_spellings(column, set(spellings))
     if set(names) <= _BOOLEANS and not set(names) <= {"true", "false"}:
         digits = aliases_for(["0", "1"])

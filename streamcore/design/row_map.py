@@ -12,10 +12,9 @@ from streamcore.design.substitution import Combination, substitute
 from streamcore.errors import InputError
 from streamcore.linalg.aggregation import LeafRows
 from streamcore.sources.leaf import Leaf
-from streamcore.sources.levels import aliases_for, check_spellings
+from streamcore.sources.levels import aliases_for
 from streamcore.sources.schema import Kind
 from streamcore.sources.source import Source
-from streamcore.sources.values import Coded
 from streamcore.sources.view import Unchanged, View
 
 _DIGITS = aliases_for(["0", "1"])
@@ -76,11 +75,7 @@ class RowMap:
 
 def _groups(leaf: Leaf, name: str) -> np.ndarray:
     """Hash the name of each row's cluster, which is the same in every format."""
-    spellings, codes = leaf.categories(name)
-    spelled = Coded(spellings.to_pylist(), codes)
-    coded = spelled.by_value(_DIGITS)
-    if coded is not spelled:
-        check_spellings(name, spelled.levels)
+    coded = leaf.levels(name, _DIGITS)
     check_clusters_are_known(name, coded.codes)
     return coded.hashes()
 

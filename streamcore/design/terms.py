@@ -40,7 +40,9 @@ class Terms:
         kinds.update({name: "text" for name in self.absorbed or () if name not in kinds})
         levels = {**(self.formula.levels(self.encoding) if self.formula else {}), **self.levels}
         texts = (name for name, kind in kinds.items() if kind == "text")
-        return Encoding(kinds, {name: _listed(levels.get(name, ())) for name in texts})
+        declared = self.encoding.declared
+        declared |= self.formula.inputs.declared if self.formula else declared
+        return Encoding(kinds, {name: _listed(levels.get(name, ())) for name in texts}, declared)
 
     @cached_property
     def by_term(self) -> dict[str, list[Label]]:

@@ -54,6 +54,8 @@ class Runtime:
         """Check the user's options."""
         if scheduler is not None and workers is not None:
             raise InputError("Give workers or scheduler, not both: a cluster has its own workers.")
+        if progress is not None and not callable(progress):
+            raise InputError(f"progress must be a function, not {progress!r}.")
         return cls(
             workers=None if workers is None else options.count("workers", workers),
             memory=None if memory is None else options.byte_count("memory", memory),

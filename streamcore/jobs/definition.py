@@ -56,7 +56,15 @@ _SECTIONS: dict[str, Collection[str]] = {
 }
 _TOP_VALUES = ("store", "sources", "settle_seconds", "replace", "date_column")
 _TOP = (*_TOP_VALUES, *_SECTIONS, *PURPOSES, *_FILES)
-_FLAGS = ("replace", "keep_rows", "allow_absent_chunks", "verify", "standard_errors", "cleaned")
+_FLAGS = (
+    "replace",
+    "keep_rows",
+    "allow_absent_chunks",
+    "allow_repeated_rows",
+    "verify",
+    "standard_errors",
+    "cleaned",
+)
 _BACKSLASH = "Write a path with / between its folders, or in 'single quotes'."
 _CURES = {
     r"\x00": "Save it as UTF-8.",

@@ -27,19 +27,48 @@ def spline_pieces(knots: Sequence[float], degree: int) -> tuple[Floats, Floats]:
     return breaks, pieces
 
 
-def natural_pieces(knots: Sequence[float], first: int) -> tuple[Floats, Floats]:
+def straightened_pieces(knots: Sequence[float], first: int) -> tuple[Floats, Floats]:
     """Do as `spline_pieces` does, for cubics from the `first` on, straight beyond the ends."""
     breaks, pieces = spline_pieces(knots, 3)
-    widths, pieces = np.diff(breaks), pieces[..., first:]
-    # The derivatives at the two ends, in shares of the intervals there.
-    lower = pieces[0] * np.array([[factorial(k)] for k in range(4)])
-    upper = np.array([[1, 1, 1, 1], [0, 1, 2, 3], [0, 0, 2, 6]]) @ pieces[-1]
-    curvatures = np.array([lower[2] / widths[0] ** 2, upper[2] / widths[-1] ** 2])
-    change = np.linalg.qr(curvatures.T, mode="complete")[0][:, 2:]
+    widths, (lower, upper) = np.diff(breaks), _end_derivatives(pieces := pieces[..., first:])
     lines = np.zeros((2, *pieces.shape[1:]))
     lines[0, :2], lines[1, :2] = [lower[0] - lower[1], lower[1]], upper[:2]
     breaks = np.r_[breaks[0] - widths[0], breaks, breaks[-1] + widths[-1]]
-    return breaks, np.concatenate([lines[:1], pieces, lines[1:]]) @ change
+    return breaks, np.concatenate([lines[:1], pieces, lines[1:]])
+
+
+def natural_basis(knots: Sequence[float], first: int) -> Floats:
+    """Return the (m, m - 2) combinations of the m `straightened_pieces` that are R's ``ns``.
+
+    They have no curvature at the ends. R takes them from two Householder reflections, whose signs
+    follow those of their pivots. Only three functions curve at each end, so a pivot may be exactly
+    zero, and rounding must not give it a sign.
+    """
+    curvatures = _end_curvatures(knots, first)
+    curvatures[:-3, 1], basis = 0, np.eye(len(curvatures))
+    for place in range(2):
+        normal = np.r_[np.zeros(place), basis[:, place:].T @ curvatures[:, place]]
+        normal[place] += np.linalg.norm(normal) * (-1 if normal[place] < 0 else 1)
+        basis -= np.outer(basis @ normal, normal * (2 / (normal @ normal)))
+    return basis[:, 2:]
+
+
+def released_natural_basis(knots: Sequence[float], first: int) -> Floats:
+    """Return the basis of release 0.2.0, in which rounding could choose a pivot's sign."""
+    return np.linalg.qr(_end_curvatures(knots, first), mode="complete")[0][:, 2:]
+
+
+def _end_curvatures(knots: Sequence[float], first: int) -> Floats:
+    """Return the (m, 2) second derivatives of the cubics at the two ends."""
+    breaks, pieces = spline_pieces(knots, 3)
+    widths, (lower, upper) = np.diff(breaks), _end_derivatives(pieces[..., first:])
+    return np.array([lower[2] / widths[0] ** 2, upper[2] / widths[-1] ** 2]).T
+
+
+def _end_derivatives(pieces: Floats) -> tuple[Floats, Floats]:
+    """Return the derivatives of cubics at the two ends, in shares of the intervals there."""
+    lower = pieces[0] * np.array([[factorial(k)] for k in range(4)])
+    return lower, np.array([[1, 1, 1, 1], [0, 1, 2, 3], [0, 0, 2, 6]]) @ pieces[-1]
 
 
 def evaluate_pieces(values: Floats, breaks: Floats, pieces: Floats) -> Floats:

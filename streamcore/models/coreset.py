@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from streamcore.errors import optional
 from streamcore.linalg.rows import Floats, Index
-from streamcore.models.provenance import Provenance, provenance_from_state
+from streamcore.models.provenance import PlainRows, Provenance, provenance_from_state
 from streamcore.pickling import Picklable
 from streamcore.reducers.certificate import Certificate
 from streamcore.sources import arrow
@@ -101,9 +101,15 @@ class Coreset(Picklable):
 
     def __setstate__(self, old: dict[str, Any]) -> None:
         """Take a pickle of release 0.1.0, whose `_open_sources` now makes the provenance."""
-        vars(self).update(
-            vars(Coreset(old["_root"], old["_plan"], old["_open_sources"](), old["_count"]))
-        )
+        rows = old["_open_sources"]()
+        parts = rows.source.parts if isinstance(rows, PlainRows) else ()
+        if any(part.reader.location and not part.reader.typed for part in parts):
+            # That release guessed at text, and only the migration finds its rows again.
+            state = rows.to_state()
+            for part in state["parts"]:
+                part["options"]["guessed"] = True
+            rows = provenance_from_state(state, old["_plan"])
+        vars(self).update(vars(Coreset(old["_root"], old["_plan"], rows, old["_count"])))
 
     def __len__(self) -> int:
         return len(self._root.node)

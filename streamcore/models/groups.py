@@ -55,7 +55,9 @@ class GroupedRegression(Regression):
         for name in (name for name in self.by if kinds[name] == "text"):
             levels[name] = dict.fromkeys((fit.group or {})[name] for fit in self)
         object.__setattr__(
-            self, "_encoding", Encoding(kinds, {n: list(own) for n, own in levels.items()})
+            self,
+            "_encoding",
+            Encoding(kinds, {n: list(own) for n, own in levels.items()}, every[0].declared),
         )
 
     @cached_property

@@ -6,7 +6,6 @@ from typing import Any
 from streamcore.pickling import Picklable
 from streamcore.reducers.certificate import Certificate
 from streamcore.store.format import sidecars
-from streamcore.store.format.manifest import format_of
 from streamcore.store.format.serialisers import settings_to_json
 from streamcore.store.format.snapshot import Snapshot
 from streamcore.tree.batch import add_counts
@@ -109,7 +108,7 @@ class Info(Picklable):
             root.digest if root else None,
             Certificate.from_dict(root.certificate) if root else None,
             settings | ({"leaf_rows": plan.leaf_rows} if plan else {}),
-            format_of(manifest.to_json()),
+            manifest.format,
             tracked=[TrackedFit.of(sidecar, live) for sidecar in fits if sidecar.body],
         )
 

@@ -41,13 +41,11 @@ def apply_in_blocks(
     view = View(formula=Unchanged(kinds)) if formula or model._takes_gaps else None
     is_sparse = entries is not None and plain and not view
     schema = Schema(kinds, carried=tuple(keep), sparse=is_sparse, view=view)
-    schema = schema.with_levels(encoding.levels)
+    schema = encoding.laid_on(schema)
     cells = int(entries or 0) + 1 if schema.sparse else len(formula.features if formula else kinds)
     parts = [_part(model, number, one, schema) for number, one in enumerate(opened.readers)]
     for raw in Source(parts, schema, max(1000, _BLOCK_CELLS // (cells + outputs))):
         leaf = raw.check()
-        if formula:
-            formula.inputs.check_zones(leaf.block)
         kept = [as_table(leaf.block)[name] for name in keep]
         if not encoding.kinds:
             yield model._apply(np.empty((leaf.block.num_rows, 0))), kept

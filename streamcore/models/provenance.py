@@ -16,6 +16,7 @@ from streamcore.sources.source import Part, Source
 from streamcore.store.backends.opening import open_backend
 from streamcore.store.format import serialisers
 from streamcore.store.format.manifest import Manifest, log_line
+from streamcore.store.format.migration import migrate
 from streamcore.store.format.records import Batch
 from streamcore.store.format.relocation import counterpart, exists
 from streamcore.store.format.rereading import reread
@@ -167,12 +168,13 @@ class _UnpickledRows(Provenance):
         return self.state
 
     def _part(self, number: int, state: dict[str, Any]) -> Part:
-        options = serialisers.options_from_json(state["options"])
+        location, options = self._locate(number), serialisers.options_from_json(state["options"])
+        if location:
+            pieces = (serialisers.piece_from_json(p) for leaf in self.state["pieces"] for p in leaf)
+            own = [piece for piece in pieces if piece.part == number]
+            options = migrate(location, options, self.plan.schema, own)
         recipe = Recipe(
-            location=self._locate(number),
-            data=state["data"],
-            options=options,
-            weights=state["weights"],
+            location=location, data=state["data"], options=options, weights=state["weights"]
         )
         part = Part.of(number, open_recipe(recipe), self.plan.schema)
         return replace(part, start=state["start"], stop=state["stop"])

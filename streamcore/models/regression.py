@@ -254,7 +254,10 @@ class Regression(Model):
         for entry in body["fits"]:
             if own := entry.get("terms"):
                 terms = Terms(
-                    Encoding.from_json(own["features"]), intercept, own["absorbed"], formula
+                    replace(Encoding.from_json(own["features"]), declared=encoding.declared),
+                    intercept,
+                    own["absorbed"],
+                    formula,
                 )
             assert terms
             if not fits or entry.get("group") != fits[-1].group:
@@ -290,6 +293,7 @@ def _plain_terms(body: dict[str, Any], encoding: Encoding) -> Terms:
     features = Encoding(
         {name: kind for name, kind in encoding.kinds.items() if name not in absorbed},
         {name: levels for name, levels in encoding.levels.items() if name not in absorbed},
+        encoding.declared,
     )
     return Terms(features, bool(body["intercept"]), absorbed or None)
 

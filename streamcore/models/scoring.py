@@ -106,12 +106,10 @@ class Scorer(Aggregation[Leaf, Sums, Sums]):
     def chunk(self, leaf: Leaf) -> Sums:
         """Add up one leaf."""
         texts = dict(leaf.values.texts)
-        if self.model._formula:
-            self.model._formula.inputs.check_zones(leaf.block)
         for name in set(self.model._keys) - texts.keys() - self._formula_inputs:
             spellings, codes = leaf.categories(name)
             texts[name] = Coded(spellings.to_pylist(), codes)
-        values = Values(leaf.values.names, leaf.values.numbers, texts)
+        values = replace(leaf.values, texts=texts)
         terms = self.terms(values, leaf.weights)
         if not self.by:
             sums = terms.sum(axis=1)
@@ -193,7 +191,9 @@ class Scorer(Aggregation[Leaf, Sums, Sums]):
 
     def _renamed(self, values: Values) -> Values:
         """Name the levels of some rows as the model does."""
-        texts = {name: values.texts[name].by_value(own) for name, own in self._aliases.items()}
+        verbatim = self.model._encoding.declared.verbatim
+        each = self._aliases.items()
+        texts = {name: values.texts[name].by_value(own, name in verbatim) for name, own in each}
         return replace(values, texts={**values.texts, **texts})
 
     def _outputs(self, values: Values) -> Floats:
@@ -217,7 +217,8 @@ class Scorer(Aggregation[Leaf, Sums, Sums]):
 
     @cached_property
     def _aliases(self) -> Mapping[str, dict[str, str]]:
-        return {name: aliases_for(own) for name, own in self.model._encoding.levels.items()}
+        levels, verbatim = self.model._encoding.levels, self.model._encoding.declared.verbatim
+        return {name: aliases_for(own, name in verbatim) for name, own in levels.items()}
 
     @property
     def _formula_inputs(self) -> set[str]:
@@ -227,6 +228,9 @@ class Scorer(Aggregation[Leaf, Sums, Sums]):
         """Return the columns that a row must have. A store must hold them in their kinds."""
         keys, needed = set(self.model._keys) - self._formula_inputs, []
         for name, wanted in self.inputs.items():
+            if wanted != "text":
+                found_type = schema.declared.types.get(name)
+                self.model._encoding.declared.check_type(name, found_type, "the store")
             if (found := schema.kinds.get(name)) is None:
                 if name not in keys | self._formula_inputs:
                     raise unknown("column", name, schema.kinds, "the store")

@@ -52,7 +52,7 @@ def with_nulls(values: Floats) -> pa.Array:
 
 def to_numpy(column: pa.Array | pa.ChunkedArray, dtype: type) -> NDArray[Any]:
     """View a fixed-width column as `dtype`. Where it is null the value is arbitrary."""
-    array = _whole(column)
+    array = whole(column)
     if len(array) == 0:
         return np.empty(0, dtype)
     return np.frombuffer(array.buffers()[1], dtype, array.offset + len(array))[array.offset :]
@@ -60,19 +60,24 @@ def to_numpy(column: pa.Array | pa.ChunkedArray, dtype: type) -> NDArray[Any]:
 
 def to_floats(column: pa.Array | pa.ChunkedArray) -> Floats:
     """Return numbers, Booleans and times as floats: NaN where missing, times in days."""
-    array = _whole(column)
+    array = whole(column)
     kind = array.type
     if pa.types.is_null(kind):
         return np.full(len(array), np.nan)
     if pa.types.is_temporal(kind):
-        ticks = to_numpy(array, np.int32 if kind.bit_width == 32 else np.int64).astype(np.int64)
         per_day = 1 if pa.types.is_date32(kind) else _PER_DAY[getattr(kind, "unit", "ms")]
         # Whole days first, so that the result does not depend on the unit.
-        days, rest = np.divmod(ticks, per_day)
+        days, rest = np.divmod(to_ticks(array), per_day)
         values = days + rest / per_day
     else:
         values = to_numpy(_as_float64(array), np.float64)
-    return np.where(_nulls(array), np.nan, values) if array.null_count else values
+    return np.where(nulls(array), np.nan, values) if array.null_count else values
+
+
+def to_ticks(times: pa.Array | pa.ChunkedArray) -> NDArray[np.int64]:
+    """Return times as counts of their unit. Where they are null the value is arbitrary."""
+    stored = np.int32 if times.type.bit_width == 32 else np.int64
+    return to_numpy(times, stored).astype(np.int64, copy=False)
 
 
 def to_codes(column: pa.Array | pa.ChunkedArray) -> tuple[list[str], NDArray[np.int32]]:
@@ -88,7 +93,7 @@ def to_dictionary(column: pa.Array | pa.ChunkedArray) -> tuple[pa.Array, NDArray
     entries that are repeated, null or unused.
     """
     if not pa.types.is_dictionary(column.type):
-        encoded = _whole(column).dictionary_encode()
+        encoded = whole(column).dictionary_encode()
         return encoded.dictionary, _indices(encoded, -1)
     dictionaries, runs, start = [pa.nulls(1, column.type.value_type)], [np.empty(0, np.int32)], 0
     for chunk in column.chunks if isinstance(column, pa.ChunkedArray) else [column]:
@@ -156,7 +161,7 @@ def _widen(columns: list[pa.ChunkedArray], name: str) -> pa.ChunkedArray:
         return pa.chunked_array([chunk for column in coded for chunk in column.chunks], CODED)
     if kinds == {CODED}:
         return pa.chunked_array([k for column in columns for k in column.cast(CODED).chunks], CODED)
-    arrays = list(map(_whole, columns))
+    arrays = list(map(whole, columns))
     for common in _common_types(arrays, name):
         with suppress(pa.ArrowInvalid):
             return pa.chunked_array([_cast(array, common) for array in arrays], common)
@@ -168,8 +173,8 @@ def _common_types(arrays: list[pa.Array], name: str) -> list[pa.DataType]:
     if len(kinds) <= 1:
         return [kinds.pop() if kinds else pa.null()]
     if not any(map(pa.types.is_temporal, kinds)):
-        whole = all(map(pa.types.is_integer, kinds)) or any(map(_has_long_integers, arrays))
-        return [pa.int64(), pa.decimal128(38, 0)] if whole else []
+        are_whole = all(map(pa.types.is_integer, kinds)) or any(map(_has_long_integers, arrays))
+        return [pa.int64(), pa.decimal128(38, 0)] if are_whole else []
     dated = {pa.types.is_timestamp(k) or pa.types.is_date(k) for k in kinds - {pa.float64()}}
     if len(dated) > 1:
         raise InputError(
@@ -207,7 +212,8 @@ def _as_float64(array: pa.Array) -> pa.Array:
     return array.cast(pa.float64(), safe=False)
 
 
-def _whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+def whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """Return a column as one array."""
     if not isinstance(column, pa.ChunkedArray):
         return column
     if column.num_chunks == 0:
@@ -218,9 +224,11 @@ def _whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
 def _indices(encoded: pa.DictionaryArray, missing: int) -> NDArray[np.int32]:
     indices = encoded.indices
     codes = to_numpy(indices if indices.type == pa.int32() else indices.cast(pa.int32()), np.int32)
-    return np.where(_nulls(indices), np.int32(missing), codes) if indices.null_count else codes
+    return np.where(nulls(indices), np.int32(missing), codes) if indices.null_count else codes
 
 
-def _nulls(array: pa.Array) -> NDArray[np.bool_]:
+def nulls(column: pa.Array | pa.ChunkedArray) -> NDArray[np.bool_]:
+    """Mark the nulls of a column that has some."""
+    array = whole(column)
     bits = np.unpackbits(np.frombuffer(array.buffers()[0], np.uint8), bitorder="little")
     return bits[array.offset : array.offset + len(array)] == 0

@@ -14,8 +14,16 @@ from streamcore.linalg.rows import Index
 from streamcore.memory import require_memory
 from streamcore.sources import arrow
 from streamcore.sources.conversion import as_kind
+from streamcore.sources.declared import NOTHING_DECLARED, OFFSETS, Declared
 from streamcore.sources.limits import MAX_TEXT_BYTES
 from streamcore.sources.schema import Kind
+from streamcore.sources.times import (
+    lacks_offsets,
+    offsets_name,
+    offsets_of,
+    time_type,
+    without_offsets,
+)
 
 INDICES, VALUES = "_indices", "_values"
 
@@ -144,20 +152,41 @@ def dense(block: Block) -> Block:
     )
 
 
-def conform(block: Block, kinds: Mapping[str, Kind], where: str, sparse: bool = False) -> Block:
-    """Give the columns the table's names and form, and make strings or codes of any text."""
+def conform(
+    block: Block,
+    kinds: Mapping[str, Kind],
+    where: str,
+    sparse: bool = False,
+    declared: Declared = NOTHING_DECLARED,
+) -> Block:
+    """Give the columns the table's names and form, and make strings or codes of any text.
+
+    Times must be of their `declared` type. If each has an offset, the offsets come in a column of
+    their own, after all others.
+    """
     if sparse and isinstance(block, Sparse):
         return Sparse(block.values, list(kinds))
     if sparse and isinstance(block, Matrix):
         return Sparse.of(block.values.astype(float), list(kinds))
     if sparse:
-        columns = list(map(arrow.to_floats, as_table(conform(block, kinds, where)).columns))
-        return Sparse.of(np.column_stack(columns), list(kinds))
+        table = as_table(conform(block, kinds, where, declared=declared)).select(list(kinds))
+        return Sparse.of(np.column_stack(list(map(arrow.to_floats, table.columns))), list(kinds))
     block = dense(block)
     if isinstance(block, Matrix) and "text" not in kinds.values():
         return Matrix(block.values, list(kinds))
-    columns = [
-        as_kind(column, name, kind, where)
+    columns = {
+        name: as_kind(column, name, kind, where)
         for column, (name, kind) in zip(as_table(block).columns, kinds.items(), strict=True)
-    ]
-    return pa.Table.from_arrays(columns, names=list(kinds))
+    }
+    for name in (name for name, kind in kinds.items() if kind == "time"):
+        if not arrow.is_blank(column := columns[name]):
+            declared.check_type(name, time_type(pa.field(name, column.type)), where)
+        if lacks_offsets(column) and name in declared.types:
+            raise InputError(
+                f"Column {name!r} of {where} has times with a zone, and times without one. "
+                "Give them all their zone, or none."
+            )
+        if declared.types.get(name) == OFFSETS:
+            columns[offsets_name(name)] = offsets_of(column, declared.zones[name])
+        columns[name] = without_offsets(column)
+    return pa.Table.from_arrays(list(columns.values()), list(columns))

@@ -11,10 +11,7 @@ from streamcore.errors import InputError
 from streamcore.sources import arrow
 from streamcore.sources.levels import warn_of_rounding
 from streamcore.sources.schema import HOLDS, Kind, kind_of
-
-_TIMES = (pa.timestamp(unit, zone) for unit in ("us", "ns") for zone in (None, "UTC"))
-#: The types that Arrow reads ISO 8601 as, the simplest first.
-ISO_TYPES = (pa.date32(), *_TIMES)
+from streamcore.sources.times import duration_name, iso_times, to_seconds, without_offsets
 
 
 def as_kind(column: pa.ChunkedArray, name: str, kind: Kind, where: str) -> pa.ChunkedArray:
@@ -32,16 +29,6 @@ def as_kind(column: pa.ChunkedArray, name: str, kind: Kind, where: str) -> pa.Ch
 def non_numbers(texts: Sequence[str]) -> list[str]:
     """Return the texts that `as_kind` would refuse as numbers."""
     return _read_words(pa.chunked_array([arrow.from_texts(texts)]), "number")[1].to_pylist()
-
-
-def iso_times(texts: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray | None:
-    """Return the times if every text is an ISO date, with or without a time of day."""
-    for kind in ISO_TYPES:
-        with suppress(pa.ArrowInvalid):
-            # A failing cast tries every cell, so a few are tried first.
-            texts[:16].cast(kind)
-            return texts.cast(kind)
-    return None
 
 
 def as_codes(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
@@ -67,6 +54,11 @@ def as_text(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
 
     if pa.types.is_dictionary(column.type) and pa.types.is_string_view(column.type.value_type):
         column = column.cast(pa.dictionary(column.type.index_type, pa.string()))
+    column = without_offsets(column)
+    if pa.types.is_duration(column.type):
+        distinct, codes = arrow.to_dictionary(column)
+        names = arrow.from_texts(list(map(duration_name, *to_seconds(distinct))))
+        column = pa.chunked_array([arrow.from_codes(names, codes)])
     if column.type == pa.float32() and (np.abs(arrow.to_floats(column)) > 2**24).any():
         warn_of_rounding(name)
     if pa.types.is_floating(column.type):

@@ -1,7 +1,7 @@
 """One leaf's rows: raw as they were read, then checked."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -12,9 +12,11 @@ from streamcore.linalg.rows import Floats, Index
 from streamcore.sources import arrow
 from streamcore.sources.blocks import Block, Sparse, as_table, conform, dense, stack
 from streamcore.sources.conversion import as_codes
-from streamcore.sources.levels import check_spellings
+from streamcore.sources.declared import CODES, NOTHING_DECLARED, TEXT, Declared
+from streamcore.sources.levels import Aliases, check_spellings
 from streamcore.sources.schema import WEIGHT, Schema
-from streamcore.sources.values import Coded, Values
+from streamcore.sources.sketch import Sketch, sketch_rows
+from streamcore.sources.values import Coded, Values, column_checksum
 from streamcore.sources.view import RowFilter, View, Word
 
 # Beyond this, squares and their sums overflow.
@@ -27,6 +29,7 @@ class Piece:
     """The rows that one part of a source gave to one leaf, and how to recognise them.
 
     `stamp` is cheap to get again, `checksum` covers the values, and `head` those of the first row.
+    `carried` has the name and the checksum of each column that a store only carries.
     """
 
     part: int
@@ -35,6 +38,8 @@ class Piece:
     stamp: str | None = None
     checksum: str = ""
     head: str = ""
+    carried: tuple[tuple[str, str], ...] = ()
+    sketch: Sketch | None = field(default=None, compare=False)
 
     @property
     def is_read(self) -> bool:
@@ -59,9 +64,9 @@ class Leaf:
     """The usable rows of a leaf: kept by any filter, complete, finite, and of positive weight.
 
     `positions` counts them within the `block`, and is None when they are all of its rows.
-    `weights` is None when the table has none. `missing` counts gaps by column. If it
-    `is_derived`, the values are a formula's columns. `absent` are the words of a filter that none
-    of its rows has.
+    `matched` are those that its filters keep, gaps and all. `weights` is None when the table has
+    none. `missing` counts gaps by column. If it `is_derived`, the values are a formula's columns.
+    `absent` are the words of a filter that none of its rows has.
     """
 
     number: int
@@ -75,6 +80,8 @@ class Leaf:
     filtered: int = 0
     is_derived: bool = False
     absent: frozenset[Word] = frozenset()
+    declared: Declared = NOTHING_DECLARED
+    matched: Index | None = None
 
     def categories(self, name: str) -> tuple[pa.Array, np.ndarray]:
         """Return the spellings in a column of any kind, and each usable row's code or -1."""
@@ -83,12 +90,20 @@ class Leaf:
         spellings, codes = arrow.to_dictionary(as_codes(as_table(dense(self.block))[name], name))
         return spellings, codes if self.positions is None else codes[self.positions]
 
-    def levels(self, name: str) -> Coded:
-        """Return `categories`, with each level named by its value."""
-        if text := self.values.texts.get(name):
+    def is_verbatim(self, name: str) -> bool:
+        """Tell whether the spellings of `categories` are text as it is written."""
+        return name in self.values.texts or self.declared.types.get(name) == TEXT
+
+    def levels(self, name: str, aliases: Aliases | None = None) -> Coded:
+        """Return `categories`, with each level named by its value or its alias."""
+        if (text := self.values.texts.get(name)) and not aliases:
             return text
         spellings, codes = self.categories(name)
-        return Coded(spellings.to_pylist(), codes).by_value({})
+        spelled, is_verbatim = Coded(spellings.to_pylist(), codes), self.is_verbatim(name)
+        named = spelled.by_value(aliases or {}, is_verbatim)
+        if named.is_renamed and not is_verbatim:
+            check_spellings(name, spelled.levels)
+        return named
 
     def originals(self, index: Index) -> tuple[pa.Table, Index]:
         """Return some usable rows in their original types, and their positions in the leaf."""
@@ -129,6 +144,8 @@ class RawLeaf:
     raw_pieces: Sequence[RawPiece]
     schema: Schema
     expected: Sequence[Piece] | None = None
+    is_sketched: bool = False
+    checked: Sequence[str] = ()
 
     @property
     def rows(self) -> int:
@@ -138,27 +155,24 @@ class RawLeaf:
     def check(self) -> Leaf:
         """Convert the rows, filter them, refuse bad values, and set aside incomplete rows."""
         schema, view = self.schema, self.schema.view or View()
-        blocks = [raw.block for raw in self.raw_pieces]
-        block = stack([one for one in blocks if one.num_rows] or blocks[:1])
-        spelled = Values.of(block, schema.read)
-        values = spelled.by_value(schema.aliases)
-        pieces = self._pieces(values, spelled)
+        block, spelled, values = self._convert()
+        pieces = self._pieces(block, values, spelled)
         for name, text in spelled.texts.items():
-            if text is not values.texts[name]:
+            if values.texts[name].is_renamed and schema.declared.types.get(name) == CODES:
                 check_spellings(name, text.levels)
+        values = values.with_originals(block, schema.compared.keys() & schema.read)
         inputs = self._with_others(values, block, view)
         absent = self._absent(inputs, view.where or schema.where)
-        if (kept := _matching(inputs, schema.where, view.where)) is not None:
+        if (kept := self._matching(inputs, schema.where, view.where)) is not None:
             is_same, inputs = inputs is values, inputs.take(kept)
             values = inputs if is_same else values.take(kept)
+        pieces, matched = self._sketched(pieces, values, kept), kept
         count, weights = len(values), self._weights(values, kept)
         values, gaps = self._columns(values, inputs, view, kept)
         usable = np.ones(count, dtype=bool)
         for gap in gaps.values():
             usable[gap] = False
         skipped = count - int(np.count_nonzero(usable))
-        if weights is not None:
-            usable &= weights > 0
         if not usable.all():
             values = values.take(own := np.flatnonzero(usable))
             weights, kept = (
@@ -167,15 +181,50 @@ class RawLeaf:
             )
         missing, filtered = {name: len(gap) for name, gap in gaps.items()}, self.rows - count
         facts = skipped, missing, pieces, filtered, view.formula is not None, absent
-        return Leaf(self.number, block, values, weights, kept, *facts)
+        return Leaf(self.number, block, values, weights, kept, *facts, schema.declared, matched)
+
+    def pieces(self) -> tuple[Piece, ...]:
+        """Return the pieces of all its rows, and neither filter nor check them."""
+        block, spelled, values = self._convert()
+        return self._sketched(self._pieces(block, values, spelled), values, None)
+
+    def _convert(self) -> tuple[Block, Values, Values]:
+        """Return its rows as they were read, with their text as it is spelled, and with levels."""
+        blocks, schema = [raw.block for raw in self.raw_pieces], self.schema
+        block = stack([one for one in blocks if one.num_rows] or blocks[:1])
+        spelled = Values.of(block, schema.read)
+        return block, spelled, spelled.by_value(schema.aliases, schema.declared.verbatim)
+
+    @property
+    def _edges(self) -> list[int]:
+        return [0, *accumulate(raw.block.num_rows for raw in self.raw_pieces)]
+
+    def _sketched(
+        self, pieces: tuple[Piece, ...], values: Values, kept: Index | None
+    ) -> tuple[Piece, ...]:
+        """Add the sketches of the rows that are `kept`, if they are wanted."""
+        if not self.is_sketched:
+            return pieces
+        edges = self._edges if kept is None else np.searchsorted(kept, self._edges).tolist()
+        sketches = sketch_rows(values, edges, self.schema.names)
+        return tuple(
+            replace(piece, sketch=sketch.shifted(piece.start - low))
+            for piece, sketch, low in zip(pieces, sketches, edges, strict=False)
+        )
 
     def _with_others(self, values: Values, block: Block, view: View) -> Values:
         """Add the columns that a view needs, and that the table leaves out."""
         read, where = self.schema.read, self.raw_pieces[0].name
         if not (kinds := {name: kind for name, kind in view.kinds.items() if name not in read}):
             return values
-        others = conform(as_table(block).select(list(kinds)), kinds, where)
-        return values.beside(Values.of(others, kinds).by_value({}))
+        table, declared = as_table(block), self.schema.declared
+        others = as_table(conform(table.select(list(kinds)), kinds, where, declared=declared))
+        for place, name in enumerate(others.column_names):
+            if name not in kinds and name in table.column_names:
+                # These offsets were split off as the times were read.
+                others = others.set_column(place, name, table[name])
+        found = Values.of(others, kinds).by_value({}, declared.verbatim)
+        return values.beside(found.with_originals(others, kinds))
 
     def _absent(self, values: Values, where: RowFilter | None) -> frozenset[Word]:
         """Rows may have been left unread just because they have a word that is negated."""
@@ -184,6 +233,16 @@ class RawLeaf:
             any(p.unread for p in self.raw_pieces),
         )
         return frozenset(word for word in words if not (word.is_negated and has_unread))
+
+    def _matching(self, values: Values, *filters: RowFilter | None) -> Index | None:
+        """Return the rows that some filters keep and that weigh anything, or None for all."""
+        marks = [where.matches(values) for where in filters if where]
+        if self.schema.where and self.schema.where.keeps_blank_rows:
+            # A store's copy of its rows has blanks in place of those that were left out.
+            marks.append(values.has_any())
+        if self.schema.weights:
+            marks.append(values.select([self.schema.weights]).numbers[:, 0] != 0)
+        return None if all(map(np.all, marks)) else np.flatnonzero(np.all(marks, axis=0))
 
     def _weights(self, values: Values, kept: Index | None) -> Floats | None:
         if not self.schema.weights:
@@ -207,26 +266,30 @@ class RawLeaf:
         needed = {*(() if view.formula else schema.needed or schema.kinds), schema.weights}
         gaps = {name: gaps[name] for name in own if name in needed and len(gaps.get(name, ()))}
         if not view.formula:
-            return values, gaps
+            return replace(values, originals={}), gaps
         derived, lacking = view.formula.derive(inputs)
         return derived, lacking | gaps
 
-    def _pieces(self, values: Values, spelled: Values) -> tuple[Piece, ...]:
-        edges = pairwise([0, *accumulate(raw.block.num_rows for raw in self.raw_pieces)])
-        pieces = []
-        for raw, (low, high) in zip(self.raw_pieces, edges, strict=True):
+    def _pieces(self, block: Block, values: Values, spelled: Values) -> tuple[Piece, ...]:
+        pieces, expected = [], iter(self.expected or ())
+        for raw, (low, high) in zip(self.raw_pieces, pairwise(self._edges), strict=True):
+            before, stop = next(expected, None), raw.start + raw.unread + high - low
             if raw.unread:
-                pieces.append(
-                    Piece(raw.part, raw.start, raw.start + raw.unread, raw.stamp, _UNREAD)
-                )
+                pieces.append(Piece(raw.part, raw.start, stop, raw.stamp, _UNREAD))
                 continue
             sums = [values.take(slice(low, end)).checksum() for end in (high, low + 1)]
-            pieces.append(Piece(raw.part, raw.start, raw.start + high - low, raw.stamp, *sums))
-            if not self.expected or len(pieces) > len(self.expected):
-                continue
-            before, rows = self.expected[len(pieces) - 1], spelled.take(slice(low, high))
+            names = dict(before.carried) if before else self.checked
+            carried = tuple(
+                (name, column_checksum(block[name][low:high], name))
+                for name in names
+                if isinstance(block, pa.Table) and name in block.column_names
+            )
+            pieces.append(Piece(raw.part, raw.start, stop, raw.stamp, sums[0], sums[1], carried))
             # Release 0.1.0 took the checksums of the spellings.
-            if before.checksum != sums[0] and before.checksum != rows.checksum():
+            if before and (
+                not set(carried) <= set(before.carried)
+                or sums[0] != before.checksum != spelled.take(slice(low, high)).checksum()
+            ):
                 raise changed_error(raw.name, before)
         return tuple(pieces)
 
@@ -256,12 +319,6 @@ class RawLeaf:
                 break
             row -= raw.block.num_rows
         return f"Row {raw.start + row} (counting from 0) of {raw.name}, column {column!r},"
-
-
-def _matching(values: Values, *filters: RowFilter | None) -> Index | None:
-    """Return the rows that some filters keep, or None if that is all."""
-    marks = [where.matches(values) for where in filters if where]
-    return None if all(mark.all() for mark in marks) else np.flatnonzero(np.all(marks, axis=0))
 
 
 def _cells(values: Values, places: Index) -> tuple[Index, Index]:

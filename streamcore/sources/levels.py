@@ -1,7 +1,8 @@
 """The name of a category's level, which follows from its value and not from its spelling.
 
 Only spellings that a program gives to one value are joined: ``1.0`` for ``1``, ``TRUE`` for
-``true``. ``007`` and ``7``, or ``3.10`` and ``3.1``, may be different codes, and stay apart.
+``true``. ``007`` and ``7``, or ``3.10`` and ``3.1``, may be different codes, and stay apart. So do
+``250.0`` and ``250`` in a column that `is_verbatim`: one of text, which never was numbers.
 """
 
 import re
@@ -11,7 +12,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from decimal import Decimal
 
-from streamcore.errors import StreamcoreWarning
+from streamcore.errors import InputError, StreamcoreWarning
 from streamcore.relay import call_on_client
 
 #: For one column, the level that a spelling or a `level_name` stands for, where that differs.
@@ -30,11 +31,13 @@ TRUE, FALSE = ("true", "yes", "t", "y"), ("false", "no", "f", "n")
 # Joiners and variation selectors shape the letters of some scripts, and emoji.
 _SHAPING = re.compile("[\u200c\u200d\ufe00-\ufe0f\U000e0020-\U000e007f]")
 _IDLE_SHAPING = re.compile(rf"(?:^|(?<=[\x00-\u024f])){_SHAPING.pattern}+")
+#: An integer of 64 bits, in the one plain spelling.
+PLAIN_INTEGER = r"^(0|-?[1-9][0-9]{0,17})$"
 #: Floats hold every integer up to this one.
 LARGEST_EXACT = 2**53
 
 
-def level_name(text: str) -> str:
+def level_name(text: str, is_verbatim: bool = False) -> str:
     """Return the one name of all the spellings of a value.
 
     >>> [level_name(text) for text in ("1.0", "3.6e+10", "TRUE", "New\u00a0York ", "007", "3.10")]
@@ -48,33 +51,35 @@ def level_name(text: str) -> str:
         return text
     if text[0] not in "-0123456789":
         return text.lower() if text.lower() in _BOOLEANS else text
-    if whole := _WHOLE.fullmatch(text):
-        text = whole[1]
-    elif _EXPONENT.fullmatch(text):
-        text = f"{Decimal(text).normalize():f}"
-    elif time := _TIME.fullmatch(text):
+    if time := _TIME.fullmatch(text):
         day, clock = time[1], time[2] + (time[3] or "").rstrip("0").rstrip(".")
         if time[4] and (zone := f"{time[4]}:{time[5] or '00'}") != "+00:00":
             clock += zone
         return clock if not day else day if clock == "00:00:00" else f"{day} {clock}"
+    if is_verbatim:
+        return text
+    if whole := _WHOLE.fullmatch(text):
+        text = whole[1]
+    elif _EXPONENT.fullmatch(text):
+        text = f"{Decimal(text).normalize():f}"
     return "0" if text == "-0" else text
 
 
-def name_in(aliases: Aliases, text: str) -> str:
+def name_in(aliases: Aliases, text: str, is_verbatim: bool = False) -> str:
     """Return the level of a spelling, in a column that has these aliases."""
     if text in aliases:
         return aliases[text]
-    name = level_name(text)
+    name = level_name(text, is_verbatim)
     return aliases.get(name, name)
 
 
-def aliases_for(levels: Iterable[str]) -> dict[str, str]:
+def aliases_for(levels: Iterable[str], is_verbatim: bool = False) -> dict[str, str]:
     """Return the aliases that keep these levels' names, and lead other spellings to them.
 
     >>> aliases_for(["2.0", "west"]), aliases_for(["true"])
     ({'2.0': '2.0', '2': '2.0'}, {'1': 'true', '0': 'false'})
     """
-    names = {level: level_name(level) for level in levels}
+    names = {level: level_name(level, is_verbatim) for level in levels}
     aliases = {level: level for level, name in names.items() if level != name}
     for level, name in names.items():
         if name not in names:
@@ -88,23 +93,43 @@ def aliases_for(levels: Iterable[str]) -> dict[str, str]:
 
 def are_codes(levels: Collection[str]) -> bool:
     """Tell whether some of a column's levels are numbers or Booleans."""
-    return any(name in _BOOLEANS or _NUMBER.fullmatch(name) for name in map(level_name, levels))
+    return any(map(_is_code, levels))
+
+
+def are_values(spellings: Collection[str]) -> bool:
+    """Tell whether some distinct texts are all numbers or Booleans, as one program writes them."""
+    return all(map(_is_code, spellings)) and not _rival_spellings(spellings)
 
 
 def check_spellings(name: str, spellings: Collection[str]) -> None:
-    """Warn where different codes may have become one: long floats, and 250.0 among V45 and 250."""
-    wholes = [whole[1] for text in spellings if (whole := _WHOLE.fullmatch(text))]
-    joined = sorted(set(wholes).intersection(spellings))
-    if joined and not all(
-        _NUMBER.fullmatch(text) or _EXPONENT.fullmatch(text) for text in spellings
-    ):
-        message = (
-            f"Column {name!r} has both {joined[0]} and {joined[0]}.0, which are read as one level. "
-            "If they are different codes, put a letter in front of each."
+    """Refuse spellings that would become one level, though they seem to be different codes."""
+    if rivals := _rival_spellings(spellings):
+        raise InputError(
+            f"Column {name!r} has both {rivals[0]!r} and {rivals[1]!r}, and its first rows are "
+            "numbers, so these may be one value or two codes. If they are one, spell them alike. "
+            "If not, name it with --categorical and move rows with both to the top, or save it as "
+            "text in Parquet."
         )
-        call_on_client(warnings.warn, message, StreamcoreWarning)
     if any(_EXPONENT.fullmatch(text) and abs(float(text)) > LARGEST_EXACT for text in spellings):
         warn_of_rounding(name)
+
+
+def _is_code(text: str) -> bool:
+    return (name := level_name(text)) in _BOOLEANS or bool(_NUMBER.fullmatch(name))
+
+
+def _rival_spellings(spellings: Collection[str]) -> list[str]:
+    """Return two spellings of a whole number that no program would write in one column.
+
+    Among numbers, 2 and 2.0 are usual: pandas writes floats wherever a column has a gap.
+    """
+    padded: dict[str, list[str]] = defaultdict(list)
+    for whole in filter(None, map(_WHOLE.fullmatch, spellings)):
+        padded[whole[1]].append(whole[0])
+    bare = set(padded).intersection(spellings)
+    for digits in bare if bare and not all(map(_is_code, spellings)) else ():
+        padded[digits].append(digits)
+    return min((sorted(own) for own in padded.values() if len(own) > 1), default=[])
 
 
 def warn_of_rounding(name: str) -> None:

@@ -18,6 +18,7 @@ from streamcore import errors
 from streamcore.display import shell_word
 from streamcore.errors import InputError, StreamcoreWarning
 from streamcore.filesystem import files, listing
+from streamcore.sources.declared import Declared
 from streamcore.sources.formats.arrays import ArrayReader, DaskArrayReader
 from streamcore.sources.formats.detection import open_by_format
 from streamcore.sources.formats.frames import from_xarray, is_record, to_table
@@ -28,27 +29,32 @@ from streamcore.sources.partitions import (
     PartitionedReader,
     folder_of,
     key_extremes,
+    key_readings,
     key_types,
     partition_of,
 )
 from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.reader import NoRowsError, Reader, Recipe
-from streamcore.sources.schema import Kind, kind_of
+from streamcore.sources.schema import Kind
 from streamcore.sources.view import RowFilter
 
 T = TypeVar("T")
 
 STDIN = "-"
-#: Makes a filter for the folders' keys alone, given their kinds.
-KeyFilter = Callable[[Mapping[str, Kind]], RowFilter]
+#: Makes a filter for the folders' keys alone, given their kinds and types.
+KeyFilter = Callable[[Mapping[str, Kind], Declared], RowFilter]
 
 
 @dataclass(frozen=True, eq=False)
 class OpenedSource:
-    """The readers of one source. A folder or a glob has one for each file."""
+    """The readers of one source. A folder or a glob has one for each file.
+
+    If its rows `may_repeat`, the user has said that those which its files share count again.
+    """
 
     name: str
     readers: list[Reader]
+    may_repeat: bool = False
 
 
 def is_path(data: object) -> bool:
@@ -73,7 +79,7 @@ def open_source(
         if len(readers) > 1:
             raise InputError(f"{name} is several files, so weights must name one of its columns.")
         readers = [WeightedReader(readers[0], weights)]
-    return OpenedSource(name, readers)
+    return OpenedSource(name, readers, options.allow_repeated_rows)
 
 
 def open_location(
@@ -85,7 +91,7 @@ def open_location(
     """
     reader = open_by_format(location, options)
     partition = partition_of(folder_of(location))
-    if reader.positional or not partition.keys() - set(reader.fields.names):
+    if not partition or reader.positional or not partition.keys() - set(reader.fields.names):
         return reader
     whole = PartitionedReader(reader, partition, types or {})
     # A key that the user spelled out is the same in every row, so it is no column by default.
@@ -142,12 +148,9 @@ def _open_all(location: str, options: ReadOptions, of_keys: KeyFilter | None) ->
 
     def open_one(one: str, types: KeyTypes) -> Reader | None:
         if of_keys and types:
-            filters[:] = filters or [
-                of_keys({key: kind_of(own) or "text" for key, own in types.items()})
-            ]
-            if not filters[0].may_match(
-                key_extremes(partition_of(folder_of(one)), filters[0].kinds)
-            ):
+            filters[:] = filters or [of_keys(*reading) for reading in key_readings(types)]
+            keys = key_extremes(partition_of(folder_of(one)), filters[0].kinds)
+            if not any(where.may_match(keys) for where in filters):
                 ruled_out.append(one)
                 return None
         try:
@@ -194,7 +197,7 @@ def _wrap(data: Any, options: ReadOptions) -> Reader:
         if not any(hasattr(item, "shape") or isinstance(item, Mapping) for item in data[:1]):
             data = _from_lists(data)
         else:
-            _warn_of_vectors(data)
+            _refuse_vectors(data)
     if isinstance(data, np.ndarray):
         if data.dtype.kind == "O" and data.ndim == 2:
             return TableReader(to_table({f"x{j}": row.tolist() for j, row in enumerate(data.T)}))
@@ -241,15 +244,13 @@ def _from_library(data: Any, library: str) -> Reader | None:
     return None
 
 
-def _warn_of_vectors(batches: Sequence[Any]) -> None:
+def _refuse_vectors(batches: Sequence[Any]) -> None:
     shapes = {getattr(batch, "shape", ()) for batch in batches}
     are_vectors = len(batches) > 1 and len(shapes) == 1 and len(shapes.pop()) == 1
     if are_vectors and not getattr(getattr(batches[0], "dtype", None), "names", None):
-        warnings.warn(
-            "A list of vectors is read as batches of one column. If each is a row, give "
-            "np.stack(data); if not, give iter(data).",
-            StreamcoreWarning,
-            stacklevel=5,
+        raise InputError(
+            "Each vector in a list may be a row, a column or a batch of one column. Give "
+            "np.stack(data), np.column_stack(data) or iter(data)."
         )
 
 

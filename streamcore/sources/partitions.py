@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from urllib.parse import unquote
 
@@ -11,18 +11,22 @@ import pyarrow as pa
 from streamcore.errors import InputError
 from streamcore.sources import arrow
 from streamcore.sources.blocks import Block, as_table, dense
-from streamcore.sources.conversion import ISO_TYPES
+from streamcore.sources.declared import CODES, OFFSETS, TEXT, Declared
+from streamcore.sources.levels import level_name
 from streamcore.sources.reader import Reader, Recipe
-from streamcore.sources.schema import HOLDS, Kind
+from streamcore.sources.schema import HOLDS, Kind, kind_of
+from streamcore.sources.times import field_of, iso_times, time_type
 
-#: The type of each key.
-KeyTypes = Mapping[str, pa.DataType]
+#: The field of each key.
+KeyTypes = Mapping[str, pa.Field]
 
 _NULLS = ("__HIVE_DEFAULT_PARTITION__", "NULL")
 # These are levels among words, and gaps among anything else.
 _GAPS = (*_NULLS, "", "nan", "NaN", "NaT", "None", "null", "<NA>")
 _SHARED = ("name", "location", "rows", "unit", "typed", "optional", "fills_gaps", "reorders")
-_TYPES = (pa.int64(), pa.uint64(), pa.float64(), pa.bool_(), *ISO_TYPES)
+_TYPES = (pa.int64(), pa.uint64(), pa.float64(), pa.bool_())
+_SERVING = {"time": ("time",), "number": ("number", "boolean"), "boolean": ("number", "boolean")}
+_LONG_INTEGER = re.compile(r"-?\d{16,}")
 
 
 def partition_of(folder: str) -> dict[str, str]:
@@ -37,7 +41,19 @@ def key_types(locations: Iterable[str]) -> KeyTypes:
     for folder in set(map(folder_of, locations)):
         for key, text in partition_of(folder).items():
             values[key].add(text)
-    return {key: _type_of(texts) for key, texts in values.items()}
+    return {key: _field_of(key, texts) for key, texts in values.items()}
+
+
+def key_readings(types: KeyTypes) -> list[tuple[dict[str, Kind], Declared]]:
+    """Return the kinds and types that the keys may be read in: their own, and as categories."""
+    kinds = {key: kind_of(field.type) or "text" for key, field in types.items()}
+    as_text = {key: TEXT if kind == "text" else CODES for key, kind in kinds.items()}
+    own = {key: time_type(field) or as_text[key] for key, field in types.items()}
+    zones = {key: field.type.tz for key, field in types.items() if own[key] == OFFSETS}
+    return [
+        (kinds, Declared(zones=zones, types=own)),
+        (dict.fromkeys(types, "text"), Declared(types=as_text)),
+    ]
 
 
 def folder_of(location: str) -> str:
@@ -64,7 +80,7 @@ class PartitionedReader(Reader):
         for name in _SHARED:
             setattr(self, name, getattr(reader, name))
         for key, text in self._texts.items():
-            self.fields = self.fields.append(pa.field(key, types.get(key) or _type_of([text])))
+            self.fields = self.fields.append(types.get(key) or _field_of(key, [text]))
 
     def scan(
         self, columns: Mapping[str, Kind], start: int, stop: int | None, step: int
@@ -87,6 +103,10 @@ class PartitionedReader(Reader):
     def level_order(self, name: str) -> list[str]:
         """Ask the file."""
         return [] if name in self._texts else self._reader.level_order(name)
+
+    def first_texts(self, name: str) -> Collection[str] | None:
+        """Ask the file. Only the type of a key tells of all its values."""
+        return None if name in self._texts else self._reader.first_texts(name)
 
     def extremes(self, names: Collection[str]) -> Iterator[tuple[range, dict[str, pa.Array]]]:
         """Add the keys to what the file gives."""
@@ -123,23 +143,34 @@ class PartitionedReader(Reader):
         text = self._texts[key]
         if text in (_NULLS if kind == "text" else _GAPS):
             return pa.nulls(1)[0]
-        own = pa.string() if kind == "text" else _type_of([text])
-        if kind != "text" and (own == pa.string() or pa.types.is_temporal(own) != (kind == "time")):
+        value = arrow.from_texts([text]) if kind == "text" else _values_of([text])
+        if kind != "text" and kind_of(value.type) not in _SERVING[kind]:
             raise InputError(
                 f"{self.name} is in a folder with {key} = {text!r}, where the store or the model "
                 f"has {HOLDS[kind]}. To take any word, build or fit with --categorical {key}."
             )
-        return arrow.from_texts([text]).cast(own)[0]
+        return value[0]
 
 
-def _type_of(texts: Collection[str]) -> pa.DataType:
-    """Return the first type that holds all the values."""
-    known = [text for text in texts if text not in _GAPS]
+def _field_of(key: str, texts: Collection[str]) -> pa.Field:
+    known = sorted(text for text in texts if text not in _GAPS)
     if not known:
-        return pa.null() if set(texts) <= set(_NULLS) else pa.string()
+        return pa.field(key, pa.null() if set(texts) <= set(_NULLS) else pa.string())
+    return field_of(key, _values_of(known))
+
+
+def _values_of(texts: Sequence[str]) -> pa.Array:
+    """Read distinct texts as the first type that holds them all, and keeps them apart."""
+    words = arrow.from_texts(texts)
+    if (times := iso_times(words)) is not None:
+        return times
     # Arrow would read the word Inf, or the code 0x1F, as a number.
-    if not any(re.match(r"(?i)inf|nan|0x", text) for text in known):
-        for kind in _TYPES:
-            with suppress(pa.ArrowInvalid):
-                return arrow.from_texts(known).cast(kind).type
-    return pa.string()
+    for kind in () if any(re.match(r"(?i)inf|nan|0x", text) for text in texts) else _TYPES:
+        with suppress(pa.ArrowInvalid):
+            values = words.cast(kind)
+            is_rounded = kind == pa.float64() and any(map(_LONG_INTEGER.fullmatch, texts))
+            # Programs write 2 and 2.0, or 1 and 01, for one value. 1.1 and 1.10 are versions.
+            distinct = {level_name(re.sub(r"^0+(?=\d)", "", text)) for text in texts}
+            if not is_rounded and len(values.unique()) == len(distinct):
+                return values
+    return words

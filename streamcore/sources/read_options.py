@@ -1,7 +1,7 @@
 """The options that settle what a file leaves open."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
 from streamcore import options
@@ -24,6 +24,8 @@ class ReadOptions:
     date_order: str | None = None
     latest_year: int | None = None
     totals: tuple[str, ...] | None = None
+    #: It changes no row, so a store does not remember it.
+    allow_repeated_rows: bool = field(default=False, compare=False)
 
     # No user sets these. The migration of a released store does, in a subclass.
     #: The codecs' handler of bytes that are not in the encoding. Only "strict" text is checked.
@@ -54,7 +56,7 @@ class ReadOptions:
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "ReadOptions":
         """Check the user's options. None stands for the default."""
-        known = [field.name for field in fields(cls)]
+        known = [one.name for one in fields(cls)]
         for name in given.keys() - known:
             raise unknown("option", name, known)
         return cls(**{name: value for name, value in given.items() if value is not None})

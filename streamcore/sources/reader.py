@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import pyarrow as pa
@@ -13,21 +14,21 @@ from streamcore.errors import InputError
 from streamcore.filesystem import files
 from streamcore.sources import arrow
 from streamcore.sources.blocks import Block, as_table, dense
-from streamcore.sources.conversion import as_text
-from streamcore.sources.levels import level_name
+from streamcore.sources.conversion import as_codes, as_text
+from streamcore.sources.labelled import labels_of
+from streamcore.sources.pandas_types import frequency_of
 from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.schema import (
     HOLDS,
-    Declared,
     Kind,
     Schema,
     can_convert,
     kind_of,
     match_columns,
 )
+from streamcore.sources.times import time_type
 
-# More levels than this are identifiers, whose order is not kept.
-_MOST_ORDERED = 2_000
+_JUDGED_ROWS = 10_000
 
 
 class NoRowsError(InputError):
@@ -108,6 +109,9 @@ class Reader(ABC):
         """
         names = match_columns(schema, self.fields, where)
         types = dict(zip(self.fields.names, self.fields.types, strict=True))
+        for name in (name for name in schema.declared.types if schema.read.get(name) == "number"):
+            # The times of a model calendar are numbers.
+            schema.declared.check_type(name, time_type(self.fields.field(names[name])), where)
 
         def describe(name: str, own: str, kind: Kind) -> str:
             holds = HOLDS.get(kind_of(types[own]) or "", types[own])
@@ -122,7 +126,8 @@ class Reader(ABC):
             describe(name, own, kind)
             for name, kind in (schema.read.items() if self.typed else ())
             if (own := names[name]) not in self.spelled
-            if not can_convert(types[own], kind, name in codes) and not self.is_empty(own)
+            if not can_convert(types[own], kind, name in codes)
+            if not (is_counted(self.fields.field(own), kind) or self.is_empty(own))
         ]
         if wrong:
             raise InputError(" ".join(wrong[:8]))
@@ -139,6 +144,8 @@ class Reader(ABC):
     def level_order(self, name: str) -> list[str]:
         """Return the levels of a column in the order that its type declares, if it has one."""
         kind = self.fields.field(name).type
+        if labels := labels_of(self.fields.field(name)):
+            return list(labels.values())
         if not (pa.types.is_dictionary(kind) and kind.ordered and self.repeatable):
             return []
         for block in self.scan({name: "text"}, 0, 1, 1):
@@ -146,6 +153,19 @@ class Reader(ABC):
                 levels = pa.chunked_array([column.chunk(0).dictionary.drop_null()])
                 return as_text(levels, name).to_pylist()
         return []
+
+    def first_texts(self, name: str) -> Collection[str] | None:
+        """Return the distinct texts at the top of a column, or None if it can be read only once."""
+        if not self.repeatable:
+            return None
+        blocks = islice(self.scan({name: "text"}, 0, _JUDGED_ROWS, _JUDGED_ROWS), 1)
+        columns = (as_codes(as_table(dense(block))[0], name) for block in blocks)
+        return [text for column in columns for text in arrow.to_codes(column)[0]]
+
+    @property
+    def coded_fields(self) -> list[pa.Field]:
+        """The columns whose stored values may stand for others, as `decoders` says."""
+        return [one for one in self.fields if one.metadata or pa.types.is_duration(one.type)]
 
     @property
     def folder_keys(self) -> Collection[str]:
@@ -207,6 +227,11 @@ class FileReader(Reader):
         return None
 
 
+def is_counted(field: pa.Field, kind: Kind) -> bool:
+    """Tell whether periods are read as numbers, as in a store or a model of release 0.2.0."""
+    return kind == "number" and frequency_of(field) is not None
+
+
 def common_fields(readers: Sequence[Reader]) -> pa.Schema:
     """Return the first reader's columns. One that is empty there takes its type from another."""
     first = readers[0]
@@ -226,24 +251,6 @@ def common_fields(readers: Sequence[Reader]) -> pa.Schema:
         return next((own for reader, own in typed if not reader.is_empty(own.name)), field)
 
     return pa.schema(map(settle, first.fields))
-
-
-def declared_by(reader: Reader, kinds: Mapping[str, Kind]) -> Declared:
-    """Return what a reader's types declare of some columns. Sorted levels declare nothing."""
-    orders, zones = {}, {}
-    for field in (field for field in reader.fields if field.name in kinds):
-        if (
-            kinds[field.name] == "text"
-            and len(order := reader.level_order(field.name)) <= _MOST_ORDERED
-        ):
-            if order != sorted(order):
-                orders[field.name] = list(dict.fromkeys(map(level_name, order)))
-        elif (
-            kinds[field.name] == "time"
-            and (zone := getattr(field.type, "tz", None) or "UTC") != "UTC"
-        ):
-            zones[field.name] = zone
-    return Declared(orders, zones)
 
 
 def clip(blocks: Iterable[Block], position: int, start: int, stop: int | None) -> Iterator[Block]:

@@ -3,12 +3,13 @@
 import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import pyarrow as pa
 
 from streamcore.errors import InputError, StreamcoreWarning, listing, unknown
+from streamcore.sources.declared import NOTHING_DECLARED, Declared
 from streamcore.sources.levels import Aliases, aliases_for
 from streamcore.sources.unusable import UnusableColumnsError
 from streamcore.sources.view import RowFilter, View
@@ -23,40 +24,8 @@ HOLDS = {"number": "numbers", "boolean": "true and false", "time": "times", "tex
 #: row; and values of no one type, which have been turned into text.
 OPTIONAL, INDEX, MIXED = b"optional", b"index", b"mixed"
 _MARK = b"streamcore"
-
-
-@dataclass(frozen=True)
-class Declared:
-    """What a table's types say beyond its values: the `orders` of levels, and time `zones`."""
-
-    orders: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    zones: Mapping[str, str] = field(default_factory=dict)
-
-    def of(self, names: Collection[str]) -> "Declared":
-        """Return what it says of some columns."""
-        return Declared(
-            {name: order for name, order in self.orders.items() if name in names},
-            {name: zone for name, zone in self.zones.items() if name in names},
-        )
-
-    def __or__(self, other: "Declared") -> "Declared":
-        return Declared({**self.orders, **other.orders}, {**self.zones, **other.zones})
-
-    def to_json(self) -> dict[str, Any]:
-        """Write it for a store or a model."""
-        return {
-            "orders": {n: list(own) for n, own in self.orders.items()},
-            "zones": dict(self.zones),
-        }
-
-    @classmethod
-    def from_json(cls, body: Mapping[str, Any]) -> "Declared":
-        """Reverse `to_json`."""
-        orders = {name: list(map(str, own)) for name, own in body.get("orders", {}).items()}
-        return cls(orders, {name: str(zone) for name, zone in body.get("zones", {}).items()})
-
-
-NOTHING_DECLARED = Declared()
+#: The parts of a time that has its own offset from UTC.
+OFFSET_FIELDS = ("instant", "offset")
 
 
 @dataclass(frozen=True)
@@ -106,11 +75,16 @@ class Schema:
         wanted, read = (*self.carried, *(self.view.kinds if self.view else ())), self.read
         return [name for name in dict.fromkeys(wanted) if name not in read]
 
+    @property
+    def compared(self) -> dict[str, Kind]:
+        """The columns that a filter or a formula works on."""
+        return {n: k for one in (self.where, self.view) if one for n, k in one.kinds.items()}
+
     def with_levels(self, levels: Mapping[str, Collection[str]]) -> "Schema":
         """Keep the names of levels that are already known, however they come to be spelled."""
-        aliases = dict(self.aliases or {})
+        aliases, verbatim = dict(self.aliases or {}), self.declared.verbatim
         for name, known in levels.items():
-            aliases[name] = {**aliases_for(known), **aliases.get(name, {})}
+            aliases[name] = {**aliases_for(known, name in verbatim), **aliases.get(name, {})}
         return replace(self, aliases={name: found for name, found in aliases.items() if found})
 
 
@@ -122,6 +96,8 @@ def kind_of(arrow_type: pa.DataType) -> Kind | None:
     for test in (types.is_integer, types.is_floating, types.is_decimal, types.is_null):
         if test(arrow_type):
             return "number"
+    if types.is_struct(arrow_type) and arrow_type.names == list(OFFSET_FIELDS):
+        return "time"
     for test in (types.is_timestamp, types.is_date, types.is_time, types.is_duration):
         if test(arrow_type):
             return "time"
@@ -133,29 +109,12 @@ def kind_of(arrow_type: pa.DataType) -> Kind | None:
 
 def marked(field: pa.Field, mark: bytes) -> pa.Field:
     """Put a mark on a field."""
-    return field.with_metadata({_MARK: mark})
+    return field.with_metadata({**(field.metadata or {}), _MARK: mark})
 
 
 def with_mark(fields: pa.Schema, mark: bytes) -> frozenset[str]:
     """Return the names of the fields that have a mark."""
     return frozenset(field.name for field in fields if (field.metadata or {}).get(_MARK) == mark)
-
-
-def without_pandas_index(fields: pa.Schema) -> pa.Schema:
-    """Drop the unnamed row labels that pandas and Dask save as a column.
-
-    The levels of pandas and R have an order, so their dictionaries are marked as ordered.
-    """
-    labels = ("__index_level_", "__null_dask_index__")
-    kept = [field for field in fields if not field.name.startswith(labels)]
-    has_factors = (fields.metadata or {}).keys() & {b"pandas", b"r"}
-    return pa.schema(map(_as_ordered, kept) if has_factors else kept)
-
-
-def _as_ordered(field: pa.Field) -> pa.Field:
-    if not pa.types.is_dictionary(kind := field.type):
-        return field
-    return field.with_type(pa.dictionary(kind.index_type, kind.value_type, ordered=True))
 
 
 def choose_schema(

@@ -17,9 +17,11 @@ from streamcore.sources.blocks import (
     text_bytes,
     with_one_dictionary,
 )
+from streamcore.sources.decoders import decoders_for
 from streamcore.sources.leaf import Piece, RawLeaf, RawPiece, changed_error
 from streamcore.sources.reader import Reader
 from streamcore.sources.schema import Kind, Schema, kind_of
+from streamcore.sources.times import without_offsets
 from streamcore.sources.view import View
 
 # The bytes of new dictionaries after which those of a leaf so far are joined.
@@ -59,19 +61,28 @@ class Part:
 
     def blocks(self, schema: Schema, step: int) -> Iterator[Block]:
         """Yield the rows under the table's column names."""
-        kinds = schema.read
+        kinds, declared, where = schema.read, schema.declared, self.reader.name
         columns = {self.names[name]: kind for name, kind in kinds.items()}
         extra = {name: self.own_name(name) for name in schema.others}
         also = {own: self._own_kind(own) for own in extra.values()}
-        for block in self.reader.scan(read := also | columns, self.start, self.stop, step):
-            if not extra:
-                yield conform(block, kinds, self.reader.name, schema.sparse)
+        read, names = also | columns, {**extra, **self.names}
+        decoders = decoders_for(self.reader, names, read, schema)
+        # The times that a view compares are checked as the table's own are.
+        times = {n: k for n in schema.compared if n in extra and (k := also[extra[n]]) == "time"}
+        for block in self.reader.scan(read, self.start, self.stop, step):
+            if not (extra or decoders):
+                yield conform(block, kinds, where, schema.sparse, declared)
                 continue
             # Two names may lead to one of the reader's columns.
-            table = as_table(dense(block)).rename_columns(list(read))
-            named = as_table(conform(table.select(list(columns)), kinds, self.reader.name))
-            for name, own in extra.items():
-                named = named.append_column(name, table[own])
+            found = dict(zip(read, as_table(dense(block)).columns, strict=True))
+            found |= {
+                own: pa.chunked_array([decode(found[own])]) for own, decode in decoders.items()
+            }
+            wanted = kinds | times
+            table = pa.Table.from_arrays([found[names[name]] for name in wanted], list(wanted))
+            named = as_table(conform(table, wanted, where, declared=declared))
+            for name in (name for name in extra if name not in times):
+                named = named.append_column(name, without_offsets(found[extra[name]]))
             yield named
 
     def own_name(self, name: str) -> str:
@@ -93,7 +104,8 @@ class Part:
 class Source:
     """Consecutive leaves of one batch: all of them, or the span that one task reads.
 
-    `expected` holds the pieces of each leaf when the rows have been read before.
+    `expected` holds the pieces of each leaf when the rows have been read before. Otherwise the
+    pieces get sketches if it `is_sketched`, and checksums of the `checked` columns that it carries.
     """
 
     parts: Sequence[Part]
@@ -101,6 +113,8 @@ class Source:
     leaf_rows: int
     first_leaf: int = 0
     expected: Sequence[Sequence[Piece]] | None = None
+    is_sketched: bool = False
+    checked: tuple[str, ...] = ()
 
     @property
     def rows(self) -> int | None:
@@ -150,6 +164,10 @@ class Source:
         """Read these columns too."""
         return replace(self, schema=replace(self.schema, carried=tuple(names)))
 
+    def checking(self, names: Sequence[str]) -> "Source":
+        """Read these columns too, and take their checksums."""
+        return replace(self.carrying(names), checked=tuple(names))
+
     def viewing(self, view: View | None) -> "Source":
         """Lay a question's filter and formula over the rows."""
         return replace(self, schema=replace(self.schema, view=view))
@@ -157,7 +175,7 @@ class Source:
     def unchecked(self, schema: Schema) -> "Source":
         """Read the same rows in other columns, which have no checksums to meet."""
         parts = [replace(part, unread=tuple(self._unread(part))) for part in self.parts]
-        return replace(self, parts=parts, schema=schema, expected=None)
+        return replace(self, parts=parts, schema=schema, expected=None, is_sketched=False)
 
     @property
     def unread_rows(self) -> int:
@@ -290,7 +308,8 @@ class Source:
 
     def _leaf(self, number: int, raw_pieces: list[RawPiece]) -> RawLeaf:
         expected = self.expected[number - self.first_leaf] if self.expected else None
-        return RawLeaf(number, raw_pieces, self.schema, expected)
+        is_sketched = self.is_sketched and expected is None
+        return RawLeaf(number, raw_pieces, self.schema, expected, is_sketched, self.checked)
 
     def _leaves_by_file(self) -> Iterator[int]:
         """Count the leaves that start in each part, passing over the parts that have none."""
@@ -305,7 +324,7 @@ class Source:
 
         def span() -> Source:
             expected = self.expected and self.expected[done : done + leaves]
-            return Source(parts, self.schema, self.leaf_rows, self.first_leaf + done, expected)
+            return replace(self, parts=parts, first_leaf=self.first_leaf + done, expected=expected)
 
         for part in self.parts:
             start, end = part.start, part.stop or 0

@@ -1,7 +1,7 @@
 """Rows in one form, whatever their format: a matrix of numbers, and codes for each text column."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,12 @@ from numpy.typing import NDArray
 from streamcore.linalg.rows import Index, interleave
 from streamcore.sources import arrow
 from streamcore.sources.blocks import INDICES, Block, Matrix, Sparse
-from streamcore.sources.levels import Aliases, name_in
-from streamcore.sources.schema import Kind
+from streamcore.sources.conversion import as_codes
+from streamcore.sources.levels import LARGEST_EXACT, PLAIN_INTEGER, Aliases, name_in
+from streamcore.sources.schema import Kind, Schema
+from streamcore.sources.times import offsets_name
+
+_TOP = np.uint64(1 << 63)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,19 +26,24 @@ class Coded:
 
     levels: Sequence[str]
     codes: NDArray[np.int32]
+    #: Whether the levels differ from the texts that were read.
+    is_renamed: bool = False
 
     def present(self) -> list[str]:
         """Return the levels that some row has."""
         counts = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
         return [self.levels[code] for code in np.flatnonzero(counts).tolist()]
 
-    def by_value(self, aliases: Aliases) -> "Coded":
+    def by_value(self, aliases: Aliases, is_verbatim: bool = False) -> "Coded":
         """Join the spellings of each value into one level. Return itself if none needs it."""
-        names = [name_in(aliases, level) for level in self.levels]
-        if names == self.levels:
-            return self
+        names = [name_in(aliases, level, is_verbatim) for level in self.levels]
+        return self if names == self.levels else self.renamed(names)
+
+    def renamed(self, names: Sequence[str]) -> "Coded":
+        """Give each level a new name, and join those that get the same."""
         place = {name: code for code, name in enumerate(dict.fromkeys(names))}
-        return Coded(list(place), np.array([*map(place.get, names), -1], np.int32)[self.codes])
+        codes = np.array([*map(place.get, names), -1], np.int32)[self.codes]
+        return Coded(list(place), codes, is_renamed=True)
 
     def hashes(self) -> NDArray[np.uint64]:
         """Return a hash of each row's text, which does not depend on the other rows."""
@@ -44,11 +53,16 @@ class Coded:
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    """Rows in the one form that every file format is brought to. `numbers` may be sparse."""
+    """Rows in the one form that every file format is brought to. `numbers` may be sparse.
+
+    That form rounds times and long integers, and renames text. So for filters and formulas,
+    `originals` has such columns as they were read.
+    """
 
     names: Sequence[str]
     numbers: Any
     texts: Mapping[str, Coded]
+    originals: Mapping[str, pa.Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, block: Block, kinds: Mapping[str, Kind]) -> "Values":
@@ -86,7 +100,30 @@ class Values:
     def beside(self, other: "Values") -> "Values":
         """Add the other columns of the same dense rows."""
         numbers = np.hstack([self.numbers, other.numbers]) if other.names else self.numbers
-        return Values([*self.names, *other.names], numbers, {**self.texts, **other.texts})
+        texts, originals = {**self.texts, **other.texts}, {**self.originals, **other.originals}
+        return Values([*self.names, *other.names], numbers, texts, originals)
+
+    def with_originals(self, block: Block, names: Collection[str]) -> "Values":
+        """Keep those of some columns of its block that may hold more than it does."""
+        if isinstance(block, Matrix) and block.values.dtype.kind in "iu":
+            places = {n: j for j, n in enumerate(block.column_names) if n in names}
+            found = {name: arrow.from_numpy(block.values[:, j]) for name, j in places.items()}
+        elif isinstance(block, pa.Table):
+            present = {*names, *map(offsets_name, names)}.intersection(block.column_names)
+            found = {name: block[name] for name in present}
+        else:
+            return self
+        kept = {name: arrow.whole(one) for name, one in found.items() if self._rounds(name, one)}
+        return replace(self, originals={**kept, **self.originals})
+
+    def _rounds(self, name: str, column: pa.Array | pa.ChunkedArray) -> bool:
+        if name in self.texts:
+            return self.texts[name].is_renamed
+        if name not in self.names or pa.types.is_temporal(column.type):
+            return True
+        if not (pa.types.is_integer(column.type) or pa.types.is_decimal(column.type)):
+            return False
+        return bool((np.abs(self.numbers[:, list(self.names).index(name)]) >= LARGEST_EXACT).any())
 
     def to_table(self) -> pa.Table:
         """Return dense rows as floats and `arrow.CODED` text."""
@@ -102,13 +139,20 @@ class Values:
             places = np.array([place[name] for name in names], np.intp)
             numbers = numbers[:, places] if self.is_sparse else numbers.take(places, axis=1)
         texts = {name: self.texts[name] for name in columns if name in self.texts}
-        return Values(names, numbers.toarray() if self.is_sparse else numbers, texts)
+        return Values(
+            names, numbers.toarray() if self.is_sparse else numbers, texts, self.originals
+        )
 
-    def by_value(self, aliases: Mapping[str, Aliases] | None) -> "Values":
+    def by_value(
+        self, aliases: Mapping[str, Aliases] | None, verbatim: Collection[str] = ()
+    ) -> "Values":
         """Name the levels of every text column by their values, unless `aliases` is None."""
         if aliases is None:
             return self
-        texts = {name: text.by_value(aliases.get(name, {})) for name, text in self.texts.items()}
+        each = self.texts.items()
+        texts = {
+            name: text.by_value(aliases.get(name, {}), name in verbatim) for name, text in each
+        }
         return self if texts == self.texts else replace(self, texts=texts)
 
     def __len__(self) -> int:
@@ -136,13 +180,20 @@ class Values:
     def take(self, which: slice | Index) -> "Values":
         """Return some of the rows."""
         texts = {name: Coded(text.levels, text.codes[which]) for name, text in self.texts.items()}
+        originals = {
+            name: column[which]
+            if isinstance(which, slice)
+            else column.take(arrow.from_numpy(which))
+            for name, column in self.originals.items()
+        }
         if isinstance(which, slice) or self.is_sparse or not self.numbers.flags.c_contiguous:
-            return Values(self.names, self.numbers[which], texts)
-        return Values(self.names, self.numbers.take(which, axis=0), texts)
+            return Values(self.names, self.numbers[which], texts, originals)
+        return Values(self.names, self.numbers.take(which, axis=0), texts, originals)
 
-    def checksums(self, aliases: Mapping[str, Aliases] | None) -> set[str]:
+    def checksums(self, schema: Schema) -> set[str]:
         """Return the checksum by value, and that by spelling, which release 0.1.0 stored."""
-        return {values.checksum() for values in {self, self.by_value(aliases)}}
+        named = self.by_value(schema.aliases, schema.declared.verbatim)
+        return {values.checksum() for values in {self, named}}
 
     def checksum(self) -> str:
         """Return a fast hash of the values, the same whatever format they came from."""
@@ -152,3 +203,20 @@ class Values:
         for text in self.texts.values():
             state.update(text.hashes().data)
         return state.hexdigest()
+
+
+def column_checksum(column: pa.ChunkedArray, name: str) -> str:
+    """Return a fast hash of a column of identifiers, the same if integers come as text."""
+    import pyarrow.compute as pc
+
+    spellings, codes = arrow.to_dictionary(as_codes(column, name))
+    is_integer = pc.match_substring_regex(spellings, PLAIN_INTEGER)
+    hashes = np.zeros(len(spellings) + 1, "<u8")
+    integers = np.append(arrow.to_floats(is_integer) == 1, False)
+    # Zero stands for a gap.
+    hashes[integers] = (
+        arrow.to_numpy(spellings.filter(is_integer).cast(pa.int64()), np.uint64) ^ _TOP
+    )
+    words = spellings.filter(pc.invert(is_integer)).to_pylist()
+    hashes[:-1][~integers[:-1]] = [xxhash.xxh3_64_intdigest(word.encode()) for word in words]
+    return xxhash.xxh3_128_hexdigest(hashes[codes].data)

@@ -35,6 +35,14 @@ class RowFilter(Protocol):
     def kinds(self) -> Mapping[str, "Kind"]:
         """The columns that it needs."""
 
+    @property
+    def is_legacy(self) -> bool:
+        """Whether it keeps the meaning that it had in release 0.2.0."""
+
+    @property
+    def keeps_blank_rows(self) -> bool:
+        """Whether it holds for a row that has no value at all."""
+
     def matches(self, values: "Values") -> np.ndarray:
         """Mark the rows that are kept."""
 

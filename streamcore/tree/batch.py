@@ -15,11 +15,12 @@ from typing import Any, Generic, TypeVar
 from streamcore.errors import InputError, listing, warn
 from streamcore.execution.graph import LEAF, MERGE, Graph, Key
 from streamcore.execution.runtime import Progress, RowCounter
-from streamcore.sources.blocks import Block
 from streamcore.sources.leaf import Leaf, Piece, RawLeaf
 from streamcore.sources.reader import NoRowsError, Reader
+from streamcore.sources.repeats import sketches_by_part
+from streamcore.sources.sketch import Sketch
 from streamcore.sources.source import Part, Source
-from streamcore.sources.unusable import UnusableColumnsError
+from streamcore.sources.unusable import every_row_has_a_gap
 from streamcore.sources.view import INVALID, Word
 from streamcore.tree.carry import Frontier, Place
 from streamcore.tree.node import Node
@@ -56,7 +57,7 @@ class LeafRecord:
 
     @property
     def usable(self) -> int:
-        """The rows that a filter kept and that have no gap, even if they weigh nothing."""
+        """The rows that a filter kept, that weigh anything, and that have no gap."""
         return self.rows - self.skipped - self.filtered
 
     @property
@@ -76,7 +77,7 @@ class Sink:
         """Yield the first leaves, in order, if an earlier run has made them."""
         return ()
 
-    def put_leaf(self, number: int, node: Node, record: LeafRecord, rows: Block) -> LeafRecord:
+    def put_leaf(self, number: int, node: Node, record: LeafRecord, leaf: Leaf) -> LeafRecord:
         """Keep a leaf, and return its record with the names that it was given."""
         return record
 
@@ -92,6 +93,15 @@ class Subtree:
     frontier: Frontier[Node]
     leaves: list[LeafRecord] = field(default_factory=list)
     inner: dict[Place, str] = field(default_factory=dict)
+
+    def take_sketches(self) -> dict[int, Sketch]:
+        """Return the sketch of each part, and take those of the pieces out of the records."""
+        found = sketches_by_part(piece for leaf in self.leaves for piece in leaf.pieces)
+        self.leaves = [
+            replace(leaf, pieces=tuple(replace(piece, sketch=None) for piece in leaf.pieces))
+            for leaf in self.leaves
+        ]
+        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,17 +206,12 @@ def no_usable_rows(
 ) -> InputError:
     """Say why nothing is left to summarise."""
     if filtered and not skipped:
-        return InputError(f"No row of {name} matches the filter, or none that has any weight.")
+        return InputError(f"No row of {name} matches the filter, or all have weight zero.")
     if any(column.startswith(INVALID) for column in missing):
         return InputError(f"{name} has no usable rows. {describe_gaps(missing)}")
     if not missing:
         return InputError(f"Every row of {name} has weight zero.")
-    worst = [column for column, count in missing.items() if count == max(missing.values())]
-    reason = (
-        f"{name} has no usable rows: {skipped:,} have a missing value, most often in "
-        f"{listing(worst)}."
-    )
-    return UnusableColumnsError.of(dict.fromkeys(worst, reason))
+    return every_row_has_a_gap(name, skipped, missing)
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,9 +259,7 @@ class _Tasks:
     def _reduce_leaf(self, raw: RawLeaf) -> Subtree:
         leaf = raw.check()
         node, record = leaf_node(leaf, self.plan), LeafRecord.of(leaf)
-        return self._of_leaf(
-            leaf.number, node, self.sink.put_leaf(leaf.number, node, record, leaf.block)
-        )
+        return self._of_leaf(leaf.number, node, self.sink.put_leaf(leaf.number, node, record, leaf))
 
     def _of_leaf(self, number: int, node: Node, record: LeafRecord) -> Subtree:
         return Subtree(Frontier(self.plan.arity, {(0, number): node}), [record])

@@ -6,7 +6,7 @@ from itertools import product
 from streamcore.design.labels import Label
 from streamcore.design.limits import check_width
 from streamcore.errors import unknown
-from streamcore.sources.levels import are_codes
+from streamcore.sources.levels import are_codes, level_name
 from streamcore.sources.opening import OpenedSource, advising_a_glob
 from streamcore.sources.reader import NoRowsError
 from streamcore.sources.schema import ROW, Schema, match_columns, report_extra
@@ -38,6 +38,9 @@ def source_for(
     """Match every file of a source to the plan's columns, which already have these `levels`."""
     settings = plan.settings
     codes = {*settings.categorical, *(n for n, known in (levels or {}).items() if are_codes(known))}
+    for name in plan.schema.declared.verbatim.intersection(levels or ()):
+        # A number could not be told to which of 250.0 and 250.00 it belongs.
+        codes -= {name} if any(level_name(x) != x for x in (levels or {})[name]) else set()
     if all(reader.rows == 0 for reader in opened.readers):
         raise NoRowsError(f"{opened.name} has no rows.")
     with advising_a_glob(opened.name, [reader.location for reader in opened.readers]):
@@ -50,4 +53,5 @@ def source_for(
         extra = [name for name in part.reader.fields.names if name not in known]
         report_extra(extra, part.reader.name, part.reader.positional)
         reported.update(extra)
-    return Source(parts, plan.schema, plan.leaf_rows)
+    is_sketched = len(parts) > 1 and not opened.may_repeat
+    return Source(parts, plan.schema, plan.leaf_rows, is_sketched=is_sketched)

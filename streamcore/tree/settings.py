@@ -13,7 +13,8 @@ from streamcore.design.scaling import NONE, check_scale
 from streamcore.errors import InputError
 from streamcore.reducers.purposes import PURPOSES, REGRESSION, Purpose
 from streamcore.reducers.registry import METHODS, check_size, default_size, size_for
-from streamcore.sources.reader import NoRowsError, Reader, common_fields, declared_by
+from streamcore.sources.declaring import declared_by
+from streamcore.sources.reader import NoRowsError, Reader, common_fields
 from streamcore.sources.schema import Kind, Schema, choose_schema
 
 _LEAF_BYTES = 96 << 20
@@ -162,7 +163,9 @@ class Plan:
         )
         used = filter_columns(settings.where, fields.names) if settings.where else []
         kinds = schema.read | kinds_in(fields, first.name, set(used) - schema.read.keys(), settings)
-        schema = replace(schema, declared=declared_by(first, kinds))
+        # A text file does not say whether the columns that it carries are numbers.
+        categorical = (*settings.categorical, *settings.carry * (not first.typed))
+        schema = replace(schema, declared=declared_by(first, kinds, categorical, fields))
         if settings.where:
             where = Filter.of(settings.where, {name: kinds[name] for name in used}, schema.declared)
             schema = replace(schema, where=where)

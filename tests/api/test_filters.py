@@ -144,9 +144,9 @@ def sorted_columns(rows=2000):
         *(
             (text, True)
             for text in (
-                "g == 'b'",
+                "g == 'b '",
                 "g != 'a'",
-                "g == 'true'",
+                "g == 'TRUE'",
                 "lower(g) == 'c' and y > 0",
                 "not b",
             )
@@ -194,7 +194,7 @@ def test_a_filter_given_to_a_build_stays_with_the_store(cli, keep_rows):
     line += " --keep-rows" * keep_rows
     assert cli.json(line, "--where", WHERE)["settings"]["where"] == WHERE
     info, both = cli.json("append s b.parquet"), pd.concat([first, second], ignore_index=True)
-    assert (info["rows"], info["skipped_rows"], info["format"]) == (len(both.query(WHERE)), 0, 2)
+    assert (info["rows"], info["skipped_rows"], info["format"]) == (len(both.query(WHERE)), 0, 3)
     core = Store.open("s").coreset()
     assert (
         core.rows.column_names == ["x", "y"]
@@ -322,21 +322,20 @@ def test_levels_of_single_precision_have_their_short_names():
     assert found.predict({"dose": 0.2}) == pytest.approx(5)
 
 
-def test_codes_that_floats_would_merge_are_refused_until_they_are_categories():
+def test_long_codes_are_levels_whether_or_not_they_are_read_as_categories():
     rows = pd.DataFrame({"id": 2**60 + np.arange(30) // 10, "y": np.arange(30.0)})
-    for asked, rank in (({"formula": "y ~ C(id)"}, 3), ({"where": f"id == '{2**60 + 1}'"}, 1)):
-        with pytest.raises(InputError, match="--categorical"):
-            fit(rows, **{"formula": "y ~ 1"} | asked)
-        found = fit(rows, categorical="id", **{"formula": "y ~ 1"} | asked)
-        assert (found.rank, found.rows) == (rank, 10 * rank)
+    for options in ({}, {"categorical": "id"}):
+        assert fit(rows, formula="y ~ C(id)", **options).rank == 3
+        assert fit(rows, formula="y ~ 1", where=f"id == {2**60 + 1}", **options).rows == 10
+    assert fit(rows, formula="y ~ 1", where=f"id == '{2**60 + 1}'", categorical="id").rows == 10
 
 
-def test_a_model_warns_of_times_whose_zone_is_not_its_own():
+def test_a_model_refuses_times_that_have_a_zone_if_its_own_had_none_and_back():
     rows = pd.DataFrame({"t": HOURS, "y": HOURS.hour})
     plain = rows.assign(t=HOURS.tz_localize(None))
-    for fitted, new, words in ((rows, plain, "have no zone"), (plain, rows, "had no zone")):
+    for fitted, new in ((rows, plain), (plain, rows)):
         model = fit(fitted, formula="y ~ hour(t)")
         assert model.predict(fitted) == pytest.approx(rows.y, abs=1e-9)
         for use in (model.predict, partial(streamcore.score, model)):
-            with pytest.warns(streamcore.StreamcoreWarning, match=words):
+            with pytest.raises(InputError, match="their zone, or none"):
                 use(new)

@@ -266,8 +266,8 @@ def test_workers_read_whole_text_files(client, no_rows_here, lengths):
 
 
 def test_a_warning_about_a_text_file_reaches_the_client(client):
-    Path("a.csv").write_bytes(b"shop,y\n" + b"north,1.5\n" * 40_000 + b"caf\xe9,2\n")
-    with pytest.warns(StreamcoreWarning, match="Windows-1252"):
+    Path("a.csv").write_bytes(b"shop,y\n" + b"north,1.5\n" * 40_000 + b"Source: the shops\n")
+    with pytest.warns(StreamcoreWarning, match="Source: the shops"):
         streamcore.coreset("a.csv", size=20, scheduler=client)
 
 

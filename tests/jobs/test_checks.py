@@ -60,6 +60,7 @@ def test_levels_and_widths_are_checked_once_they_are_known():
     assert list(run(level + wide, dry_run=True).refused) == ["m.json", "k"]
 
 
+@pytest.mark.filterwarnings("ignore:.*too few clusters")
 def test_a_cluster_column_may_be_left_out_of_the_store():
     text = FIT + 'exact = true\ncluster = "rooms"\n[build]\nexclude = ["rooms"]'
     assert run(text, dry_run=True).written == run(text).written == ["m.json"]

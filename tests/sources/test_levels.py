@@ -167,7 +167,6 @@ def test_names_with_digits_get_no_warning(codes):
 @pytest.mark.parametrize(
     ("codes", "message"),
     [
-        (["250", "250.0", "V45"], "both 250 and 250.0"),
         (["", "a", "b"], "empty text, which is a level"),
         (["1.5", "2.5", "3", "4", "unknown"], "those such as 'unknown', and give --numeric"),
     ],

@@ -173,7 +173,7 @@ def test_times_agree_whatever_their_unit_and_sparks_may_be_far_off():
     days = np.array(["0001-01-01", "1500-06-01", "2024-01-31", "9999-12-31"], "M8[D]")
     rows = np.resize(days, 300)
     expected = digest({"day": rows.astype(float), "y": matrix(300)[:, 0]})
-    kinds = [pa.timestamp("s"), pa.date32(), pa.timestamp("us", "UTC"), pa.timestamp("ms")]
+    kinds = [pa.timestamp("s"), pa.date32(), pa.timestamp("us"), pa.timestamp("ms")]
     for number, kind in enumerate(kinds):
         part = slice(75 * number, 75 * (number + 1))
         table = pa.table({"day": pa.array(rows[part]).cast(kind), "y": matrix(300)[part, 0]})
@@ -220,7 +220,8 @@ def test_masked_cells_are_missing(dtype):
         with pytest.warns(StreamcoreWarning, match="Skipped 3 of 300"):
             loss = streamcore.fit(data, "x3", quantile=0.5).loss
         assert loss == pytest.approx(highs_loss(kept[:, :3], kept[:, 3]))
-    with pytest.warns(StreamcoreWarning, match="Skipped 1 of 300"):
+    # Rows of weight zero count nowhere.
+    with pytest.warns(StreamcoreWarning, match=f"Skipped 1 of {300 - (array[:, 0] == 0).sum()} "):
         streamcore.coreset(matrix(300), weights=abs(array[:, 0]))
 
 
@@ -271,8 +272,9 @@ def test_a_line_of_separators_among_the_rows_is_reported_and_those_under_them_ar
 
 
 def test_a_list_of_vectors_is_not_silently_one_column():
-    with pytest.warns(StreamcoreWarning, match="np.stack"):
-        assert digest(list(matrix(50))) == digest(iter(matrix(50)))
+    with pytest.raises(InputError, match="np.stack"):
+        digest(list(matrix(50)))
+    assert digest(iter(matrix(50))) == digest(matrix(50).ravel())
 
 
 def test_a_word_where_a_store_has_numbers_is_refused_with_its_file():

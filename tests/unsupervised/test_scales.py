@@ -136,7 +136,7 @@ def test_a_scaled_store_of_sorted_rows_keeps_costs_in_that_scale(purpose):
     solve = streamcore.low_rank if purpose == "low-rank" else streamcore.cluster
     model, full = solve(store, 3, measure=True), solve(table / table.std(axis=0), 3, size=12_000)
     assert model.scale == "standard" and model.loss < 1.01 * full.loss
-    assert (store.info().settings["scale"], store.info().format) == ("standard", 2)
+    assert (store.info().settings["scale"], store.info().format) == ("standard", 3)
 
 
 def test_a_rare_direction_in_small_units_needs_a_store_of_that_scale():

@@ -33,7 +33,7 @@ from streamcore.sources.formats.tables import TableReader
 from streamcore.sources.opening import OpenedSource
 from streamcore.sources.reader import Reader
 from streamcore.sources.schema import WEIGHT, Schema
-from streamcore.tree.batch import add_counts, no_usable_rows, warn_of_absent_words
+from streamcore.tree.batch import add_counts, no_usable_rows
 
 # The groups that a warning names, and the kinds of warning that are given.
 _NAMED, _KINDS = 3, 6
@@ -97,7 +97,7 @@ class Groups:
     def fit(self) -> None:
         """Fit all groups. Those of one batch go together."""
         asked, rows, most = self.asked, self.rows, self.most
-        warn_of_absent_words(rows.records, self.table.passes.readers)
+        self.table.note_read(enumerate(rows.records))
         if not len(rows.counts):
             filtered = sum(one.filtered for one in rows.records)
             raise no_usable_rows(self.table.name, *self.gaps, filtered)
@@ -176,7 +176,8 @@ class Groups:
     def _encoding(self) -> Encoding:
         kinds, levels = self.table.plan.schema.kinds, self.rows.levels
         own = {name: kinds[name] for name in self.asked.features}
-        return Encoding(own, {name: sorted(levels[name]) for name in own if own[name] == "text"})
+        texts = {name: sorted(levels[name]) for name in own if own[name] == "text"}
+        return Encoding(own, texts, self.table.plan.schema.declared)
 
     @property
     def _by_levels(self) -> dict[str, list[str]]:
@@ -185,7 +186,7 @@ class Groups:
 
     def _terms(self, levels: Presence) -> Terms:
         own = dict(zip(self._encoding.levels, map(list, levels), strict=True))
-        return terms_of(Encoding(self._encoding.kinds, own), self.asked)
+        return terms_of(replace(self._encoding, levels=own), self.asked)
 
     def _fit_alone(self, group: int, reader: Reader) -> None:
         """Fit one group as a table of its own. If only its errors fail, do without them."""
@@ -216,7 +217,9 @@ class Groups:
             name: plan.schema.kinds[name] for name in (*self.asked.features, *self.asked.targets)
         }
         kinds |= {name: "number" for name, kind in kinds.items() if kind != "text"}
-        schema = Schema(kinds, WEIGHT if WEIGHT in reader.fields.names else None)
+        schema = Schema(
+            kinds, WEIGHT if WEIGHT in reader.fields.names else None, declared=plan.schema.declared
+        )
         settings = replace(
             plan.settings, columns=tuple(kinds), carry=(), categorical=tuple(schema.texts)
         )

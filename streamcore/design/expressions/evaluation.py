@@ -1,59 +1,88 @@
 """Work out an expression for some rows. On no rows at all, that checks its kinds."""
 
-import warnings
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pyarrow as pa
 
-from streamcore.design.expressions.columns import Column, text_constant
+from streamcore.design.expressions.columns import Column, Texts, rest_of
 from streamcore.design.expressions.functions import FUNCTIONS
+from streamcore.design.expressions.integers import rests_of
 from streamcore.design.expressions.operators import as_list, operate
-from streamcore.design.expressions.tree import Call, Constant, Items, Name, Node, names_in
-from streamcore.errors import InputError, StreamcoreWarning, unknown
-from streamcore.relay import call_on_client
-from streamcore.sources.blocks import Block
-from streamcore.sources.schema import Declared, Kind
+from streamcore.design.expressions.times import Times
+from streamcore.design.expressions.tree import Call, Constant, Items, Name, Node, names_in, walk
+from streamcore.errors import InputError, unknown
+from streamcore.linalg.rows import Floats
+from streamcore.sources import arrow
+from streamcore.sources.declared import TEXT, TIME_TYPES, Declared
+from streamcore.sources.levels import LARGEST_EXACT
+from streamcore.sources.schema import Kind
+from streamcore.sources.times import offsets_name, to_seconds
 from streamcore.sources.values import Coded, Values
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """The kinds of the columns that some expressions use, and what their table declared of them."""
+    """The kinds of the columns that some expressions use, and what their table declared of them.
+
+    Expressions that release 0.2.0 stored are `is_legacy`, and keep the meaning that they had. They
+    take long integers for floats, round times to milliseconds for their parts, see text only as
+    levels, and may compare values of unlike kinds.
+    """
 
     kinds: Mapping[str, Kind]
     declared: Declared = field(default_factory=Declared)
+    is_legacy: bool = field(default=False, compare=False)
 
-    def no_rows(self) -> Values:
-        """Return a table of these columns that has no row."""
+    def no_rows(self, blank: int = 0) -> Values:
+        """Return a table of these columns that has no row, or only so many `blank` ones."""
         names = [name for name, kind in self.kinds.items() if kind != "text"]
-        texts = {n: Coded([], np.empty(0, np.int32)) for n in self.kinds if n not in names}
-        return Values(names, np.empty((0, len(names))), texts)
-
-    def check_zones(self, block: Block) -> None:
-        """Warn of times that have a zone where those that it was made for had none, or back."""
-        for name in (n for n in block.column_names if self.kinds.get(n) == "time"):
-            kind = block[name].type if isinstance(block, pa.Table) else None
-            zone, own = getattr(kind, "tz", None), self.declared.zones.get(name)
-            if (zone is None) if own else zone not in (None, "UTC"):
-                message = (
-                    f"The times in {name!r} have no zone, so they are read as UTC, and the model "
-                    f"shifts them to {own}. If they are local times, give them their zone."
-                    if own
-                    else f"The times in {name!r} are in {zone}, and the model's were in UTC or had "
-                    "no zone. It takes their parts, such as the hour, in UTC."
-                )
-                call_on_client(warnings.warn, message, StreamcoreWarning)
+        texts = {n: Coded([], np.full(blank, -1, np.int32)) for n in self.kinds if n not in names}
+        return Values(names, np.full((blank, len(names)), np.nan), texts)
 
     def column(self, values: Values, name: str) -> Column:
         """Return one column of some rows."""
-        kind, declared = self.kinds[name], self.declared
+        kind, original = self.kinds[name], values.originals.get(name)
+        found: Column
         if kind == "text":
-            return Column(kind, values.texts[name], Name(name), declared.orders.get(name, ()))
-        place, rows = list(values.names).index(name), values.numbers
-        numbers = rows[:, [place]].toarray()[:, 0] if values.is_sparse else rows[:, place]
-        return Column(kind, numbers, Name(name), zone=declared.zones.get(name))
+            found = self._texts(values, name)
+        elif kind == "time":
+            found = self._times(values, name)
+        else:
+            floats = _floats(values, name)
+            has_rest = original is not None and not self.is_legacy
+            found = Column(kind, floats, rests_of(original, floats) if has_rest else None)
+        return replace(found, source=Name(name), is_legacy=self.is_legacy)
+
+    def _texts(self, values: Values, name: str) -> Texts:
+        declared, named = self.declared, values.texts[name]
+        is_verbatim = declared.types.get(name) == TEXT
+        is_renamed = is_verbatim and name in values.originals
+        return Texts(
+            "text",
+            Coded(*arrow.to_codes(values.originals[name])) if is_renamed else named,
+            is_verbatim=is_verbatim,
+            order=declared.orders.get(name, ()),
+            codes=declared.codes.get(name, {}),
+            named=named,
+        )
+
+    def _times(self, values: Values, name: str) -> Times:
+        original, offsets = (values.originals.get(own) for own in (name, offsets_name(name)))
+        own = self.declared.types.get(name)
+        return replace(
+            Times.of_days(_floats(values, name))
+            if original is None
+            else Times("time", *to_seconds(original)),
+            type=own if own in TIME_TYPES else None,
+            zone=self.declared.zones.get(name),
+            offsets=None if offsets is None else arrow.to_floats(offsets),
+        )
+
+
+def _floats(values: Values, name: str) -> Floats:
+    place, rows = list(values.names).index(name), values.numbers
+    return rows[:, [place]].toarray()[:, 0] if values.is_sparse else rows[:, place]
 
 
 class Evaluator:
@@ -66,11 +95,14 @@ class Evaluator:
         others: Mapping[str, Callable[["Evaluator", Call], Column]] | None = None,
     ) -> None:
         self._inputs, self._values, self._others = inputs, values, others or {}
+        self.is_legacy = inputs.is_legacy
 
     def __call__(self, node: Node) -> Column:
         """Return an expression's column, which may have one value for all rows."""
         with np.errstate(all="ignore"):
-            return replace(self._evaluate(node), source=node)
+            found = self._evaluate(node)
+        is_constant = self._inputs.kinds.keys().isdisjoint(names_in(node))
+        return replace(found, source=node, is_constant=is_constant, is_legacy=self.is_legacy)
 
     def constant(self, node: Node) -> Column:
         """Return a value that depends on no row, or a list of them."""
@@ -92,16 +124,18 @@ class Evaluator:
                     raise unknown("column", name, self._inputs.kinds)
                 return FUNCTIONS["pi"].apply()
             case Constant(str(text)):
-                return Column("text", text_constant(text))
-            case Constant(value):
-                return Column(
-                    "boolean" if isinstance(value, bool) else "number", np.array([value], float)
-                )
+                return replace(Texts.of(text), is_verbatim=not self.is_legacy)
+            case Constant(bool(truth)):
+                return Column("boolean", np.array([truth], float))
+            case Constant(number):
+                is_long = isinstance(number, int) and number >= LARGEST_EXACT
+                rest = np.array([rest_of(int(number))]) if is_long else None
+                return Column("number", np.array([number], float), rest)
             case Items():
                 raise InputError(f"The list {node} can stand only after 'in', or as an option.")
             case Call():
                 return self._call(node)
-        if node.operators == ("in",):
+        if node.operators in (("in",), ("%in%",)):
             return operate(
                 node.operators, [self(node.operands[0]), self.constant(node.operands[1])]
             )
@@ -127,6 +161,12 @@ class Evaluator:
 
 def columns_used(nodes: Collection[Node], known: Collection[str], where: str) -> list[str]:
     """Return the columns of a table that some expressions use, and refuse any other name."""
+    for one in (one for node in nodes for one in walk(node) if isinstance(one, Constant)):
+        if one.has_double_quotes and one.value in known:
+            raise InputError(
+                f'In {where}, "{one.value}" may be the column or some text. Write the column as '
+                f"{Name(str(one.value))}, or the text as {one}"
+            )
     used = [name for name in names_in(*nodes) if name in known or name != "pi"]
     for name in (name for name in used if name not in known):
         error = unknown("column", name, known, where)

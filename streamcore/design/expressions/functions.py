@@ -1,14 +1,19 @@
 """The functions that work row by row. No other can be called."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from streamcore.design.expressions.columns import MILLISECONDS, Column
+from streamcore.design.expressions.columns import Column, Texts
+from streamcore.design.expressions.comparisons import compare, refuse_constants
+from streamcore.design.expressions.operators import exact_numbers
+from streamcore.design.expressions.times import PARTS, Times, alike, date_of, part_of
 from streamcore.errors import InputError
-from streamcore.sources.levels import level_name
+from streamcore.sources.declared import OFFSETS
+from streamcore.sources.levels import LARGEST_EXACT
 from streamcore.sources.values import Coded
 
 
@@ -32,22 +37,76 @@ def _round(values: np.ndarray, digits: np.ndarray | float = 0.0) -> np.ndarray:
     return np.rint(values * 10.0**digits) / 10.0**digits
 
 
+def _of_whole(function: Callable[..., np.ndarray], column: Column, *others: Column) -> Column:
+    """Round some numbers. A long integer stays as it is, unless it is rounded to tens or more."""
+    found, rest = _numeric(function, column, *others), exact_numbers(column).rest
+    if rest is None or not others:
+        return replace(found, rest=rest)
+    is_long = np.abs(column.values) >= LARGEST_EXACT
+    stays = is_long & (others[0].values >= 0)
+    values = np.where(stays, column.values, found.values)
+    return Column("number", values, np.where(stays, rest, np.where(is_long, np.nan, 0)))
+
+
+def _absolute(column: Column) -> Column:
+    column = exact_numbers(column)
+    rest = None if column.rest is None else column.rest * np.sign(np.nan_to_num(column.values))
+    return Column("number", np.abs(column.values), rest)
+
+
+def _extreme(operator: str, *columns: Column) -> Column:
+    """Return the least or the greatest number in each row."""
+
+    def choose(first: Column, second: Column) -> Column:
+        first, second = (replace(exact_numbers(one), is_constant=False) for one in (first, second))
+        return _choose(Column("boolean", compare(operator, first, second)), first, second)
+
+    return replace(reduce(choose, columns), kind="number")
+
+
+def _clip(column: Column, low: Column, high: Column) -> Column:
+    return _extreme("<=", _extreme(">=", column, low), high)
+
+
+def _as_numeric(column: Column) -> Column:
+    """R gives seconds for some times and days for others, and for a factor its levels' places."""
+    is_factor = isinstance(column, Texts) and bool(column.order)
+    if not column.is_legacy and (is_factor or isinstance(column, Times)):
+        raise InputError(
+            f"as.numeric({column.source}) may mean something else in R. Write "
+            f"number({column.source}) for days, or for the numbers that the levels spell."
+        )
+    return column.as_numbers()
+
+
 def _choose(condition: Column, yes: Column, no: Column) -> Column:
     """A row whose condition is missing has no value."""
     truths = condition.truths()
-    if (yes.kind == "text") != (no.kind == "text"):
+
+    def pick(first: np.ndarray, second: np.ndarray, gap: float) -> np.ndarray:
+        return np.where(truths == 1, first, np.where(truths == 0, second, gap))
+
+    if isinstance(yes, Texts) != isinstance(no, Texts):
         raise InputError(f"{yes.source} and {no.source} must both be text, or neither.")
-    if yes.kind != "text":
-        values = np.where(truths == 1, yes.values, np.where(truths == 0, no.values, np.nan))
-        kind, is_clock = yes.kind if yes.kind == no.kind else "number", yes.is_clock and no.is_clock
-        return Column(kind, values, zone=yes.zone, is_clock=is_clock)
-    first, second = yes.values, no.values
-    later = np.where(second.codes < 0, -1, second.codes + len(first.levels))
-    codes = np.where(truths == 1, first.codes, np.where(truths == 0, later, -1))
-    return Column("text", _renamed([*first.levels, *second.levels], codes), order=yes.order)
+    if isinstance(yes, Texts) and isinstance(no, Texts):
+        first, second = yes.values, no.values
+        later = np.where(second.codes < 0, -1, second.codes + len(first.levels))
+        joined = Coded(names := [*first.levels, *second.levels], pick(first.codes, later, -1))
+        like = no if yes.is_constant else yes
+        return replace(like.with_values(joined.renamed(names)), order=yes.order)
+    if isinstance(yes, Times) and isinstance(no, Times):
+        yes, no = alike(yes, no)
+        if OFFSETS in (yes.type, no.type):
+            offsets = [one.on_clocks().values - one.values for one in (yes, no)]
+            yes = replace(yes, type=OFFSETS, offsets=pick(offsets[0], offsets[1], np.nan))
+    elif yes.kind != no.kind:
+        yes, no = replace(exact_numbers(yes), kind="number"), exact_numbers(no)
+    rest = None if yes.rest is None and no.rest is None else pick(yes.rests, no.rests, 0)
+    return replace(yes, values=pick(yes.values, no.values, np.nan), rest=rest)
 
 
 def _is_missing(column: Column) -> Column:
+    refuse_constants(column)
     return Column("boolean", column.gaps.astype(float))
 
 
@@ -58,85 +117,45 @@ def _coalesce(*columns: Column) -> Column:
     return reduce(fill, columns)
 
 
-def _renamed(names: list[str], codes: np.ndarray) -> Coded:
-    names = list(map(level_name, names))
-    places = {name: code for code, name in enumerate(dict.fromkeys(names))}
-    return Coded(list(places), np.array([*map(places.get, names), -1], np.int32)[codes])
-
-
-def _text(column: Column) -> Coded:
-    if column.kind != "text":
+def _texts(column: Column) -> Texts:
+    if not isinstance(column, Texts):
         raise column.wrong_kind("text")
-    return column.values
+    return column
 
 
 def _recase(method: Callable[[str], str], column: Column) -> Column:
-    text = _text(column)
-    return Column("text", _renamed(list(map(method, text.levels)), text.codes))
+    coded = (texts := _texts(column)).values
+    recased = texts.with_values(coded.renamed(list(map(method, coded.levels))))
+    return replace(recased, order=(), codes={})
 
 
 def _search(method: Callable[[str, str], bool], column: Column, part: Column) -> Column:
-    text, parts = _text(column), _text(part)
-    if not str(part.source).startswith("'"):
+    text, parts = _texts(column).values, _texts(part).values
+    if not part.is_constant:
         raise InputError(f"The text to look for must be in quotes, unlike {part.source}.")
-    found = [method(level, parts.levels[0]) for level in text.levels]
+    refuse_constants(column, part)
+    found = [method(level, parts.levels[parts.codes[0]]) for level in text.levels]
     return Column("boolean", np.array([*found, np.nan])[text.codes])
 
 
-def _date_part(part: Callable[[np.ndarray], np.ndarray], column: Column) -> Column:
-    ticks, gaps = column.local_ticks()
-    return Column("number", np.where(gaps, np.nan, part(ticks)))
-
-
-def _date(column: Column) -> Column:
-    days = _date_part(lambda ticks: ticks // MILLISECONDS, column).values
-    return Column("time", days, is_clock=True)
-
-
-def _whole(ticks: np.ndarray, unit: str) -> np.ndarray:
-    """Count whole years, months or days since 1970."""
-    return (ticks // MILLISECONDS).view("M8[D]").astype(f"M8[{unit}]")
-
-
-def _days_into(unit: str, ticks: np.ndarray) -> np.ndarray:
-    return (_whole(ticks, "D") - _whole(ticks, unit)).view(np.int64) + 1
-
-
-def _weekday(ticks: np.ndarray) -> np.ndarray:
-    return (ticks // MILLISECONDS + 3) % 7 + 1
-
-
-def _week(ticks: np.ndarray) -> np.ndarray:
-    """An ISO week belongs to the year of its Thursday."""
-    return (_days_into("Y", ticks + (4 - _weekday(ticks)) * MILLISECONDS) + 6) // 7
-
-
-_PARTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "year": lambda ticks: _whole(ticks, "Y").view(np.int64) + 1970,
-    "quarter": lambda ticks: _whole(ticks, "M").view(np.int64) % 12 // 3 + 1,
-    "month": lambda ticks: _whole(ticks, "M").view(np.int64) % 12 + 1,
-    "week": _week,
-    "day": partial(_days_into, "M"),
-    "dayofyear": partial(_days_into, "Y"),
-    "weekday": _weekday,
-    "hour": lambda ticks: ticks // 3_600_000 % 24,
-    "minute": lambda ticks: ticks // 60_000 % 60,
-    "second": lambda ticks: ticks // 1_000 % 60,
-}
 _OF_ONE_NUMBER = (
-    *("log2", "log10", "log1p", "exp", "expm1", "sqrt", "square", "abs", "sign", "floor", "ceil"),
+    *("log2", "log10", "log1p", "exp", "expm1", "sqrt", "square", "sign"),
     *("sin", "cos", "tan", "tanh", "asin", "acos", "atan", "asinh"),
 )
 FUNCTIONS: dict[str, Function] = {
     "I": Function(lambda column: column),
     **{name: Function(partial(_numeric, getattr(np, name))) for name in _OF_ONE_NUMBER},
     "log": Function(partial(_numeric, _log), 1, 2),
-    "round": Function(partial(_numeric, _round), 1, 2),
-    "pmin": Function(partial(_numeric, lambda *all: reduce(np.minimum, all)), 2, 100),
-    "pmax": Function(partial(_numeric, lambda *all: reduce(np.maximum, all)), 2, 100),
-    "clip": Function(partial(_numeric, np.clip), 3, 3),
+    "abs": Function(_absolute),
+    "floor": Function(partial(_of_whole, np.floor)),
+    "ceil": Function(partial(_of_whole, np.ceil)),
+    "round": Function(partial(_of_whole, _round), 1, 2),
+    "pmin": Function(partial(_extreme, "<="), 2, 100),
+    "pmax": Function(partial(_extreme, ">="), 2, 100),
+    "clip": Function(_clip, 3, 3),
     "pi": Function(lambda: Column("number", np.array([np.pi])), 0, 0),
-    "number": Function(lambda column: Column("number", column.parsed(np.nan))),
+    "number": Function(lambda column: column.as_numbers()),
+    "as.numeric": Function(_as_numeric),
     "ifelse": Function(_choose, 3, 3),
     "coalesce": Function(_coalesce, 2, 100),
     "is_missing": Function(_is_missing),
@@ -145,8 +164,8 @@ FUNCTIONS: dict[str, Function] = {
     "startswith": Function(partial(_search, str.startswith), 2, 2),
     "endswith": Function(partial(_search, str.endswith), 2, 2),
     "contains": Function(partial(_search, str.__contains__), 2, 2),
-    "date": Function(_date),
-    **{name: Function(partial(_date_part, part)) for name, part in _PARTS.items()},
+    "date": Function(date_of),
+    **{name: Function(partial(part_of, name)) for name in PARTS},
 }
 _OTHER_NAMES = {
     "ceiling": "ceil",
@@ -157,7 +176,6 @@ _OTHER_NAMES = {
     "arccos": "acos",
     "arctan": "atan",
     "arcsinh": "asinh",
-    "as.numeric": "number",
     "as.Date": "date",
     "is.na": "is_missing",
     "isna": "is_missing",

@@ -1,4 +1,4 @@
-"""Arithmetic, comparisons, logic. A gap gives a gap, but not after ``false and`` or ``true or``."""
+"""Arithmetic and logic. A gap gives a gap, but not after ``false and`` or ``true or``."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,45 +6,33 @@ from itertools import pairwise
 
 import numpy as np
 
-from streamcore.design.expressions.columns import Column, level_key, number_of, text_constant
-from streamcore.design.expressions.tree import Node, names_in
-from streamcore.errors import InputError, unknown
+from streamcore.design.expressions import integers
+from streamcore.design.expressions.columns import Column, Texts
+from streamcore.design.expressions.comparisons import COMPARISONS, compare, is_among, with_gaps
+from streamcore.design.expressions.times import Times, alike
+from streamcore.errors import InputError
 from streamcore.linalg.rows import Floats
-from streamcore.sources.levels import FALSE, LARGEST_EXACT, TRUE, aliases_for, level_name, name_in
-from streamcore.sources.schema import HOLDS
-from streamcore.sources.values import Coded
+from streamcore.sources.declared import DURATION
 
-_ARITHMETIC = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "//": np.floor_divide,
-    "%": np.mod,
-}
-_COMPARISONS = {
-    "==": np.equal,
-    "!=": np.not_equal,
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-}
+# These give an integer of integers.
+_EXACT = {"+": np.add, "-": np.subtract, "*": np.multiply, "//": np.floor_divide, "%": np.mod}
 
 
 def operate(operators: Sequence[str], operands: Sequence[Column]) -> Column:
     """Apply operators of one precedence, from left to right."""
     first, result = operators[0], operands[0]
     if first == "negative":
-        return Column("number", -result.numbers())
+        result = exact_numbers(result)
+        return Column("number", -result.values, None if result.rest is None else -result.rest)
     if first == "not":
         return Column("boolean", 1 - result.truths())
-    if first == "in":
-        values, items = comparable(result, operands[1], is_ordered=False)
-        return Column("boolean", np.where(np.isnan(values), np.nan, np.isin(values, items)))
-    if first in _COMPARISONS:
+    if first in ("in", "%in%"):
+        # In R, a gap is in no list.
+        found = is_among(*operands)
+        return Column("boolean", found if first == "in" else np.nan_to_num(found))
+    if first in COMPARISONS:
         each = zip(operators, pairwise(operands), strict=True)
-        return _join(0, [_compare(operator, *pair) for operator, pair in each])
+        return _join(0, [compare(operator, *pair) for operator, pair in each])
     if first in ("and", "or"):
         return _join(int(first == "or"), [operand.truths() for operand in operands])
     for operator, operand in zip(operators, operands[1:], strict=True):
@@ -52,93 +40,28 @@ def operate(operators: Sequence[str], operands: Sequence[Column]) -> Column:
     return result
 
 
+def exact_numbers(column: Column) -> Column:
+    """Return numbers as they are, Booleans as 0 and 1, and times as days. Refuse text."""
+    if isinstance(column, Texts | Times):
+        return Column("number", column.numbers(), None, column.source, is_legacy=column.is_legacy)
+    return column
+
+
 def as_list(items: Sequence[Column]) -> Column:
     """Join constants of one kind."""
-    if all(item.kind == "text" for item in items):
-        return Column("text", text_constant(*(item.values.levels[0] for item in items)))
-    if len({item.kind in ("text", "time") and item.kind for item in items}) > 1:
+    if all(isinstance(item, Texts) for item in items):
+        texts = Texts.of(*(item.values.levels[item.values.codes[0]] for item in items))
+        return replace(items[0], values=texts.values)
+    if len({isinstance(item, Texts | Times) and item.holds for item in items}) > 1:
         raise InputError(
             f"The list with {items[0].source} mixes kinds of values. Write them alike."
         )
-    return Column(items[0].kind, np.concatenate([item.values for item in items]))
-
-
-def comparable(left: Column, right: Column, is_ordered: bool) -> tuple[Floats, Floats]:
-    """Return floats that compare as two columns do, for equality alone or in their order too."""
-    kinds = {left.kind, right.kind}
-    if "time" in kinds:
-        return left.days(right.zone), right.days(left.zone)
-    if kinds == {"text"}:
-        return _ranks(left, right, is_ordered)
-    if kinds == {"text", "boolean"}:
-        left, right = _spelt_out(left), _spelt_out(right)
-    first, second = _as_numbers(left, right, is_ordered), _as_numbers(right, left, is_ordered)
-    for column, numbers, other in ((left, second, right), (right, first, left)):
-        is_code = (column.kind, other.kind) == ("number", "text")
-        if is_code and (np.isfinite(numbers) & (np.abs(numbers) >= LARGEST_EXACT)).any():
-            raise column.too_long()
-    return _as_constants(first, second, right), _as_constants(second, first, left)
-
-
-def _as_numbers(column: Column, other: Column, is_ordered: bool) -> Floats:
-    """Read a column as numbers, to compare it with another.
-
-    A word in a column equals no number. One that is quoted, or compared by order, is an error.
-    """
-    is_quoted = str(column.source).startswith(("'", "["))
-    levels = column.values.present() if column.kind == "text" and (is_ordered or is_quoted) else []
-    if words := [level for level in levels if number_of(level) is None]:
-        raise InputError(
-            f"{words[0]!r} is no number, and is compared with {other.source}, which holds "
-            f"{HOLDS[other.kind]} or is empty."
-            if is_quoted
-            else f"{column.source} is compared with {other.source}, and its {words[0]!r} is no "
-            f"number. To take words for gaps, write number({column.source})."
-        )
-    return column.parsed(np.inf)
-
-
-def _as_constants(values: Floats, constants: Floats, other: Column) -> Floats:
-    """Where a column holds a constant's rounding to single precision, let it be that constant."""
-    if not isinstance(other.source, Node) or names_in(other.source):
-        return values
-    for constant, single in zip(constants, constants.astype(np.float32), strict=True):
-        if constant % 1 and float(single) != constant == float(str(single)):
-            values = np.where(values == float(single), constant, values)
-    return values
-
-
-def _spelt_out(column: Column) -> Column:
-    """Read 'yes' and its like as a text file does, whose column of such words is Boolean."""
-    if column.kind != "text":
-        return column
-    words = dict.fromkeys(TRUE, "true") | dict.fromkeys(FALSE, "false")
-    levels = [words.get(level.strip().lower(), level) for level in column.values.levels]
-    return replace(column, values=Coded(levels, column.values.codes))
-
-
-def _ranks(left: Column, right: Column, is_ordered: bool) -> tuple[Floats, Floats]:
-    aliases = aliases_for(left.values.levels)
-    names = [[level_name(name_in(aliases, x)) for x in one.values.levels] for one in (left, right)]
-    order = list((left.order or right.order) if is_ordered else ())
-    for name in sorted({*names[0], *names[1]}.difference(order)) if order else ():
-        raise unknown(
-            "level", name, order, f"the order of {left.source if left.order else right.source}"
-        )
-    ranks = {
-        name: rank
-        for rank, name in enumerate(order or sorted({*names[0], *names[1]}, key=level_key))
-    }
-    first, second = (
-        np.array([*(ranks[name] for name in own), np.nan])[one.values.codes]
-        for own, one in zip(names, (left, right), strict=True)
+    has_rest = any(item.rest is not None for item in items)
+    return replace(
+        items[0],
+        values=np.concatenate([item.values for item in items]),
+        rest=np.concatenate([item.rests for item in items]) if has_rest else None,
     )
-    return first, second
-
-
-def _compare(operator: str, left: Column, right: Column) -> Floats:
-    first, second = comparable(left, right, operator not in ("==", "!="))
-    return _with_gaps(_COMPARISONS[operator](first, second).astype(float), first, second)
 
 
 def _join(decisive: int, truths: Sequence[Floats]) -> Column:
@@ -153,27 +76,33 @@ def _join(decisive: int, truths: Sequence[Floats]) -> Column:
 
 
 def _calculate(operator: str, left: Column, right: Column) -> Column:
-    if operator == "-" and {left.kind, right.kind} in ({"time", "text"}, {"time"}):
-        return Column("number", left.days(right.zone) - right.days(left.zone))
-    first, second = left.numbers(), right.numbers()
-    if operator == "^":
-        # NumPy has quick ways for a scalar power, and takes 1 for a gap to the power 0.
-        power = first ** (second[0] if second.shape == (1,) else second)
-        return Column("number", _with_gaps(power, first, second))
-    times = left.kind == "time", right.kind == "time"
-    is_time = times == (True, False) if operator == "-" else operator == "+" and sum(times) == 1
-    values = _ARITHMETIC[operator](first, second)
-    return (
-        Column(
-            "time", values, zone=left.zone or right.zone, is_clock=left.is_clock or right.is_clock
-        )
-        if is_time
-        else Column("number", values)
-    )
+    if operator in ("+", "-") and (found := _of_times(1 if operator == "+" else -1, left, right)):
+        return found
+    left, right = exact_numbers(left), exact_numbers(right)
+    if operator in _EXACT:
+        return integers.calculate(_EXACT[operator], left, right)
+    first, second = left.values, right.values
+    if operator == "/":
+        return Column("number", first / second)
+    # NumPy has quick ways for a scalar power, and takes 1 for a gap to the power 0.
+    power = first ** (second[0] if second.shape == (1,) else second)
+    return Column("number", with_gaps(power, first, second))
 
 
-def _with_gaps(result: Floats, *operands: Floats) -> Floats:
-    for operand in operands:
-        if (gaps := np.isnan(operand)).any():
-            result = np.where(gaps, np.nan, result)
-    return result
+def _of_times(sign: int, left: Column, right: Column) -> Column | None:
+    """Return the days between two times, or move a time by a duration or by some days."""
+    kinds = {left.kind, right.kind}
+    is_move = _is_duration(right) and not _is_duration(left)
+    if sign < 0 and kinds in ({"time", "text"}, {"time"}) and not is_move:
+        first, second = alike(left, right)
+        return first.plus(second, -1).as_numbers()
+    for time, step in [(left, right), (right, left)][: 1 + (sign > 0)]:
+        if isinstance(time, Times) and isinstance(step, Times) and _is_duration(step):
+            return time.plus(step, sign)
+        if isinstance(time, Times) and not isinstance(step, Texts | Times):
+            return time.plus(Times.of_days(step.values), sign)
+    return None
+
+
+def _is_duration(column: Column) -> bool:
+    return isinstance(column, Times) and column.type == DURATION

@@ -1,4 +1,4 @@
-"""Read an expression. The spellings of R, of Python and of SQL all lead to the same tree."""
+"""Read an expression in the spellings of R, of Python or of SQL. They lead to one kind of tree."""
 
 import math
 import re
@@ -36,13 +36,14 @@ _SPELLINGS = {
     "||": "or",
     "!": "not",
     "~": "not",
-    "%in%": "in",
     "=": "==",
     "<>": "!=",
     "**": "^",
-    "%%": "%",
-    "%/%": "//",
 }
+# R's operators between percent signs bind more tightly than * and /, and than their twins here.
+_PERCENT = {"%%": "%", "%/%": "//", "%in%": "in"}
+# The most digits of an integer.
+_LONGEST_INTEGER = 30
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 _CURES = {
     "[\u2018\u2019\u201c\u201d]": "use straight quotes",
@@ -60,12 +61,16 @@ class Token(NamedTuple):
 
 
 class Parser:
-    """The tokens of a formula or a filter, and the grammar of expressions."""
+    """The tokens of a formula or a filter, and the grammar of expressions.
 
-    def __init__(self, text: Any, what: str) -> None:
+    A text that `is_legacy` was stored by release 0.2.0, which took R's operators for their twins.
+    """
+
+    def __init__(self, text: Any, what: str, is_legacy: bool = False) -> None:
         if not isinstance(text, str):
             raise InputError(f"The {what} must be text, not {text!r}.")
         self.text, self._what, self._place, self._depth = text, what, 0, 0
+        self._is_legacy, self._spellings = is_legacy, _SPELLINGS | (_PERCENT if is_legacy else {})
         if len(text) > LONGEST:
             raise InputError(f"The {what} has over {LONGEST:,} characters.")
         if odd := re.search("[\ud800-\udfff]", text):
@@ -136,7 +141,8 @@ class Parser:
         if token.kind == "number":
             return Constant(self._number(token))
         if token.kind == "text":
-            return Constant(token.text[1:-1].replace(2 * token.text[0], token.text[0]))
+            quote = token.text[0]
+            return Constant(token.text[1:-1].replace(2 * quote, quote), quote == '"')
         if token.kind == "quoted":
             return Name(token.text.replace("``", "`"))
         if word in KEYWORDS:
@@ -202,10 +208,7 @@ class Parser:
             return Operation(("not",), (node,)) if is_negated else node
         is_negated = self._operator(("not",))
         if self._operator(("in",)):
-            items = self._sum()
-            node = Operation(
-                ("in",), (node, items if isinstance(items, Items) else Items((items,)))
-            )
+            node = Operation(("in",), (node, _as_items(self._sum())))
         elif self._operator(("between",)):
             low = self._sum()
             if not self._operator(("and",)):
@@ -216,7 +219,19 @@ class Parser:
         return Operation(("not",), (node,)) if is_negated else node
 
     def _sum(self) -> Node:
-        return self._chain(("+", "-"), lambda: self._chain(("*", "/", "//", "%"), self._signed))
+        return self._chain(("+", "-"), lambda: self._chain(("*", "/", "//", "%"), self._percent))
+
+    def _percent(self) -> Node:
+        node, count = self._signed(), 0
+        while sign := self._operator(tuple(_PERCENT)):
+            if (count := count + 1) + self._depth > MOST_NESTING:
+                raise self.error(f"it is nested more than {MOST_NESTING} deep")
+            right = self._signed()
+            if sign == "%in%":
+                node = Operation((sign,), (node, _as_items(right)))
+            else:
+                node = Operation((_PERCENT[sign],), (node, right))
+        return node
 
     def _signed(self) -> Node:
         if sign := self._operator(("+", "-")):
@@ -239,19 +254,21 @@ class Parser:
     def _operator(self, wanted: tuple[str, ...]) -> str | None:
         """Take the next token if it is any spelling of one of these operators."""
         kind, text, _ = self.token
-        operator = {"sign": _SPELLINGS.get(text, text), "name": text.lower()}.get(kind)
+        operator = {"sign": self._spellings.get(text, text), "name": text.lower()}.get(kind)
         if operator not in wanted:
             return None
         self.advance()
         return operator
 
-    def _number(self, token: Token) -> float:
+    def _number(self, token: Token) -> float | int:
         if not math.isfinite(value := float(token.text)):
             raise self.error("this number is too large", token.start)
-        if token.text.isdigit() and value >= LARGEST_EXACT:
+        if not token.text.isdigit() or value < LARGEST_EXACT:
+            return value
+        if len(digits := token.text.lstrip("0")) > _LONGEST_INTEGER:
             problem = "a number this long would be rounded. Quote it, and read its column with "
             raise self.error(problem + "--categorical", token.start)
-        return value
+        return int(digits)
 
     def _missing(self, problem: str) -> InputError:
         is_word = self.token.kind in ("name", "number")
@@ -273,16 +290,20 @@ class Parser:
         yield Token("end", "", len(self.text))
 
 
-def parse_expression(text: Any, what: str) -> Node:
+def parse_expression(text: Any, what: str, is_legacy: bool = False) -> Node:
     """Read a text that is one expression.
 
     >>> print(parse_expression("np.log(x)**2>1 && g %in% c('a',\\"b\\")", "filter"))
-    log(x)^2 > 1 and g in ['a', 'b']
+    log(x)^2 > 1 and g %in% ['a', 'b']
     """
-    parser = Parser(text, what)
+    parser = Parser(text, what, is_legacy)
     node = parser.expression()
     parser.finish()
     return node
+
+
+def _as_items(node: Node) -> Items:
+    return node if isinstance(node, Items) else Items((node,))
 
 
 def _shortened(text: str, most: int) -> str:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
@@ -16,8 +16,9 @@ PRECEDENCE = {
     **dict.fromkeys((*COMPARISONS, "in"), 4),
     **dict.fromkeys(("+", "-"), 5),
     **dict.fromkeys(("*", "/", "//", "%"), 6),
-    "negative": 7,
-    "^": 8,
+    "%in%": 7,
+    "negative": 8,
+    "^": 9,
 }
 
 
@@ -34,9 +35,11 @@ class Name:
 
 @dataclass(frozen=True)
 class Constant:
-    """A number, a Boolean or some text."""
+    """A number, a Boolean or some text. An integer that is too long for a float stays one."""
 
-    value: float | bool | str
+    value: float | int | bool | str
+    #: In SQL, these would make the name of a column.
+    has_double_quotes: bool = field(default=False, compare=False)
 
     def __str__(self) -> str:
         if isinstance(self.value, str):

@@ -1,10 +1,12 @@
 """Read the options of a call, such as ``bs(x, df=5)``, under the names of R and of statsmodels."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from streamcore.design.expressions.evaluation import Evaluator
+from streamcore.design.expressions.times import Times, as_times
 from streamcore.design.expressions.tree import Call, Constant, Node
 from streamcore.errors import InputError, unknown
 
@@ -50,9 +52,12 @@ class Arguments:
         if name not in self.given:
             return None
         found = self._evaluate.constant(self.given[name])
-        values = (
-            found.days(self._evaluate(self.column).zone) if found.kind == "text" else found.values
-        )
+        if found.kind in ("text", "time"):
+            found, column = as_times(found), self._evaluate(self.column)
+            if isinstance(column, Times) and found.takes_zone:
+                # Where each row has its own offset, a knot takes the first.
+                found = found.in_zone_of(replace(column, type=None))
+        values = found.numbers()
         if not np.isfinite(values).all():
             raise self.error(f"{name} must be finite")
         return tuple(values.tolist())
@@ -64,11 +69,11 @@ class Arguments:
             raise self.error(f"{name} must be a whole number from 1 to {most}")
         return int(values[0])
 
-    def levels(self, name: str) -> list[str]:
+    def levels(self, name: str, is_verbatim: bool) -> list[str]:
         """Return one level or a list of them, named as a column's are."""
         if name not in self.given:
             return []
-        found = self._evaluate.constant(self.given[name]).levels().by_value({})
+        found = self._evaluate.constant(self.given[name]).levels().by_value({}, is_verbatim)
         if (found.codes < 0).any():
             raise self.error(f"{name} must be finite")
         return [found.levels[code] for code in found.codes.tolist()]

@@ -37,7 +37,8 @@ from streamcore.design.limits import MAX_WIDTH
 from streamcore.errors import InputError, unknown
 from streamcore.linalg.rows import Floats, Index
 from streamcore.options import distinct
-from streamcore.sources.schema import Declared, Kind
+from streamcore.sources.declared import Declared
+from streamcore.sources.schema import Kind
 from streamcore.sources.values import Values
 
 
@@ -79,7 +80,7 @@ class Formula:
     @cached_property
     def notation(self) -> Notation:
         """The text, parsed."""
-        return parse_formula(self.text, self.others)
+        return parse_formula(self.text, self.others, self.inputs.is_legacy)
 
     @cached_property
     def transforms(self) -> dict[Call, Transform]:
@@ -240,14 +241,16 @@ class Formula:
             "absorb": list(self.absorb),
             "references": dict(self.references),
             "state": dict(self.state),
+            "legacy": self.inputs.is_legacy,
         }
 
     @classmethod
     def from_json(cls, body: dict[str, Any]) -> "Formula":
         """Reverse `to_json`."""
-        inputs = Inputs(dict(body["columns"]), Declared.from_json(body["declared"]))
+        declared = Declared.from_json(body["declared"])
+        inputs = Inputs(dict(body["columns"]), declared, body.get("legacy", True))
         others, absorb = tuple(body["others"]), tuple(body["absorb"])
-        return cls(
+        found = cls(
             body["text"],
             inputs,
             others,
@@ -256,6 +259,11 @@ class Formula:
             body["references"],
             body["state"],
         )
+        if not inputs.is_legacy:
+            return found
+        each = found.transforms.items()
+        migrated = {str(call): own.migrated(found.state[str(call)]) for call, own in each}
+        return replace(found, state={**found.state, **migrated})
 
     def __getstate__(self) -> dict[str, Any]:
         """Send a worker the text, and not what has been worked out from it."""

@@ -43,20 +43,6 @@ class Lesson(Aggregation[Leaf, _Found, _Found]):
         kinds = {n: self.formula.kinds[n] for n in names_in(*nodes) if n in self.formula.kinds}
         return kinds | ({self.frequencies: "number"} if self.frequencies else {})
 
-    @property
-    def subject(self) -> str:
-        """One thing that it is for."""
-        return (
-            str(next(iter(self.statistics), ""))
-            or f"A slope for each level of {name_of(next(iter(self.cells.values())))}"
-        )
-
-    @property
-    def advice(self) -> str:
-        """How to do without that."""
-        calls = (self.formula.transforms[call].advice for call in self.statistics)
-        return next(calls, "list the levels, as in C(x, levels=['a', 'b'])")
-
     def chunk(self, leaf: Leaf) -> _Found:
         """Summarise one leaf."""
         formula, values, found = self.formula, leaf.values, _Found()
@@ -65,7 +51,7 @@ class Lesson(Aggregation[Leaf, _Found, _Found]):
             weights = values.select([self.frequencies]).numbers[:, 0]
         for call, statistic in self.statistics.items():
             own = np.broadcast_to(
-                evaluate(formula.transforms[call].arguments.column).values, len(values)
+                evaluate(formula.transforms[call].arguments.column).numbers(), len(values)
             )
             is_valid = (np.abs(own) <= LARGEST) & (weights > 0)
             found[call] = statistic.chunk(

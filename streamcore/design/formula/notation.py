@@ -29,22 +29,24 @@ class Notation:
     has_dot: bool
 
 
-def parse_formula(text: Any, others: Sequence[str] = ()) -> Notation:
+def parse_formula(text: Any, others: Sequence[str] = (), is_legacy: bool = False) -> Notation:
     """Read a formula, in which a dot stands for these `others` of the columns.
 
     >>> found = parse_formula("log(y) ~ (a + b + c)^2 - a:b - 1 | firm")
     >>> [":".join(map(str, term)) for term in found.terms], found.intercept, found.absorb
     (['a', 'b', 'c', 'a:c', 'b:c'], False, ('firm',))
     """
-    return _FormulaParser(text, others).formula()
+    return _FormulaParser(text, others, is_legacy).formula()
 
 
 class _FormulaParser(Parser):
-    def __init__(self, text: Any, others: Sequence[str]) -> None:
-        super().__init__(text, "formula")
+    def __init__(self, text: Any, others: Sequence[str], is_legacy: bool) -> None:
+        super().__init__(text, "formula", is_legacy)
         self._others: list[Product] = [(Name(name),) for name in others]
         self._intercept, self._has_dot = True, False
         self._mentioned: list[Node] = []
+        # Inside brackets that are taken away, 1 and 0 change their roles.
+        self._is_negated = False
 
     def formula(self) -> Notation:
         if self.token.text == "~" or "~" not in self.text:
@@ -89,10 +91,14 @@ class _FormulaParser(Parser):
 
     def _terms(self) -> list[Product]:
         found: dict[frozenset[Node], Product] = {}
-        sign = self.sign("+", "-") or "+"
+        sign, outer = self.sign("+", "-") or "+", self._is_negated and not self._is_legacy
+        follows_term = False
         while sign:
+            self._is_negated = outer != (sign == "-")
             if self.token.kind == "number" and self.token.text in ("0", "1"):
-                self._intercept = (self.advance().text == "1") == (sign == "+")
+                self._intercept = (self.advance().text == "1") != self._is_negated
+            elif sign == "-" and not (follows_term or self._is_legacy):
+                raise self.error("a minus sign takes a term away only from the terms before it")
             else:
                 for term in self._crossed():
                     if sign == "+":
@@ -101,23 +107,32 @@ class _FormulaParser(Parser):
                         found.pop(frozenset(term), None)
                 self._check_count(len(found), MAX_WIDTH)
             sign = self.sign("+", "-") or ""
-            if sign == "+" and self.sign("-"):
-                sign = "-"
+            follows_term = not (sign == "+" and self.sign("-"))
+            sign = sign if follows_term else "-"
+        self._is_negated = outer
         return list(found.values())
 
     def _crossed(self) -> list[Product]:
-        terms = self._interaction()
+        terms = self._nesting()
         while sign := self.sign("*", "/"):
-            right = self._interaction()
+            right = self._nesting()
+            if not (terms or self._is_legacy):
+                raise self.error(f"there is no term before the {sign}")
             if sign == "*":
                 terms = self._distinct([*terms, *right, *self._products(terms, right)])
             else:
                 terms = self._distinct([*terms, *self._products([_all_of(terms)], right)])
         return terms
 
+    def _nesting(self) -> list[Product]:
+        terms = self._interaction()
+        while self.sign("%in%"):
+            terms = self._products(terms, [_all_of(self._interaction())])
+        return terms
+
     def _interaction(self) -> list[Product]:
         terms = self._power()
-        while sign := self.sign(":", "%in%"):
+        while sign := self.sign(":", *["%in%"] * self._is_legacy):
             right = self._power()
             terms = self._products(terms, right if sign == ":" else [_all_of(right)])
         return terms

@@ -5,7 +5,7 @@ What one learns is its *state*: lists of numbers by name, which a model file kee
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,13 @@ from streamcore.design.formula.statistics import Quantiles, Recurrence, Statisti
 from streamcore.errors import warn
 from streamcore.linalg.quadrature import polynomials
 from streamcore.linalg.rows import Floats
-from streamcore.linalg.splines import evaluate_pieces, natural_pieces, spline_pieces
+from streamcore.linalg.splines import (
+    evaluate_pieces,
+    natural_basis,
+    released_natural_basis,
+    spline_pieces,
+    straightened_pieces,
+)
 
 State = Mapping[str, Sequence[float]]
 _HIGHEST_DEGREE, _MOST_FUNCTIONS = 20, 200
@@ -42,6 +48,10 @@ class Transform(ABC):
     @abstractmethod
     def apply(self, values: Floats, state: State) -> Sequence[Floats]:
         """Return the (n,) values of each column."""
+
+    def migrated(self, state: State) -> State:
+        """Return a state that release 0.2.0 stored, with all that `apply` needs now."""
+        return state
 
 
 class Standardisation(Transform):
@@ -148,12 +158,23 @@ class Spline(Transform):
                 f"{self.arguments.call} has {lost} fewer columns than df: "
                 "tied values make its knots coincide."
             )
-        return {"knots": [float(low), *knots, float(high)]}
+        return self._with_basis({"knots": [float(low), *knots, float(high)]}, natural_basis)
+
+    def migrated(self, state: State) -> State:
+        """That release stored no basis, and worked one out on each machine."""
+        return state if "basis" in state else self._with_basis(state, released_natural_basis)
+
+    def _with_basis(self, state: State, basis: Callable[[Sequence[float], int], Floats]) -> State:
+        if not self._is_natural:
+            return state
+        return {**state, "basis": basis(state["knots"], self._first).ravel().tolist()}
 
     def apply(self, values: Floats, state: State) -> Sequence[Floats]:
         """Return a column for each function."""
         if self._is_natural:
-            return list(evaluate_pieces(values, *natural_pieces(state["knots"], self._first)))
+            breaks, pieces = straightened_pieces(state["knots"], self._first)
+            basis = np.reshape(state["basis"], (pieces.shape[2], -1))
+            return list(evaluate_pieces(values, breaks, pieces @ basis))
         breaks, pieces = spline_pieces(state["knots"], self._degree)
         return list(evaluate_pieces(values, breaks, pieces[..., self._first :]))
 

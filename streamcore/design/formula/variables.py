@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamcore.design.expressions.columns import Column, level_key
+from streamcore.design.expressions.columns import Column, Texts, level_key
 from streamcore.design.expressions.evaluation import Evaluator
-from streamcore.design.expressions.tree import Call, Name, Node
+from streamcore.design.expressions.tree import Call, Constant, Name, Node, walk
 from streamcore.design.formula.arguments import Arguments
 from streamcore.sources.levels import aliases_for, name_in
 from streamcore.sources.values import Coded
@@ -43,14 +43,16 @@ class Factor:
     order: tuple[str, ...] = ()
     is_closed: bool = False
     reference: str | None = None
+    is_verbatim: bool = False
 
     def codes(self, column: Column) -> Coded:
         """Return the levels of some rows."""
         coded = column.levels()
         if not self.is_closed:
             return coded
-        aliases, places = aliases_for(self.order), {x: code for code, x in enumerate(self.order)}
-        table = [places.get(name_in(aliases, level), -1) for level in coded.levels]
+        coded = coded.by_value(aliases_for(self.order, self.is_verbatim), self.is_verbatim)
+        places = {level: code for code, level in enumerate(self.order)}
+        table = [places.get(level, -1) for level in coded.levels]
         return Coded(self.order, np.array([*table, -1], np.int32)[coded.codes])
 
     def sort(self, levels: Iterable[str]) -> list[str]:
@@ -63,7 +65,9 @@ class Factor:
 
     def reference_among(self, levels: Iterable[str]) -> str | None:
         """Return the chosen reference, as some levels spell it."""
-        return None if self.reference is None else name_in(aliases_for(levels), self.reference)
+        if self.reference is None:
+            return None
+        return name_in(aliases_for(levels, self.is_verbatim), self.reference, self.is_verbatim)
 
 
 @dataclass(frozen=True)
@@ -109,7 +113,10 @@ def factor_of(node: Node, evaluate: Evaluator) -> Factor | None:
     if not (isinstance(node, Call) and node.function in FACTORS):
         if (column := evaluate(node)).kind not in ("text", "boolean"):
             return None
-        return Factor(variable_name(node), node, column.kind == "boolean", tuple(column.order))
+        if isinstance(column, Texts):
+            order, is_verbatim = tuple(column.order), column.is_verbatim
+            return Factor(variable_name(node), node, order=order, is_verbatim=is_verbatim)
+        return Factor(variable_name(node), node, is_boolean=True)
     given = Arguments(
         node, evaluate, ("reference", "levels"), {"ref": "reference", "base": "reference"}
     )
@@ -119,14 +126,27 @@ def factor_of(node: Node, evaluate: Evaluator) -> Factor | None:
         del given.given["reference"]
         inner = replace(coding, arguments=(given.column, *coding.arguments))
         given.given |= Arguments(inner, evaluate, ("reference",), {"base": "reference"}).given
-    references, levels = given.levels("reference"), given.levels("levels")
+    found = factor_of(given.column, evaluate) or Factor(f"C({given.column})", given.column)
+    if not evaluate.is_legacy:
+        _refuse_places(node, given)
+    references, levels = (given.levels(name, found.is_verbatim) for name in ("reference", "levels"))
     if len(references) > 1 or len(set(levels)) < len(levels):
         raise given.error("give one reference, and each level once")
-    found = factor_of(given.column, evaluate) or Factor(f"C({given.column})", given.column)
     found = replace(found, reference=references[0]) if references else found
     return (
         replace(found, order=tuple(levels), is_closed=True, is_boolean=False) if levels else found
     )
+
+
+def _refuse_places(call: Call, given: Arguments) -> None:
+    """Refuse a reference that R would take for a level's place, and not for the level itself."""
+    reference, calls = given.given.get("reference"), [n for n in walk(call) if isinstance(n, Call)]
+    is_number = isinstance(reference, Constant) and not isinstance(reference.value, str | bool)
+    is_of_r = call.function != "C" or any(
+        one.function == "contr.treatment" or "base" in dict(one.keywords) for one in calls
+    )
+    if is_number and is_of_r:
+        raise given.error(f"R would not take {reference} for the level. Put the level in quotes")
 
 
 def join_cell(cell: Cell) -> str:

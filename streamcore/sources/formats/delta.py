@@ -17,8 +17,9 @@ from streamcore.linalg.rows import Index
 from streamcore.sources import arrow
 from streamcore.sources.blocks import Block, as_table
 from streamcore.sources.formats.parquet import ParquetReader
+from streamcore.sources.pandas_types import usable_fields
 from streamcore.sources.reader import Reader, clip
-from streamcore.sources.schema import Kind, without_pandas_index
+from streamcore.sources.schema import Kind
 
 # Any other feature might change which rows a file stands for.
 _FEATURES = {
@@ -52,7 +53,7 @@ class DeltaReader(Reader):
             features = {f.removesuffix("-preview") for f in table.protocol().reader_features or ()}
             if features - _FEATURES:
                 raise ValueError(f"it needs the feature {listing(sorted(features - _FEATURES))}")
-            self.fields = without_pandas_index(pa.schema(table.schema().to_arrow()))
+            self.fields = usable_fields(pa.schema(table.schema().to_arrow()))
             self._mapping = table.metadata().configuration.get("delta.columnMapping.mode")
             self._files = self._live_files(table, "deletionVectors" in features)
         except (deltalake.exceptions.DeltaError, OSError, ValueError) as error:

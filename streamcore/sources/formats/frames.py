@@ -10,6 +10,7 @@ import pyarrow as pa
 from streamcore.errors import InputError
 from streamcore.sources.formats.zarr.cf_time import DAY, REAL_CALENDARS
 from streamcore.sources.schema import INDEX, MIXED, OPTIONAL, marked
+from streamcore.sources.times import typed
 
 _FAILURES = (pa.ArrowException, TypeError, ValueError, OverflowError)
 
@@ -125,14 +126,22 @@ def _from_pandas(frame: Any) -> pa.Table:
 
 def _columns(frame: Any) -> list[_Column]:
     columns = frame.rename(columns=str).items()
-    return [to_column(str(name), _plain(series)) for name, series in columns]
+    return [_from_series(str(name), series) for name, series in columns]
 
 
 def _named_levels(frame: Any) -> Iterator[_Column]:
     taken = {"None", "__null_dask_index__", *map(str, frame.columns)}
     for level, name in enumerate(map(str, frame.index.names)):
         if name not in taken:
-            yield to_column(name, _plain(frame.index.get_level_values(level).to_series()))
+            yield _from_series(name, frame.index.get_level_values(level).to_series())
+
+
+def _from_series(name: str, series: Any) -> _Column:
+    if not (series.dtype == object and len(series) and hasattr(series.iloc[0], "calendar")):
+        return to_column(name, _plain(series))
+    field, values = to_column(name, _from_cftime(series))
+    calendar = series.iloc[0].calendar
+    return field if calendar in REAL_CALENDARS else typed(field, calendar), values
 
 
 def _plain(series: Any) -> Any:
@@ -143,8 +152,6 @@ def _plain(series: Any) -> Any:
         return series.cat.rename_categories(str)
     if dtype.startswith("interval"):
         return series.astype("string")
-    if dtype == "object" and len(series) and hasattr(series.iloc[0], "calendar"):
-        return _from_cftime(series)
     if dtype.startswith("period"):
         return series.dt.to_timestamp()
     return series.sparse.to_dense() if dtype.startswith("Sparse") else series

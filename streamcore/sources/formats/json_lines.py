@@ -20,7 +20,6 @@ from streamcore.display import as_list, shell_word
 from streamcore.errors import InputError, listing
 from streamcore.filesystem import files
 from streamcore.sources.blocks import Block
-from streamcore.sources.conversion import iso_times
 from streamcore.sources.formats.frames import to_table
 from streamcore.sources.formats.text.decoding import as_utf8, decompress
 from streamcore.sources.levels import LARGEST_EXACT
@@ -28,6 +27,7 @@ from streamcore.sources.limits import MAX_LINE
 from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.reader import FileReader, NoRowsError, Reader, clip
 from streamcore.sources.schema import Kind, Schema, kind_of
+from streamcore.sources.times import field_of, iso_times
 
 _SAMPLE_BYTES = 1 << 20
 _ADVICE = "Save it with one record on each line, as to_json(orient='records', lines=True) does."
@@ -129,6 +129,11 @@ class JsonFileReader(FileReader, _JsonReader):
                         found[field.name] = _with_times(field, table[field.name])
         return pa.schema(found.values())
 
+    @property
+    def coded_fields(self) -> list[pa.Field]:
+        """JSON has none, which spares the search for keys."""
+        return []
+
     def match(self, schema: Schema, codes: Collection[str], where: str) -> dict[str, str]:
         """Spare the search for keys if the first records have all of a table's columns."""
         reader = self
@@ -218,7 +223,7 @@ def _has_nothing_new(text: bytes, fields: Collection[pa.Field]) -> bool:
 def _with_times(field: pa.Field, column: pa.ChunkedArray) -> pa.Field:
     """JSON has no type for times, so text that is all ISO dates counts as such."""
     times = iso_times(column) if pa.types.is_string(field.type) else None
-    return field if times is None else field.with_type(times.type)
+    return field if times is None else field_of(field.name, times)
 
 
 def _may_be_rounded(column: pa.ChunkedArray) -> bool:

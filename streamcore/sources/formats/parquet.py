@@ -1,7 +1,6 @@
 """Parquet files, a few pages at a time."""
 
 import json
-import warnings
 from bisect import bisect_left, bisect_right
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -11,14 +10,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from streamcore.errors import InputError, StreamcoreWarning
+from streamcore.errors import InputError
 from streamcore.filesystem import files
-from streamcore.relay import call_on_client
 from streamcore.sources import arrow
 from streamcore.sources.blocks import Block, as_table
 from streamcore.sources.formats.frames import are_row_numbers
+from streamcore.sources.pandas_types import usable_fields
 from streamcore.sources.reader import FileReader, clip
-from streamcore.sources.schema import Kind, without_pandas_index
+from streamcore.sources.schema import Kind
 
 _BATCH_CELLS = 1 << 20
 # The size at which most writers give up a dictionary.
@@ -41,7 +40,7 @@ class ParquetReader(FileReader):
         with self._open() as file:
             groups = map(file.metadata.row_group, range(file.num_row_groups))
             sizes = [group.num_rows for group in groups]
-            self.fields = without_pandas_index(file.schema_arrow)
+            self.fields = usable_fields(file.schema_arrow)
             self._index = _range_index(file.schema_arrow, sum(sizes))
             self._dictionaries, self._cells = _text_columns(file)
         if self._index:
@@ -60,7 +59,6 @@ class ParquetReader(FileReader):
             return
         names, size = list(columns), self._batch_rows(columns, step)
         stored = [name for name in names if not self._index or name != self._index[0]]
-        self._warn_of_periods(names)
         with self._open(
             [name for name in self._dictionaries if columns.get(name) == "text"]
         ) as file:
@@ -105,16 +103,6 @@ class ParquetReader(FileReader):
         if least <= self.unit <= step // 2:
             return self.unit
         return max(least, 1 << (step // 8).bit_length())
-
-    def _warn_of_periods(self, names: Collection[str]) -> None:
-        for field in self.fields:
-            is_period = (field.metadata or {}).get(b"ARROW:extension:name") == b"pandas.period"
-            if is_period and field.name in names:
-                message = (
-                    f"Column {field.name!r} has pandas's periods, which are read as counts of "
-                    "periods since 1970. For days, save it with .dt.to_timestamp()."
-                )
-                call_on_client(warnings.warn, message, StreamcoreWarning)
 
     @contextmanager
     def _open(self, as_codes: list[str] | None = None) -> Iterator[pq.ParquetFile]:
@@ -167,7 +155,10 @@ def _extremes(statistics: pq.Statistics | None, kind: pa.DataType) -> pa.Array:
         # The file may count in another unit than Arrow does.
         unit = json.loads(statistics.logical_type.to_json()).get("timeUnit", "")
         ticks = np.array([statistics.min_raw, statistics.max_raw], np.int64)
-        ends = arrow.from_numpy(ticks).view(pa.timestamp(_UNITS.get(unit, "")))
+        ends = arrow.from_numpy(ticks).view(
+            pa.timestamp(_UNITS.get(unit, ""), getattr(kind, "tz", None))
+        )
+        ends = ends.cast(pa.time64("ns")) if pa.types.is_time(kind) else ends
     elif pa.types.is_date(kind):
         ends = arrow.from_numpy(np.array([statistics.min_raw, statistics.max_raw], np.int32)).view(
             pa.date32()

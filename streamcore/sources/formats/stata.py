@@ -11,8 +11,9 @@ from streamcore.errors import InputError, reader_extra
 from streamcore.filesystem import files
 from streamcore.sources.blocks import Block
 from streamcore.sources.formats.frames import to_table
+from streamcore.sources.labelled import with_labels
 from streamcore.sources.reader import FileReader, clip
-from streamcore.sources.schema import Kind
+from streamcore.sources.schema import Kind, kind_of
 
 _BLOCK_CELLS = 1 << 20
 _LABELLED = pa.dictionary(pa.int32(), pa.string())
@@ -37,10 +38,7 @@ class StataReader(FileReader):
             labels = file.value_labels()
         self.unit = max(self.rows, 1)
         self._labels = {name: labels[own] for name, own in sets.items() if own in labels}
-        self.fields = pa.schema(
-            field.with_type(_LABELLED) if self._is_labelled(field.name, top) else field
-            for field in to_table(top).schema
-        )
+        self.fields = pa.schema(self._field(field, top) for field in to_table(top).schema)
         # By default pandas saves its row numbers as a first column.
         first = top["index"] if names[:1] == ["index"] else None
         if first is not None and first.dtype.kind == "i" and (first.is_unique or first[0] == 0):
@@ -49,35 +47,28 @@ class StataReader(FileReader):
     def scan(
         self, columns: Mapping[str, Kind], start: int, stop: int | None, step: int
     ) -> Iterator[Block]:
-        """Read from the top."""
+        """Read from the top. A labelled column comes as its codes."""
         with self._open() as file:
             runs = range(0, self.rows, self._block_rows)
             tables = (self._table(file.read(self._block_rows), columns) for _ in runs)
             yield from clip(tables, 0, start, stop)
 
-    def level_order(self, name: str) -> list[str]:
-        """Labels are in the order of their codes."""
-        return [label for _, label in sorted(self._labels.get(name, {}).items())]
-
     def held_bytes(self) -> int:
         """A few copies of a block."""
         return 48 * _BLOCK_CELLS
 
-    def _is_labelled(self, name: str, top: Any) -> bool:
-        return name in self._labels and top[name].dropna().isin(self._labels[name]).all()
+    def _field(self, field: pa.Field, top: Any) -> pa.Field:
+        if not (labels := self._labels.get(field.name)) or kind_of(field.type) != "number":
+            return field
+        is_labelled = top[field.name].dropna().isin(labels).all()
+        return with_labels(field.with_type(_LABELLED) if is_labelled else field, labels)
 
     def _table(self, frame: Any, columns: Mapping[str, Kind]) -> pa.Table:
-        values = {}
-        for name, kind in columns.items():
-            column = frame[name]
-            if kind == "text" and name in self._labels:
-                labels = self._labels[name]
-                words = {code: labels.get(code, str(code)) for code in column.dropna().unique()}
-                column = column.map(words)
-            elif self.fields.field(name).type in (pa.string(), pa.large_string()):
+        values = {name: frame[name] for name in columns}
+        for name, column in values.items():
+            if self.fields.field(name).type in (pa.string(), pa.large_string()):
                 # Stata's missing text is empty.
-                column = column.where(column != "")
-            values[name] = column
+                values[name] = column.where(column != "")
         return to_table(values)
 
     @contextmanager

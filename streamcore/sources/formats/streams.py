@@ -12,8 +12,9 @@ from streamcore.sources.blocks import Block
 from streamcore.sources.formats.arrays import placement
 from streamcore.sources.formats.frames import to_table
 from streamcore.sources.formats.tables import TableReader, look_ahead
+from streamcore.sources.pandas_types import usable_fields
 from streamcore.sources.reader import FileReader, Reader, clip, common_fields
-from streamcore.sources.schema import OPTIONAL, Kind, with_mark, without_pandas_index
+from streamcore.sources.schema import OPTIONAL, Kind, with_mark
 
 
 class BatchReader(Reader):
@@ -24,7 +25,7 @@ class BatchReader(Reader):
     def __init__(
         self, name: str, fields: pa.Schema, batches: Callable[[], Iterable[Any]], repeatable: bool
     ) -> None:
-        self.name, self.fields, self.repeatable = name, without_pandas_index(fields), repeatable
+        self.name, self.fields, self.repeatable = name, usable_fields(fields), repeatable
         self._batches, self.optional = batches, with_mark(fields, OPTIONAL)
 
     def scan(
@@ -48,7 +49,7 @@ class IpcReader(FileReader, BatchReader):
         self._is_stream = is_stream
         with files.open_file(location) as file, _whole(self.name):
             opened = (pa.ipc.open_stream if self._is_stream else pa.ipc.open_file)(file)
-            self.fields, self._batches = without_pandas_index(opened.schema), self._read
+            self.fields, self._batches = usable_fields(opened.schema), self._read
 
     def _read(self) -> Iterator[pa.RecordBatch]:
         with files.open_file(self.path) as file:

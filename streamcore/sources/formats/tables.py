@@ -11,7 +11,9 @@ import pyarrow as pa
 
 from streamcore.errors import InputError
 from streamcore.sources.blocks import Block, Matrix, Sparse, as_table
+from streamcore.sources.declared import Declared
 from streamcore.sources.formats.arrays import SlicedReader, unmask
+from streamcore.sources.pandas_types import usable_fields
 from streamcore.sources.reader import NoRowsError, Reader, Recipe, clip, common_fields
 from streamcore.sources.schema import (
     OPTIONAL,
@@ -20,8 +22,8 @@ from streamcore.sources.schema import (
     Schema,
     report_extra,
     with_mark,
-    without_pandas_index,
 )
+from streamcore.sources.times import time_type
 
 # How much is held in the search for types. A batch counts for some rows more than it has.
 _AHEAD_CELLS, _BATCH_ROWS = 1 << 23, 100
@@ -31,7 +33,7 @@ class TableReader(SlicedReader):
     """An Arrow table."""
 
     def __init__(self, table: pa.Table, name: str = "the table") -> None:
-        self.name, self.fields, self.rows = name, without_pandas_index(table.schema), len(table)
+        self.name, self.fields, self.rows = name, usable_fields(table.schema), len(table)
         self._table, self.optional = table, with_mark(table.schema, OPTIONAL)
 
     def read(self, columns: list[str], start: int, stop: int) -> Block:
@@ -85,9 +87,11 @@ class IteratorReader(Reader):
 
     def _blocks(self, columns: Mapping[str, Kind], step: int) -> Iterator[Block]:
         texts = [name for name, kind in columns.items() if kind == "text"]
+        types = {field.name: own for field in self.fields if (own := time_type(field))}
+        schema = Schema(columns, declared=Declared(types=types))
         for number, reader in enumerate(self._readers):
             where = f"batch {number} of the iterator"
-            found = reader.match(Schema(columns), texts, where)
+            found = reader.match(schema, texts, where)
             known = {*self.fields.names, *found.values(), *reader.optional}
             extra = [name for name in reader.fields.names if name not in known]
             report_extra(extra, where, reader.positional)

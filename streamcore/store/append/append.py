@@ -13,6 +13,7 @@ from streamcore.memory import Allowance
 from streamcore.sources.opening import OpenedSource
 from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.reader import NoRowsError
+from streamcore.sources.repeats import in_order, sketches_by_part
 from streamcore.sources.source import Part, Source
 from streamcore.store.append.copies import without_copies
 from streamcore.store.append.creation import commit_first
@@ -26,7 +27,7 @@ from streamcore.store.append.transaction import Transaction
 from streamcore.store.format.manifest import Manifest
 from streamcore.store.format.migration import options_to_record
 from streamcore.store.format.records import Batch
-from streamcore.store.format.snapshot import Snapshot, latest
+from streamcore.store.format.snapshot import Snapshot, latest, read_detail
 from streamcore.tree.batch import no_usable_rows
 from streamcore.tree.planning import plan_for, source_for
 from streamcore.tree.screening import screening
@@ -67,6 +68,11 @@ class Append:
     _matched: dict[OpenedSource, Source] = field(default_factory=dict)
     _built: dict[object, Batch] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        # A name for the batch says that its rows are meant, too.
+        may_repeat = bool(self.policy.name or self.options.allow_repeated_rows)
+        self.policy = replace(self.policy, may_repeat=may_repeat)
+
     def build(self, blank: Snapshot) -> Snapshot:
         """Make a store with these as its first batches."""
         with Transaction(blank.backend) as work:
@@ -97,12 +103,26 @@ class Append:
         for opened in self.sources:
             try:
                 decision = self._decide(opened, deduplicator)
-                if _with_rows(decision.parts):
+                if parts := _with_rows(decision.parts):
+                    if not self.policy.may_repeat and all(p.reader.repeatable for p in parts):
+                        self._preview_repeats(opened, decision, deduplicator)
                     self._through_gate(opened, decision, lambda: None)
                     names.append(opened.name)
             except InputError as error:
                 self.outcome.refused[opened.name] = str(error)
         return names
+
+    def _preview_repeats(
+        self, opened: OpenedSource, decision: Decision, deduplicator: Deduplicator
+    ) -> None:
+        """Read a decision's rows only to sketch them, and refuse those that an append would."""
+        assert self._plan is not None
+        parts, source = _with_rows(decision.parts), self._matched[opened]
+        leaves = (raw.check() for raw in replace(source, parts=parts, is_sketched=True))
+        found = sketches_by_part(piece for leaf in leaves for piece in leaf.pieces)
+        sketches = in_order(found, len(parts))
+        without_copies(parts, sketches, self._plan)
+        deduplicator.settle_repeats(decision, source, parts, sketches)
 
     def plan_of(self, head: Snapshot) -> Plan | None:
         """Return a store's plan, or the one that these sources would give it if they have rows."""
@@ -153,10 +173,11 @@ class Append:
                 if not decision.parts:
                     continue
                 with self._screening(head, opened):
-                    read = partial(self._batch, opened, decision, head, work)
+                    read = partial(self._batch, opened, decision, deduplicator, head, work)
                     batch = self._through_gate(opened, decision, read)
             except InputError as error:
                 self._refuse(opened, error)
+                deduplicator.undo()
                 continue
             if batch or decision.replaces:
                 deduplicator.accept(decision, batch)
@@ -229,43 +250,45 @@ class Append:
         return decision
 
     def _batch(
-        self, opened: OpenedSource, decision: Decision, head: Snapshot, work: Transaction
+        self,
+        opened: OpenedSource,
+        decision: Decision,
+        deduplicator: Deduplicator,
+        head: Snapshot,
+        work: Transaction,
     ) -> Batch | None:
-        """Read a decision's rows, if there are any."""
+        """Read a decision's rows, if there are any, and see that none of them counts twice."""
         assert self._plan is not None
-        parts = _with_rows(decision.parts)
-        key = (
-            opened,
-            head.manifest.keep_rows,
-            *((p.reader.location, p.start, p.stop) for p in parts),
-        )
         try:
-            if not parts:
+            if not (parts := _with_rows(decision.parts)):
                 raise NoRowsError(f"{opened.name} has no rows.")
-            if key not in self._built:
-                batch = self._ingest(opened, parts, head, work)
-                if len(parts) > 1 and not self.policy.name:
-                    kept = without_copies(parts, batch, self._plan)
-                    if len(kept) < len(parts):
-                        batch = self._ingest(opened, kept, head, work)
-                self._built[key] = batch
+            batch = self._ingest(opened, parts, head, work)
         except NoRowsError:
             # An empty pipe more often means a failure upstream than that a batch should go.
             if self.policy.name and decision.replaces:
                 raise
             return None
-        return self._built[key]
+        if self.policy.may_repeat or (len(parts) == 1 and deduplicator.is_first):
+            return batch
+        sketches = in_order(read_detail(head.backend, batch.detail).sketches, len(parts))
+        decision.parts = without_copies(parts, sketches, self._plan)
+        deduplicator.settle_repeats(decision, self._matched[opened], parts, sketches)
+        return self._ingest(opened, decision.parts, head, work)
 
     def _ingest(
         self, opened: OpenedSource, parts: list[Part], head: Snapshot, work: Transaction
     ) -> Batch:
+        """Read some parts as a batch, unless that has been done before a lost race."""
         assert self._plan is not None
+        ranges = ((part.reader.location, part.start, part.stop) for part in parts)
+        if (key := (opened, head.manifest.keep_rows, *ranges)) in self._built:
+            return self._built[key]
         name = opened.name if parts[0].reader.location else ""
         if len(parts) == 1 < len(opened.readers):
             name = parts[0].reader.name
         if len(parts) == 1 and parts[0].start:
             name = f"{name}@{parts[0].start}"
-        return ingest(
+        self._built[key] = ingest(
             replace(self._matched[opened], parts=parts),
             self._plan,
             work,
@@ -276,6 +299,7 @@ class Append:
             is_first=not head.manifest.plan,
             keep_rows=head.manifest.keep_rows,
         )
+        return self._built[key]
 
 
 def _match(opened: OpenedSource, plan: Plan, head: Snapshot) -> Source:

@@ -22,11 +22,14 @@ class Policy:
         Swap the batch of that name, and any whose rows have changed.
     revive
         Take a file that is named on its own in again, if all its rows were dropped by name.
+    may_repeat
+        Add rows though the store has them under another path.
     """
 
     name: str | None = None
     replace: bool = False
     revive: bool = True
+    may_repeat: bool = False
 
     @property
     def how_to_replace(self) -> str:
@@ -38,13 +41,15 @@ class Policy:
 class Decision:
     """The rows to read as one batch, the batches that it replaces, and why others are left.
 
-    `renewed` are the files whose dropped ranges no longer count.
+    `renewed` are the files whose dropped ranges no longer count. `notes` are warnings to give if
+    it is carried out.
     """
 
     parts: list[Part] = field(default_factory=list)
     replaces: list[Batch] = field(default_factory=list)
     renewed: set[str] = field(default_factory=set)
     reason: str = ""
+    notes: list[str] = field(default_factory=list)
 
     def swap(self, taken: Sequence[IngestedRange], *parts: Part) -> None:
         """Forget all that was taken from some files, and read these parts."""

@@ -2,32 +2,34 @@
 
 A store knows each file by the ranges of rows that its batches took from it. A dropped range
 still counts as taken, and only the ranges that are live must stay as they were.
+
+Before a source is read, checksums prove which of its files are known, moved or copied. Once its
+other rows have been read, their sketches show whether they repeat any of the store's.
 """
 
-import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from math import inf
 
-from streamcore.errors import InputError, StreamcoreWarning
+from streamcore.errors import InputError, warn
 from streamcore.filesystem import files
 from streamcore.sources.leaf import SourceChangedError, changed_error
+from streamcore.sources.sketch import Sketch
 from streamcore.sources.source import Part, Source
-from streamcore.store.append.copies import CopyFinder, copy_error, joined_error
+from streamcore.store.append.copies import compare, prefix_rows
 from streamcore.store.append.decision import NO_ROWS, Decision, Policy
 from streamcore.store.append.fingerprints import FingerprintMatcher, IngestedRange
+from streamcore.store.append.repeats import RepeatFinder, store_repeat_error
 from streamcore.store.append.revision import Revision
-from streamcore.store.append.similarity import compare
 from streamcore.store.append.taken import TakenRows
 from streamcore.store.append.unwritten import check_written
-from streamcore.store.format.records import Batch
+from streamcore.store.format.records import Batch, Origin
 from streamcore.store.format.relocation import exists
 from streamcore.store.format.rereading import reopen_origin
 
-# Of the files that start with the same row as a new one, this many are sampled.
-_MOST_ALIKE = 8
-# Of the files that have gone, the last so many are looked for in a large new one.
-_MOST_GONE = 1000
+# A job swaps a file that has gone only for one that holds this share of its rows.
+_MOST = 0.5
 
 
 class Deduplicator:
@@ -35,9 +37,15 @@ class Deduplicator:
 
     def __init__(self, revision: Revision, matcher: FingerprintMatcher, policy: Policy) -> None:
         self._revision, self._matcher, self._policy = revision, matcher, policy
-        self._copies, self._given = CopyFinder(matcher), dict[str | None, Part]()
-        self._gone: list[str] | None = None
+        self._finder = RepeatFinder(matcher.backend, matcher.plan)
+        self._given: dict[str | None, Part] = {}
+        self._before = list(revision.history), revision.moved
         self._index()
+
+    @property
+    def is_first(self) -> bool:
+        """Whether the store has had no batch yet."""
+        return not self._revision.history
 
     def follow_moves(self, parts: Iterable[Part]) -> None:
         """Point the store at any of these files that holds rows which have left their old place."""
@@ -51,6 +59,7 @@ class Deduplicator:
     def decide(self, source: Source) -> Decision:
         """Sort one source's rows. Stamps that are found to be out of date are renewed."""
         policy, decision = self._policy, Decision()
+        self._before = list(self._revision.history), self._revision.moved
         named = [batch for batch in self._revision.batches if batch.name == policy.name]
         if source.parts[0].reader.location is None:
             if named and not policy.replace:
@@ -60,15 +69,8 @@ class Deduplicator:
         # Known files go first, so that the new rows of one are not taken from a copy as well.
         for part in sorted(source.parts, key=lambda part: not self._taken.of(part.reader.location)):
             location = part.reader.location
-            parts_before, replaced_before = len(decision.parts), len(decision.replaces)
             with files.cached_listing(location if self._taken.of(location) else None):
                 self._sort(part, decision, asked=policy.revive and len(source.parts) == 1)
-            new_parts = decision.parts[parts_before:]
-            if policy.name or not new_parts:
-                continue
-            if len(decision.replaces) > replaced_before or self._taken.is_large(part.reader):
-                for new in new_parts:
-                    self._absorb(new, decision)
         if decision.parts and named:
             if not policy.replace:
                 raise InputError(
@@ -76,15 +78,63 @@ class Deduplicator:
                     "another name, or swap it with --replace."
                 )
             decision.replaces = [*named, *decision.replaces]
-        decision.replaces = list({batch.slot: batch for batch in decision.replaces}.values())
-        decision.parts = _join_parts(
-            [*decision.parts, *self._carried_over(decision, source, named)]
-        )
+        self._complete(decision, source)
         return decision
+
+    def settle_repeats(
+        self, decision: Decision, source: Source, parts: Sequence[Part], sketches: Sequence[Sketch]
+    ) -> None:
+        """Refuse the parts that were read if they repeat the store's rows, or swap those out."""
+        policy, replaced = self._policy, {batch.slot for batch in decision.replaces}
+        is_alone = policy.revive and len(source.parts) == 1
+        repeats = [
+            one
+            for one in self._finder.find(parts, sketches, self._revision.history)
+            if one.taken.batch.slot not in replaced
+            if one.taken.batch.node or self._stays_dropped(one.taken, decision, is_alone)
+        ]
+        if not repeats:
+            return
+        places = list(dict.fromkeys(one.taken.origin.location for one in repeats))
+        taken = [one for place in places for one in self._taken.of(place)]
+        can_swap = all(places) and all(one.batch.node for one in taken)
+        can_swap &= policy.revive or all(one.share >= _MOST for one in repeats)
+        if not (can_swap and policy.replace) or any(exists(place or "") for place in places):
+            how = policy.how_to_replace if can_swap else None
+            repeated = [*self._just_moved(), *(one.taken for one in repeats)]
+            raise store_repeat_error(repeats[0].part, repeated, how)
+        decision.swap(taken)
+        self._complete(decision, source)
+
+    def undo(self) -> None:
+        """Take back the last decision's changes to the revision, since its source is refused."""
+        self._revision.history[:], self._revision.moved = self._before
+        self._index()
+
+    def _just_moved(self) -> list[IngestedRange]:
+        """Return, as they were, the rows that the last decision found at the top of a new file."""
+        return [
+            IngestedRange(before, number)
+            for before, now in zip(self._before[0], self._revision.history, strict=False)
+            for number, origin in enumerate(before.origins)
+            if before is not now and origin.location != now.origins[number].location
+        ]
+
+    def _stays_dropped(self, taken: IngestedRange, decision: Decision, asked: bool) -> bool:
+        """Dropped rows stay out, but for those of memory, or of a file that is taken anew."""
+        location = taken.origin.location
+        return location not in (None, *decision.renewed) and not self._revives([taken], asked)
+
+    def _complete(self, decision: Decision, source: Source) -> None:
+        """Add the rows of the replaced batches that are to stay, and put all parts in order."""
+        decision.replaces = list({batch.slot: batch for batch in decision.replaces}.values())
+        decision.parts = _join_parts([*decision.parts, *self._carried_over(decision, source)])
 
     def accept(self, decision: Decision, batch: Batch | None) -> None:
         """Put the batch that was read for a decision into the revision. None has no rows."""
         revision = self._revision
+        for note in decision.notes:
+            warn(note)
         for one in (one for location in decision.renewed for one in self._taken.of(location)):
             revision.amend(one.batch.slot, one.number, location=None)
         for replaced in decision.replaces[1 if batch else 0 :]:
@@ -144,8 +194,7 @@ class Deduplicator:
                 "that it holds now, give it to `streamcore append` with --replace."
             )
         returns = ", dropped ones too" * has_holes
-        message = f"{name} {why}. Its batches are swapped for one of all its rows{returns}."
-        warnings.warn(message, StreamcoreWarning, stacklevel=2)
+        warn(f"{name} {why}. Its batches are swapped for one of all its rows{returns}.")
         decision.swap(taken, part)
 
     def _check_holes(self, part: Part, holes: list[IngestedRange], has_changed: bool) -> None:
@@ -155,24 +204,17 @@ class Deduplicator:
             if matcher.first_misread(holes) or (
                 has_changed and matcher.first_change(part, holes, reread=False)
             ):
-                warnings.warn(
+                warn(
                     f"The dropped rows of {part.reader.name} are not as they were read. They are "
                     f"left out by their places, up to row {holes[-1].origin.stop:,}, so if rows "
-                    "have moved, some may be lost or come back.",
-                    StreamcoreWarning,
-                    stacklevel=2,
+                    "have moved, some may be lost or come back."
                 )
 
     def _revives(self, taken: list[IngestedRange], asked: bool) -> bool:
         return asked and (self._policy.replace or not any(one.batch.expired for one in taken))
 
     def _renew(self, part: Part, decision: Decision) -> None:
-        """Take a file as a new one of its name, unless it now repeats another that is in place."""
-        for taken in () if self._policy.name else self._alike(part):
-            first, matcher = taken[0], self._matcher
-            is_other = first.origin.location != part.reader.location and first.batch.node
-            if is_other and matcher.shared_rows(part, taken) and not matcher.has_left(taken):
-                raise copy_error(part, first, self._policy.how_to_replace)
+        """Take a file as a new one of its name."""
         decision.renewed.add(part.reader.location or "")
         decision.parts.append(part)
 
@@ -199,47 +241,17 @@ class Deduplicator:
         if (untouched and reader.rows is None) or not self._matcher.has_rows_from(part, last.stop):
             live = any(one.batch.node for one in taken)
             decision.reason = "it is already in the store" if live else "it has been dropped"
-        elif joined := self._joined(part, taken):
-            self._sort_joined(part, taken, joined, decision)
         else:
             if reader.fills_gaps and not self._matcher.options.allow_absent_chunks:
                 check_written(part, last.stop, untouched, self._matcher.plan)
             decision.parts.append(replace(part, start=last.stop))
 
-    def _joined(self, part: Part, taken: list[IngestedRange]) -> IngestedRange | None:
-        """Return the other file whose rows follow these, as in files joined end to end."""
-        rest, own = replace(part, start=taken[-1].origin.stop), taken[0].origin.location
-        others = [one for one in self._alike(rest) if one[0].origin.location != own]
-        return self._copies.start_of(rest, others[-_MOST_ALIKE:])
-
-    def _sort_joined(
-        self, part: Part, taken: list[IngestedRange], second: IngestedRange, decision: Decision
-    ) -> None:
-        """Swap in a file for those that it joins if they have gone, and otherwise refuse it."""
-        both = [*taken, *self._taken.of(second.origin.location)]
-        is_live = all(one.batch.node for one in both)
-        places = {one.origin.location or "" for one in both} - {part.reader.location}
-        if not (self._policy.replace and is_live) or any(map(exists, places)):
-            advice = self._policy.how_to_replace if is_live else None
-            raise joined_error(part, [taken[0], second], advice)
-        decision.swap(both, part)
-
-    def _absorb(self, part: Part, decision: Decision) -> None:
-        """Refuse a part that holds the rows of files that have gone, or swap it in for them."""
-        if self._gone is None:
-            self._gone = [place for place in self._taken.live() if not exists(place)][-_MOST_GONE:]
-        gone = [self._taken.of(place) for place in self._gone if place not in decision.renewed]
-        held = self._copies.held_by(part, list(filter(None, gone)))
-        if held and not self._policy.replace:
-            raise joined_error(part, [taken[0] for taken in held], self._policy.how_to_replace)
-        decision.swap([one for taken in held for one in taken])
-
     def _sort_unknown(self, part: Part, decision: Decision, asked: bool) -> None:
-        """A new name for its batch says that a copy is meant."""
-        if self._policy.name or not self._taken:
+        """A file at a new path may be a copy of a known one: whole, longer or shorter."""
+        if self._policy.may_repeat or not self._taken:
             decision.parts.append(part)
             return
-        matcher, repeated = self._matcher, None
+        matcher = self._matcher
         alike = [
             taken
             for taken in self._alike(part)
@@ -255,25 +267,18 @@ class Deduplicator:
             if shared == taken[-1].origin.stop:
                 self._sort_longer(part, taken, decision)
                 return
-            if rows := self._copies.prefix_rows(part, taken):
+            if rows := prefix_rows(part, taken, matcher):
                 decision.reason = f"its {rows:,} rows are the first of batch {name!r}"
                 return
-            if shared and not repeated:
-                repeated = taken[0]
-        candidates = [*alike[-_MOST_ALIKE:], *self._taken.resembling(part.reader)]
-        rekeyed = self._rekeyed(part)
-        repeated = rekeyed or repeated or self._copies.near_copy_of(part, candidates)
-        if not repeated:
+        if not (rekeyed := self._rekeyed(part)):
             decision.parts.append(part)
-            return
-        taken = self._taken.of(repeated.origin.location)
-        if not self._policy.replace or exists(repeated.origin.location or ""):
-            raise copy_error(part, repeated, self._policy.how_to_replace)
-        if repeated is rekeyed:
-            decision.swap(taken, part)
+        elif self._policy.replace:
+            decision.swap(self._taken.of(rekeyed.origin.location), part)
         else:
-            self._move([(taken, part.reader.location)])
-            self._sort(part, decision, asked)
+            raise self._repeat_error(part, rekeyed)
+
+    def _repeat_error(self, part: Part, taken: IngestedRange) -> InputError:
+        return store_repeat_error(part, [taken], self._policy.how_to_replace)
 
     def _rekeyed(self, part: Part) -> IngestedRange | None:
         """Return live rows of this very file, from before its partition's folder was renamed."""
@@ -292,26 +297,19 @@ class Deduplicator:
         matcher, stop, name = self._matcher, taken[-1].origin.stop, taken[0].batch.name
         rival = self._given.get(taken[0].origin.location)
         if any(one.batch in decision.replaces for one in taken):
-            raise copy_error(part, taken[0], self._policy.how_to_replace)
+            raise self._repeat_error(part, taken[0])
         rest = replace(part, start=stop)
-        # Files that have been joined end to end start as the first of them does.
-        alike = self._alike(rest)[-_MOST_ALIKE:]
-        if joined := self._joined(part, taken) or self._copies.near_copy_of(rest, alike):
-            self._sort_joined(part, taken, joined, decision)
-            return
         if rival and matcher.has_rows_from(rival, stop) and not matcher.has_left(taken):
             found = compare(rest, replace(rival, start=stop), matcher.plan)
             if found.first_ends:
                 decision.reason = f"its rows are the first of {rival.reader.name}"
                 return
             if not found.second_ends:
-                raise copy_error(part, taken[0], self._policy.how_to_replace)
+                raise self._repeat_error(part, taken[0])
             decision.parts = [one for one in decision.parts if one.reader is not rival.reader]
-        warnings.warn(
+        decision.notes.append(
             f"{part.reader.name} starts with the {stop:,} rows of batch {name!r}, so only its "
-            "other rows are added, and the store now looks for those in it too.",
-            StreamcoreWarning,
-            stacklevel=2,
+            "other rows are added, and the store now looks for those in it too."
         )
         self._move([(taken, part.reader.location)])
         self._sort_known(part, self._taken.of(part.reader.location), decision)
@@ -341,32 +339,37 @@ class Deduplicator:
         matcher, stop = self._matcher, taken[-1].origin.stop
         if not matcher.has_left(taken) or matcher.has_rows_from(part, stop) != grown:
             return False
-        return matcher.shared_rows(part, taken) == stop and not self._joined(part, taken)
+        return matcher.shared_rows(part, taken) == stop
 
     def _alike(self, part: Part) -> list[list[IngestedRange]]:
         """Return what was taken from each file that started with the same row."""
         return self._taken.starting_with(self._matcher.heads(part)) if self._taken else []
 
-    def _carried_over(self, decision: Decision, source: Source, named: list[Batch]) -> list[Part]:
+    def _carried_over(self, decision: Decision, source: Source) -> list[Part]:
         """Return the rows of the replaced batches that are to stay, and so must be read again."""
         head, parts = self._revision.head, []
         given = {part.reader.location: part for part in source.parts}
-        starts = {(part.reader.location, part.start) for part in decision.parts}
         for batch in decision.replaces:
             for number, origin in enumerate(batch.origins):
                 place = origin.location
-                if place in decision.renewed or (place, origin.start) in starts:
+                if place in decision.renewed or _includes(decision.parts, origin):
                     continue
                 # An untouched text file may have been read by a guess, which reopening confirms.
                 reader = given[place].reader if place in given else None
                 if reader and (reader.typed or reader.stamp(0, None) != origin.stamp):
                     parts.append(replace(given[place], start=origin.start, stop=origin.stop))
-                elif reader or batch not in named:
+                elif reader or batch.name != self._policy.name:
                     parts.append(reopen_origin(head, batch, head.detail(batch), number))
         return parts
 
     def _index(self) -> None:
         self._taken = TakenRows(self._revision.history)
+
+
+def _includes(parts: Iterable[Part], origin: Origin) -> bool:
+    """Tell whether some parts have an origin's first row."""
+    own = (part for part in parts if part.reader.location == origin.location)
+    return any(part.start <= origin.start < (part.stop or inf) for part in own)
 
 
 def _join_parts(parts: list[Part]) -> list[Part]:

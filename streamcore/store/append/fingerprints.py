@@ -12,7 +12,7 @@ from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.reader import Reader
 from streamcore.sources.source import Part
 from streamcore.store.backends.base import Backend
-from streamcore.store.format.checksums import checksums_of, first_misfit
+from streamcore.store.format.checksums import first_checksums, first_misfit
 from streamcore.store.format.migration import migrate, stated
 from streamcore.store.format.records import Batch, Detail, Origin
 from streamcore.store.format.snapshot import read_detail
@@ -68,7 +68,11 @@ class FingerprintMatcher:
             return self._first_unlike(part, self._pieces(taken))
         doubted = [t for t in taken if stamp(t.origin.start, t.origin.stop) != t.origin.stamp]
         pieces = [p for p in self._pieces(doubted) if stamp(p.start, p.stop) != p.stamp]
-        return self._first_unlike(part, pieces)
+        # Release 0.2.0 took no checksums of carried columns, so any of those may have changed.
+        unknown = (
+            p for p in pieces if reread and self.plan.carried and p.is_read and not p.carried
+        )
+        return self._first_unlike(part, pieces) or next(unknown, None)
 
     def first_misread(self, taken: Sequence[IngestedRange]) -> Piece | None:
         """Return a piece that release 0.1.0 read otherwise than this one does, or None.
@@ -83,9 +87,9 @@ class FingerprintMatcher:
 
     def heads(self, part: Part) -> set[str]:
         """Return the checksums of the first row, by which a copy is first suspected."""
-        key, first = (part.reader, part.start), Piece(0, part.start, part.start + 1)
+        key = part.reader, part.start
         if key not in self._heads:
-            self._heads[key] = next(checksums_of(part, [first], self.plan.schema), set())
+            self._heads[key] = first_checksums(part, self.plan.schema)
         return self._heads[key]
 
     def starts_alike(self, part: Part, taken: Sequence[IngestedRange]) -> bool:
@@ -106,13 +110,6 @@ class FingerprintMatcher:
         unlike = self._first_unlike(part, self._pieces(taken))
         stops = (one.origin.stop for one in taken)
         return max((stop for stop in stops if unlike is None or stop <= unlike.start), default=0)
-
-    def starts_with(self, part: Part, taken: Sequence[IngestedRange]) -> int:
-        """Count the rows of another file's first piece, if a part has them from its own start."""
-        for piece in self._pieces(taken[:1])[:1]:
-            moved = replace(piece, start=part.start, stop=part.start + piece.stop - piece.start)
-            return 0 if self._first_unlike(part, [moved]) else piece.stop - piece.start
-        return 0
 
     def has_rows_from(self, part: Part, start: int) -> bool:
         """Tell whether there are rows after the first `start`."""

@@ -8,14 +8,14 @@ from itertools import groupby
 from streamcore.errors import DamagedStoreError
 from streamcore.execution.runtime import Runtime
 from streamcore.filesystem import files
-from streamcore.sources.blocks import Block
+from streamcore.sources.leaf import Leaf
 from streamcore.sources.pruning import prune
 from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.source import Part, Source
 from streamcore.store.append.journal import Journal
 from streamcore.store.append.transaction import Transaction
 from streamcore.store.append.writer import Writer
-from streamcore.store.format.kept_rows import encode_block
+from streamcore.store.format.kept_rows import encode_leaf
 from streamcore.store.format.manifest import now
 from streamcore.store.format.objects import decode_node, encode_json, read_object
 from streamcore.store.format.records import Batch, Detail, Origin
@@ -51,7 +51,8 @@ def ingest(
 ) -> Batch:
     """Build and store a batch's tree. Its slot and row numbers are left for the commit."""
     # Kept rows are whole leaves, so they need every row read.
-    source = source.carrying(plan.carried) if keep_rows else prune(source, plan.schema.where, True)
+    source = replace(source.checking(plan.carried), is_sketched=True)
+    source = source if keep_rows else prune(source, plan.schema.where, True)
     stamps, readers = list(map(_stamp, source.parts)), [part.reader for part in source.parts]
 
     def run(runtime: Runtime) -> BuiltBatch[tuple[str, str]]:
@@ -61,7 +62,7 @@ def ingest(
             if all(stamps) and not source.is_single:
                 read = [(part.reader.location, part.start, part.stop) for part in source.parts]
                 journal = Journal(writer, (plan, options, keep_rows, read, stamps))
-            sink = _StoreSink(writer, journal, keep_rows, graph.relays_writes, plan.carried)
+            sink = _StoreSink(writer, journal, keep_rows, graph.relays_writes, plan)
             finish = partial(sink.put_top, options)
             return build_batch(
                 shown, source, plan, graph, finish, sink=sink, progress=runtime.progress
@@ -94,15 +95,15 @@ class _StoreSink(Sink):
     journal: Journal | None
     keep_rows: bool
     relayed: bool
-    carried: tuple[str, ...]
+    plan: Plan
 
     def finished_leaves(self) -> Iterator[tuple[LeafRecord, Restore]]:
         for number, record in enumerate(self.journal.finished_leaves() if self.journal else ()):
             found = self._read(record) if self.relayed else None
             yield record, partial(self._restore, number, record, found)
 
-    def put_leaf(self, number: int, node: Node, record: LeafRecord, rows: Block) -> LeafRecord:
-        kept = encode_block(rows, self.carried) if self.keep_rows else None
+    def put_leaf(self, number: int, node: Node, record: LeafRecord, leaf: Leaf) -> LeafRecord:
+        kept = encode_leaf(leaf, self.plan) if self.keep_rows else None
         return self._put_leaf(number, node, record, kept)
 
     def put_inner(self, node: Node) -> str:
@@ -112,7 +113,8 @@ class _StoreSink(Sink):
         """Store a batch's top node and its detail, and return their names."""
         levels = groupby(sorted(tree.inner), key=lambda place: place[0])
         inner = tuple(tuple(tree.inner[place] for place in places) for _, places in levels)
-        detail = detail_to_json(Detail(options, tuple(tree.leaves), inner))
+        sketches = tree.take_sketches()
+        detail = detail_to_json(Detail(options, tuple(tree.leaves), inner, sketches))
         return self.writer.put_node(node), self.writer.put(encode_json(detail), "json")
 
     def _put_leaf(

@@ -3,12 +3,11 @@
 Where the new rows share a chunk with earlier ones, no absent chunk shows it.
 """
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
-from streamcore.errors import InputError, StreamcoreWarning, listing
+from streamcore.errors import InputError, listing
 from streamcore.sources.blocks import stack
 from streamcore.sources.source import Part
 from streamcore.sources.values import Values
@@ -40,9 +39,7 @@ def check_written(part: Part, start: int, untouched: bool, plan: Plan) -> None:
         )
     columns = (j for j in np.flatnonzero(is_zero).tolist() if old[:, j].all())
     if names := [values.names[j] for j in columns if len(np.unique(old[:, j])) >= _FEWEST_VALUES]:
-        warnings.warn(
+        raise InputError(
             f"The new rows of {reader.name} start with zeros in {listing(names)}, which had none "
-            f"in that chunk. If they were not written yet, append again with --replace. {_CURE}",
-            StreamcoreWarning,
-            stacklevel=2,
+            f"in that chunk, so the array may be half written. {_CURE}"
         )

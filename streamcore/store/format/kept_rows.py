@@ -2,7 +2,7 @@
 
 A numeric matrix is the array ``rows``, and a sparse one is ``data``, ``indices`` and ``indptr``.
 Otherwise column j is ``values-j``, with ``missing-j`` if it has nulls. Text is stored as codes,
-and its levels and the Arrow schema as attributes.
+and its levels and the Arrow schema as attributes. A row that the filter leaves out is blank.
 """
 
 import base64
@@ -15,12 +15,16 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from streamcore.linalg.rows import Index
 from streamcore.sources import arrow
 from streamcore.sources.blocks import Block, Matrix, Sparse, as_table, dense, stack
 from streamcore.sources.conversion import as_codes
 from streamcore.sources.formats.arrays import SlicedReader
+from streamcore.sources.leaf import Leaf
+from streamcore.sources.times import offsets_name, with_offsets
 from streamcore.store.backends.base import Backend
 from streamcore.store.format.objects import FOLDER, read_object
+from streamcore.tree.settings import Plan
 
 _CHUNK_CELLS = 1 << 20
 _CSR = ("data", "indices", "indptr")
@@ -43,12 +47,43 @@ class KeptReader(SlicedReader):
         names = self._objects[start // self.unit : -(-stop // self.unit)]
         block = stack([decode_block(read_object(self._backend, name)) for name in names])
         if list(block.column_names) != columns:
-            block = as_table(dense(block)).select(columns)
+            table = as_table(dense(block))
+            block = pa.Table.from_arrays([_column_of(table, name) for name in columns], columns)
         return block.slice(start % self.unit, stop - start)
 
     def file_to_probe(self) -> str:
         """Return the first leaf's rows, since workers may be unable to reach the store."""
         return f"{self._backend.location}/{FOLDER}/{self._objects[0]}"
+
+
+def _column_of(table: pa.Table, name: str) -> pa.Array | pa.ChunkedArray:
+    """Times that had their own offsets get them back."""
+    if offsets_name(name) not in table.column_names or pa.types.is_null(table[name].type):
+        return table[name]
+    return with_offsets(arrow.whole(table[name]), arrow.whole(table[offsets_name(name)]))
+
+
+def encode_leaf(leaf: Leaf, plan: Plan) -> bytes:
+    """Serialise a leaf's raw rows, with none of the values of those that the filter leaves out."""
+    block = leaf.block
+    if plan.schema.where and leaf.matched is not None:
+        block = _blanked(block, leaf.matched)
+    return encode_block(block, plan.carried)
+
+
+def _blanked(block: Block, kept: Index) -> Block:
+    """Every row keeps its place, and so its number."""
+    is_left_out = np.ones(block.num_rows, bool)
+    is_left_out[kept] = False
+    if isinstance(block, Sparse):
+        from scipy.sparse import coo_array
+
+        cells, blanks = block.values[kept].tocoo(), np.flatnonzero(is_left_out)
+        places = np.r_[kept[cells.row], blanks], np.r_[cells.col, np.zeros_like(blanks)]
+        values = np.r_[cells.data, np.full(len(blanks), np.nan)]
+        return Sparse.of(coo_array((values, places), block.values.shape), block.column_names)
+    places = pa.array(np.cumsum(~is_left_out) - 1, mask=is_left_out)
+    return as_table(block, kept).take(places)
 
 
 def encode_block(block: Block, carried: Collection[str] = ()) -> bytes:
@@ -98,7 +133,7 @@ def encode_block(block: Block, carried: Collection[str] = ()) -> bytes:
 
 
 def decode_block(data: bytes) -> Block:
-    """Reverse `encode_block`."""
+    """Return the rows that `encode_leaf` kept."""
     import zarr
     from zarr.core.buffer.cpu import Buffer
 

@@ -20,8 +20,8 @@ from streamcore.store.format.serialisers import (
 from streamcore.tree.reduction import Root
 from streamcore.tree.settings import Plan, Settings
 
-#: The newest format. A version is written in the oldest that can hold it.
-FORMAT = 2
+#: The format that is written. Every earlier one is read too.
+FORMAT = 3
 #: The batches in a full page.
 PAGE = 64
 FOLDER = "manifests"
@@ -97,12 +97,13 @@ class Manifest:
     inner: tuple[tuple[int, int, str, int], ...] = ()
     root: RootRecord | None = None
     home: str | None = None
+    #: The format of the file that it was read from.
+    format: int = field(default=FORMAT, compare=False)
 
     def following(self, action: str) -> "Manifest":
         """Return the next version, with nothing changed yet."""
-        return replace(
-            self, version=self.version + 1, time=now(), action=action, added=(), dropped=()
-        )
+        renewed = replace(self, version=self.version + 1, time=now(), format=FORMAT)
+        return replace(renewed, action=action, added=(), dropped=())
 
     def to_json(self) -> dict[str, Any]:
         """Return the body of the file. These keys are the format."""
@@ -161,18 +162,8 @@ def summary(body: dict[str, Any]) -> dict[str, Any]:
 
 def seal(body: dict[str, Any]) -> bytes:
     """Add the format version, and put first a checksum of all the bytes that follow it."""
-    rest = encode_json({"format": format_of(body), **body})[1:]
+    rest = encode_json({"format": FORMAT, **body})[1:]
     return b'{"checksum":"%s",%s' % (hashlib.sha256(rest).hexdigest().encode(), rest)
-
-
-def format_of(body: dict[str, Any]) -> int:
-    """Return the oldest format that can hold a sealed file."""
-    if "settings" not in body:
-        return 1
-    has_short_pages = len(body["pages"]) > -(-body["slots"] // PAGE)
-    is_selection = body["root"] and body["root"].get("selection")
-    has_new_settings = any(body["settings"].get(key) for key in ("carry", "where", "scale"))
-    return 2 if has_short_pages or is_selection or has_new_settings else 1
 
 
 def path_of(version: int, folder: str = FOLDER) -> str:
@@ -187,6 +178,10 @@ def versions(backend: Backend, folder: str = FOLDER) -> list[int]:
 
 def unseal(backend: Backend, path: str) -> dict[str, Any]:
     """Read a sealed file, and check its format and its bytes."""
+    return _with_format(backend, path)[0]
+
+
+def _with_format(backend: Backend, path: str) -> tuple[dict[str, Any], int]:
     data = backend.read(path)
     if data is None:
         raise damage_error(backend, path, "is missing")
@@ -204,7 +199,7 @@ def unseal(backend: Backend, path: str) -> dict[str, Any]:
         raise damage_error(backend, path, f"does not match its checksum, or is newer: it {newer}")
     if not intact:
         raise damage_error(backend, path, "does not match its checksum")
-    return body
+    return body, found
 
 
 def is_marked_freed(backend: Backend, version: int) -> bool:
@@ -222,12 +217,13 @@ def log_line(backend: Backend, version: int) -> dict[str, Any]:
 
 def read_manifest(backend: Backend, version: int) -> Manifest | None:
     """Return a version, or None if it has been freed and only its number remains."""
-    marked, body = is_marked_freed(backend, version), unseal(backend, path_of(version))
+    marked = is_marked_freed(backend, version)
+    body, format = _with_format(backend, path_of(version))
     if body.get("version") != version:
         raise damage_error(backend, path_of(version), "holds another version")
     if marked or body.get("freed"):
         return None
     try:
-        return Manifest.from_json(body)
+        return replace(Manifest.from_json(body), format=format)
     except (KeyError, TypeError, ValueError) as error:
         raise damage_error(backend, path_of(version), f"is not a manifest ({error})") from error

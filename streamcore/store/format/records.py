@@ -1,9 +1,11 @@
 """What a store remembers of each batch: enough to list it, read it again, or know it again."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from streamcore.sources.leaf import Piece
 from streamcore.sources.read_options import ReadOptions
+from streamcore.sources.sketch import Sketch
 from streamcore.tree.batch import LeafRecord
 
 
@@ -51,11 +53,15 @@ class Batch:
 
 @dataclass(frozen=True)
 class Detail:
-    """A batch's own tree: its leaves, then the parents of complete groups, level by level."""
+    """A batch's own tree: its leaves, then the parents of complete groups, level by level.
+
+    `sketches` has that of each origin, by its number. Releases up to 0.2.0 took none.
+    """
 
     options: ReadOptions
     leaves: tuple[LeafRecord, ...]
     inner: tuple[tuple[str, ...], ...]
+    sketches: Mapping[int, Sketch]
 
     def pieces_of(self, part: int) -> list[Piece]:
         """Return what was read from one origin, in order."""

@@ -3,12 +3,15 @@
 A key that is added later needs a default, for the files that lack it.
 """
 
+from dataclasses import replace
 from typing import Any
 
 from streamcore.design.filters import Filter
+from streamcore.sources.declared import NOTHING_DECLARED, Declared
 from streamcore.sources.leaf import Piece
 from streamcore.sources.read_options import ReadOptions
-from streamcore.sources.schema import NOTHING_DECLARED, Declared, Schema
+from streamcore.sources.schema import Schema
+from streamcore.sources.sketch import Sketch
 from streamcore.store.format.migration import GuessedOptions
 from streamcore.store.format.records import Batch, Detail, Origin
 from streamcore.tree.batch import LeafRecord
@@ -186,6 +189,7 @@ def detail_to_json(detail: Detail) -> Json:
         "options": options_to_json(detail.options),
         "leaves": list(map(leaf_to_json, detail.leaves)),
         "inner": detail.inner,
+        "sketches": [[number, one.to_json()] for number, one in detail.sketches.items()],
     }
 
 
@@ -195,18 +199,27 @@ def detail_from_json(body: Json) -> Detail:
         options=options_from_json(body["options"]),
         leaves=tuple(map(leaf_from_json, body["leaves"])),
         inner=tuple(map(tuple, body["inner"])),
+        sketches={number: Sketch.from_json(one) for number, one in body.get("sketches", ())},
     )
 
 
 def piece_to_json(piece: Piece) -> list[Any]:
     """Write a piece as a list, since a large batch has many."""
-    return [piece.part, piece.start, piece.stop, piece.stamp, piece.checksum, piece.head]
+    sums = [
+        piece.checksum,
+        piece.head,
+        dict(piece.carried),
+        piece.sketch and piece.sketch.to_json(),
+    ]
+    return [piece.part, piece.start, piece.stop, piece.stamp, *sums]
 
 
 def piece_from_json(values: list[Any]) -> Piece:
     """Reverse `piece_to_json`."""
-    part, start, stop, stamp, checksum, head = values
-    return Piece(part=part, start=start, stop=stop, stamp=stamp, checksum=checksum, head=head)
+    part, start, stop, stamp, checksum, head, *later = values
+    carried, sketch = later or ({}, None)
+    piece = Piece(part, start, stop, stamp, checksum, head, tuple(carried.items()))
+    return replace(piece, sketch=Sketch.from_json(sketch)) if sketch else piece
 
 
 def plan_to_json(plan: Plan) -> Json:
@@ -215,7 +228,11 @@ def plan_to_json(plan: Plan) -> Json:
     extra = {"declared": schema.declared.to_json()} if schema.declared != NOTHING_DECLARED else {}
     return (
         extra
-        | ({"filter_columns": list(where.kinds.items())} if where else {})
+        | (
+            {"filter_columns": list(where.kinds.items()), "legacy_filter": where.is_legacy}
+            if where
+            else {}
+        )
         | {
             "columns": list(plan.schema.kinds.items()),
             "leaf_rows": plan.leaf_rows,
@@ -238,7 +255,7 @@ def plan_from_json(body: Json, settings: Settings) -> Plan:
             sparse=body["sparse"],
             aliases=body.get("aliases"),
             declared=declared,
-            where=Filter.of(settings.where, dict(kinds), declared)
+            where=Filter.of(settings.where, dict(kinds), declared, body.get("legacy_filter", True))
             if settings.where and kinds
             else None,
         ),

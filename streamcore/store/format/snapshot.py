@@ -14,9 +14,9 @@ from streamcore.linalg.blas import single_threaded
 from streamcore.reducers.certificate import Certificate, is_outdated
 from streamcore.sources.opening import open_location
 from streamcore.sources.source import Part
-from streamcore.sources.values import Values
 from streamcore.store.backends.base import Backend
 from streamcore.store.format import manifest as manifests
+from streamcore.store.format.checksums import first_checksums
 from streamcore.store.format.manifest import Manifest, RootRecord
 from streamcore.store.format.migration import migrate
 from streamcore.store.format.objects import (
@@ -147,11 +147,7 @@ class Snapshot:
             first = detail.pieces_of(batch.origins.index(origin))[:1]
             reader = open_location(location, migrate(location, detail.options, schema, first))
             part = Part.of(0, reader, schema)
-            blocks = replace(part, stop=1).blocks(schema, 1) if part.stop != 0 else ()
-            return any(
-                origin.head in Values.of(block, schema.read).checksums(schema.aliases)
-                for block in blocks
-            )
+            return origin.head in first_checksums(part, schema)
         except InputError:
             return False
 

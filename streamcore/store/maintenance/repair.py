@@ -20,7 +20,7 @@ from streamcore.store.append.writer import COMMITTING, LEASE, REVOKED
 from streamcore.store.backends.base import Backend
 from streamcore.store.format import manifest as manifests
 from streamcore.store.format import objects
-from streamcore.store.format.kept_rows import decode_block, encode_block
+from streamcore.store.format.kept_rows import decode_block, encode_leaf
 from streamcore.store.format.manifest import Manifest, RootRecord
 from streamcore.store.format.objects import (
     COPIES,
@@ -201,7 +201,7 @@ class _Repair:
             return RawLeaf(number, [RawPiece(0, kept, 0, block, None)], head.plan.schema).check()
 
         def copy_of(number: int) -> bytes:
-            return encode_block(read(number).block, head.plan.carried)
+            return encode_leaf(read(number), head.plan)
 
         def node_of(number: int) -> bytes:
             return encode_node(leaf_node(read(number), head.plan))

@@ -65,7 +65,6 @@ def kept(rows, where):
         ("coalesce(x, 9) > 1", None),
         ("ifelse(x > 0, g, 'West') == 'West'", "x > 0 and g = 'West' or x <= 0"),
         ("b == true and startswith(lower(g), 'w')", "b and g = 'West'"),
-        ("n == '2'", "n = 2"),
         ("t - date('1999-01-01') > 30", "t > timestamp '1999-01-31'"),
     ],
 )
@@ -94,7 +93,10 @@ def test_levels_compare_in_their_declared_order_and_codes_by_value():
     sizes = pd.Categorical(["small", "large", "medium"], ["small", "medium", "large"])
     rows = pd.DataFrame({"y": [1.0, 2, 3], "size": sizes, "code": ["10", "9", "100"]})
     assert kept(rows, "size >= 'medium'") == [1, 2]
-    assert kept(rows, "code > 9") == kept(rows, "code > '9'") == [0, 2]
+    assert kept(rows, "number(code) > 9") == kept(rows, "code < '9'") == [0, 2]
+    for where in ("code > 9", "code > '9'"):
+        core = streamcore.coreset(rows, categorical="code", where=where)
+        assert core.index.tolist() == [0, 2]
     with pytest.raises(InputError, match="Unknown level 'big'"):
         kept(rows, "size >= 'big'")
 
@@ -108,11 +110,11 @@ def test_levels_compare_in_their_declared_order_and_codes_by_value():
         ("t > 2020", "Write a date in quotes"),
         ("t > 2020-01-01", "Write a date in quotes"),
         ("t > '01/02/2020'", "used as a date"),
-        ("g > 3", "g is compared with 3, and its .* is no number"),
-        ("x == 'West'", "'West' is no number, and is compared with x"),
+        ("g > 3", "g holds text, and is compared with 3"),
+        ("x == 'West'", "'West' is text, and is compared with x"),
         ("two words > 1", "backticks"),
         ("g == \u2018West\u2019", "straight quotes"),
-        ("n == 9007199254740993", "would be rounded"),
+        ("n == " + "9" * 31, "would be rounded"),
         ("g in (1, 'West')", "mixes kinds"),
         ("x in (n, 1)", "not the column 'n'"),
         ("x > 100", "No row of the table matches"),

@@ -10,7 +10,12 @@ from streamcore.design.formula.statistics import Quantiles, Recurrence, Statisti
 from streamcore.linalg import histogram
 from streamcore.linalg.histogram import Histogram
 from streamcore.linalg.quadrature import polynomials
-from streamcore.linalg.splines import evaluate_pieces, natural_pieces, spline_pieces
+from streamcore.linalg.splines import (
+    evaluate_pieces,
+    natural_basis,
+    spline_pieces,
+    straightened_pieces,
+)
 from tests.tables import pinball
 
 
@@ -69,7 +74,8 @@ def test_b_splines_are_scipys_inside_the_boundary_and_beyond(degree):
 
 def test_natural_splines_go_straight_on_beyond_the_boundary():
     values = np.r_[np.linspace(-3, 0.001, 50), np.linspace(8.999, 30, 50)]
-    found = evaluate_pieces(values, *natural_pieces([0, 1, 5, 9], 0))
+    breaks, pieces = straightened_pieces([0, 1, 5, 9], 0)
+    found = evaluate_pieces(values, breaks, pieces @ natural_basis([0, 1, 5, 9], 0))
     for side in np.hsplit(found, 2):
         assert np.abs(np.diff(side, 2)).max() < 1e-8 < np.abs(np.diff(side)).max()
 

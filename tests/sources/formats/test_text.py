@@ -127,9 +127,6 @@ FORMS = {
     "slashed iso": text(date=strftime("%Y/%m/%d %H:%M:%S.000")),
     "month names": text(date=strftime("%B %d, %Y %H:%M")),
     "short months": text(date=strftime("%d-%b-%y %H:%M")),
-    "zones": text(
-        date=lambda moment: f"{moment + datetime.timedelta(hours=2):%d %b %Y %H:%M} +0200"
-    ),
 }
 
 

@@ -135,7 +135,7 @@ def test_a_calendar_without_real_dates_has_one_axis_and_does_not_mix_with_real_o
     write([390, 420], days, path="in/a.zarr"), write([1, 2], months, path="in/b.zarr")
     assert numbers("in/a.zarr").tolist() == numbers("in/b.zarr").tolist() == [11190, 11220]
     write([1, 2], {"units": days["units"]}, path="in/c.zarr")
-    with pytest.raises(InputError, match="holds times"):
+    with pytest.raises(InputError, match="holds dates.*calendar '360_day'"):
         streamcore.coreset("in")
 
 

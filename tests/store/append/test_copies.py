@@ -59,7 +59,7 @@ def test_a_near_copy_is_refused_and_each_cure_works(store, kind, original):
     csv_file("b.csv", NEAR_COPIES[kind])
     if original == "goes":
         Path("a.csv").unlink()
-    with pytest.raises(InputError, match="rows twice.*--replace.*--batch") as refusal:
+    with pytest.raises(InputError, match="rows twice.*--replace.*--allow-repeated-rows") as refusal:
         store.append("b.csv")
     assert ("move it to a.csv" in str(refusal.value)) == (original == "stays")
     twice = Store.open(shutil.copytree("s", "twice")).append("b.csv", batch="meant")
@@ -68,10 +68,15 @@ def test_a_near_copy_is_refused_and_each_cure_works(store, kind, original):
     assert_holds(store, NEAR_COPIES[kind])
 
 
-def test_a_file_that_starts_with_some_taken_rows_gets_a_warning(store):
+@pytest.mark.parametrize("place", ["start", "middle", "end"])
+@pytest.mark.parametrize("rows", [slice(50), slice(700, 750), slice(-10, None)], ids=str)
+def test_a_few_taken_rows_are_refused_wherever_they_stand(store, rows, place):
     store.append(csv_file("a.csv", VALUES))
-    with pytest.warns(StreamcoreWarning, match="rows twice"):
-        store.append(csv_file("b.csv", np.vstack([VALUES[:50], matrix(900, seed=1)])))
+    new, cut = matrix(900, seed=1), {"start": 0, "middle": 450, "end": 900}[place]
+    csv_file("b.csv", np.vstack([new[:cut], VALUES[rows], new[cut:]]))
+    with pytest.raises(InputError, match="rows twice"):
+        store.append("b.csv")
+    assert store.append("b.csv", allow_repeated_rows=True).rows == 2400 + len(VALUES[rows])
 
 
 @pytest.mark.filterwarnings("ignore:.*only its other rows")
@@ -161,11 +166,22 @@ def test_a_copy_within_a_folder_is_left_out_unless_the_batch_is_named(store, row
     assert Store.create("t").append("in", batch="all").rows == 50 + rows + len(rest)
 
 
-def test_a_near_copy_within_a_folder_gets_a_warning(store):
+def test_a_near_copy_within_a_folder_is_refused(store):
     parquet("in/a.parquet", VALUES)
     parquet("in/b.parquet", edited(0))
-    with pytest.warns(StreamcoreWarning, match="rows twice"):
+    with pytest.raises(InputError, match="in/b.parquet repeats rows of in/a.parquet"):
         store.append("in")
+
+
+def test_a_job_swaps_no_file_that_has_gone_for_one_that_has_few_of_its_rows():
+    Path("job.toml").write_text('store = "s"\nsources = ["*.csv"]\nreplace = true')
+    csv_file("1.csv", VALUES[:1000])
+    streamcore.run("job.toml")
+    Path("1.csv").unlink()
+    csv_file("2.csv", VALUES[900:])
+    for dry_run in (True, False):
+        assert "rows twice" in streamcore.run("job.toml", dry_run=dry_run).refused["2.csv"]
+    assert Store.open("s").info().rows == 1000
 
 
 def test_a_job_refuses_a_near_copy_and_goes_on():

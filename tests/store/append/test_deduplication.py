@@ -120,8 +120,10 @@ def test_a_file_that_has_moved_is_followed(store):
     assert streamcore.fit(store, "x3", exact=True).exact
 
 
-def test_rows_in_memory_are_appended_unless_their_name_repeats(store):
-    store.append(VALUES, VALUES)
+def test_rows_in_memory_are_appended_unless_they_or_their_name_repeat(store):
+    with pytest.raises(InputError, match="repeats rows.*from memory"):
+        store.append(VALUES, VALUES[500:900])
+    store.append(VALUES, VALUES, allow_repeated_rows=True)
     store.append(iter([VALUES]), batch="once")
     assert rows_of(store.append(iter([VALUES[:5]]), batch="once")) == [1500] * 3
     with pytest.raises(InputError, match="already has a batch 'once'"):
@@ -136,7 +138,12 @@ def test_standard_input_takes_any_format(cli, store, monkeypatch, form):
             writer.write_table(as_table(VALUES))
     else:
         WRITERS[form](form, VALUES)
-    for flags, rows in [("", 1500), ("--batch x", 3000), ("--batch x", 3000), ("", 4500)]:
+    for flags, rows in [
+        ("", 1500),
+        ("--batch x", 3000),
+        ("--batch x", 3000),
+        ("--allow-repeated-rows", 4500),
+    ]:
         monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(Path(form).read_bytes())))
         assert cli.json(f"append s - {flags}")["rows"] == rows
 

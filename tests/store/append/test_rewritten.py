@@ -8,7 +8,7 @@ import pytest
 import zarr
 
 import streamcore
-from streamcore import InputError, Store, StreamcoreWarning
+from streamcore import InputError, Store
 from tests.tables import matrix, parquet, zarr_array
 
 pytest_plugins = ["tests.s3_server"]
@@ -48,7 +48,7 @@ def test_a_joined_file_never_stands_beside_its_parts_or_revives_them(store, drop
         store.drop(keep_last=1)
         shutil.rmtree("in")
     parquet("in/week.parquet", VALUES)
-    assert "from in/0.parquet and in/1.parquet" in run_job(replace=True).refused["in/week.parquet"]
+    assert "in/1.parquet" in run_job(replace=True).refused["in/week.parquet"]
     assert holds(store, VALUES[300 * dropped : 400])
 
 
@@ -81,8 +81,9 @@ def test_unwritten_rows_in_the_last_chunk_of_a_copy_are_noticed():
     with pytest.raises(InputError, match="may be half written"):
         store.append("b.zarr")
     array[150:, :2] = VALUES[150:180, :2]
-    with pytest.warns(StreamcoreWarning, match="zeros in 'x2', 'x3'"):
+    with pytest.raises(InputError, match="zeros in 'x2', 'x3'"):
         store.append("b.zarr")
+    assert store.append("b.zarr", allow_absent_chunks=True).rows == 180
 
 
 def test_a_job_that_may_replace_applies_a_corrected_option():

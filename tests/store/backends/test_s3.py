@@ -102,8 +102,8 @@ def test_a_listing_of_many_pages_is_read_to_its_end(server, bucket):
         bucket.upload(parquet(f"in/{n}.parquet", matrix(50, seed=n)))
     server.fault = two_keys_a_page
     store = Store.create(f"{bucket.url}/s", size=40)
-    for _ in range(4):
-        store.append(VALUES[:10])
+    for n in range(4):
+        store.append(matrix(10, seed=10 + n))
     assert (store.append(f"{bucket.url}/in").rows, len(store.log())) == (290, 6)
     assert store.gc().freed_versions == [0, 1, 2, 3, 4] and store.check().ok and any(pages)
 

@@ -11,8 +11,9 @@ from streamcore.store.format.snapshot import latest
 from tests.tables import matrix, parquet, sales
 
 
-def formats():
-    return [json.loads(p.read_text())["format"] for p in sorted(Path("s/manifests").iterdir())]
+def selections():
+    roots = (json.loads(p.read_text())["root"] for p in sorted(Path("s/manifests").iterdir()))
+    return [bool(root and root.get("selection")) for root in roots]
 
 
 def test_small_appends_cost_a_few_times_their_rows():
@@ -33,7 +34,7 @@ def test_every_version_has_the_root_that_would_have_been_stored_whole(monkeypatc
         return store
 
     store = fill("s")
-    assert formats()[:2] == [1, 1] and set(formats()[3:]) == {2}
+    assert not any(selections()[:2]) and all(selections()[3:])
     monkeypatch.setattr(revision, "is_worth_selecting", lambda *_: False)
     whole = fill("whole")
     for version in range(1, 13):

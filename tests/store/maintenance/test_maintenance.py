@@ -198,10 +198,10 @@ def reseal(change):
 
 def test_a_newer_format_is_refused(cli):
     months(1)
-    reseal(lambda body: body.update(format=3))
+    reseal(lambda body: body.update(format=4))
     before = contents("s")
     for line in ("info s", "append s m0", "gc s", "check s --repair", "log s"):
-        cli.refuses(line, "format 3", "Upgrade", status=1)
+        cli.refuses(line, "format 4", "Upgrade", status=1)
     assert contents("s") == before
 
 

@@ -8,9 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamcore.errors import InputError
-from streamcore.sources.conversion import iso_times
 from streamcore.sources.formats.text import times
 from streamcore.sources.read_options import ReadOptions
+from streamcore.sources.times import iso_times, without_offsets
 
 # The longest date whose order is open is "31. 12. 2024".
 _DATE_LENGTH = 12
@@ -43,8 +43,9 @@ class DateColumn:
             elif len(self.orders) > 1:
                 self._settle_order(cells)
             values = times.parse(cells, self.orders[0], options.latest_year or times.LATEST_YEAR)
-            if pa.types.is_timestamp(values.type) and not options.latest_year:
-                self._check_century(cells, values)
+            instants = without_offsets(values)
+            if pa.types.is_timestamp(instants.type) and not options.latest_year:
+                self._check_century(cells, instants)
         if self._is_clock is None and values.null_count < len(values):
             self._is_clock = pa.types.is_time(values.type)
         # A column has dates or times of day, not both.

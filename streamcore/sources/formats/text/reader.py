@@ -1,6 +1,6 @@
 """A delimited text file, or standard input, as a reader."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import closing, suppress
 from dataclasses import replace
 from itertools import chain
@@ -10,8 +10,9 @@ import pyarrow as pa
 
 from streamcore.errors import InputError
 from streamcore.filesystem import files
+from streamcore.sources import arrow
 from streamcore.sources.blocks import Block
-from streamcore.sources.formats.text import lines
+from streamcore.sources.formats.text import lines, times
 from streamcore.sources.formats.text.cells import clean_cells, kind_of_cells, missing_words
 from streamcore.sources.formats.text.decoding import as_utf8, decompress
 from streamcore.sources.formats.text.footer import without_footer
@@ -24,16 +25,18 @@ from streamcore.sources.limits import SEARCHED_BYTES
 from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.reader import FileReader, Reader, clip
 from streamcore.sources.schema import Kind
+from streamcore.sources.times import field_of
 
 _TYPES = {
     "number": pa.float64(),
     "boolean": pa.bool_(),
-    "time": pa.timestamp("us"),
     "text": pa.string(),
     None: pa.null(),
 }
 # How far a column is followed while it is empty, and how many of its cells then decide its kind.
 _JUDGED_CELLS = 1000
+# So many cells show whether times have offsets, or are durations or times of day.
+_JUDGED_TIMES = 20
 
 
 class _TextReader(Reader):
@@ -44,11 +47,25 @@ class _TextReader(Reader):
     _notices: Notices
     _totals: list[set[str | int]]
 
-    def _set_columns(self, later: Mapping[int, Kind | None]) -> None:
-        """`later` has the kinds of columns that are empty at the top."""
-        named = enumerate(zip(self._layout.names, self._layout.kinds, strict=True))
-        self.fields = pa.schema((n, _TYPES[kind or later.get(j)]) for j, (n, kind) in named if n)
-        self.positional = not self._layout.has_header
+    def _set_columns(self, later: Mapping[int, list[str]]) -> None:
+        """`later` has the first cells of the columns that are empty at the top."""
+        layout, order, fields = self._layout, self._options.date_order, []
+        missing = missing_words(self._options.missing)
+        for place, (name, kind) in enumerate(zip(layout.names, layout.kinds, strict=True)):
+            cells = later.get(place) or layout.samples.get(name, [])
+            if place in later:
+                heading = layout.headings[0][place : place + 1] if layout.headings else []
+                kind = kind_of_cells(later[place], [*missing, *heading], order)
+            if name and kind == "time":
+                dates = [cell for cell in cells[:_JUDGED_TIMES] if times.is_time(cell, order)]
+                fields.append(field_of(name, times.parse(arrow.from_texts(dates), order or "mdy")))
+            elif name:
+                fields.append(pa.field(name, _TYPES[kind]))
+        self.fields, self.positional = pa.schema(fields), not layout.has_header
+
+    def first_texts(self, name: str) -> Collection[str]:
+        """Return the distinct cells of the sample."""
+        return set(self._layout.samples[name]).difference(missing_words(self._options.missing))
 
     def _decode(self, file: Any, magic: bytes) -> Iterator[bytes]:
         options, name = self._options, self.name
@@ -88,7 +105,7 @@ class TextFileReader(FileReader, _TextReader):
         self._magic, self._options, self._notices = magic, options, Notices()
         self._totals = []
         self._read_layout()
-        self._set_columns(self._later_kinds())
+        self._set_columns(self._later_cells())
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the layout, whose samples may be as large as a small file."""
@@ -113,7 +130,7 @@ class TextFileReader(FileReader, _TextReader):
         with closing(self._pieces()) as pieces:
             self._layout = Top(pieces, self._options, self.name, self._notices).find_layout()
 
-    def _later_kinds(self) -> dict[int, Kind | None]:
+    def _later_cells(self) -> dict[int, list[str]]:
         """Read on for the first cells of the columns that are empty in the sample."""
         layout, options = self._layout, self._options
         empty = [j for j, kind in enumerate(layout.kinds) if layout.names[j] and not kind]
@@ -130,11 +147,7 @@ class TextFileReader(FileReader, _TextReader):
                     found[place] += cells[: _JUDGED_CELLS - len(found[place])]
                 if all(found.values()) or (size := size + len(chunk.text)) > SEARCHED_BYTES:
                     break
-        names = {j: layout.headings[0][j : j + 1] if layout.headings else [] for j in empty}
-        return {
-            place: kind_of_cells(cells, [*missing, *names[place]], options.date_order)
-            for place, cells in found.items()
-        }
+        return found
 
     def _pieces(self) -> Any:
         with files.open_file(self.path) as file:

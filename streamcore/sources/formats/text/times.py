@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamcore.sources.conversion import iso_times
+from streamcore.sources import arrow
+from streamcore.sources.times import iso_times, with_offsets
 
 ORDERS = ("dmy", "mdy", "ymd")
 _NAMES = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
@@ -15,7 +16,7 @@ _NAME = rf"(?P<month>{'|'.join(_NAMES)})(?:uary|ruary|ch|il|e|y|ust|t|tember|obe
 _DAY, _YEAR = r"(?P<day>\d{1,2})(?:st|nd|rd|th)?", r"(?P<year>\d{4}|\d{2})"
 _CLOCK = (
     r"(?P<hour>\d{1,2}):(?P<minute>\d{2})(?::(?P<second>\d{2})(?:[.,](?P<part>\d{1,9}))?)?"
-    r"[ \x{202f}]?(?P<half>[ap]\.?m\.?)? ?(?:z|utc|gmt)?"
+    r"[ \x{202f}]?(?P<half>[ap]\.?m\.?)? ?(?P<utc>z|utc|gmt)?"
     r"(?:(?P<zone>[+-]\d{2}):?(?P<zoneminute>\d{2})?)?"
 )
 # Where nothing else shows that digits are a date, its year must be a likely one.
@@ -84,7 +85,7 @@ def readings_of(cell: str) -> dict[str, tuple[int, int, int]]:
 
 
 def parse(cells: pa.Array, order: str, latest_year: int = LATEST_YEAR) -> pa.Array:
-    """Return instants, in UTC if they have a zone, times of day or durations. Others are null.
+    """Return dates and times with any offsets, times of day or durations. Others are null.
 
     The unit is the microsecond, unless some cell has finer digits.
     """
@@ -98,7 +99,7 @@ def parse(cells: pa.Array, order: str, latest_year: int = LATEST_YEAR) -> pa.Arr
         return pc.add_checked(days.cast(pa.duration("s")), since_midnight)
     lowered = pc.utf8_lower(cells)
     (micros, nanos), known = np.zeros((2, len(cells)), np.int64), np.zeros(len(cells), bool)
-    kind = pa.timestamp
+    kind, offsets = pa.timestamp, np.full(len(cells), np.nan)
     for pattern in _PATTERNS:
         dated = bool(known.any())
         # A column has dates or times of day, not both.
@@ -106,17 +107,21 @@ def parse(cells: pa.Array, order: str, latest_year: int = LATEST_YEAR) -> pa.Arr
             break
         found = pc.extract_regex(lowered, pattern)
         rows = np.flatnonzero(found.is_valid().to_numpy(zero_copy_only=False))
-        micros[rows], nanos[rows], known[rows] = _ticks(found.take(rows), order, latest_year)
+        ticks = _ticks(found.take(rows), order, latest_year)
+        micros[rows], nanos[rows], offsets[rows], known[rows] = ticks
         if pattern == _PATTERNS[-1] and known.any():
             kind, micros = pa.time64, micros % (24 * _MICROS["hour"])
     # Nanoseconds reach only from 1678 to 2262.
-    if nanos.any() and np.abs(micros).max() < 2**63 // 1000:
-        return pa.array(1000 * micros + nanos, kind("ns"), mask=~known)
-    return pa.array(micros, kind("us"), mask=~known)
+    is_fine = nanos.any() and np.abs(micros).max() < 2**63 // 1000
+    counts, unit = (1000 * micros + nanos, "ns") if is_fine else (micros, "us")
+    if kind is pa.time64 or np.isnan(offsets[known]).all():
+        return pa.array(counts, kind(unit), mask=~known)
+    instants = pa.array(counts, pa.timestamp(unit, "UTC"), mask=~known)
+    return with_offsets(instants, arrow.with_nulls(offsets).cast(pa.int32()))
 
 
 def _ticks(found: pa.StructArray, order: str, latest_year: int) -> tuple[np.ndarray, ...]:
-    """Return each match's microseconds, its further nanoseconds, and whether such a time exists."""
+    """Return each match's microseconds, further nanoseconds and offset, and whether it exists."""
     text = {field.name: found.field(field.name) for field in found.type}
     if "other" in text:
         places = {"dmy": ("day", "month", "year"), "mdy": ("month", "day", "year")}
@@ -141,11 +146,13 @@ def _ticks(found: pa.StructArray, order: str, latest_year: int) -> tuple[np.ndar
     )
     real = (hour <= np.where(am | pm, 12, 24)) & (minute < 60) & (second <= 60)
     hour = np.where(am | pm, hour % 12 + 12 * pm, hour)
-    minute = minute - np.where(west, -1, 1) * (60 * zone + zone_minute)
+    ahead = np.where(west, -1, 1) * (60 * zone + zone_minute)
+    has_zone = pc.utf8_length(text["zone"]).to_numpy() + pc.utf8_length(text["utc"]).to_numpy()
+    minute, offsets = minute - ahead, np.where(has_zone, 60 * ahead, np.nan)
     micros = hour * _MICROS["hour"] + minute * _MICROS["minute"] + second * _MICROS["second"]
     part, nanos = np.divmod(number(pc.utf8_rpad(text["part"], 9, "0")), 1000)
     if "year" not in text:
-        return micros + part, nanos, real
+        return micros + part, nanos, offsets, real
     named = pc.index_in(text["month"], pa.array(_NAMES))
     month = number(pc.coalesce(pc.add(named, 1).cast(pa.string()), text["month"]))
     year, day = number(text["year"]), number(text["day"]) if "day" in text else np.ones_like(month)
@@ -154,4 +161,4 @@ def _ticks(found: pa.StructArray, order: str, latest_year: int) -> tuple[np.ndar
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
     dates = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
     real &= (month >= 1) & (month <= 12) & (dates.astype("datetime64[M]") == months)
-    return micros + part + dates.astype("datetime64[us]").astype(np.int64), nanos, real
+    return micros + part + dates.astype("datetime64[us]").astype(np.int64), nanos, offsets, real

@@ -39,12 +39,12 @@ _ORIGIN = re.compile(
 class TimeAxis:
     """A unit and an origin, in nanoseconds. The origin counts from the start of 1970.
 
-    That is the real 1970 in UTC if the calendar `is_real`, and otherwise the calendar's own.
+    That is the real 1970 in UTC, or that of a `calendar` whose dates are not real ones.
     """
 
     unit: int
     origin: int
-    is_real: bool
+    calendar: str | None
 
 
 def unit_length(word: str) -> int | None:
@@ -76,7 +76,7 @@ def time_axis(units: str, calendar: str) -> TimeAxis | None:
         return None
     if not months and calendar not in REAL_CALENDARS:
         raise ValueError(f"the calendar {calendar!r} is not known")
-    return TimeAxis(unit, _origin(parts[2], calendar), not months)
+    return TimeAxis(unit, _origin(parts[2], calendar), calendar if months else None)
 
 
 def _origin(text: str, calendar: str) -> int:

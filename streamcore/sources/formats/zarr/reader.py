@@ -23,6 +23,7 @@ from streamcore.sources.formats.zarr.stores import ZipStore
 from streamcore.sources.formats.zarr.xarray_encoding import Decoding, dimensions, is_coordinate
 from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.reader import Reader, Recipe
+from streamcore.sources.times import typed
 
 
 def open_zarr(location: str, options: ReadOptions) -> Reader:
@@ -156,7 +157,7 @@ class ZarrGroupReader(_ZarrReader):
                 undecodable[name] = str(error)
         self.rows = next(iter(lengths))
         self.unit = max(array.chunks[0] for array in self._arrays.values())
-        self.fields = pa.schema((n, _column_type(a, self._decodings[n])) for n, a in arrays.items())
+        self.fields = pa.schema(_field(n, a, self._decodings[n]) for n, a in arrays.items())
         self.optional = frozenset(n for n, a in arrays.items() if _is_label(a, self._decodings[n]))
 
     def read(self, columns: list[str], start: int, stop: int) -> Block:
@@ -210,12 +211,13 @@ def _without_other_labels(arrays: dict[str, Any], name: str) -> dict[str, Any]:
     return {key: one for key, one in arrays.items() if not (key in others and is_coordinate(one))}
 
 
-def _column_type(array: Any, decoding: Decoding | None) -> pa.DataType:
-    """Return a list for a matrix, and binary for values that Arrow has no type for."""
+def _field(name: str, array: Any, decoding: Decoding | None) -> pa.Field:
+    """The type is a list for a matrix, and binary for values that Arrow has no type for."""
     kind = pa.binary()
     with suppress(InputError):
         kind = arrow_type((decoding or array).dtype, "")
-    return kind if array.ndim == 1 else pa.list_(kind)
+    field = pa.field(name, kind if array.ndim == 1 else pa.list_(kind))
+    return typed(field, decoding.calendar) if decoding and decoding.calendar else field
 
 
 def _is_label(array: Any, decoding: Decoding | None) -> bool:

@@ -36,7 +36,7 @@ class Decoding:
 
     Integers are read again as the type `signedness`. Those among `fills` are missing. The others
     are scaled and offset. For a time or a duration they then count steps of `tick` units of
-    `dtype`, from `origin` if there is one. In a calendar without real dates they count steps of
+    `dtype`, from `origin` if there is one. In a `calendar` without real dates they count steps of
     `tick` nanoseconds from the nanosecond `calendar_origin`, and become days.
     """
 
@@ -49,6 +49,7 @@ class Decoding:
     signedness: np.dtype[Any] | None = None
     calendar_origin: int | None = None
     text_encoding: str = "utf-8"
+    calendar: str | None = None
 
     @classmethod
     def of(cls, array: Any) -> "Decoding | None":
@@ -105,8 +106,9 @@ class Decoding:
         return plain if plain.fills or kind else None
 
     def _on_axis(self, axis: cf_time.TimeAxis) -> "Decoding":
-        if not axis.is_real:
-            return replace(self, dtype=np.dtype(float), tick=axis.unit, calendar_origin=axis.origin)
+        if axis.calendar:
+            days = replace(self, dtype=np.dtype(float), tick=axis.unit, calendar=axis.calendar)
+            return replace(days, calendar_origin=axis.origin)
         if (axis.unit == 1 or axis.origin % 1000) and abs(axis.origin) < 2**63:
             origin: np.datetime64 = np.datetime64(axis.origin, "ns")
             return replace(self, dtype=origin.dtype, tick=axis.unit, origin=origin)

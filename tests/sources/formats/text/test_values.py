@@ -115,7 +115,8 @@ def test_a_full_year_in_the_future_is_not_warned_of(read):
 
 @pytest.mark.parametrize("zone", ["", "Z", "+01:00"])
 def test_days_seconds_and_nanoseconds_join_in_one_column(small_chunks, zone):
-    stamps = ["2024-03-01"] * 99 + [f"2024-03-01T07:00:00{zone}"] * 99
+    first = "2024-03-01T00:00Z" if zone else "2024-03-01"
+    stamps = [first] * 99 + [f"2024-03-01T07:00:00{zone}"] * 99
     Path("a.csv").write_text(table([*stamps, f"2024-03-01T07:00:00.123456789{zone}"]))
     values = streamcore.coreset("a.csv").rows["v"].cast(pa.timestamp("ns")).to_numpy()
     hour = 6 if zone == "+01:00" else 7
