@@ -96,6 +96,16 @@ class Sketch:
             of_long_runs=cls.join([part.of_long_runs for part in known]),
         )
 
+    @property
+    def all_hashes(self) -> Hashes:
+        """Those of its rows and of its long runs."""
+        return np.append(self.hashes, (self.of_long_runs or NO_SKETCH).hashes)
+
+    def has_any_of(self, ascending: Hashes) -> bool:
+        """Tell whether it has any of some hashes, without which no file overlaps it."""
+        own = self.all_hashes
+        return bool((ascending.searchsorted(own) != ascending.searchsorted(own, "right")).any())
+
     def _thinned(self, rate: float) -> "Sketch":
         places = self.places
         ends = (places.min(), places.max()) if len(places) else (0, 0)

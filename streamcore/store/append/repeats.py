@@ -1,8 +1,8 @@
 """Find the rows of a store that a new batch repeats, from the sketches in their details."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, chain
 
 import numpy as np
 
@@ -27,6 +27,8 @@ from streamcore.tree.settings import Plan
 _RECENT = 64
 # Each detail is one request, and on S3 their time is all waiting.
 _REMOTE_THREADS = 16
+# The sampled rows that are held from one source to the next, of about 20 bytes each.
+_HELD_ROWS = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,41 +41,45 @@ class Repeat:
 
 
 class RepeatFinder:
-    """The sketches of a store's batches, each read once."""
+    """Compares new sketches with those of a store's batches, and holds some for the next source."""
 
     def __init__(self, backend: Backend, plan: Plan) -> None:
         self._backend, self._plan = backend, plan
-        self._sketches: dict[str, list[Sketch] | None] = {}
+        self._held: dict[str, list[Sketch]] = {}
+        self._room = _HELD_ROWS
 
     def find(
         self, parts: Sequence[Part], sketches: Sequence[Sketch], history: Sequence[Batch]
     ) -> list[Repeat]:
-        """Compare the sketches of some new parts with the rows of a store."""
+        """Return the rows of a store that some new parts repeat."""
         dropped = [batch for batch in history if not batch.node][-_RECENT:]
         batches = [*dropped, *(batch for batch in history if batch.node)]
-        self._read(batch for batch in batches if batch.detail not in self._sketches)
-        for batch in batches[-_RECENT:]:
-            if batch.node and self._sketches[batch.detail] is None:
-                self._sketches[batch.detail] = self._of_coreset(batch)
-        taken = {
-            IngestedRange(batch, number): sketch
-            for batch in batches
-            for number, sketch in enumerate(self._sketches[batch.detail] or ())
-        }
-        ranges, count = list(taken), len(taken)
-        return [
-            Repeat(parts[one.later - count], ranges[one.earlier], one.share)
-            for one in find_overlaps([*taken.values(), *sketches], count)
-            if one.earlier < count
-        ]
+        recent = {batch.detail for batch in batches[-_RECENT:] if batch.node}
+        wanted = np.unique(np.concatenate([one.all_hashes for one in sketches]))
 
-    def _read(self, batches: Iterable[Batch]) -> None:
-        def read(batch: Batch) -> None:
-            found = read_detail(self._backend, batch.detail).sketches
-            self._sketches[batch.detail] = in_order(found, len(batch.origins)) if found else None
+        def suspects(batch: Batch) -> list[tuple[IngestedRange, Sketch]]:
+            each = enumerate(self._sketches(batch, batch.detail in recent))
+            return [(IngestedRange(batch, n), one) for n, one in each if one.has_any_of(wanted)]
 
         with thread_budget(_REMOTE_THREADS if files.is_remote(self._backend.location) else 1):
-            parallel_map(read, list(batches))
+            found = list(chain.from_iterable(parallel_map(suspects, batches)))
+        return [
+            Repeat(parts[one.later - len(found)], found[one.earlier][0], one.share)
+            for one in find_overlaps([*(own for _, own in found), *sketches], len(found))
+            if one.earlier < len(found)
+        ]
+
+    def _sketches(self, batch: Batch, is_recent: bool) -> list[Sketch]:
+        if batch.detail in self._held:
+            return self._held[batch.detail]
+        stored = read_detail(self._backend, batch.detail).sketches
+        found = in_order(stored, len(batch.origins))
+        if is_recent and not stored:
+            found = self._of_coreset(batch)
+        if self._room > 0:
+            self._held[batch.detail] = found
+            self._room -= sum(len(one.hashes) for one in found)
+        return found
 
     def _of_coreset(self, batch: Batch) -> list[Sketch]:
         """A node holds original rows with their numbers, so it is a sample of each origin."""

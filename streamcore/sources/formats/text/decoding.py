@@ -57,12 +57,17 @@ def decompress(file: Any, magic: bytes, name: str) -> Iterator[bytes]:
         ) from error
 
 
-def as_utf8(pieces: Iterator[bytes], options: ReadOptions, name: str) -> Iterator[bytes]:
-    """Recode text, and refuse bytes that are no text and empty lines that have no end."""
+def as_utf8(
+    pieces: Iterator[bytes], options: ReadOptions, name: str, counts_lines: bool = True
+) -> Iterator[bytes]:
+    """Recode text, and refuse bytes that are no text and empty lines that have no end.
+
+    A refusal names the right line only if it `counts_lines`, which slows a read by a few percent.
+    """
     line, empty_lines, empty_bytes, nul = 1, 0, 0, b""
     is_strict = options.decoding_errors == "strict"
     try:
-        for piece in with_line_feeds(_recode(pieces, options)):
+        for piece in with_line_feeds(filter(None, _recode(pieces, options))):
             # NULs may pad the end of a file.
             if is_strict and b"\0" in (nul + piece).rstrip(b"\0"):
                 raise _not_text(name, line, nul + piece, len(piece), options)
@@ -81,7 +86,8 @@ def as_utf8(pieces: Iterator[bytes], options: ReadOptions, name: str) -> Iterato
                         f"Line {line:,} of {name} is in a run of empty lines or comments over the "
                         f"limit of {_MOST_EMPTY_LINES:,} lines or {MAX_LINE >> 20} MB. Remove them."
                     )
-            line, nul = line + count_lines(piece), b"\0" * piece.endswith(b"\0")
+            line += count_lines(piece) if counts_lines else 0
+            nul = b"\0" * piece.endswith(b"\0")
             yield piece
     except UnicodeDecodeError as error:
         raise _not_text(name, line, error.object, error.start, options) from error
@@ -94,12 +100,17 @@ def _recode(pieces: Iterator[bytes], options: ReadOptions) -> Iterator[bytes]:
     codec, errors = codecs.lookup(options.encoding or "utf-8"), options.decoding_errors
     if codec.name.startswith("utf-32") or (options.encoding and errors != "strict"):
         # UTF-32's mark starts as that of UTF-16 does. In a released store, the option came first.
-        texts = (text.lstrip("\ufeff") for text in codecs.iterdecode(pieces, codec.name, errors))
-    else:
-        texts, _ = webencodings.iter_decode(
-            pieces, webencodings.Encoding(codec.name, codec), errors
-        )
-    return map(str.encode, texts)
+        texts = codecs.iterdecode(pieces, codec.name, errors)
+        yield from (text.lstrip("\ufeff").encode() for text in texts)
+        return
+    decoder = webencodings.IncrementalDecoder(webencodings.Encoding(codec.name, codec), errors)
+    is_between_letters = False
+    for piece in pieces:
+        # Decoding would only copy such a piece, twice.
+        yield piece if is_between_letters and piece.isascii() else decoder.decode(piece).encode()
+        is_utf8 = decoder.encoding is not None and decoder.encoding.name == "utf-8"
+        is_between_letters = is_utf8 and piece[-1:].isascii()
+    yield decoder.decode(b"", final=True).encode()
 
 
 def _not_text(name: str, line: int, piece: bytes, at: int, options: ReadOptions) -> InputError:

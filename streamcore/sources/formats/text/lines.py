@@ -111,7 +111,9 @@ def split_lines(pieces: Iterator[bytes], delimiter: str, line: int, name: str) -
     """Cut at line ends outside quotes. `line` is the number of the first line."""
     held, separator = b"", delimiter.encode()
     for piece in pieces:
-        held += piece
+        # Most pieces end a record at their last line feed, and are then copied only once.
+        cut = piece.rfind(b"\n") + 1 or len(piece)
+        held = b"".join([held, memoryview(piece)[:cut]])
         # Pieces are shorter than the limit, so only the first record can be longer.
         if len(held) > MAX_LINE and not _record(separator).match(held, 0, MAX_LINE + 1):
             raise too_long(name, line)
@@ -121,6 +123,7 @@ def split_lines(pieces: Iterator[bytes], delimiter: str, line: int, name: str) -
             count = count_lines(text)
             yield Lines(text, line, count, regular)
             line += count
+        held += piece[cut:]
     if held := held.rstrip(b"\x1a\0"):
         end, regular = _last_record_end(held + b"\n", separator, line, name)
         if end <= len(held):

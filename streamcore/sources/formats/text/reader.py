@@ -1,5 +1,6 @@
 """A delimited text file, or standard input, as a reader."""
 
+from collections import deque
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -67,9 +68,9 @@ class _TextReader(Reader):
         """Return the distinct cells of the sample."""
         return set(self._layout.samples[name]).difference(missing_words(self._options.missing))
 
-    def _decode(self, file: Any, magic: bytes) -> Iterator[bytes]:
+    def _decode(self, file: Any, magic: bytes, counts_lines: bool = True) -> Iterator[bytes]:
         options, name = self._options, self.name
-        text = as_utf8(decompress(file, magic, name), options, name)
+        text = as_utf8(decompress(file, magic, name), options, name, counts_lines)
         return lines.without_last(text, options.skip_footer, name) if options.skip_footer else text
 
     def _body(self) -> Iterator[bytes]:
@@ -151,7 +152,13 @@ class TextFileReader(FileReader, _TextReader):
 
     def _pieces(self) -> Any:
         with files.open_file(self.path) as file:
-            yield from self._decode(file, self._magic)
+            try:
+                yield from self._decode(file, self._magic, counts_lines=False)
+            except InputError:
+                # A second reading meets the same fault, and knows its line.
+                file.seek(0)
+                deque(self._decode(file, self._magic), maxlen=0)
+                raise
 
     def _body(self) -> Iterator[bytes]:
         return lines.without_first(self._pieces(), self._layout.line - 1)
