@@ -9,6 +9,7 @@ from streamcore.api.regression.formulas import formula_for, learn_state, with_fo
 from streamcore.api.table import Table
 from streamcore.design.formula.formula import Formula
 from streamcore.design.formula.learning import moving_transform
+from streamcore.sources.leaf import RowsGoneError
 from streamcore.tracking.state import State
 
 
@@ -19,8 +20,14 @@ def tracked_formula(
 
     The stored state serves unless it `is_outgrown`, or would make the fit differ from a fresh one.
     """
+    is_legacy = bool(state.sidecar.body) and state.sidecar.body.get("legacy", True)
+    if is_legacy and (dataset.view or asked.formula) and _can_be_read(dataset):
+        # Release 0.2.0 gave some filters and formulas another meaning.
+        state.start_over()
+        is_legacy, is_outgrown = False, True
+    facts: dict[str, Any] = {"note": None, "legacy": is_legacy}
     if not asked.formula:
-        return dataset, asked, {"note": None}
+        return dataset, asked, facts
     table, note = Table.of_dataset(dataset), None
     formula, before = formula_for(table, asked), state.sidecar.body.get("formula")
     if call := moving_transform(formula, bool(asked.restrictions or asked.standard_errors)):
@@ -36,8 +43,13 @@ def tracked_formula(
         formula = learn_state(table, formula, asked)
         state.start_over()
     table, asked = with_formula(table, asked, formula)
-    return (
-        table.as_dataset(dataset),
-        asked,
-        {"note": note, "formula": json.loads(json.dumps(formula.to_json()))},
-    )
+    facts |= {"note": note, "formula": json.loads(json.dumps(formula.to_json()))}
+    return table.as_dataset(dataset), asked, facts
+
+
+def _can_be_read(dataset: Dataset) -> bool:
+    try:
+        dataset.passes.open_sources()
+    except RowsGoneError:
+        return False
+    return True
