@@ -51,6 +51,8 @@ def kind_of_cells(
         return None
     if date_order and times.are_compact(counts, date_order):
         return "time"
+    if len(counts) > 2 and times.are_fiscal_years(counts):
+        return "text"
     words = {cell.lower() for cell in counts}
     if words <= {*TRUE, *FALSE} and (len(words) > 1 or len(min(words)) > 1):
         # F alone is more often a sex or a grade, and so is a pair such as N and F.

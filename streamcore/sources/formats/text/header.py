@@ -141,6 +141,17 @@ def count_units(data: list[list[str]], kinds: Kinds, missing: Sequence[str]) -> 
     return min(len(data), _MOST_UNIT_ROWS)
 
 
+def numbers_columns(cells: list[str], under: list[list[str]], kinds: Kinds) -> bool:
+    """Tell whether a row is (1), (2), (3), or is 1, 2, 3 above a column that has no numbers."""
+    own = [cell for cell in cells if cell]
+    counted = [str(number) for number in range(1, len(own) + 1)]
+    if own != counted:
+        return len(own) > 1 and own == [f"({number})" for number in counted]
+    columns = zip(cells, kinds, columns_of(under, len(cells)), strict=False)
+    texts = (column for cell, kind, column in columns if cell and kind == "text")
+    return len(own) > 2 and any(not any(map(numbers.is_number, column)) for column in texts)
+
+
 def _has_only_units(cells: list[str], kinds: Kinds) -> bool:
     words = [cell for cell, kind in zip(cells, kinds, strict=False) if kind == "number"]
     words = [word for word in words if word not in MISSING]

@@ -21,10 +21,10 @@ _TOTAL = (
     "|ergebnis|razem|celkem|toplam|yhteens\u00e4|i alt|overall|\u0438\u0442\u043e\u0433\u043e"
     "|\u0432\u0441\u0435\u0433\u043e|\u5408\u8a08|\u5408\u8ba1|\ud569\uacc4"
 )
+_MEAN = "mean|average|avg|mittelwert|durchschnitt|moyenne|gemiddelde|promedio"
 _STATISTIC = (
-    r"mean|average|avg|median|min(?:imum)?|max(?:imum)?|count|std|st\.? ?dev|mittelwert"
-    r"|durchschnitt|moyenne|gemiddelde|promedio|standard (?:deviation|error)|variance"
-    r"|trailer|eof|(?:row|record) count"
+    rf"{_MEAN}|median|min(?:imum)?|max(?:imum)?|count|std|st\.? ?dev"
+    r"|standard (?:deviation|error)|variance|trailer|eof|(?:row|record) count"
 )
 _NO_PHRASE = r"(?!\* |.* \*$)"
 #: Subtotal, Grand Total: never taken for a category.
@@ -35,6 +35,8 @@ TOTAL_LABEL = re.compile(
 )
 #: Also Mean and Max, which suggest a summary only under the table.
 SUMMARY_LABEL = re.compile(rf"(?i){_NO_PHRASE}\W*(?:{_TOTAL}|all|{_STATISTIC})\W*")
+#: Mean, Average: a summary anywhere else too, if the row has the means.
+MEAN_LABEL = re.compile(rf"(?i)\W*(?:{_MEAN})\W*")
 # North Total, Total 2024: also a name, such as Total Recall.
 _PHRASE = re.compile(rf"(?i)\W*(?:{_TOTAL}|all)\W.*|.*\W(?:{_TOTAL})\W*")
 _LONGEST_LABEL, _MOST_LABELS = 80, 20
@@ -69,18 +71,21 @@ def find_labels(
     keys: Collection[int],
     named: Collection[str],
     is_last: bool,
+    is_first: bool = False,
 ) -> dict[str, np.ndarray]:
     """Mark the rows of each label in some columns. A row has only the first that is found.
 
     Those like North Total are all "* Total". The columns at the places `keys` may have `EMPTY`.
-    The user's labels are `named`. Those of statistics are looked for only if the chunk `is_last`.
+    The user's labels are `named`. Those of statistics are looked for only if the chunk `is_last`,
+    and those of means also if it `is_first`.
     """
+    words = f"{_TOTAL}|all" + f"|{_STATISTIC}" * is_last + f"|{_MEAN}" * is_first
     found = [
         (label, pc.equal(pc.utf8_trim_whitespace(column), label).to_numpy())
         for label in sorted(named)
         for column in texts.values()
     ]
-    found += [pair for column in texts.values() for pair in _labels_in(column, is_last)]
+    found += [pair for column in texts.values() for pair in _labels_in(column, words)]
     found += [(EMPTY, arrow.to_numpy(pc.binary_length(texts[j]), np.int32) == 0) for j in keys]
     labels: dict[str, np.ndarray] = {}
     taken = np.zeros(1, bool)
@@ -90,8 +95,7 @@ def find_labels(
     return labels
 
 
-def _labels_in(column: pa.ChunkedArray, is_last: bool) -> Iterator[tuple[str, np.ndarray]]:
-    words = f"{_TOTAL}|all|{_STATISTIC}" if is_last else f"{_TOTAL}|all"
+def _labels_in(column: pa.ChunkedArray, words: str) -> Iterator[tuple[str, np.ndarray]]:
     # Searching all characters in one go is far quicker than searching cell by cell.
     joined = pa.chunked_array(map(_as_one_cell, column.chunks), pa.string())
     if not pc.any(pc.match_substring_regex(joined, f"(?i){words}")).as_py():

@@ -16,7 +16,7 @@ from streamcore.sources.formats.text.lines import (
     records,
     with_doubled_quotes,
 )
-from streamcore.sources.formats.text.notices import Notices
+from streamcore.sources.formats.text.notices import Notices, excerpt
 from streamcore.sources.formats.text.separators import DELIMITERS, find_delimiter, mask_quotes
 from streamcore.sources.limits import MAX_WIDE_WIDTH
 from streamcore.sources.read_options import ReadOptions
@@ -102,7 +102,18 @@ def detect(text: str, first: int, options: ReadOptions, name: str, notices: Noti
     line, headings = start, []
     if has_header:
         line += 1 + sum(cell.count("\n") for cell in top)
-        headings = [top, *data[: header.count_units(data, kinds, missing)]]
+        units = header.count_units(data, kinds, missing)
+        keeps_rows = options.skip_footer == 0 or "none" in (options.totals or ())
+        under = data[units + 1 :]
+        if under and not keeps_rows and header.numbers_columns(data[units], under, kinds):
+            line = rows[titles + 1 + units][0] + 1
+            notices.warn(
+                "column numbers",
+                f"Passed over line {line - 1:,} of {name}, which numbers the columns: "
+                f"{excerpt(data[units])}. To read it as a row, give --totals none.",
+            )
+            units += 1 + header.count_units(under, kinds, missing)
+        headings = [top, *data[:units]]
         data = [cells for cells in data if cells not in headings] or data
         top = [""] * labelled + top
     else:

@@ -21,7 +21,7 @@ from streamcore.sources.formats.text.layout import Layout
 from streamcore.sources.formats.text.lines import Lines
 from streamcore.sources.formats.text.notices import Notices
 from streamcore.sources.formats.text.splitting import Cells, Splitter
-from streamcore.sources.formats.text.totals import Rows, without_totals
+from streamcore.sources.formats.text.totals import Rows, find_suspects, without_totals
 from streamcore.sources.levels import LARGEST_EXACT
 from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.schema import Kind
@@ -75,6 +75,7 @@ class Parser:
         # These are read whether or not they are asked for.
         self._summed = list(dict.fromkeys([*own][:_SUMMED_COLUMNS] + [*own][-_SUMMED_COLUMNS:]))
         self._labelled = sorted({*_label_places(layout), *(self._places[n] for n in self._summed)})
+        self._suspects: set[str] = set()
         typed = {self._places[name] for name, kind in columns.items() if kind != "text"}
         wanted = dict.fromkeys([*self._labelled, *(self._places[name] for name in columns)])
         self._splitter = Splitter(layout, options, list(wanted), typed, name, notices)
@@ -174,8 +175,11 @@ class Parser:
         values = _as_matrix([column for column, _ in summed.values()], len(cells))
         texts = {j: one for j in self._labelled if (one := cells.columns[j]).type == pa.string()}
         keys = list(takewhile(lambda j: j in texts and kinds[j] != "number", range(len(kinds))))
-        named = set(self._options.totals or ()) - {"none"}
-        labels = find_labels(texts, keys, named, chunk.last_line is not None)
+        is_first = chunk.line == self._layout.line
+        if is_first and self._options.totals is None:
+            self._suspects = find_suspects((texts[j] for j in texts if kinds[j] == "text"), values)
+        named = set(self._options.totals or self._suspects) - {"none"}
+        labels = find_labels(texts, keys, named, chunk.last_line is not None, is_first)
         for name in summed.keys() & set(self._numeric) - self._long:
             if summed[name][1] < 0:
                 cells.columns[self._places[name]] = summed[name][0]
@@ -184,7 +188,7 @@ class Parser:
             is_row = ~pc.starts_with(texts[0], "# ").to_numpy() | values.any(axis=0)
             cells, values = cells.without(np.flatnonzero(~is_row).tolist()), values[:, is_row]
             labels = {label: own[is_row] for label, own in labels.items() if own[is_row].any()}
-        return Rows(cells, values, labels)
+        return Rows(cells, values, labels, self._suspects)
 
     def _all_rows(self) -> Iterator[Rows]:
         # A scan reports what is wrong with the file, once it gets there.

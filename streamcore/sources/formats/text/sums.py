@@ -18,6 +18,8 @@ from streamcore.linalg.rows import Floats
 
 # A total of unrounded values differs a little from the sum of the rounded ones.
 _ROUNDING = 2e-3
+# Correlated columns reach that together by chance, so a minority must agree more closely.
+_EXACT = 1e-4
 # SQL's CUBE of three keys counts each row seven more times.
 _MULTIPLES = np.arange(1, 8)
 _JUDGED_SUBTOTALS = 1000
@@ -86,28 +88,84 @@ def count(groups: Groups) -> int:
 def _agreement(values: Floats, sums: Floats) -> tuple[np.ndarray, Floats]:
     """Return which values equal their sums, and the digits after the first that agree in each row.
 
-    Trailing zeros are no evidence, and nor is a column that repeats the one before.
+    Trailing zeros are no evidence, nor are the stray digits of a float32, nor is a column that
+    repeats the one before.
     """
     error = np.abs(sums / values - 1)
     mantissa = np.abs(values) / 10 ** np.floor(np.log10(np.abs(values)))
-    written = sum(np.abs(mantissa - mantissa.round(k)) > 1e-10 for k in range(9))
+    written = sum(np.abs(mantissa - mantissa.round(k)) > 6e-7 for k in range(9))
     counts = (error <= _ROUNDING) & (np.diff(values, prepend=0) != 0)
     return error <= _ROUNDING, np.sum(np.fmin(written, -np.log10(error) - 1), -1, where=counts)
 
 
+def _is_chance(tally: Floats, others: Floats) -> np.ndarray:
+    """Tell in which columns some rows may equal the sum of the others without being totals."""
+    rows, sums, squares = tally[0, 0], *tally[:, 1:]
+    if rows > 1:
+        # Each category may have one value, as doses of 25, 50 and 75 do.
+        return np.isclose(rows * squares, sums**2, 1e-9, 0)
+    # A value equals the sum of the others if it recurs among zeros, or ends 1, 2, 4, 8.
+    ratios = squares / others[1, 1:]
+    return np.isclose(ratios, 1, 0.01) | np.isclose(ratios, 3, 0.01)
+
+
+def exact_digits(tally: Floats, others: Floats) -> float:
+    """Return the digits in which some rows sum the others, in however few of the columns."""
+    sums = tally[0, 1:]
+    is_exact = (np.abs(others[0, 1:] / sums - 1) <= _EXACT) & ~_is_chance(tally, others)
+    # Where signed values cancel, any ordinary row may equal the sum of the others.
+    is_exact &= tally[1, 1:] > others[1, 1:]
+    is_few = others[0, 0] > max(2, tally[0, 0] / 0.75)
+    return float(_agreement(sums[is_exact], others[0, 1:][is_exact])[1] * is_few)
+
+
+def likeliest_total(values: Floats, whole: Floats) -> list[int]:
+    """Return the row, if there is one, that is half of the whole sums in the most digits."""
+    near = np.flatnonzero((np.abs(values / whole[0, 1:, None] - 0.5) < _ROUNDING).any(axis=0))
+    rows = values[:, near].T
+    return near[np.argsort(-_agreement(rows, whole[0, 1:] - rows)[1])[:1]].tolist()
+
+
+@np.errstate(all="ignore")
+def summing_categories(codes: np.ndarray, values: Floats) -> set[int]:
+    """Return the codes that recur on rows that sum all others, as World does in each year.
+
+    The rows may end within a year, so they are also cut at both ends of the code's last run.
+    """
+    counts, found = np.bincount(codes), set()
+    for code in {int(np.abs(np.bincount(codes, column)).argmax()) for column in values}:
+        if 1 < counts[code] < len(codes) / 2:
+            own = codes == code
+            for end in (len(own), *np.flatnonzero(np.diff(own))[-2:] + 1):
+                tally = tally_of(values[:, np.flatnonzero(own[:end])])
+                digits = exact_digits(tally, tally_of(values[:, :end]) - tally)
+                if tally[0, 0] > 1 and digits >= UNLABELLED:
+                    found.add(code)
+    return found
+
+
+def is_mean(tally: Floats, others: Floats) -> bool:
+    """Tell whether one row has the means of the others, in most of the columns that vary."""
+    means, squares = others[:, 1:] / others[0, 0]
+    varies = (variances := squares - means**2) > 1e-12 * squares
+    is_near = varies & (np.abs(tally[0, 1:] - means) < 0.03 * np.sqrt(variances))
+    return bool(tally[0, 0] == 1 and 2 * is_near.sum() > varies.sum())
+
+
 def _adds_up(group: Group, others: Floats) -> bool:
     """Tell whether a group's sums are a multiple of those of the other rows, beyond chance."""
-    sums, squares = group.tally[:, 1:]
+    sums = group.tally[0, 1:]
     # A category with half of many rows also has half of the sums.
     is_possible = (group.count >= _MULTIPLES) & (group.count <= 0.75 * _MULTIPLES * others[0, 0])
     agrees, digits = _agreement(sums, _MULTIPLES[is_possible, None] * others[0, 1:])
     filled = np.count_nonzero(sums)
     if group.needed == LABELLED:
         digits += LABELLED * (filled > 0) * (agrees.sum(axis=1) == filled)
+    elif group.count == 1 and exact_digits(group.tally, others) >= UNLABELLED + 1:
+        # The other columns may be rates or means.
+        return True
     else:
-        # A value equals the sum of the others if it recurs among zeros, or ends 1, 2, 4, 8.
-        is_chance = np.isclose(squares / others[1, 1:], [[1], [3]], 0.01).any(axis=0)
-        digits *= 2 * (agrees & ~(is_chance & (group.count == 1))).sum(axis=1) >= filled
+        digits *= 2 * (agrees & ~_is_chance(group.tally, others)).sum(axis=1) >= filled
     return bool((digits >= group.needed).any())
 
 

@@ -56,6 +56,12 @@ def are_compact(cells: Iterable[str], order: str) -> bool:
     return all(re.fullmatch(_COMPACT[order], cell, re.ASCII) for cell in cells)
 
 
+def are_fiscal_years(cells: Iterable[str]) -> bool:
+    """Tell whether all cells are such as 2001-02, which ends in the next year."""
+    spans = (re.fullmatch(r"(\d{4})-(\d\d)", cell) for cell in cells)
+    return all(span and (int(span[1]) + 1) % 100 == int(span[2]) for span in spans)
+
+
 def with_separators(cells: pa.Array, order: str) -> pa.Array:
     """Put dashes in the cells that are compact dates."""
     return pc.replace_substring_regex(cells, f"^{_COMPACT[order]}$", r"\1-\2-\3")

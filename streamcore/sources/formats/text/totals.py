@@ -1,17 +1,26 @@
 """Pass over the rows that their sums prove to be totals, and refuse those with only the label."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from streamcore.display import as_list, shell_word
 from streamcore.errors import InputError
 from streamcore.linalg.rows import Floats
+from streamcore.sources import arrow
 from streamcore.sources.formats.text import sums
-from streamcore.sources.formats.text.labels import EMPTY, SUMMARY_LABEL, SURE_LABEL, TOTAL_LABEL
+from streamcore.sources.formats.text.labels import (
+    EMPTY,
+    MEAN_LABEL,
+    SUMMARY_LABEL,
+    SURE_LABEL,
+    TOTAL_LABEL,
+    is_summary,
+)
 from streamcore.sources.formats.text.notices import Notices
 from streamcore.sources.formats.text.splitting import Cells
 from streamcore.sources.formats.text.sums import Group, Groups
@@ -22,11 +31,25 @@ _KEEP = "give --totals none, or --skip-footer 0 if no line is a note either."
 
 @dataclass(frozen=True)
 class Rows:
-    """A chunk with its `values` of shape (d, rows), 0 for gaps, and the rows of each label."""
+    """A chunk with its `values` of shape (d, rows), 0 for gaps, and the rows of each label.
+
+    `suspects` are the labels whose rows summed the others in the file's first chunk.
+    """
 
     cells: Cells
     values: Floats
     labels: Mapping[str, np.ndarray]
+    suspects: Collection[str]
+
+
+def find_suspects(texts: Iterable[pa.ChunkedArray], values: Floats) -> set[str]:
+    """Return the names that recur on rows of sums, though they are no words for a total."""
+    names = set[str]()
+    for column in texts if values.size else ():
+        coded = pc.utf8_trim_whitespace(column.combine_chunks()).dictionary_encode()
+        codes = sums.summing_categories(arrow.to_numpy(coded.indices, np.int32), values)
+        names.update(coded.dictionary[code].as_py() or EMPTY for code in codes)
+    return {name for name in names if not is_summary(name)}
 
 
 class Ledger:
@@ -55,15 +78,16 @@ class Ledger:
             self._groups.setdefault(label, new).add(values, marked, rows.labels.values(), before)
         if values.size:
             self._follow_singles(rows, first)
-        self._judge()
+        self._judge(rows.suspects)
 
     def _follow_singles(self, rows: Rows, first: int) -> None:
-        """Keep the largest row so far and, at the end, the one nearest to half of the sums."""
+        """Keep the first row, the largest so far and, at the end, one that is half of the sums."""
         scale = np.nan_to_num(1 / self._whole[1, 1:], posinf=0)
         places = [np.einsum("i,ij,ij->j", scale, rows.values, rows.values).argmax()]
-        if rows.cells.chunk.last_line:
-            shares = rows.values / self._whole[0, 1:, None]
-            places.append(np.fmax(shares * (1 - shares), 0).sum(axis=0).argmax())
+        halves = (
+            sums.likeliest_total(rows.values, self._whole) if rows.cells.chunk.last_line else []
+        )
+        places += halves + [0] * (first == 0)
         texts = [column for column in rows.cells.columns.values() if column.type == pa.string()]
         found = []
         for row in map(int, places):
@@ -73,10 +97,12 @@ class Ledger:
             found.append(
                 (first + row, label, Group(name, _line(rows, row), sums.UNLABELLED, tally))
             )
-        largest = max(*self._singles, *found, found[0], key=lambda one: scale @ one[2].tally[1, 1:])
-        self._singles = [largest, *found[1:]]
+        found = self._singles + found
+        largest = max(found, key=lambda one: scale @ one[2].tally[1, 1:])
+        kept = [one for one in found if one is largest or one[0] == 0 or one[0] - first in halves]
+        self._singles = list({one[0]: one for one in kept}.values())
 
-    def _judge(self) -> None:
+    def _judge(self, suspects: Collection[str]) -> None:
         self.totals, self.doubted = sums.find_totals(self._groups, self._whole), {}
         rest = self._groups
         for number, label, single in self._singles:
@@ -86,7 +112,9 @@ class Ledger:
             found = sums.find_totals(groups, self._whole)
             if number in found and sums.count(found) > sums.count(self.totals):
                 self.totals, rest = found, groups
-            elif not self.totals and sums.has_subtotals(single.tally, self._whole):
+        for number, _, single in () if self.totals else self._singles:
+            digits = sums.exact_digits(single.tally, self._whole - single.tally)
+            if digits >= sums.LABELLED or sums.has_subtotals(single.tally, self._whole):
                 self.doubted[number] = single
         others = self._unlabelled
         for key, group in [pair for pair in rest.items() if pair[0] not in self.totals]:
@@ -94,9 +122,15 @@ class Ledger:
             lone = SUMMARY_LABEL if group.above[0][0] == others[0, 0] else TOTAL_LABEL
             is_named = (lone if group.count == 1 else SURE_LABEL).fullmatch(group.name)
             is_heavy = sums.outweighs(group, others, 0.9) > 0.5
+            is_mean = MEAN_LABEL.fullmatch(group.name) and sums.is_mean(group.tally, others)
             if (share := group.share_of_subtotals(others[0])) == 1:
                 self.totals[key] = group
-            elif key != EMPTY and (is_named or share > 0.5 or is_heavy):
+            elif key in suspects or (
+                # Many empty keys are gaps, whatever their values.
+                is_heavy and 4 * group.count < others[0, 0]
+                if key == EMPTY
+                else is_named or is_mean or share > 0.5 or is_heavy
+            ):
                 self.doubted[key] = group
 
     @np.errstate(all="ignore")
@@ -112,11 +146,12 @@ class Ledger:
             large.append(sums.outweighs(one, self._whole - one.tally, 1) > 0.5 * (number > 0))
         return any([self.totals, self.doubted, *large])
 
+    @np.errstate(all="ignore")
     def refuse(self, name: str, suspects: Groups, problem: str) -> None:
         """Report the first of some suspects, if there is one."""
         labels = as_list(dict.fromkeys(one.name for one in (self.totals | suspects).values()))
         for key, group in suspects.items():
-            if isinstance(key, int) and key in self.doubted:
+            if isinstance(key, int) and sums.has_subtotals(group.tally, self._whole):
                 problem = "the subtotals that it implies have no word for one"
             raise InputError(
                 f"Line {group.line():,} of {name}, {group.name!r}, may be a total, but {problem}. "

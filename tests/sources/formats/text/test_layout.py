@@ -260,3 +260,17 @@ def test_a_line_is_read_up_to_the_limit_and_refused_beyond(read_file, monkeypatc
 def test_a_few_settings_are_not_the_table(read, sales, settings):
     found = read(f"{settings}town,t,y\n{sales.body}")
     assert found.rows == sales.rows and found.warns(f"--skip-rows {settings.count(chr(10))}")
+
+
+@pytest.mark.parametrize("numbers", ["(1),(2),(3)", ",(1),(2)", "1,2,3"])
+def test_a_row_of_column_numbers_is_passed_over(read, sales, numbers):
+    text = f"{sales.header}{numbers}\n{sales.body}"
+    found = read(text)
+    assert found.rows == sales.rows and found.warns("line 2 ", "numbers the columns")
+    assert len(read(text, totals="none").rows) == 81
+
+
+@pytest.mark.parametrize("key", ["7", "A7"])
+def test_one_two_three_is_a_row_where_each_column_has_numbers(read, key):
+    found = read(f"a,b,c\n1,2,3\n4,9,1\n{key},5,8\n{key}1,6,2\n{key}2,1,7\n{key}3,3,3\n")
+    assert len(found.rows) == 6 and not found.warnings

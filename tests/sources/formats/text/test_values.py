@@ -260,3 +260,10 @@ def test_durations_are_read_as_pandas_and_python_write_them(read):
     found = read('wait,n\n0 days 02:00:00,1\n-1 days +23:00:00.5,2\n,3\n"1 day, 6:00:00",4\n')
     seconds = [wait and wait.total_seconds() for wait in found.column("wait")]
     assert seconds == [7200, -3599.5, None, 108_000]
+
+
+def test_fiscal_years_are_text_and_months_are_dates(read):
+    years = [f"{year}-{year - 1999:02}" for year in range(2001, 2012)]
+    assert read("t,y\n" + "".join(f"{year},1\n" for year in years)).column("t") == years
+    months = read("t,y\n2001-02,1\n2001-03,1\n2001-04,1\n").column("t")
+    assert [month.month for month in months] == [2, 3, 4]
