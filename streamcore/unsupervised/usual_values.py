@@ -4,7 +4,8 @@ The spread of a column is its MAD. That says nothing of a *tied* column, which i
 or is often zero, as dummies, counts and refunds are. Its other values are real unless something
 shows them to be errors, since a flag would erase them:
 
-- A value lies beyond a wide gap above the others, as -9999 does among amounts of rain.
+- A value lies beyond a wide gap above the others, as -9999 does among amounts of rain, and it is
+  rare among them or looks like a code. Fees of 5 and of 100 are both real.
 - There is only one other value, it is far away, and it looks like a code: it is an error in an
   ordinary column too, or beside a usual value that is not zero it is huge or has the other sign.
 - No column varies but in a few cells, and none is zero. Those cells are then the sparse part.
@@ -26,6 +27,9 @@ _GAP = 10.0
 _HUGE = 100.0
 # The shares of a table's cells, and of any one column's, that can be the errors of a constant one.
 _FEW_IN_TABLE, _FEW_IN_COLUMN = 0.1, 0.35
+# Values beyond a gap are real from this share of the cells that differ, and this number of cells.
+_REAL_SHARE, _REAL_CELLS = 0.05, 5
+_NINES = 10.0 ** np.arange(3, 16) - 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +54,13 @@ class UsualValues:
         is_sparse = others.sum() < _FEW_IN_TABLE * known.sum()
         if is_sparse and center.all() and (others <= _FEW_IN_COLUMN * known).all():
             return cls(center, np.zeros(len(center)), is_tied, is_trusted)
-        far = rows[(deviations > _GAP * CUTOFF * mads) & ~is_tied]
+        far = np.unique(rows[(deviations > _GAP * CUTOFF * mads) & ~is_tied])
         for j in np.flatnonzero(is_tied & ~is_trusted):
             values = np.unique(rows[deviations[:, j] > 0, j])
             spreads[j] = _tied_spread(values, center[j], spreads[j] * (mads[j] == 0), far)
+            # Errors of many sizes are about as frequent here as in an ordinary column.
+            fewest = max(_REAL_CELLS, 2 * len(far) // max(int(np.sum(~is_tied)), 1))
+            spreads[j] = _widened(spreads[j], rows[:, j], weights, center[j], far, fewest)
         # A column of zeros gives no scale for the rare values that the sample may have missed.
         return cls(center, spreads, is_tied, is_trusted | ((others == 0) & (center == 0)))
 
@@ -82,5 +89,28 @@ def _tied_spread(values: Floats, usual: float, typical: float, far: Floats) -> f
         if values[0] in far or not 0 <= ratio <= _HUGE:
             return 0.0
     # A code may outnumber the real values that differ, but is only one of them.
-    sizes = sizes[sizes >= min(typical or np.inf, sizes[(len(sizes) - 1) // 2])]
+    return _before_gap(sizes[sizes >= min(typical or np.inf, sizes[(len(sizes) - 1) // 2])])
+
+
+def _widened(
+    spread: float, column: Floats, weights: Floats, usual: float, far: Floats, fewest: int
+) -> float:
+    """Widen a tied column's spread to the values beyond it that are frequent and are no codes.
+
+    A code is all nines, or is among the `far` values of other columns, or is huge and negative
+    where the nearer values are not, or is a million times as far as they are.
+    """
+    sizes = np.abs(column - usual)
+    is_code = np.isin(np.abs(column), _NINES) | np.isin(column, far) | (sizes > _HUGE**3 * spread)
+    if not (column[sizes <= spread] < 0).any():
+        is_code |= column < -_HUGE * spread
+    beyond = np.flatnonzero((sizes > spread) & ~is_code)
+    beyond = beyond[np.argsort(-sizes[beyond])]
+    needed = np.searchsorted(np.cumsum(weights[beyond]), _REAL_SHARE * (weights @ (sizes > 0)))
+    last = max(int(needed), fewest - 1)
+    return _before_gap(sizes[beyond[last::-1]]) if last < len(beyond) else spread
+
+
+def _before_gap(sizes: Floats) -> float:
+    """Return the last of some ascending sizes before their first gap."""
     return float(sizes[np.argmax(np.append(sizes[1:] > _GAP * sizes[:-1], True))])

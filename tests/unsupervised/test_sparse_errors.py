@@ -236,6 +236,12 @@ RARE = {
     "often zero": lambda rng, rare: np.maximum(rng.normal(0.1, 1, len(rare)), 0) ** 3,
     "dummy": lambda rng, rare: rare * 1.0,
     "fee": lambda rng, rare: rare * 5000.0,
+    "two fees": lambda rng, rare: rare * rng.choice([5.0, 100], len(rare)),
+    "three fees": lambda rng, rare: rare * rng.choice([1.0, 20, 500], len(rare), p=[0.6, 0.2, 0.2]),
+    "fee or credit": lambda rng, rare: rare * rng.choice([5.0, -100], len(rare)),
+    "small or large": lambda rng, rare: (
+        rare * rng.uniform(1, 2, len(rare)) * rng.choice([1, 50], len(rare), p=[0.8, 0.2])
+    ),
     "count": lambda rng, rare: rng.poisson(0.05, len(rare)) * 1.0,
     "quantity": lambda rng, rare: 1.0 + rng.poisson(0.05, len(rare)),
 }
@@ -252,6 +258,15 @@ def test_a_column_that_is_mostly_one_value_keeps_its_others_and_loses_its_errors
     cleaned, flags = fit(table, k, scale=scale).clean(table)
     np.testing.assert_array_equal(cleaned[3:, 5], column[3:])
     assert flags[:3, 5].all() and flags[column > column.min(), :5].mean() < 0.01
+
+
+@pytest.mark.parametrize(("code", "cells"), [(-9999, 100), (9999, 100), (-32768, 100), (4000, 4)])
+def test_codes_and_rare_far_cells_are_cleaned_from_among_fees(code, cells):
+    fees = np.random.default_rng(0).choice([0.0, 5, 100], 2000, p=[0.9, 0.05, 0.05])
+    table = np.column_stack([bad_cells(2000, 8, 2, share=0)[0], fees])
+    table[:cells, 8] = code
+    flags = fit(table, 2, scale="robust").clean(table)[1]
+    assert np.flatnonzero(flags[:, 8]).tolist() == list(range(cells))
 
 
 def test_rare_values_that_the_sample_missed_are_kept():
