@@ -58,7 +58,7 @@ def warn_of_approximate(fit: Fit, fitter: Fitter) -> None:
 def _lacks_rows(fitter: Fitter) -> bool:
     """Tell whether a fit that was asked to use a coreset leaves out usable rows, and warn."""
     if lost := lost_rows(fitter.dataset, fitter.options):
-        warn(f"{lost} To use them, give --exact.")
+        warn(f"{lost} They are only in the sources. If those can still be read, give --exact.")
     return bool(lost)
 
 
