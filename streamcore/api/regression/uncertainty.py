@@ -45,18 +45,17 @@ def uncertainties(
     sets = [places[first : first + step] for first in places[::step]] if needs_scatter else []
     each = [sandwich(place, fitter.samples[place // count]) for place in places]
     starts: list[Any] = [partial(each.__getitem__, place) for place in places]
-    coordinates = fitter.coordinates
-    directions = coordinates.uncentre(coordinates.directions) if asked.cluster else None
+    coordinates = fitter.coordinates if asked.cluster else None
     for own in sets:
         bands = [each[place].band for place in own]
-        starts.append(partial(JointScatter, bands, directions, asked.has_frequencies, len(places)))
+        starts.append(partial(JointScatter, bands, coordinates, asked.has_frequencies, len(places)))
     need = Need.of_passes(fitter.rows, band_size(fitter.samples[0].matrix, rows, len(places)))
     need = replace(need, shared=need.shared + 48 * (step * rank) ** 2 * bool(sets))
     found = fitter.solve_together(starts, need, asked.cluster, seed=1)
     for own, (scatter, clusters) in zip(sets, found[len(places) :], strict=True):
         if clusters:
-            size, observations = clusters.count, clusters.observations
-            scatter = scatter * size / (size - 1) * (observations - 1) / max(observations - rank, 1)
+            clusters = clusters.with_freedom(clusters.observations - rank)
+            scatter = scatter * clusters.correction
         for place, root in zip(own, root_of(scatter).reshape(step, rank, -1), strict=True):
             found[place] = found[place].with_scatter(root, step == count, clusters)
     return found[: len(places)]

@@ -18,8 +18,10 @@ from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
+from scipy.special import entr
 
 from streamcore.errors import InputError
+from streamcore.linalg.basis import inverse_root
 from streamcore.linalg.rows import Floats, strips
 from streamcore.regression.effects.blocks import Block
 from streamcore.regression.effects.design import EffectsDesign
@@ -43,8 +45,13 @@ from streamcore.regression.inference.trust import (
     SMOOTH,
     UNTIED,
     Cause,
+    common_values,
+    has_bias_from_skew,
+    has_few_events,
     has_large_bias,
     has_large_steps,
+    has_small_levels,
+    has_value,
     tied_near_fit,
 )
 from streamcore.regression.loss import Loss
@@ -92,7 +99,10 @@ class EffectsSandwich:
             tied += _tied_near_fit(problem, answer.z, self._seen.count)
             if has_large_steps(curvature.tied, self._seen.effective_rows, loss).any():
                 tied = np.maximum(tied, _tied_on_fit(problem, answer.z, to_beta))
-        self._fits.append(_Influence(number, loss, to_beta @ projection, tied))
+        matrix = to_beta @ projection
+        lacks_events = _lacks_events(problem, matrix, self._seen)
+        is_biased = _is_biased(problem, answer.z, matrix, self._seen)
+        self._fits.append(_Influence(number, loss, matrix, tied, lacks_events, is_biased))
 
     def results(self, is_joint: bool) -> list[Uncertainty]:
         """Return the errors of the design's `kept` features in each fit, linked if `is_joint`."""
@@ -101,7 +111,8 @@ class EffectsSandwich:
             if self._clusters:
                 scatter, clusters = self._by_cluster(fits)
                 free = self._rows - self._rank + _nested_effects(self._seen, self._clusters)
-                scatter *= clusters.count / (clusters.count - 1) * (self._rows - 1) / free
+                clusters = clusters.with_freedom(free)
+                scatter *= clusters.correction
             else:
                 scatter, clusters = (
                     self._by_row(fits) * self._rows / (self._rows - self._rank),
@@ -114,15 +125,14 @@ class EffectsSandwich:
 
     def _result(self, fit: "_Influence", root: Floats, is_joint: bool) -> Uncertainty:
         loss, sizes = fit.loss, self._seen.effective_rows
-        withheld, degrees = {Cause.FEW_ROWS: sizes <= _FEWEST}, sizes - 1
+        withheld, degrees = {Cause.FEW_ROWS: (sizes <= _FEWEST) | fit.lacks_events}, sizes - 1
         if loss.p < 2:
             tail = min(loss.above, loss.below) / (loss.above + loss.below)
             withheld[Cause.FEW_ROWS] |= sizes * tail < FEWEST_IN_TAIL
             degrees = sizes * half_window(loss, sizes)
         if loss.p < SMOOTH:
             withheld[Cause.TIES] = has_large_steps(fit.tied, sizes, loss)
-        is_biased = any(has_large_bias(counts, loss) for counts in self._seen.by_factor)
-        withheld[Cause.SMALL_LEVELS] = np.full(len(sizes), is_biased)
+        withheld[Cause.SMALL_LEVELS] = fit.is_biased
         degrees = np.clip(degrees, 1, np.inf if self._clusters else self._rows - self._rank)
         covariance = Covariance(root, degrees, "shared" if is_joint else "none")
         return Uncertainty(covariance, np.ones(len(sizes), bool), withheld)
@@ -155,6 +165,8 @@ class EffectsSandwich:
         """Return the scatter of the clusters' influences, and the clusters that count."""
         transposed, directions = [fit.matrix.T.copy() for fit in fits], unit_rows(fits[0].matrix)
         total_weight = self._design.weighted.gram.diagonal.sum()
+        gram, levels = self._design.weighted.gram, self._design.blocks.levels
+        whitening = inverse_root(gram.times(directions) @ directions.T / total_weight).T
 
         def add_up(run: slice, block: Block) -> tuple[np.ndarray, Floats]:
             groups, positions = np.unique(block.rows.groups[0], return_inverse=True)
@@ -171,16 +183,18 @@ class EffectsSandwich:
             psi, shares = self._scores(fits[0], block) / weights, weights / total_weight
             counts[self._seen.alone(block)] = 0
             sums.append(cluster_sums(block, directions, members, shares, counts, psi))
-            return groups[own], np.hstack(sums)
+            # A block has all the rows of its levels of the first factor.
+            absorbed = (members(shares) @ rows[:, :levels]) ** 2 @ (total_weight / gram.diagonal)
+            return groups[own], np.column_stack([*sums, absorbed])
 
-        width, more = sum(len(fit.matrix) for fit in fits), sums_width(len(directions))
+        width, more = sum(len(fit.matrix) for fit in fits), sums_width(len(directions)) + 1
         scatter, clusters = np.zeros((width, width)), Clusters()
         for run in strips(self._clusters, width + more, 8_000_000, 1):
             totals = np.zeros((run.stop - run.start, width + more))
             for groups, sums in self._design.blocks.sweep(partial(add_up, run)):
                 totals[groups - run.start] += sums
             scatter += totals[:, :width].T @ totals[:, :width]
-            clusters = clusters.adding(totals[:, width:])
+            clusters = clusters.adding(totals[:, width:-1], whitening, totals[:, -1])
         return scatter, clusters.checked()
 
 
@@ -188,13 +202,17 @@ class EffectsSandwich:
 class _Influence:
     """The (features, size) `matrix` from a fit's sum of scores to its coefficients.
 
-    `tied` is the share of each coefficient's information that lies in tied rows.
+    `tied` is the share of each coefficient's information that lies in tied rows. `lacks_events`
+    marks the coefficients whose rows nearly all have one value of the target, and `is_biased`
+    those that small levels bias.
     """
 
     number: int
     loss: Loss
     matrix: Floats
     tied: Floats
+    lacks_events: np.ndarray
+    is_biased: np.ndarray
 
 
 class _Observations:
@@ -288,6 +306,54 @@ def _tied_near_fit(problem: EffectsProblem, z: Floats, count: int) -> float:
 
     residuals, targets, weights = sample_rows(problem.design, columns)
     return tied_near_fit(residuals, targets, weights, count, problem.loss)
+
+
+def _is_biased(
+    problem: EffectsProblem, z: Floats, matrix: Floats, seen: _Observations
+) -> np.ndarray:
+    """Mark the coefficients whose bias from small levels can outweigh their errors."""
+    blocks, loss, directions = problem.design.blocks, problem.loss, unit_rows(matrix)
+    small = [counts for counts in seen.by_factor if has_small_levels(counts, loss)]
+    if not small or any(has_large_bias(counts, loss) for counts in small):
+        return np.full(len(matrix), bool(small))
+
+    def scores(block: Block) -> Floats:
+        residuals = np.clip(problem.residuals(block, z), -problem.outlier, problem.outlier)
+        return block.rows.weights * residuals / problem.spread
+
+    # This is the score test of least squares, at the fit.
+    scatter = gram_of(blocks, lambda block: scores(block) ** 2 * seen.single(block))
+    errors = np.sqrt(np.abs(np.vecdot(scatter.times(directions), directions)))
+    distances = np.abs(directions @ blocks.rmatvec(scores)) / (errors + 1e-300)
+    return np.any([has_bias_from_skew(distances, counts, loss) for counts in small], axis=0)
+
+
+def _lacks_events(problem: EffectsProblem, matrix: Floats, seen: _Observations) -> np.ndarray:
+    """Apply `has_few_events` to a fit whose (features, size) influence is `matrix`."""
+    design, directions, marks = problem.design, unit_rows(matrix), np.zeros(len(matrix), bool)
+    sample = sample_rows(design, lambda one: np.array([problem.values(one), 1 / seen.single(one)]))
+    if problem.loss.p < SMOOTH or not len(values := common_values(*sample)):
+        return marks
+
+    def variances(value: float | None) -> Floats:
+        def theta(block: Block) -> Floats:
+            squares = block.rows.weights**2 * seen.single(block)
+            return squares if value is None else squares * has_value(problem.values(block), value)
+
+        return np.vecdot(gram_of(design.blocks, theta).times(directions), directions)
+
+    def entropy(j: int, block: Block) -> float:
+        single = seen.single(block)
+        shares = (block.matvec(directions[j]) * block.rows.weights * single) ** 2 / totals[j]
+        return float(entr(shares) @ (1 / single))
+
+    totals = variances(None) + 1e-300
+    same = np.column_stack([variances(value) / totals for value in values])
+    # Kish's count is at hand but lower, so only the coefficients that it marks need a sweep.
+    for j in np.flatnonzero(has_few_events(same, seen.effective_rows)):
+        rows = np.exp(np.sum(list(design.blocks.sweep(partial(entropy, int(j))))))
+        marks[j] = has_few_events(same[j : j + 1], rows)[0]
+    return marks
 
 
 def _tied_on_fit(problem: EffectsProblem, z: Floats, to_beta: Floats) -> Floats:

@@ -28,8 +28,11 @@ from streamcore.regression.inference.trust import (
     SMOOTH,
     UNTIED,
     Cause,
+    common_values,
     has_few_clusters,
+    has_few_events,
     has_large_steps,
+    has_value,
     tied_near_fit,
 )
 from streamcore.regression.loss import Loss
@@ -103,7 +106,7 @@ class Uncertainty:
     def clustered(self, clusters: Clusters) -> "Uncertainty":
         """Limit the degrees of freedom, and withhold the errors that rest on too few clusters."""
         degrees = np.minimum(self.covariance.degrees_of_freedom, clusters.count - 1)
-        few = has_few_clusters(clusters.effective, clusters.count, degrees)
+        few = has_few_clusters(clusters.effective, clusters.count, degrees, 1, clusters.retained)
         return replace(
             self,
             covariance=replace(self.covariance, degrees_of_freedom=degrees),
@@ -185,11 +188,16 @@ class Sandwich:
             )
             hessian_weights, inverse = windows.iterate(scores, _ROUNDS, self._first_windows(band))
         to_beta = coordinates.uncentre(coordinates.directions) @ inverse
-        supported, degrees, rows = _support(band, units, loss, to_beta, hessian_weights)
+        targets = self._targets(band)
+        marks = []
+        if loss.p >= SMOOTH:
+            values = common_values(targets, band.sampling_weights / units)
+            marks = [has_value(targets, value) for value in values]
+        supported, degrees, rows = _support(band, units, loss, to_beta, hessian_weights, marks)
         withheld = {Cause.FEW_ROWS: ~supported}
         if loss.p < SMOOTH:
             withheld[Cause.TIES] = has_large_steps(
-                self._tied_shares(band, tied, spread), rows, loss
+                self._tied_shares(band, tied, free, spread), rows, loss
             )
         used, influence = coordinates.directions.any(axis=1), self._sample.scale * to_beta
         # A density's error enters a variance twice, which halves the degrees of freedom.
@@ -203,18 +211,24 @@ class Sandwich:
             influence=influence,
         )
 
-    def _tied_shares(self, band: Band, tied: Index, spread: Floats) -> Floats:
-        """Return the share of each coefficient's information that lies in tied rows."""
+    def _tied_shares(self, band: Band, tied: Index, free: Floats, spread: Floats) -> Floats:
+        """Return the share of each coefficient's information that lies in tied rows.
+
+        Any quantile fit passes through as many rows as it has coefficients. Only the `free` part
+        of a row on the fit is a tie.
+        """
         coordinates, weights = self._sample.coordinates, band.sampling_weights
-        targets = band.residuals + band.matrix.matvec(self.band.point)
         rows = coordinates.weight * coordinates.rank / float(np.trace(spread))
-        near = tied_near_fit(band.residuals, targets, weights, rows, self._loss)
+        near = tied_near_fit(band.residuals, self._targets(band), weights, rows, self._loss)
         directions = unit_rows(coordinates.uncentre(coordinates.directions))
         gram = UNTIED * np.eye(coordinates.rank)
         if tied.size:
-            gram += band.matrix.take(tied).gram(weights[tied])
+            gram += band.matrix.take(tied).gram(weights[tied] * free[tied])
         of_tied = np.vecdot(directions @ inverse_of(gram), directions)
         return np.maximum(np.vecdot(directions, directions) / (of_tied + 1e-300), near)
+
+    def _targets(self, band: Band) -> Floats:
+        return band.residuals + band.matrix.matvec(self.band.point)
 
     def _first_windows(self, band: Band) -> Floats | None:
         """Under frequency weights, start from the median residual of the long table."""
@@ -227,7 +241,12 @@ class Sandwich:
 
 
 def _support(
-    band: Band, units: Floats, loss: Loss, to_beta: Floats, hessian_weights: Floats
+    band: Band,
+    units: Floats,
+    loss: Loss,
+    to_beta: Floats,
+    hessian_weights: Floats,
+    common: list[np.ndarray],
 ) -> tuple[np.ndarray, Floats, Floats]:
     """Mark the coefficients that rest on enough rows. Count their degrees of freedom and rows.
 
@@ -235,28 +254,32 @@ def _support(
     exponential of the entropy of their parts in the variance. Kish's number, which serves from
     p = 2 on for the rows that curve the loss, would let one far row outvote hundreds of others.
     The degrees of freedom are Satterthwaite's. `units` are the weights of single observations.
+    `common` marks the rows at each common value of the target, beside which others are needed.
     """
     alone = units * band.matrix.quadratic_forms() > 0.999
     ones, single = np.ones(len(band)), units / band.weights
     influence = hessian_weights if loss.p > 2 else ones
-    by_share = np.column_stack([ones, alone, influence, hessian_weights])
+    by_share = np.column_stack([*common, ones, alone, influence, hessian_weights])
     by_square = (
         np.column_stack([influence**2 * band.probability, hessian_weights**2]) * single[:, None]
     )
-    sums = np.zeros((len(to_beta), 7))
+    sums = np.zeros((len(to_beta), len(common) + 7))
     for some in strips(len(to_beta), len(band), _BAND_CELLS, 1):
         vectors = unit_rows(to_beta[some])
         # Each row's part in the variance of each of these coefficients.
         shares = band.matrix.matvec(vectors) ** 2 * (units * band.sampling_weights)
         logs = np.einsum("ij,ij->i", shares, np.log(shares * (band.probability * single) + 1e-300))
         sums[some] = np.column_stack([shares @ by_share, shares**2 @ by_square, logs])
+    same, sums = np.hsplit(sums, [len(common)])
     total, of_alone, influential, curved, influential_squares, curved_squares, logs = sums.T
     rows = effective_size = influential**2 / (influential_squares + 1e-300)
+    by_entropy = total * np.exp(-logs / (total + 1e-300))
     if loss.p < 2:
-        rows = total * np.exp(-logs / (total + 1e-300))
+        rows = by_entropy
         effective_size = rows * np.minimum(loss.above, loss.below) / (loss.above + loss.below)
     fewest = FEWEST_IN_TAIL if loss.p < 2 else min((loss.p - 2) * 2, _FEWEST_CURVED)
     supported = (of_alone < 0.01 * total) & (effective_size >= fewest)
+    supported &= ~has_few_events(same / (total[:, None] + 1e-300), by_entropy)
     return supported, curved**2 / (curved_squares + 1e-300), rows
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from streamcore.errors import InputError
 from streamcore.linalg.aggregation import Aggregation
 from streamcore.linalg.rows import Floats, strips
+from streamcore.regression.coordinates import Coordinates
 from streamcore.regression.exact.aggregation import PassRequest, PassResult
 from streamcore.regression.exact.band import BandAggregation
 from streamcore.regression.exact.strip import Strip
@@ -172,22 +173,24 @@ class JointScatter:
     """The `MultiPassSolver` of the scatter of some fits' scores, by row or else by cluster.
 
     It takes one pass, or more for very many clusters. `fits` is the number that share the memory.
-    Clusters need the (d, r) `directions` from the coordinates to the coefficients.
+    Clusters need the `coordinates` of the rows.
     """
 
     def __init__(
         self,
         bands: Sequence[BandAggregation],
-        directions: Floats | None,
+        coordinates: Coordinates | None,
         are_frequencies: bool,
         fits: int,
     ) -> None:
         self._next: ClusterScores | RowScatter | None = RowScatter(bands, are_frequencies)
         self._width = len(bands) * len(bands[0].point)
-        if directions is not None:
+        if coordinates is not None:
+            directions = unit_rows(coordinates.uncentre(coordinates.directions))
+            self._whitening = np.sqrt(coordinates.weight) * np.linalg.pinv(directions).T
             cells = self._width + sums_width(len(directions))
             most = max(2, _CLUSTER_CELLS * len(bands) // fits // cells)
-            self._next = ClusterScores(bands, unit_rows(directions), are_frequencies, 0, most)
+            self._next = ClusterScores(bands, directions, are_frequencies, 0, most)
         self._scatter, self._clusters = np.zeros(()), Clusters()
 
     def request(self) -> PassRequest | None:
@@ -202,7 +205,7 @@ class JointScatter:
             return
         scores, others = np.hsplit(found.others[0].by_group()[1], [self._width])
         self._scatter = self._scatter + scores.T @ scores
-        self._clusters = self._clusters.adding(others)
+        self._clusters = self._clusters.adding(others, self._whitening)
         if (last := found.others[0].last) != LAST_GROUP:
             self._next = replace(asked, first=last + 1)
 

@@ -1,6 +1,6 @@
 """Tell which standard errors would mislead, and why.
 
-The criteria never look at the size of an estimate, so they do not select the p-values that remain.
+The criteria never compare an estimate with its error, so they do not select p-values by size.
 """
 
 from enum import StrEnum
@@ -27,6 +27,12 @@ _FEW_ROWS, _FEW_SHARE = 10, 0.25
 # The largest measure of that bias. In simulated panels whose spread doubles along the feature, a
 # test at 5% rejects 12% of true hypotheses at 6, and 89% at 24.
 _LARGEST_BIAS = 5.0
+# The distance from least squares, in standard errors, that is no chance; and the largest for each
+# row of a level. With skewed errors in simulated panels, the latter is a bias of 0.6 errors.
+_CHANCE, _LARGEST_DISTANCE = 3.0, 0.4
+# A value of the target is common if this share of the rows has it. A coefficient needs so many rows
+# with another value, if those are under that share of its rows. Tuned on simulated 0/1 targets.
+_COMMON, _FEWEST_EVENTS = 0.2, 4.5
 
 
 class Cause(StrEnum):
@@ -39,17 +45,24 @@ class Cause(StrEnum):
 
 
 def has_few_clusters(
-    effective: Floats, clusters: int, degrees: Floats, restrictions: int = 1
+    effective: Floats,
+    clusters: int,
+    degrees: Floats,
+    restrictions: int = 1,
+    retained: Floats | float = 1.0,
 ) -> np.ndarray:
     """Mark the clustered Wald tests, with these `degrees` of freedom, that would reject too often.
 
     `effective` is the effective number of clusters. The estimated variance is like one
     from so many equal clusters: it is too low, since the fit takes up the error of a cluster that
-    decides it, and the statistic has Hotelling's distribution.
+    decides it, and the statistic has Hotelling's distribution. It is lower still if the fit
+    takes up several clusters' errors, so that only a share of the variance is `retained`.
     """
-    freedom = np.maximum(effective - restrictions, 1e-6)
-    bias = clusters / (clusters - 1) / np.maximum(effective, 1)
-    critical = fdtri(restrictions, degrees, 1 - _LEVEL) * bias * freedom
+    retained = np.minimum(retained, 1 - 1 / np.maximum(effective, 1))
+    single = np.maximum(np.minimum(effective - 1, clusters * retained), 1e-6)
+    freedom = np.maximum(single - restrictions + 1, 1e-6)
+    bias = clusters / (clusters - 1) * retained
+    critical = fdtri(restrictions, degrees, 1 - _LEVEL) * bias * freedom / single
     return np.asarray(fdtrc(restrictions, freedom, critical) > _MOST_REJECTED)
 
 
@@ -78,6 +91,17 @@ def has_large_bias(counts: np.ndarray, loss: Loss) -> bool:
     return has_small_levels(counts, loss) and bool(bias > _LARGEST_BIAS)
 
 
+def has_bias_from_skew(distances: Floats, counts: np.ndarray, loss: Loss) -> np.ndarray:
+    """Mark the slopes that small levels bias when errors are skewed, even at the median.
+
+    A level's median from T rows is drawn to its mean. That biases a slope by about ``1.5 / T`` of
+    its distance from the slope of least squares. These `distances` are in standard errors.
+    """
+    shared = counts[counts > 1]
+    largest = max(_CHANCE, _LARGEST_DISTANCE * shared.sum() / max(len(shared), 1))
+    return np.asarray((distances > largest) & has_small_levels(counts, loss))
+
+
 def has_large_steps(tied: Floats | float, rows: Floats, loss: Loss) -> np.ndarray:
     """Mark the coefficients that jump between the values of a discrete target.
 
@@ -87,6 +111,29 @@ def has_large_steps(tied: Floats | float, rows: Floats, loss: Loss) -> np.ndarra
     """
     tau = loss.quantile or 0.5
     return np.asarray(tied * np.sqrt(rows / (tau * (1 - tau))) > _LARGEST_STEP)
+
+
+def common_values(targets: Floats, counts: Floats) -> Floats:
+    """Return the values that many rows of a sample share. Each row stands for `counts` of them."""
+    shares = np.arange(_COMMON / 2, 1, _COMMON)
+    values = np.unique(np.quantile(targets, shares, weights=counts, method="inverted_cdf"))
+    totals = np.array([counts @ has_value(targets, value) for value in values])
+    return values[totals >= max(_COMMON * counts.sum(), 2)]
+
+
+def has_value(targets: Floats, value: float) -> np.ndarray:
+    """Mark the scaled targets that equal a value, but for the rounding of their residuals."""
+    return np.asarray(np.abs(targets - value) <= 1e-12 * (abs(value) + 1))
+
+
+def has_few_events(same: Floats, rows: Floats) -> np.ndarray:
+    """Mark the coefficients of a smooth loss whose effective `rows` nearly all have one value.
+
+    `same` is the (d, values) share of those rows at each of the `common_values`. The residuals of
+    such rows do not show how much the target can vary, so the error is far too small.
+    """
+    others = 1 - same.max(axis=1, initial=0)
+    return np.asarray((others < _COMMON) & (others * rows < _FEWEST_EVENTS))
 
 
 def tied_near_fit(
