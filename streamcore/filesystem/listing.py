@@ -39,7 +39,7 @@ def expand(location: str) -> list[str]:
     """
     literal = not glob.has_magic(location) or (not is_remote(location) and Path(location).exists())
     if literal and (is_file(location) or is_zarr(location)):
-        _Walk(location).refuse_files_of_tables([location, *_real_paths([location])])
+        refuse_files_of_tables([location])
         return [location]
     steps = location.replace(os.sep, "/").split("/")
     fixed = len(steps) if literal else len(fixed_steps("/".join(steps)))
@@ -49,6 +49,12 @@ def expand(location: str) -> list[str]:
     real = _real_paths(found)
     walk.refuse_files_of_tables(sorted({*found, *real}))
     return sorted(real.values(), key=natural)
+
+
+def refuse_files_of_tables(locations: list[str]) -> None:
+    """Refuse files that belong to a Delta, Iceberg or Hudi table, and links to such files."""
+    if locations:
+        _Walk(locations[0]).refuse_files_of_tables([*locations, *_real_paths(locations)])
 
 
 def _real_paths(locations: Iterable[str]) -> dict[str, str]:
@@ -78,6 +84,8 @@ def not_found(location: str) -> InputError:
     shown = listing([display(location)])
     if Path(location).is_dir():
         return InputError(f"The folder {shown} holds no data files.")
+    if Path(location).is_fifo() or re.search(r"/pipe:\[\d+\]$", location):
+        return InputError("A pipe has no path to read. Send it to standard input, and give -")
     if glob.has_magic(location):
         return InputError(f"No file matches {shown}.")
     return InputError(f"{shown} does not exist.")

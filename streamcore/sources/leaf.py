@@ -237,11 +237,14 @@ class RawLeaf:
     def _matching(self, values: Values, *filters: RowFilter | None) -> Index | None:
         """Return the rows that some filters keep and that weigh anything, or None for all."""
         marks = [where.matches(values) for where in filters if where]
-        if self.schema.where and self.schema.where.keeps_blank_rows:
+        may_keep_blanks = bool(self.schema.where and self.schema.where.keeps_blank_rows)
+        if self.schema.weights:
+            weights = values.select([self.schema.weights]).numbers[:, 0]
+            marks.append(weights != 0)
+            may_keep_blanks |= bool(np.isnan(weights).any())
+        if may_keep_blanks:
             # A store's copy of its rows has blanks in place of those that were left out.
             marks.append(values.has_any())
-        if self.schema.weights:
-            marks.append(values.select([self.schema.weights]).numbers[:, 0] != 0)
         return None if all(map(np.all, marks)) else np.flatnonzero(np.all(marks, axis=0))
 
     def _weights(self, values: Values, kept: Index | None) -> Floats | None:

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from typing import Any, TypeVar
 
 import numpy as np
@@ -180,6 +180,8 @@ def _wrap(data: Any, options: ReadOptions) -> Reader:
         from streamcore.sources.formats.stdin import open_stream
 
         file, name = (sys.stdin, "standard input") if isinstance(data, str) else (data, "the file")
+        if isinstance(path := getattr(file, "name", None), str) and Path(path).is_file():
+            listing.refuse_files_of_tables([files.resolve(path)])
         return open_stream(file, name, options)
     if library == "zarr":
         from streamcore.sources.formats.zarr.reader import zarr_reader
@@ -237,6 +239,8 @@ def _from_library(data: Any, library: str) -> Reader | None:
             to_table(data.collect() if library == "polars" and hasattr(data, "collect") else data)
         )
     if library == "pyarrow" and hasattr(data, "to_batches"):
+        if getattr(getattr(data, "filesystem", None), "type_name", None) == "local":
+            listing.refuse_files_of_tables(list(map(files.resolve, data.files)))
         fields = getattr(data, "projected_schema", None) or data.schema
         return streams.BatchReader("the Arrow dataset", fields, data.to_batches, True)
     if hasattr(data, "__arrow_c_stream__"):

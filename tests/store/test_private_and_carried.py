@@ -77,3 +77,12 @@ def test_a_correction_of_a_carried_column_is_noticed_and_can_be_swapped_in(form,
             streamcore.fit(data, "y", absorb="firm", p=2)
     store.append(form, replace=True)
     assert streamcore.fit(store, "y", absorb="firm", p=2).coefficients["x"] == pytest.approx(1)
+
+
+def test_rows_of_weight_zero_are_not_kept():
+    rows = pd.DataFrame({"x": np.arange(30.0), "y": np.arange(30.0) ** 2, "w": np.arange(30) % 3})
+    store = Store.create("s", weights="w", keep_rows=True)
+    store.append(rows)
+    assert kept_rows()["x"].dropna().tolist() == rows["x"][rows["w"] > 0].tolist()
+    found = streamcore.fit(store, "y", exact=True)
+    assert (found.rows, found.skipped_rows) == (20, 0)

@@ -64,9 +64,9 @@ def _column_of(table: pa.Table, name: str) -> pa.Array | pa.ChunkedArray:
 
 
 def encode_leaf(leaf: Leaf, plan: Plan) -> bytes:
-    """Serialise a leaf's raw rows, with none of the values of those that the filter leaves out."""
+    """Serialise a leaf's raw rows, but no value of one that is filtered out or weighs nothing."""
     block = leaf.block
-    if plan.schema.where and leaf.matched is not None:
+    if leaf.matched is not None:
         block = _blanked(block, leaf.matched)
     return encode_block(block, plan.carried)
 

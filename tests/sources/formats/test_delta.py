@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.dataset as ds
 import pytest
 from deltalake import DeltaTable, QueryBuilder, write_deltalake
 
@@ -202,3 +203,13 @@ def test_a_store_of_files_that_became_a_table_still_finds_its_rows(cli):
     assert streamcore.fit("s", "price", exact=True).loss == pytest.approx(
         streamcore.fit(table, "price").loss
     )
+
+
+def test_its_files_are_refused_as_an_arrow_dataset_or_an_open_file():
+    for count in (300, 100):
+        write_deltalake("live", pa.table({"y": np.arange(count) * 1.0}), mode="overwrite")
+    with next(Path("live").glob("*.parquet")).open("rb") as file:
+        for data in (ds.dataset("live"), file):
+            with pytest.raises(InputError, match="Delta"):
+                streamcore.fit(data, "y")
+    assert streamcore.fit(DeltaTable("live").to_pyarrow_dataset(), "y").rows == 100
