@@ -108,7 +108,7 @@ def _passes(scorer: Scorer, plain: PlainSource) -> tuple[Passes, Schema]:
         and "text" not in kinds.values()
         and not (scorer.by or where or scorer.model._formula)
     )
-    declared = declared_by(readers[0], kinds if where else {})
+    declared = declared_by(readers, kinds if where else {})
     schema = encoding.laid_on(Schema(kinds, weights, sparse=is_sparse, declared=declared))
     cells = int(entries or 0) + 1 if is_sparse else len(kinds)
     rows = max(1000, _BLOCK_CELLS // (cells + 3 * len(scorer.fits)))

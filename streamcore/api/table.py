@@ -115,7 +115,7 @@ class Table:
         if not reader.location and not self.opened:
             # A store's own copy holds what it only carries as categories.
             others |= dict.fromkeys(others.keys() & set(self.plan.carried), "text")
-        found = declared_by(reader, others, self.plan.settings.categorical).of(others)
+        found = declared_by([reader], others, self.plan.settings.categorical).of(others)
         # The table's own types decide how rows are read, even where it declared none.
         kinds, declared = schema.read | others, replace(found, types={}) | schema.declared
         return Inputs({name: kinds[name] for name in names}, declared.of(names))
@@ -126,7 +126,7 @@ class Table:
         with suppress(InputError):
             others = {name for name in names if name not in self.plan.schema.read}
             own |= (
-                declared_by(self.last_reader(), dict.fromkeys(others, "text")).of(others)
+                declared_by([self.last_reader()], dict.fromkeys(others, "text")).of(others)
                 if others
                 else own
             )

@@ -12,7 +12,13 @@ from streamcore.linalg.rows import Index
 from streamcore.memory import spare_memory
 from streamcore.sources import arrow
 from streamcore.sources.leaf import Leaf
-from streamcore.sources.levels import PLAIN_INTEGER, aliases_for, check_spellings, level_name
+from streamcore.sources.levels import (
+    PLAIN_INTEGER,
+    aliases_for,
+    check_spellings,
+    has_rival_words,
+    level_name,
+)
 
 _BOOLEANS = {"true", "false", "0", "1"}
 
@@ -65,6 +71,8 @@ def _as_integers(names: pa.Array) -> pa.Array | None:
 
 
 def _by_value(column: str, spellings: Sequence[str], is_verbatim: bool) -> list[str]:
+    # All spellings are known here, and may show that the column is text.
+    is_verbatim |= has_rival_words(spellings)
     names = [level_name(text, is_verbatim) for text in spellings]
     if names != spellings and not is_verbatim:
         check_spellings(column, set(spellings))

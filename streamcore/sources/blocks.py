@@ -187,6 +187,5 @@ def conform(
                 "Give them all their zone, or none."
             )
         if declared.types.get(name) == OFFSETS:
-            columns[offsets_name(name)] = offsets_of(column, declared.zones[name])
-        columns[name] = without_offsets(column)
-    return pa.Table.from_arrays(list(columns.values()), list(columns))
+            columns[offsets_name(name)] = offsets_of(column, declared.zones.get(name))
+    return pa.Table.from_arrays(list(map(without_offsets, columns.values())), list(columns))

@@ -7,7 +7,7 @@ import pyarrow as pa
 from streamcore.sources.declared import CODES, TEXT, Declared
 from streamcore.sources.labelled import labels_of
 from streamcore.sources.levels import are_values, level_name
-from streamcore.sources.reader import Reader
+from streamcore.sources.reader import Reader, common_fields
 from streamcore.sources.schema import Kind, kind_of
 from streamcore.sources.times import time_type
 
@@ -16,18 +16,16 @@ _MOST_ORDERED = 2_000
 
 
 def declared_by(
-    reader: Reader,
-    kinds: Mapping[str, Kind],
-    categorical: Sequence[str] = (),
-    fields: pa.Schema | None = None,
+    readers: Sequence[Reader], kinds: Mapping[str, Kind], categorical: Sequence[str] = ()
 ) -> Declared:
     """Return the types and zones of all columns, and the levels of those whose `kinds` are text.
 
-    Columns that the user calls `categorical` may be numbers, though they come as text. Other
-    `fields` than the reader's own give the types of columns that are empty there.
+    Columns that the user calls `categorical` may be numbers, though they come as text. The first
+    reader decides, but any other may add labels, or show the type of a column that is empty.
     """
     orders, zones, types, codes = {}, {}, {}, {}
-    for field in fields or reader.fields:
+    reader = readers[0]
+    for field in common_fields(readers):
         name, labels = field.name, labels_of(field)
         is_judged = name in categorical
         is_text = is_judged or kinds.get(name, kind_of(field.type)) == "text"
@@ -44,7 +42,8 @@ def declared_by(
             names = (level_name(level, types[name] == TEXT) for level in order)
             orders[name] = list(dict.fromkeys(names))
         if labels:
-            codes[name] = {level_name(label): code for code, label in labels.items()}
+            each = (f for one in readers[::-1] for f in one.coded_fields if f.name == name)
+            codes[name] = {level_name(x): code for f in each for code, x in labels_of(f).items()}
     return Declared(orders, zones, types, codes)
 
 

@@ -29,7 +29,8 @@ class Piece:
     """The rows that one part of a source gave to one leaf, and how to recognise them.
 
     `stamp` is cheap to get again, `checksum` covers the values, and `head` those of the first row.
-    `carried` has the name and the checksum of each column that a store only carries.
+    `carried` has the name and the checksum of each column that a store only carries, or that its
+    filter sees more exactly than `checksum` does.
     """
 
     part: int
@@ -274,14 +275,14 @@ class RawLeaf:
         return derived, lacking | gaps
 
     def _pieces(self, block: Block, values: Values, spelled: Values) -> tuple[Piece, ...]:
-        pieces, expected = [], iter(self.expected or ())
+        pieces, expected, checked = [], iter(self.expected or ()), self._checked(block, values)
         for raw, (low, high) in zip(self.raw_pieces, pairwise(self._edges), strict=True):
             before, stop = next(expected, None), raw.start + raw.unread + high - low
             if raw.unread:
                 pieces.append(Piece(raw.part, raw.start, stop, raw.stamp, _UNREAD))
                 continue
             sums = [values.take(slice(low, end)).checksum() for end in (high, low + 1)]
-            names = dict(before.carried) if before else self.checked
+            names = dict(before.carried) if before else checked
             carried = tuple(
                 (name, column_checksum(block[name][low:high], name))
                 for name in names
@@ -295,6 +296,13 @@ class RawLeaf:
             ):
                 raise changed_error(raw.name, before)
         return tuple(pieces)
+
+    def _checked(self, block: Block, values: Values) -> list[str]:
+        """Return the columns that need checksums of their own. A filter sees more than levels."""
+        kinds = self.schema.where.kinds if self.schema.where and self.is_sketched else {}
+        numbers = [name for name, kind in kinds.items() if kind == "number"]
+        long = values.with_originals(block, numbers).originals
+        return [*self.checked, *(name for name in kinds if name in values.texts or name in long)]
 
     def _gaps(self, values: Values, kept: Index | None) -> dict[str, Index]:
         """Return the rows that each column lacks."""

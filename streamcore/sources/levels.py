@@ -101,11 +101,16 @@ def are_values(spellings: Collection[str]) -> bool:
     return all(map(_is_code, spellings)) and not _rival_spellings(spellings)
 
 
+def has_rival_words(spellings: Collection[str]) -> bool:
+    """Tell whether some distinct texts are codes such as V45, 250 and 250.0."""
+    return bool(_rival_spellings(spellings)) and not all(map(_is_code, spellings))
+
+
 def check_spellings(name: str, spellings: Collection[str]) -> None:
     """Refuse spellings that would become one level, though they seem to be different codes."""
     if rivals := _rival_spellings(spellings):
         raise InputError(
-            f"Column {name!r} has both {rivals[0]!r} and {rivals[1]!r}, and its first rows are "
+            f"Column {name!r} has both {rivals[0]!r} and {rivals[1]!r}, and is read as "
             "numbers, so these may be one value or two codes. If they are one, spell them alike. "
             "If not, name it with --categorical and move rows with both to the top, or save it as "
             "text in Parquet."

@@ -18,6 +18,8 @@ _MOST = 0.8
 # Files that are the same throughout are copies if they have so many different rows; or twice as
 # many, if some column has a value twice.
 _FEWEST = 4
+# A row that is within this share of the file from its old place has not moved.
+_DRIFT = 0.05
 # Agreement is no chance if chance gives it less than once in e to this power: about 1e-8.
 _SURPRISE = 18.0
 
@@ -54,7 +56,7 @@ class _Index:
         self._runs = np.concatenate([one.runs for one in every])[order]
         self._places = np.concatenate([one.places for one in every])[order]
         self._rates = np.array([one.rate for one in sketches])
-        self._chances = np.array([(s.repeats, s.chance, s.chance_of_fractions) for s in sketches])
+        self._chances = np.array([(s.repeats, s.chance, s.chance_if_moved) for s in sketches])
         self._sampled_at = cache(self._count_sampled)
 
     def overlaps(self, later: int) -> Iterator[Overlap]:
@@ -72,7 +74,7 @@ class _Index:
             matched=matched,
             irregular=count(own.runs[mine] != 0),
             runs=count((own.runs[mine] == self._runs[theirs]) & (own.runs[mine] != 0)),
-            out_of_order=count(np.append((np.diff(places) < 0) & (np.diff(files) == 0), False)),
+            moved=count(np.abs(places - own.places[mine]) > _DRIFT * np.ptp(own.places)),
             are_same=(matched == self._sizes[:later]) & (matched == len(own.hashes)),
         )
         chances = np.maximum(self._chances[:later], self._chances[later]).T
@@ -80,17 +82,13 @@ class _Index:
             yield Overlap(later, earlier, evidence.shared[earlier] / max(earlier_rows[earlier], 1))
 
     def _matches(self, later: int) -> tuple[Index, Index]:
-        """Return each pair of equal hashes: its place in one sketch, and among the earlier ones.
-
-        They come by earlier file, and then in the order of the later file's rows.
-        """
+        """Return the places of equal hashes in one sketch, and among those of earlier files."""
         own = self._sketches[later]
         low, high = (np.searchsorted(self._hashes, own.hashes, side) for side in ("left", "right"))
         mine = np.repeat(np.arange(len(own.hashes)), counts := high - low)
         theirs = np.arange(len(mine)) + np.repeat(high - np.cumsum(counts), counts)
-        mine, theirs = (one[self._files[theirs] < later] for one in (mine, theirs))
-        order = np.lexsort((own.places[mine], self._files[theirs]))
-        return mine[order], theirs[order]
+        is_earlier = self._files[theirs] < later
+        return mine[is_earlier], theirs[is_earlier]
 
     def _count_sampled(self, rate: float) -> np.ndarray:
         """Count each file's rows that it samples anywhere, and that one of this rate would too."""
@@ -110,8 +108,8 @@ class _Evidence:
         All sampled rows that both have, those near the ends too.
     irregular, runs
         How many of the matched rows start an irregular run, and the same one in both files.
-    out_of_order
-        How many of them come before their predecessor in the other file.
+    moved
+        How many of them stand in another part of the other file.
     """
 
     rows: np.ndarray
@@ -119,14 +117,14 @@ class _Evidence:
     matched: np.ndarray
     irregular: np.ndarray
     runs: np.ndarray
-    out_of_order: np.ndarray
+    moved: np.ndarray
     are_same: np.ndarray
 
-    def is_beyond(self, repeats: Floats, chance: Floats, of_fractions: Floats) -> np.ndarray:
+    def is_beyond(self, repeats: Floats, chance: Floats, if_moved: Floats) -> np.ndarray:
         """Mark the files whose agreement these shares, from `Sketch`, do not explain."""
         matched, trials = self.matched, self.rows + self.matched - self.shared
-        # Files that list the same units do so in the same order.
-        chance = np.where(4 * self.out_of_order > matched, np.minimum(chance, of_fractions), chance)
+        # Files that list the same units do so in about the same places.
+        chance = np.where(2 * self.moved > matched, np.minimum(chance, if_moved), chance)
         chance = np.maximum(chance, np.maximum(repeats, 1e-12))
         is_copy = self.are_same & (
             matched >= np.where(chance * matched < 1.5, _FEWEST, 2 * _FEWEST)

@@ -169,8 +169,6 @@ def _values_of(texts: Sequence[str]) -> pa.Array:
         with suppress(pa.ArrowInvalid):
             values = words.cast(kind)
             is_rounded = kind == pa.float64() and any(map(_LONG_INTEGER.fullmatch, texts))
-            # Programs write 2 and 2.0, or 1 and 01, for one value. 1.1 and 1.10 are versions.
-            distinct = {level_name(re.sub(r"^0+(?=\d)", "", text)) for text in texts}
-            if not is_rounded and len(values.unique()) == len(distinct):
+            if not is_rounded and len(values.unique()) == len(set(map(level_name, texts))):
                 return values
     return words

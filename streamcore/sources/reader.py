@@ -165,7 +165,7 @@ class Reader(ABC):
     @property
     def coded_fields(self) -> list[pa.Field]:
         """The columns whose stored values may stand for others, as `decoders` says."""
-        return [one for one in self.fields if one.metadata or pa.types.is_duration(one.type)]
+        return [one for one in self.fields if one.metadata or pa.types.is_temporal(one.type)]
 
     @property
     def folder_keys(self) -> Collection[str]:

@@ -56,9 +56,9 @@ class Sketch:
     chance
         The most that two files' rows would agree by chance. For single rows it is the share of the
         commonest value in any column that varies, since that column alone may be random.
-    chance_of_fractions
-        The least such share among the columns of fractions. It is the chance unless those columns
-        describe fixed units, such as shops, that every file lists.
+    chance_if_moved
+        The same where the rows stand in other places. Those are seldom fixed units, such as shops,
+        so a column of fractions, or a second column of many values, then counts as random too.
     of_long_runs
         If many rows repeat, the sketch whose rows are long runs of them.
     """
@@ -69,7 +69,7 @@ class Sketch:
     rate: float = 1.0
     repeats: float = 0.0
     chance: float = 0.0
-    chance_of_fractions: float = 1.0
+    chance_if_moved: float = 1.0
     of_long_runs: "Sketch | None" = None
 
     @classmethod
@@ -92,7 +92,7 @@ class Sketch:
             rate=rate,
             repeats=max(one.repeats for one in (joined, *known)),
             chance=max(part.chance for part in known),
-            chance_of_fractions=max(part.chance_of_fractions for part in known),
+            chance_if_moved=max(part.chance_if_moved for part in known),
             of_long_runs=cls.join([part.of_long_runs for part in known]),
         )
 
@@ -122,7 +122,7 @@ class Sketch:
         rows = np.rec.fromarrays([self.hashes, self.runs, self.places], _STORED)
         return {
             "rows": base64.b64encode(rows.tobytes()).decode(),
-            "shares": [self.rate, self.repeats, self.chance, self.chance_of_fractions],
+            "shares": [self.rate, self.repeats, self.chance, self.chance_if_moved],
             "of_long_runs": self.of_long_runs and self.of_long_runs.to_json(),
         }
 
@@ -156,7 +156,7 @@ def sketch_rows(values: "Values", edges: Sequence[int], columns: Sequence[str]) 
     sample = Sketch(_after_key(keys[chosen], hashes[:, 0]), runs, chosen, rate, 0.0, *chances)
     found = _by_piece(sample, ends)
     inner: Sequence[Sketch | None] = [None] * len(found)
-    if len(np.unique(hashes[:, 0])) < 0.9 * len(chosen) or len(chosen) < len(keys) * rate / 2:
+    if sum(len(one.hashes) for one in found) < max(0.9 * len(chosen), len(keys) * rate / 2):
         inner = _of_long_runs(keys, ends)
     return [replace(one, of_long_runs=own) for one, own in zip(found, inner, strict=True)]
 
@@ -234,7 +234,7 @@ def _by_piece(sample: Sketch, ends: Index) -> list[Sketch]:
         # The middle of a short piece is near its ends.
         rate = 2.0 ** np.floor(np.log2(min(1, 2 * _NEAR_END / (size + 1))))
         own = _of_sample(sample.hashes[low:high], sample.runs[low:high], sample.places[low:high])
-        own = replace(own, chance=sample.chance, chance_of_fractions=sample.chance_of_fractions)
+        own = replace(own, chance=sample.chance, chance_if_moved=sample.chance_if_moved)
         found.append(replace(own, rate=float(max(sample.rate, rate))))
     return found
 
@@ -268,18 +268,24 @@ def _of_long_runs(keys: Hashes, ends: Index) -> Sequence[Sketch | None]:
 
 
 def _is_irregular(following: "Values", hashes: Hashes) -> Any:
-    """Mark the runs whose rows all differ, and that do more than count, as a night's zeros do."""
+    """Mark the runs whose rows all differ, and have no part that every file might have.
+
+    Such a part is a mere count, or the zeros of a reading that is idle, as it is at night.
+    """
     differ = np.diff(np.sort(hashes, axis=1), axis=1).all(axis=1)
     if following.is_sparse or not following.names:
         return differ
     with np.errstate(all="ignore"):
-        steps = np.diff(following.numbers.reshape(len(hashes), RUN, len(following.names)), axis=1)
+        runs = following.numbers.reshape(len(hashes), RUN, len(following.names))
+        steps, firsts = np.diff(runs, axis=1), runs[:, 0]
+        is_reading = ((np.abs(firsts) > RUN) | (firsts != np.floor(firsts))).any(axis=0)
+        is_idle = (~runs.any(axis=1) & is_reading).any(axis=1)
         bends = np.abs(np.diff(steps, axis=1)) > 1e-3 * np.abs(steps[:, 1:])
-    return differ & (bends.sum(axis=1) > RUN // 2).any(axis=1)
+    return differ & ~is_idle & (bends.sum(axis=1) > RUN // 2).any(axis=1)
 
 
 def _chances(rows: "Values") -> tuple[float, float]:
-    """Return `Sketch.chance` and `Sketch.chance_of_fractions`, from some sampled rows."""
+    """Return `Sketch.chance` and `Sketch.chance_if_moved`, from some sampled rows."""
     if rows.is_sparse or not len(rows):
         return 1.0, 1.0
     cells = np.sort(np.vstack([rows.numbers.T, *(text.codes for text in rows.texts.values())]))
@@ -290,4 +296,6 @@ def _chances(rows: "Values") -> tuple[float, float]:
     np.maximum.at(commonest, firsts[:-1] // len(rows), np.diff(firsts) / len(rows))
     with np.errstate(invalid="ignore"):
         of_fractions = commonest[(cells % 1 > 0).any(axis=1)].min(initial=1)
-    return float(commonest[commonest < 1].max(initial=0) or 1), float(of_fractions)
+    # A timetable's rows move too, and a few percent of them agree from one day to the next.
+    if_moved = min(max(of_fractions, 0.04), max(np.sort(np.append(commonest, 1))[1], 0.1))
+    return float(commonest[commonest < 1].max(initial=0) or 1), float(if_moved)

@@ -101,7 +101,7 @@ def without_offsets(column: pa.Array | pa.ChunkedArray) -> pa.Array | pa.Chunked
     return column.flatten()[0] if has_offsets(column.type) else column
 
 
-def offsets_of(column: pa.ChunkedArray, first: str) -> pa.Array | pa.ChunkedArray:
+def offsets_of(column: pa.ChunkedArray, first: str | None) -> pa.Array | pa.ChunkedArray:
     """Return the offsets of some times, for a table whose `first` row had that offset.
 
     Times that are only known in UTC have unknown ones, unless the table too started in UTC.

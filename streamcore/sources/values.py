@@ -206,17 +206,24 @@ class Values:
 
 
 def column_checksum(column: pa.ChunkedArray, name: str) -> str:
-    """Return a fast hash of a column of identifiers, the same if integers come as text."""
+    """Return a fast hash of a column's `cell_hashes`."""
+    return xxhash.xxh3_128_hexdigest(cell_hashes(column, name).astype("<u8", copy=False).data)
+
+
+def cell_hashes(column: pa.ChunkedArray, name: str) -> NDArray[np.uint64]:
+    """Hash each cell exactly as it is, and an integer alike if it comes as text. A gap is 0."""
     import pyarrow.compute as pc
 
+    if pa.types.is_signed_integer(column.type) and not column.null_count:
+        values = arrow.to_numpy(column.cast(pa.int64()), np.int64)
+        if ((values > -(10**18)) & (values < 10**18)).all():
+            return values.view(np.uint64) ^ _TOP
     spellings, codes = arrow.to_dictionary(as_codes(column, name))
     is_integer = pc.match_substring_regex(spellings, PLAIN_INTEGER)
-    hashes = np.zeros(len(spellings) + 1, "<u8")
-    integers = np.append(arrow.to_floats(is_integer) == 1, False)
-    # Zero stands for a gap.
+    hashes, integers = np.zeros(len(spellings), np.uint64), arrow.to_floats(is_integer) == 1
     hashes[integers] = (
         arrow.to_numpy(spellings.filter(is_integer).cast(pa.int64()), np.uint64) ^ _TOP
     )
     words = spellings.filter(pc.invert(is_integer)).to_pylist()
-    hashes[:-1][~integers[:-1]] = [xxhash.xxh3_64_intdigest(word.encode()) for word in words]
-    return xxhash.xxh3_128_hexdigest(hashes[codes].data)
+    hashes[~integers] = [xxhash.xxh3_64_intdigest(word.encode()) for word in words]
+    return np.append(hashes, np.uint64(0))[codes]

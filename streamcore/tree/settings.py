@@ -165,7 +165,7 @@ class Plan:
         kinds = schema.read | kinds_in(fields, first.name, set(used) - schema.read.keys(), settings)
         # A text file does not say whether the columns that it carries are numbers.
         categorical = (*settings.categorical, *settings.carry * (not first.typed))
-        schema = replace(schema, declared=declared_by(first, kinds, categorical, fields))
+        schema = replace(schema, declared=declared_by(readers, kinds, categorical))
         if settings.where:
             where = Filter.of(settings.where, {name: kinds[name] for name in used}, schema.declared)
             schema = replace(schema, where=where)

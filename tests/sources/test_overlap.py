@@ -26,6 +26,10 @@ TABLES = {
 BY_CHANCE = TABLES | {
     "the same shops": lambda rng, n: np.c_[np.arange(n), SIZES[:n], rng.poisson(0.5, n)],
     "zero all night": lambda rng, n: np.c_[np.arange(n), rng.random(n) * (np.arange(n) > 0.6 * n)],
+    "idle at night": lambda rng, n: np.c_[SIZES[:n], rng.random(n) * (np.arange(n) % 48 > 24)],
+    "a quiet season": lambda rng, n: np.c_[
+        np.arange(n), rng.poisson(np.where(np.arange(n) < n / 3, 5, 0.01))
+    ],
     "sorted ages": lambda rng, n: np.sort(rng.integers(n // 3, size=(n, 1)), axis=0),
     "one flag": lambda rng, n: rng.integers(2, size=(n, 1)),
 }
@@ -58,11 +62,13 @@ def test_shared_rows_are_found_in_a_folder_and_in_an_append(kind, overlap):
 
 
 @pytest.mark.parametrize("kind", ["measurements", "amounts and flags"])
-def test_shared_rows_are_found_in_any_order(kind):
+@pytest.mark.parametrize("is_shuffled", [False, True])
+def test_scattered_rows_are_found_in_any_order(kind, is_shuffled):
     rng = np.random.default_rng(0)
     old, new = (TABLES[kind](rng, 3000) for _ in range(2))
+    later = np.vstack([old[::3], new])
     with pytest.raises(InputError, match="repeats rows"):
-        streamcore.coreset(folder(old, rng.permutation(np.vstack([old[::3], new]))))
+        streamcore.coreset(folder(old, rng.permutation(later) if is_shuffled else later))
 
 
 def test_the_ends_of_a_file_of_many_leaves_are_still_known():
@@ -116,8 +122,12 @@ def test_rows_that_agree_only_in_the_columns_of_a_fit_are_different_rows(differs
     assert streamcore.fit("in", "y", ["x"]).rows == 800
 
 
-def test_a_batch_of_an_earlier_release_is_known_by_its_coreset():
+@pytest.mark.parametrize("has_gone", [False, True])
+def test_a_batch_of_an_earlier_release_is_known_by_its_source_or_its_coreset(has_gone):
     shutil.copytree(Path(__file__).parents[1] / "fixtures" / "format-2", "old")
-    pd.read_csv("old/january.csv")[::-1].to_csv("again.csv", index=False)
+    rows = pd.read_csv("old/january.csv")
+    (rows[::-1] if has_gone else rows[-10:]).to_csv("again.csv", index=False)
+    if has_gone:
+        Path("old/january.csv").unlink()
     with pytest.raises(InputError, match="batch 'january.csv'"):
         Store.open("old/tracked.store").append("again.csv")

@@ -225,7 +225,8 @@ def test_statas_dates_are_dates(unit):
     [
         (["1.1", "1.10", "2.5"], "v != '1.1'", {}, 5),
         (["1.1", "2.5"], "v != '1.10'", {"categorical": "v"}, 3),
-        (["01", "1", "2"], "v == 1", {}, 3),
+        (["007", "7", "8"], "v != '7'", {}, 4),
+        (["01", "02"], "v == 1", {}, 1),
         (["1500000000000000001", "1500000000000000002"], "v % 2 == 0", {}, 2),
         (
             ["2024-01-01T23%3A00%3A00-05%3A00", "2024-07-01T23%3A00%3A00-04%3A00"],
@@ -282,3 +283,52 @@ def test_offsets_are_kept_in_any_spelling_and_must_be_on_every_time(style):
         file.write("2024-11-09 08:00,8\n")
     with pytest.raises(InputError, match="their zone, or none"):
         streamcore.coreset("a.csv")
+
+
+def test_kept_times_with_offsets_date_their_batches():
+    store = Store.create("s", keep_rows=True)
+    for name, rows in (("late", HOURS[120:]), ("early", HOURS[:100])):
+        rows.to_csv(name, index=False)
+        store.append(name)
+    assert streamcore.fit(store, "y", [], last=1, date_column="t").rows == 120
+
+
+@pytest.mark.parametrize("asked", [{"absorb": "t"}, {"by": "t"}, {"categorical": "t"}], ids=str)
+def test_times_that_serve_as_levels_are_named_in_one_zone(asked):
+    days = pd.date_range("2024-01-01", periods=3, tz="UTC")[np.arange(60) % 3]
+    rows = pd.DataFrame({"t": days, "x": np.arange(60.0), "y": np.arange(60.0) + days.day})
+    tokyo = rows.assign(t=days.tz_convert("Asia/Tokyo"))
+    model = saved(streamcore.fit(rows, "y", p=2, **asked))
+    assert model.predict(tokyo).ravel() == pytest.approx(rows["y"])
+    with pytest.raises(InputError, match="their zone, or none"):
+        model.predict(rows.assign(t=days.tz_localize(None)))
+
+
+def test_times_that_are_python_objects_keep_their_offsets_and_nanoseconds():
+    noons = [pd.Timestamp(f"2024-01-01 12:00{offset}") for offset in ("+01:00", "-05:00")]
+    assert count({"t": [*noons, None], "y": [1.0, 2, 3]}, "hour(t) == 12") == 2
+    fine = [pd.Timestamp(nanoseconds) for nanoseconds in range(4)]
+    assert count({"t": fine, "y": [1.0] * 4}, "t > '1970-01-01 00:00:00.000000001'") == 2
+    with pytest.raises(InputError, match="several types"):
+        streamcore.fit({"t": [noons[0], fine[0]], "y": [1.0, 2]}, "y")
+
+
+def test_a_choice_among_times_or_ordered_levels_keeps_their_type():
+    rows = pd.DataFrame({"t": TIMES["zoned"], "y": np.arange(20.0)})
+    rows["size"] = pd.Categorical(["low", "mid", "high", None] * 5, ["low", "mid", "high"])
+    assert count(rows, "pmax(t, '2024-10-30 05:00') == '2024-10-30 05:00'") == 6
+    assert count(rows, "hour(ifelse(y < 3, '2024-10-30 19:00', t)) == 19") == 4
+    assert count(rows, "ifelse(y < 0, 'low', size) > 'low'") == 10
+
+
+def test_a_later_stata_file_may_add_labels():
+    for count_of_labels, name in ((2, "a.dta"), (4, "b.dta")):
+        codes = (np.arange(40) % count_of_labels + 1).astype("int8")
+        rows = pd.DataFrame({"r": codes, "y": np.arange(40.0) ** count_of_labels})
+        labels = dict(enumerate("NSEW"[:count_of_labels], 1))
+        rows.to_stata(name, write_index=False, value_labels={"r": labels})
+    assert count("*.dta", "number(r) >= 2") == count("*.dta", "r != 1") == 50
+    store = Store.create("s", where="number(r) >= 2")
+    store.append("a.dta")
+    with pytest.raises(InputError, match="code of the label 'E'"):
+        store.append("b.dta")

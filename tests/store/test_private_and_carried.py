@@ -86,3 +86,24 @@ def test_rows_of_weight_zero_are_not_kept():
     assert kept_rows()["x"].dropna().tolist() == rows["x"][rows["w"] > 0].tolist()
     found = streamcore.fit(store, "y", exact=True)
     assert (found.rows, found.skipped_rows) == (20, 0)
+
+
+def test_a_copy_whose_carried_column_is_corrected_is_not_taken_for_the_same_rows():
+    rows = pd.DataFrame(matrix(200)[:, :2], columns=["x", "y"])
+    rows.assign(firm=np.arange(200) % 4).to_parquet("first.parquet")
+    rows.assign(firm=np.arange(200) // 50).to_parquet("second.parquet")
+    (store := Store.create("s", carry=["firm"])).append("first.parquet")
+    with pytest.raises(InputError, match="If it corrects that file"):
+        store.append("second.parquet")
+
+
+@pytest.mark.parametrize(
+    ("where", "first", "other"), [("g == 'a'", "a", "a "), ("g % 2 == 0", 2**60, 2**60 + 1)]
+)
+def test_a_change_that_only_the_filter_sees_is_noticed(where, first, other):
+    rows = pd.DataFrame(matrix(200)[:, :2], columns=["x", "y"])
+    rows.assign(g=[first, other] * 100).to_parquet("a.parquet")
+    store = Store.create("s", where=where, exclude=["g"])
+    assert store.append("a.parquet").rows == 100
+    rows.assign(g=first).to_parquet("a.parquet")
+    assert store.append("a.parquet", replace=True).rows == 200

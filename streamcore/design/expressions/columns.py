@@ -161,6 +161,12 @@ class Texts(Column):
         """Return the number of each text. A word that has none gives `other`."""
         coded = self.values
         numbers = [other if x is None else x for x in map(self.number_of, coded.levels)]
+        for text in coded.present() if self.codes else ():
+            if self.number_of(text) is None:
+                raise InputError(
+                    f"The code of the label {text!r} in {self.source} is not known, since the "
+                    "first files lack it. Compare labels, or read the codes with --numeric."
+                )
         found = Column("number", np.array([*numbers, np.nan])[coded.codes])
         if self.is_legacy or not any(abs(x) >= LARGEST_EXACT for x in numbers):
             return found

@@ -102,8 +102,8 @@ def _as_numbers(column: Column, other: Column, is_ordered: bool) -> Column:
     else:
         if column.is_verbatim and not column.is_legacy:
             raise _unlike_error(column, other)
-        unlike = [text for text in coded.present() if column.number_of(text) is None]
         found = column.as_numbers(np.inf)
+        unlike = [text for text in coded.present() if column.number_of(text) is None]
     if unlike and (is_ordered or column.is_constant or not column.is_legacy):
         raise _unlike_error(column, other, unlike[0])
     return found

@@ -55,13 +55,15 @@ def _absolute(column: Column) -> Column:
 
 
 def _extreme(operator: str, *columns: Column) -> Column:
-    """Return the least or the greatest number in each row."""
+    """Return the least or the greatest number in each row, or the first or the last time."""
+    are_times = not columns[0].is_legacy and any(isinstance(one, Times) for one in columns)
+    columns = columns if are_times else tuple(map(exact_numbers, columns))
 
     def choose(first: Column, second: Column) -> Column:
-        first, second = (replace(exact_numbers(one), is_constant=False) for one in (first, second))
+        first = replace(first, is_constant=first.is_constant and not second.is_constant)
         return _choose(Column("boolean", compare(operator, first, second)), first, second)
 
-    return replace(reduce(choose, columns), kind="number")
+    return replace(reduce(choose, columns), kind="time" if are_times else "number")
 
 
 def _clip(column: Column, low: Column, high: Column) -> Column:
@@ -86,6 +88,8 @@ def _choose(condition: Column, yes: Column, no: Column) -> Column:
     def pick(first: np.ndarray, second: np.ndarray, gap: float) -> np.ndarray:
         return np.where(truths == 1, first, np.where(truths == 0, second, gap))
 
+    if {yes.kind, no.kind} == {"time", "text"}:
+        yes, no = alike(yes, no)
     if isinstance(yes, Texts) != isinstance(no, Texts):
         raise InputError(f"{yes.source} and {no.source} must both be text, or neither.")
     if isinstance(yes, Texts) and isinstance(no, Texts):
@@ -93,7 +97,7 @@ def _choose(condition: Column, yes: Column, no: Column) -> Column:
         later = np.where(second.codes < 0, -1, second.codes + len(first.levels))
         joined = Coded(names := [*first.levels, *second.levels], pick(first.codes, later, -1))
         like = no if yes.is_constant else yes
-        return replace(like.with_values(joined.renamed(names)), order=yes.order)
+        return like.with_values(joined.renamed(names))
     if isinstance(yes, Times) and isinstance(no, Times):
         yes, no = alike(yes, no)
         if OFFSETS in (yes.type, no.type):

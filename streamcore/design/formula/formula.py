@@ -167,6 +167,8 @@ class Formula:
         for one in (*self.targets, *(one for term in self.terms for one in term.variables)):
             if not self.kinds.keys() & names_in(one.node):
                 raise InputError(f"{one.name} depends on no column, so it cannot be in a formula.")
+        for place, term in enumerate(self.terms):
+            _check_margins(term, self.terms[:place])
 
     def evaluator(self, values: Values) -> Evaluator:
         """Return the evaluator of some rows, which knows the transforms that give one column."""
@@ -361,6 +363,22 @@ def _merged(first: Factor, second: Factor) -> Factor:
     ):
         raise InputError(f"{first.name} is given two references, or two lists of levels.")
     return replace(second if second.is_closed else first, reference=next(iter(references), None))
+
+
+def _check_margins(term: Term, earlier: Sequence[Term]) -> None:
+    """Refuse a term that R would give too few columns.
+
+    R leaves out a level of a factor if any earlier term has all the other variables, even where
+    that term multiplies them by a number, and so does not stand in for them.
+    """
+    for factor in term.factors:
+        margin = [one for one in term.variables if one != factor]
+        holding = [one for one in earlier if margin and set(margin) <= set(one.variables)]
+        if holding and not any(set(one.numbers) <= set(margin) for one in holding):
+            raise InputError(
+                f"Beside {holding[0].name}, R would leave a level of {factor.name} out of "
+                f"{term.name}, and fit a smaller model. Add the term {name_of(margin)}."
+            )
 
 
 def _too_wide() -> InputError:

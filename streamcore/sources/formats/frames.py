@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence, Sized
 from contextlib import suppress
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pyarrow as pa
 from streamcore.errors import InputError
 from streamcore.sources.formats.zarr.cf_time import DAY, REAL_CALENDARS
 from streamcore.sources.schema import INDEX, MIXED, OPTIONAL, marked
-from streamcore.sources.times import typed
+from streamcore.sources.times import iso_times, typed
 
 _FAILURES = (pa.ArrowException, TypeError, ValueError, OverflowError)
 
@@ -75,12 +76,34 @@ def _to_array(values: Any) -> Any:
     if isinstance(values, np.ndarray) and values.dtype.kind == "T":
         values = values.tolist()
     try:
-        return pa.array(values, from_pandas=True)
+        found = pa.array(values, from_pandas=True)
     except (OverflowError, pa.ArrowInvalid):
         # Integers may be too long for 64 bits.
         with suppress(*_FAILURES):
             return pa.array(_as_list(values), pa.decimal128(38, 0), from_pandas=True)
         raise
+    are_objects = getattr(getattr(values, "dtype", None), "kind", "O") == "O"
+    return (
+        _exact_times(_as_list(values), found)
+        if are_objects and pa.types.is_timestamp(found.type)
+        else found
+    )
+
+
+def _exact_times(cells: list[Any], converted: pa.Array) -> pa.Array:
+    """Arrow gives all objects the zone of the first, and drops pandas's nanoseconds."""
+    cells = [
+        cell if known else None
+        for cell, known in zip(cells, converted.is_valid().to_pylist(), strict=True)
+    ]
+    times = [cell for cell in cells if isinstance(cell, datetime)]
+    if len({str(one.tzinfo) for one in times}) < 2 and not any(
+        getattr(one, "nanosecond", 0) for one in times
+    ):
+        return converted
+    if (exact := iso_times(pa.array([cell and cell.isoformat() for cell in cells]))) is None:
+        raise ValueError("some times have a zone, and some have none")
+    return exact
 
 
 def _as_list(values: Any) -> list[Any]:

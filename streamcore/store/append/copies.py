@@ -6,13 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamcore.errors import InputError, warn
+from streamcore.sources.blocks import as_table
 from streamcore.sources.overlap import find_overlaps
 from streamcore.sources.repeats import IF_MEANT, repeat_error
 from streamcore.sources.sketch import Hashes, Sketch, row_hashes
 from streamcore.sources.source import Part
-from streamcore.sources.values import Values
+from streamcore.sources.values import Values, cell_hashes
 from streamcore.store.append.fingerprints import FingerprintMatcher, IngestedRange
 from streamcore.tree.settings import Plan
+
+_ODD = np.uint64(1_000_003)
 
 
 @dataclass(frozen=True)
@@ -83,8 +86,11 @@ def without_copies(parts: Sequence[Part], sketches: Sequence[Sketch], plan: Plan
 
 
 def _scan(part: Part, plan: Plan) -> Iterator[Hashes]:
-    schema = plan.schema
-    for block in part.blocks(schema, plan.leaf_rows):
-        if block.num_rows:
-            values = Values.of(block, schema.read)
-            yield row_hashes(values.by_value(schema.aliases, schema.declared.verbatim))
+    """Hash each row, with the columns that the store carries."""
+    schema = replace(plan.schema, carried=plan.carried)
+    for block in (one for one in part.blocks(schema, plan.leaf_rows) if one.num_rows):
+        values = Values.of(block, schema.read).by_value(schema.aliases, schema.declared.verbatim)
+        hashes = row_hashes(values)
+        for name in plan.carried:
+            hashes = hashes * _ODD + cell_hashes(as_table(block)[name], name)
+        yield hashes

@@ -37,7 +37,7 @@ class Deduplicator:
 
     def __init__(self, revision: Revision, matcher: FingerprintMatcher, policy: Policy) -> None:
         self._revision, self._matcher, self._policy = revision, matcher, policy
-        self._finder = RepeatFinder(matcher.backend, matcher.plan)
+        self._finder = RepeatFinder(revision.head, matcher.plan)
         self._given: dict[str | None, Part] = {}
         self._before = list(revision.history), revision.moved
         self._index()

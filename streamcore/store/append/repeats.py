@@ -1,7 +1,7 @@
 """Find the rows of a store that a new batch repeats, from the sketches in their details."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, chain
 
 import numpy as np
@@ -10,21 +10,23 @@ from streamcore.errors import InputError
 from streamcore.filesystem import files
 from streamcore.linalg.threads import parallel_map, thread_budget
 from streamcore.sources.overlap import find_overlaps
-from streamcore.sources.repeats import IF_MEANT, in_order
+from streamcore.sources.repeats import IF_MEANT, in_order, sketches_by_part
 from streamcore.sources.sketch import Sketch, sketch_rows
 from streamcore.sources.source import Part
 from streamcore.sources.values import Values
 from streamcore.store.append.fingerprints import IngestedRange
-from streamcore.store.backends.base import Backend
-from streamcore.store.format.records import Batch
+from streamcore.store.format.records import Batch, Detail
 from streamcore.store.format.relocation import exists
-from streamcore.store.format.snapshot import load_node, read_detail
+from streamcore.store.format.rereading import from_origins
+from streamcore.store.format.snapshot import Snapshot, load_node, read_detail
 from streamcore.tree.forest import Stored
 from streamcore.tree.settings import Plan
 
 # So many of the last batches are compared among those that were dropped, and among those that an
 # earlier release wrote without sketches.
 _RECENT = 64
+# The very last of those without sketches are read again, if they have at most so many rows.
+_READ_AGAIN, _MOST_READ = 2, 10_000_000
 # Each detail is one request, and on S3 their time is all waiting.
 _REMOTE_THREADS = 16
 # The sampled rows that are held from one source to the next, of about 20 bytes each.
@@ -43,8 +45,8 @@ class Repeat:
 class RepeatFinder:
     """Compares new sketches with those of a store's batches, and holds some for the next source."""
 
-    def __init__(self, backend: Backend, plan: Plan) -> None:
-        self._backend, self._plan = backend, plan
+    def __init__(self, head: Snapshot, plan: Plan) -> None:
+        self._head, self._backend, self._plan = head, head.backend, plan
         self._held: dict[str, list[Sketch]] = {}
         self._room = _HELD_ROWS
 
@@ -54,11 +56,11 @@ class RepeatFinder:
         """Return the rows of a store that some new parts repeat."""
         dropped = [batch for batch in history if not batch.node][-_RECENT:]
         batches = [*dropped, *(batch for batch in history if batch.node)]
-        recent = {batch.detail for batch in batches[-_RECENT:] if batch.node}
+        ages = {batch.detail: age for age, batch in enumerate(batches[::-1]) if batch.node}
         wanted = np.unique(np.concatenate([one.all_hashes for one in sketches]))
 
         def suspects(batch: Batch) -> list[tuple[IngestedRange, Sketch]]:
-            each = enumerate(self._sketches(batch, batch.detail in recent))
+            each = enumerate(self._sketches(batch, ages.get(batch.detail, _RECENT)))
             return [(IngestedRange(batch, n), one) for n, one in each if one.has_any_of(wanted)]
 
         with thread_budget(_REMOTE_THREADS if files.is_remote(self._backend.location) else 1):
@@ -69,17 +71,29 @@ class RepeatFinder:
             if one.earlier < len(found)
         ]
 
-    def _sketches(self, batch: Batch, is_recent: bool) -> list[Sketch]:
+    def _sketches(self, batch: Batch, age: int) -> list[Sketch]:
+        """`age` counts the live batches after it."""
         if batch.detail in self._held:
             return self._held[batch.detail]
-        stored = read_detail(self._backend, batch.detail).sketches
-        found = in_order(stored, len(batch.origins))
-        if is_recent and not stored:
-            found = self._of_coreset(batch)
+        detail = read_detail(self._backend, batch.detail)
+        found = in_order(detail.sketches, len(batch.origins))
+        if age < _RECENT and not detail.sketches:
+            is_read = age < _READ_AGAIN and batch.source_rows <= _MOST_READ
+            found = (is_read and self._of_sources(batch, detail)) or self._of_coreset(batch)
         if self._room > 0:
             self._held[batch.detail] = found
             self._room -= sum(len(one.hashes) for one in found)
         return found
+
+    def _of_sources(self, batch: Batch, detail: Detail) -> list[Sketch]:
+        """Return no sketch if the sources have gone or changed."""
+        try:
+            source = from_origins(self._head, batch, detail)
+            leaves = (replace(raw, is_sketched=True).check() for raw in source)
+            found = sketches_by_part(piece for leaf in leaves for piece in leaf.pieces)
+        except InputError:
+            return []
+        return in_order(found, len(batch.origins))
 
     def _of_coreset(self, batch: Batch) -> list[Sketch]:
         """A node holds original rows with their numbers, so it is a sample of each origin."""

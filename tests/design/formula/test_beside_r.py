@@ -57,7 +57,7 @@ def test_classic_tables_have_quantregs_coefficients_where_those_are_unique(name)
     "terms",
     [
         "education * region + poly(experience, 2)",
-        "0 + region:education + region:smsa",
+        "0 + region:smsa + region:education",
         "region:smsa + smsa:parttime",
         "C(education) + C(region, contr.treatment(base='south'))",
         "center(experience):region - 1",

@@ -61,6 +61,7 @@ def test_operators_between_percent_signs_are_those_of_r(where, ages):
         ("age + -age", "minus sign"),
         ("-age * t", "minus sign"),
         ("(1) * age", "no term before"),
+        ("age:t + age:g", "Add the term age"),
         ("relevel(g, ref=5)", "in quotes"),
         ("C(g, contr.treatment(2))", "in quotes"),
         ("as.numeric(g)", "Write number"),
