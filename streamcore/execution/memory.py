@@ -39,14 +39,14 @@ def workers_within(memory: int | None, wanted: int | None, estimate: Estimate) -
         )
     if memory is None and wanted is not None:
         return wanted
-    limit = _limit(memory)
+    limit = usable_memory(memory)
     return next((n for n in range(wanted or cores(), 1, -1) if estimate.peak(n) <= limit), 1)
 
 
 def merges_within(memory: int | None, workers: int, estimate: Estimate) -> int:
     """Return how many merges may run at once, which leaves at least half the workers reading."""
     counts = range(workers // 2, 1, -1)
-    limit = _limit(memory) if counts else 0
+    limit = usable_memory(memory) if counts else 0
     return next((n for n in counts if estimate.peak(workers, n) <= limit), 1)
 
 
@@ -56,8 +56,9 @@ def cores() -> int:
     return min(count or 1, cgroups.core_limit() or count or 1)
 
 
-def _limit(memory: int | None) -> float:
+def usable_memory(limit: int | None = None) -> float:
+    """Return the bytes that may be used: the limit, or else half of the memory there is."""
     import psutil
 
     container = cgroups.memory_limit() or math.inf
-    return min(memory, container) if memory else min(psutil.virtual_memory().total, container) / 2
+    return min(limit, container) if limit else min(psutil.virtual_memory().total, container) / 2

@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 from streamcore.errors import InputError, StreamcoreError
-from streamcore.execution.memory import _limit as half_of_memory
+from streamcore.execution.memory import usable_memory
 from streamcore.filesystem import files
 from streamcore.models.base import FORMAT, Model
 from streamcore.models.clusters import Clusters
@@ -64,7 +64,7 @@ def _read(location: str) -> bytes:
             if not (_START.match(top) and file.read().rstrip().endswith(b"}")):
                 raise ValueError(f"its {size / 1e6:,.0f} MB do not start and end as a model does")
             # Its bytes and its text are held at once.
-            if size > half_of_memory(None):
+            if size > usable_memory():
                 raise MemoryError
             file.seek(0)
         return file.read()
