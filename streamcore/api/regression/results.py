@@ -26,7 +26,11 @@ if TYPE_CHECKING:
 
 # For each cause of a withheld error, what the coefficient rests on and what to do.
 _REASONS = {
-    "few rows": ("too few rows", "Merge rare categories, or fit a milder loss."),
+    "few rows": (
+        "too few rows",
+        "Merge rare categories, or fit a milder loss. A rare target needs a handful of events in "
+        "each category.",
+    ),
     "few clusters": (
         "too few clusters",
         "It would be far too small. A feature must vary in many clusters of similar size. Effects "
@@ -34,8 +38,7 @@ _REASONS = {
     ),
     "small levels": (
         "too few rows in each absorbed level",
-        "Its bias can be several times that error. Fit a quantile nearer the median, or least "
-        "squares (--p 2).",
+        "Its bias can be several times that error. Fit least squares (--p 2).",
     ),
     "ties": (
         "too many tied rows",

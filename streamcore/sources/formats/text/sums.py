@@ -126,6 +126,13 @@ def likeliest_total(values: Floats, whole: Floats) -> list[int]:
     return near[np.argsort(-_agreement(rows, whole[0, 1:] - rows)[1])[:1]].tolist()
 
 
+def _in_proportion(codes: np.ndarray, column: Floats) -> bool:
+    """Tell whether the categories are fixed multiples of one another, as doses of 1:2:3 are."""
+    sums, squares = np.bincount(codes, column), np.bincount(codes, column**2)
+    relative_variances = np.bincount(codes) * squares / sums**2 - 1
+    return bool(np.fmax.reduce(relative_variances) < 1.001 * np.fmin.reduce(relative_variances))
+
+
 @np.errstate(all="ignore")
 def summing_categories(codes: np.ndarray, values: Floats) -> set[int]:
     """Return the codes that recur on rows that sum all others, as World does in each year.
@@ -138,9 +145,11 @@ def summing_categories(codes: np.ndarray, values: Floats) -> set[int]:
             own = codes == code
             for end in (len(own), *np.flatnonzero(np.diff(own))[-2:] + 1):
                 tally = tally_of(values[:, np.flatnonzero(own[:end])])
-                digits = exact_digits(tally, tally_of(values[:, :end]) - tally)
-                if tally[0, 0] > 1 and digits >= UNLABELLED:
-                    found.add(code)
+                others = tally_of(values[:, :end]) - tally
+                if tally[0, 0] > 1 and exact_digits(tally, others) >= UNLABELLED:
+                    free = [True, *(not _in_proportion(codes[:end], x[:end]) for x in values)]
+                    if exact_digits(tally[:, free], others[:, free]) >= UNLABELLED:
+                        found.add(code)
     return found
 
 

@@ -69,6 +69,17 @@ def test_a_name_that_sums_each_year_is_passed_over(read_rows, place):
     assert found.rows == [row for row in rows if row[0] != "World"] and found.warns("25 more")
 
 
+@pytest.mark.parametrize("multiples", [(1, 2, 3), (1, 1, 2)])
+def test_doses_in_fixed_proportions_are_no_totals(read_rows, multiples):
+    rng = np.random.default_rng(5)
+    rows = [
+        (arm, round(dose * times, 2), round(2 * dose * times + rng.normal(), 2))
+        for dose in rng.uniform(10, 900, 40).round(2).tolist()
+        for arm, times in zip(("low", "mid", "high"), multiples, strict=True)
+    ]
+    assert read_rows(rows).rows == rows
+
+
 def test_such_a_name_is_found_in_rows_sorted_by_name(read_file, sales):
     rows = sorted(panel(0))
     assert read_file("k,year,a,b\n" + sales.lines(rows)).rows == rows[30:]
