@@ -58,12 +58,14 @@ class _Index:
         self._rates = np.array([one.rate for one in sketches])
         self._chances = np.array([(s.repeats, s.chance, s.chance_if_moved) for s in sketches])
         self._sampled_at = cache(self._count_sampled)
+        # Equal hashes stand in the order of their files.
+        self._with_matches = set(self._files[1:][np.diff(self._hashes) == 0].tolist())
 
     def overlaps(self, later: int) -> Iterator[Overlap]:
         """Yield the overlaps of one file with those before it."""
-        own, (mine, theirs) = self._sketches[later], self._matches(later)
-        if not len(mine):
+        if later not in self._with_matches:
             return
+        own, (mine, theirs) = self._sketches[later], self._matches(later)
         files, places = self._files[theirs], self._places[theirs]
         rates, positions = np.minimum(self._rates[:later], own.rate), own.hashes * 2.0**-64
         count = partial(np.bincount, files, minlength=later)

@@ -148,12 +148,12 @@ def sketch_rows(values: "Values", edges: Sequence[int], columns: Sequence[str]) 
         values = replace(values, numbers=rows) if values.is_sparse else values.select(columns)
     keys, ends = _keys(values), np.array(edges)
     chosen, rate = _choose(keys, ends)
-    following = values.take(np.minimum(chosen[:, None] + np.arange(RUN), len(keys) - 1).ravel())
-    hashes = row_hashes(following).reshape(-1, RUN)
-    runs = (_mix(hashes, np.arange(RUN)).sum(axis=1) >> np.uint64(32)).astype(np.uint32)
-    runs *= _is_irregular(following, hashes) & (chosen + RUN <= ends[_pieces(chosen, ends) + 1])
-    chances = _chances(following.take(slice(0, None, RUN)))
-    sample = Sketch(_after_key(keys[chosen], hashes[:, 0]), runs, chosen, rate, 0.0, *chances)
+    following = np.minimum(chosen[:, None] + np.arange(RUN), len(keys) - 1)
+    runs = (_mix(keys[following], np.arange(RUN)).sum(axis=1) >> np.uint64(32)).astype(np.uint32)
+    runs *= chosen + RUN <= ends[_pieces(chosen, ends) + 1]
+    runs *= _is_irregular(values, keys, following)
+    hashes = _after_key(keys[chosen], row_hashes(sampled := values.take(chosen)))
+    sample = Sketch(hashes, runs, chosen, rate, 0.0, *_chances(sampled))
     found = _by_piece(sample, ends)
     inner: Sequence[Sketch | None] = [None] * len(found)
     if sum(len(one.hashes) for one in found) < max(0.9 * len(chosen), len(keys) * rate / 2):
@@ -177,7 +177,7 @@ def _keys(values: "Values") -> Hashes:
     if values.is_sparse:
         return row_hashes(values)
     factors = _mix(np.arange(1, values.numbers.shape[1] + 1, dtype=np.uint64), np.array([0]))
-    keys = np.einsum("ij,j->i", values.numbers.view(np.uint64), factors | np.uint64(1))
+    keys = np.vecdot(values.numbers.view(np.uint64), factors | np.uint64(1))
     keys += _ODD
     return _with_texts(keys, values)
 
@@ -267,21 +267,27 @@ def _of_long_runs(keys: Hashes, ends: Index) -> Sequence[Sketch | None]:
     return _by_piece(Sketch(hashes[chosen], none, chosen, rate, chance=min(1.0, chance)), ends)
 
 
-def _is_irregular(following: "Values", hashes: Hashes) -> Any:
+@np.errstate(all="ignore")
+def _is_irregular(values: "Values", keys: Hashes, runs: Index) -> Any:
     """Mark the runs whose rows all differ, and have no part that every file might have.
 
     Such a part is a mere count, or the zeros of a reading that is idle, as it is at night.
+    `runs` has the numbers of their rows.
     """
-    differ = np.diff(np.sort(hashes, axis=1), axis=1).all(axis=1)
-    if following.is_sparse or not following.names:
-        return differ
-    with np.errstate(all="ignore"):
-        runs = following.numbers.reshape(len(hashes), RUN, len(following.names))
-        steps, firsts = np.diff(runs, axis=1), runs[:, 0]
-        is_reading = ((np.abs(firsts) > RUN) | (firsts != np.floor(firsts))).any(axis=0)
-        is_idle = (~runs.any(axis=1) & is_reading).any(axis=1)
+    may_be: Any = np.diff(np.sort(keys[runs], axis=1), axis=1).all(axis=1)
+    if values.is_sparse or not values.names:
+        return may_be
+    numbers, firsts = values.numbers, values.numbers[runs[:, 0]]
+    is_reading = ((np.abs(firsts) > RUN) | (firsts != np.floor(firsts))).any(axis=0)
+    zeros, columns = np.nonzero((firsts == 0) & is_reading)
+    may_be[zeros[~numbers[runs[zeros], columns[:, None]].any(axis=1)]] = False
+    # The first columns nearly always settle it, so each next group of them is twice as large.
+    unsettled, low = may_be.copy(), 0
+    while unsettled.any() and low < len(values.names):
+        steps = np.diff(numbers[runs[unsettled], low : 2 * low + 1], axis=1)
         bends = np.abs(np.diff(steps, axis=1)) > 1e-3 * np.abs(steps[:, 1:])
-    return differ & ~is_idle & (bends.sum(axis=1) > RUN // 2).any(axis=1)
+        unsettled[unsettled], low = (bends.sum(axis=1) <= RUN // 2).all(axis=1), 2 * low + 1
+    return may_be & ~unsettled
 
 
 def _chances(rows: "Values") -> tuple[float, float]:

@@ -57,7 +57,7 @@ class RepeatFinder:
         dropped = [batch for batch in history if not batch.node][-_RECENT:]
         batches = [*dropped, *(batch for batch in history if batch.node)]
         ages = {batch.detail: age for age, batch in enumerate(batches[::-1]) if batch.node}
-        wanted = np.unique(np.concatenate([one.all_hashes for one in sketches]))
+        wanted = np.sort(np.concatenate([one.all_hashes for one in sketches]))
 
         def suspects(batch: Batch) -> list[tuple[IngestedRange, Sketch]]:
             each = enumerate(self._sketches(batch, ages.get(batch.detail, _RECENT)))
@@ -65,6 +65,8 @@ class RepeatFinder:
 
         with thread_budget(_REMOTE_THREADS if files.is_remote(self._backend.location) else 1):
             found = list(chain.from_iterable(parallel_map(suspects, batches)))
+        if not found:
+            return []
         return [
             Repeat(parts[one.later - len(found)], found[one.earlier][0], one.share)
             for one in find_overlaps([*(own for _, own in found), *sketches], len(found))
