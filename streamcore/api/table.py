@@ -123,13 +123,9 @@ class Table:
     def declared_of(self, names: Sequence[str]) -> Declared:
         """Return what the table, or else its source, declares of some columns of categories."""
         own = self.plan.schema.declared
-        with suppress(InputError):
-            others = {name for name in names if name not in self.plan.schema.read}
-            own |= (
-                declared_by([self.last_reader()], dict.fromkeys(others, "text")).of(others)
-                if others
-                else own
-            )
+        if others := {name for name in names if name not in self.plan.schema.read}:
+            with suppress(InputError):
+                own |= declared_by([self.last_reader()], dict.fromkeys(others, "text")).of(others)
         return own.of(names)
 
     def filtered(self, text: str) -> "Table":

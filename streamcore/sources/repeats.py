@@ -25,6 +25,12 @@ def sketches_by_part(pieces: Iterable[Piece]) -> dict[int, Sketch]:
     return {part: Sketch.join(own) for part, own in found.items()}
 
 
+def read_sketches(source: Source) -> dict[int, Sketch]:
+    """Read a source only to sketch the rows of each part that its filter keeps."""
+    leaves = (replace(raw, is_sketched=True).check() for raw in source)
+    return sketches_by_part(piece for leaf in leaves for piece in leaf.pieces)
+
+
 def in_order(sketches: Mapping[int, Sketch], parts: int) -> list[Sketch]:
     """List the sketches of so many parts. One that had no rows has none."""
     return [sketches.get(number, NO_SKETCH) for number in range(parts)]

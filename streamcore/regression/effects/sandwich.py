@@ -325,7 +325,7 @@ def _is_biased(
     scatter = gram_of(blocks, lambda block: scores(block) ** 2 * seen.single(block))
     errors = np.sqrt(np.abs(np.vecdot(scatter.times(directions), directions)))
     distances = np.abs(directions @ blocks.rmatvec(scores)) / (errors + 1e-300)
-    return np.any([has_bias_from_skew(distances, counts, loss) for counts in small], axis=0)
+    return np.any([has_bias_from_skew(distances, counts) for counts in small], axis=0)
 
 
 def _lacks_events(problem: EffectsProblem, matrix: Floats, seen: _Observations) -> np.ndarray:

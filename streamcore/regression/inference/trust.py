@@ -88,10 +88,10 @@ def has_large_bias(counts: np.ndarray, loss: Loss) -> bool:
     """
     tau, shared = loss.quantile or 0.5, counts[counts > 1]
     bias = abs(2 * tau - 1) * len(shared) / np.sqrt(max(shared.sum(), 1) * tau * (1 - tau))
-    return has_small_levels(counts, loss) and bool(bias > _LARGEST_BIAS)
+    return bool(bias > _LARGEST_BIAS)
 
 
-def has_bias_from_skew(distances: Floats, counts: np.ndarray, loss: Loss) -> np.ndarray:
+def has_bias_from_skew(distances: Floats, counts: np.ndarray) -> np.ndarray:
     """Mark the slopes that small levels bias when errors are skewed, even at the median.
 
     A level's median from T rows is drawn to its mean. That biases a slope by about ``1.5 / T`` of
@@ -99,7 +99,7 @@ def has_bias_from_skew(distances: Floats, counts: np.ndarray, loss: Loss) -> np.
     """
     shared = counts[counts > 1]
     largest = max(_CHANCE, _LARGEST_DISTANCE * shared.sum() / max(len(shared), 1))
-    return np.asarray((distances > largest) & has_small_levels(counts, loss))
+    return np.asarray(distances > largest)
 
 
 def has_large_steps(tied: Floats | float, rows: Floats, loss: Loss) -> np.ndarray:

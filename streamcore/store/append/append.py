@@ -13,7 +13,7 @@ from streamcore.memory import Allowance
 from streamcore.sources.opening import OpenedSource
 from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.reader import NoRowsError
-from streamcore.sources.repeats import in_order, sketches_by_part
+from streamcore.sources.repeats import in_order, read_sketches
 from streamcore.sources.source import Part, Source
 from streamcore.store.append.copies import without_copies
 from streamcore.store.append.creation import commit_first
@@ -118,9 +118,7 @@ class Append:
         """Read a decision's rows only to sketch them, and refuse those that an append would."""
         assert self._plan is not None
         parts, source = _with_rows(decision.parts), self._matched[opened]
-        leaves = (raw.check() for raw in replace(source, parts=parts, is_sketched=True))
-        found = sketches_by_part(piece for leaf in leaves for piece in leaf.pieces)
-        sketches = in_order(found, len(parts))
+        sketches = in_order(read_sketches(replace(source, parts=parts)), len(parts))
         without_copies(parts, sketches, self._plan)
         deduplicator.settle_repeats(decision, source, parts, sketches)
 

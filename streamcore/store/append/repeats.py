@@ -1,7 +1,7 @@
 """Find the rows of a store that a new batch repeats, from the sketches in their details."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import accumulate, chain
 
 import numpy as np
@@ -10,7 +10,7 @@ from streamcore.errors import InputError
 from streamcore.filesystem import files
 from streamcore.linalg.threads import parallel_map, thread_budget
 from streamcore.sources.overlap import find_overlaps
-from streamcore.sources.repeats import IF_MEANT, in_order, sketches_by_part
+from streamcore.sources.repeats import IF_MEANT, in_order, read_sketches
 from streamcore.sources.sketch import Sketch, sketch_rows
 from streamcore.sources.source import Part
 from streamcore.sources.values import Values
@@ -90,9 +90,7 @@ class RepeatFinder:
     def _of_sources(self, batch: Batch, detail: Detail) -> list[Sketch]:
         """Return no sketch if the sources have gone or changed."""
         try:
-            source = from_origins(self._head, batch, detail)
-            leaves = (replace(raw, is_sketched=True).check() for raw in source)
-            found = sketches_by_part(piece for leaf in leaves for piece in leaf.pieces)
+            found = read_sketches(from_origins(self._head, batch, detail))
         except InputError:
             return []
         return in_order(found, len(batch.origins))

@@ -100,11 +100,8 @@ def _labels_in(column: pa.ChunkedArray, words: str) -> Iterator[tuple[str, np.nd
     joined = pa.chunked_array(map(_as_one_cell, column.chunks), pa.string())
     if not pc.any(pc.match_substring_regex(joined, f"(?i){words}")).as_py():
         return
-    coded = column.combine_chunks().dictionary_encode()
-    cells, codes = (
-        pc.utf8_trim_whitespace(coded.dictionary),
-        arrow.to_numpy(coded.indices, np.int32),
-    )
+    distinct, codes = arrow.to_dictionary(column)
+    cells = pc.utf8_trim_whitespace(distinct)
     for pattern, label in (
         (rf"(?is)^([^\pL\pN]*(?:{words})[^\pL\pN]*)$", r"\1"),
         (rf"(?is)^[^\pL\pN]*({_TOTAL}|all)[^\pL\pN].*", r"\1 *"),

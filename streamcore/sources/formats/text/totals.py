@@ -46,9 +46,9 @@ def find_suspects(texts: Iterable[pa.ChunkedArray], values: Floats) -> set[str]:
     """Return the names that recur on rows of sums, though they are no words for a total."""
     names = set[str]()
     for column in texts if values.size else ():
-        coded = pc.utf8_trim_whitespace(column.combine_chunks()).dictionary_encode()
-        codes = sums.summing_categories(arrow.to_numpy(coded.indices, np.int32), values)
-        names.update(coded.dictionary[code].as_py() or EMPTY for code in codes)
+        cells, codes = arrow.to_dictionary(pc.utf8_trim_whitespace(column))
+        found = sums.summing_categories(codes, values)
+        names.update(cells[code].as_py() or EMPTY for code in found)
     return {name for name in names if not is_summary(name)}
 
 
