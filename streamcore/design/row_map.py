@@ -66,8 +66,8 @@ class RowMap:
         return self.rows(leaf).encode(self.labels)
 
     def rows(self, leaf: Leaf) -> Rows:
-        """Return a leaf's rows, not yet encoded."""
-        weights = np.ones(len(leaf.values)) if leaf.weights is None else leaf.weights
+        """Return a leaf's rows, not yet encoded. Without weights, all rows view a single 1."""
+        weights = np.broadcast_to(1.0, len(leaf.values)) if leaf.weights is None else leaf.weights
         groups = _groups(leaf, self.cluster) if self.cluster else None
         values = leaf.values.select(self.columns) if self.columns else leaf.values
         return Rows(substitute(values, self.substitutes), weights, leaf.number, groups)

@@ -33,11 +33,13 @@ class Rows:
         """Subtract a value from each numeric column."""
         if not numbers.any():
             return self
-        return replace(self, values=replace(self.values, numbers=self.values.numbers - numbers))
+        return replace(self, values=replace(self.values, held=self.values.numbers - numbers))
 
     def encode(self, labels: Sequence[Label]) -> LeafRows[EncodedMatrix]:
         """Return the rows with a column for each label."""
-        return LeafRows(EncodedMatrix(self.values, labels), self.weights, self.number, self.groups)
+        # BLAS takes no vector of stride 0.
+        weights = self.weights if self.weights.strides[0] else self.weights.copy()
+        return LeafRows(EncodedMatrix(self.values, labels), weights, self.number, self.groups)
 
     def has_other_level(self, labels: Sequence[Label]) -> np.ndarray:
         """Mark the rows that have a level which is not among some labels."""

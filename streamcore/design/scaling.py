@@ -57,4 +57,4 @@ def standardise(values: Values, weights: Floats, scale: str) -> Values:
     scaled = divide(numbers if values.is_sparse else numbers - medians(some, mass), scales)
     cells = scaled.data if values.is_sparse else scaled
     cells[:] = np.round(cells * _GRID) / _GRID
-    return replace(values, numbers=scaled)
+    return replace(values, held=scaled)

@@ -8,6 +8,7 @@ import numpy as np
 from streamcore.design.labels import Label
 from streamcore.linalg.compensated import compensated_dot
 from streamcore.linalg.rows import Floats, strips
+from streamcore.sources.columns import Columns
 from streamcore.sources.values import Values
 
 # A strip's dozen vectors fit in a core's cache.
@@ -30,7 +31,7 @@ class Combination:
 
     def _terms(self, values: Values) -> Iterator[tuple[float, Floats]]:
         yield 1, np.array(self.constant)
-        for name, column in zip(values.names, values.numbers.T, strict=True):
+        for name, column in zip(values.names, values.columns, strict=True):
             if multiple := self.multiples.get(Label(name)):
                 yield multiple, column.copy()
         for name, text in values.texts.items():
@@ -43,7 +44,6 @@ def substitute(values: Values, columns: Mapping[str, Combination]) -> Values:
     """Give some numeric columns new values, each a combination of the old ones."""
     if not columns:
         return values
-    numbers = values.numbers.copy()
-    for name, combination in columns.items():
-        numbers[:, list(values.names).index(name)] = combination(values)
-    return replace(values, numbers=numbers)
+    each = zip(values.names, values.columns, strict=True)
+    vectors = [columns[name](values) if name in columns else old for name, old in each]
+    return replace(values, held=Columns.of_vectors(vectors, len(values)))

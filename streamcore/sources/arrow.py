@@ -71,6 +71,7 @@ def to_floats(column: pa.Array | pa.ChunkedArray) -> Floats:
         values = days + rest / per_day
     else:
         values = to_numpy(_as_float64(array), np.float64)
+        values = values if values.flags.aligned else values.copy()
     return np.where(nulls(array), np.nan, values) if array.null_count else values
 
 

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from streamcore.display import as_list, shell_word
 from streamcore.errors import InputError
-from streamcore.linalg.rows import Index
+from streamcore.linalg.rows import Floats, Index
 from streamcore.memory import require_memory
 from streamcore.sources import arrow
+from streamcore.sources.columns import Columns
 from streamcore.sources.conversion import as_kind
 from streamcore.sources.declared import NOTHING_DECLARED, OFFSETS, Declared
 from streamcore.sources.limits import MAX_TEXT_BYTES
@@ -32,17 +33,48 @@ INDICES, VALUES = "_indices", "_values"
 class Matrix:
     """Numeric rows that stay a matrix, because columns would cost a transposition each way."""
 
-    values: NDArray[Any]
+    held: NDArray[Any] | Columns
     column_names: Sequence[str]
+
+    @property
+    def values(self) -> NDArray[Any]:
+        """The (n, k) array. Columns that are `held` apart are interleaved once."""
+        return self.held.rows() if isinstance(self.held, Columns) else self.held
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of every cell."""
+        return np.dtype(float) if isinstance(self.held, Columns) else self.held.dtype
 
     @property
     def num_rows(self) -> int:
         """The number of rows, under Arrow's name for it."""
-        return len(self.values)
+        return len(self.held)
 
     def slice(self, offset: int, length: int | None = None) -> "Matrix":
         """Return a view of a run of rows, as Arrow does."""
-        return Matrix(self.values[offset:][:length], self.column_names)
+        held, run = self.held, slice(offset, None if length is None else offset + length)
+        return Matrix(held.take(run) if isinstance(held, Columns) else held[run], self.column_names)
+
+    def select(self, places: Sequence[int], names: Sequence[str]) -> "Matrix":
+        """Return some columns under new names. Floats are not copied."""
+        if self._can_be_viewed:
+            return Matrix(Columns.of(self.held).select(places), names)
+        return Matrix(self.values.take(places, axis=1), names)
+
+    def floats(self, as_matrix: bool = False) -> Floats | Columns:
+        """Return a C-ordered matrix if that takes no copy or is asked for, and else columns."""
+        held = self.held
+        is_by_row = isinstance(held, np.ndarray) and held.flags.c_contiguous
+        if self._can_be_viewed and not (as_matrix or is_by_row):
+            return Columns.of(held)
+        # NumPy multiplies unaligned rows without BLAS, and so rounds them differently.
+        return np.require(self.values, np.float64, ["C", "A", "E"])
+
+    @property
+    def _can_be_viewed(self) -> bool:
+        held = self.held
+        return isinstance(held, Columns) or (held.dtype == np.float64 and held.flags.aligned)
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +205,7 @@ def conform(
         return Sparse.of(np.column_stack(list(map(arrow.to_floats, table.columns))), list(kinds))
     block = dense(block)
     if isinstance(block, Matrix) and "text" not in kinds.values():
-        return Matrix(block.values, list(kinds))
+        return Matrix(block.held, list(kinds))
     columns = {
         name: as_kind(column, name, kind, where)
         for column, (name, kind) in zip(as_table(block).columns, kinds.items(), strict=True)

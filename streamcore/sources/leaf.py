@@ -1,6 +1,6 @@
 """One leaf's rows: raw as they were read, then checked."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 
@@ -11,6 +11,7 @@ from streamcore.errors import InputError
 from streamcore.linalg.rows import Floats, Index
 from streamcore.sources import arrow
 from streamcore.sources.blocks import Block, Sparse, as_table, conform, dense, stack
+from streamcore.sources.columns import Columns
 from streamcore.sources.conversion import as_codes
 from streamcore.sources.declared import CODES, NOTHING_DECLARED, TEXT, Declared
 from streamcore.sources.levels import Aliases, check_spellings
@@ -170,11 +171,12 @@ class RawLeaf:
         pieces, matched = self._sketched(pieces, values, kept), kept
         count, weights = len(values), self._weights(values, kept)
         values, gaps = self._columns(values, inputs, view, kept)
-        usable = np.ones(count, dtype=bool)
-        for gap in gaps.values():
-            usable[gap] = False
-        skipped = count - int(np.count_nonzero(usable))
-        if not usable.all():
+        skipped = 0
+        if gaps:
+            usable = np.ones(count, dtype=bool)
+            for gap in gaps.values():
+                usable[gap] = False
+            skipped = count - int(np.count_nonzero(usable))
             values = values.take(own := np.flatnonzero(usable))
             weights, kept = (
                 None if weights is None else weights[own],
@@ -193,7 +195,7 @@ class RawLeaf:
         """Return its rows as they were read, with their text as it is spelled, and with levels."""
         blocks, schema = [raw.block for raw in self.raw_pieces], self.schema
         block = stack([one for one in blocks if one.num_rows] or blocks[:1])
-        spelled = Values.of(block, schema.read)
+        spelled = Values.of(block, schema.read, as_matrix=True)
         return block, spelled, spelled.by_value(schema.aliases, schema.declared.verbatim)
 
     @property
@@ -240,7 +242,7 @@ class RawLeaf:
         marks = [where.matches(values) for where in filters if where]
         may_keep_blanks = bool(self.schema.where and self.schema.where.keeps_blank_rows)
         if self.schema.weights:
-            weights = values.select([self.schema.weights]).numbers[:, 0]
+            weights = values.column(self.schema.weights)
             marks.append(weights != 0)
             may_keep_blanks |= bool(np.isnan(weights).any())
         if may_keep_blanks:
@@ -251,8 +253,7 @@ class RawLeaf:
     def _weights(self, values: Values, kept: Index | None) -> Floats | None:
         if not self.schema.weights:
             return None
-        last = values.numbers[:, [-1]]
-        weights = (last.toarray() if values.is_sparse else last)[:, 0]
+        weights = np.ascontiguousarray(values.column(self.schema.weights))
         if (negative := np.flatnonzero(weights < 0)).size:
             place = self._place(negative[0], kept, self.schema.weights)
             raise InputError(f"{place} is {weights[negative[0]]:g}. No weight can be negative.")
@@ -306,21 +307,19 @@ class RawLeaf:
 
     def _gaps(self, values: Values, kept: Index | None) -> dict[str, Index]:
         """Return the rows that each column lacks."""
-        gaps = {name: np.flatnonzero(text.codes < 0) for name, text in values.texts.items()}
-        flat = values.numbers.data if values.is_sparse else values.numbers.reshape(-1)
-        with np.errstate(over="ignore", invalid="ignore"):
-            clean = flat @ flat < LARGEST**2
-        if not clean:
-            wild = np.flatnonzero((flat > LARGEST) | (flat < -LARGEST))[:1]
-            for row, column in zip(*_cells(values, wild), strict=True):
-                place = self._place(row, kept, values.names[column])
-                raise InputError(
-                    f"{place} is {values.numbers[row, column]:g}. Values must be finite and under "
-                    f"{LARGEST:g} in size. Correct it, or make it missing so that the row is "
-                    "skipped."
-                )
-            rows, columns = _cells(values, np.flatnonzero(np.isnan(flat)))
-            gaps |= {values.names[j]: rows[columns == j] for j in np.unique(columns).tolist()}
+        texts = (item for item in values.texts.items() if item[1].codes.min(initial=0) < 0)
+        gaps = {name: np.flatnonzero(text.codes < 0) for name, text in texts}
+        wild: list[tuple[int, int]] = []
+        for place, rows, cells in _odd_cells(values):
+            wild += [(row, place) for row in rows[~np.isnan(cells)][:1].tolist()]
+            gaps[values.names[place]] = rows
+        if wild:
+            row, name = min(wild)[0], values.names[min(wild)[1]]
+            raise InputError(
+                f"{self._place(row, kept, name)} is {values.column(name)[row]:g}. Values must be "
+                f"finite and under {LARGEST:g} in size. Correct it, or make it missing so that the "
+                "row is skipped."
+            )
         return gaps
 
     def _place(self, row: int, kept: Index | None, column: str) -> str:
@@ -332,12 +331,38 @@ class RawLeaf:
         return f"Row {raw.start + row} (counting from 0) of {raw.name}, column {column!r},"
 
 
-def _cells(values: Values, places: Index) -> tuple[Index, Index]:
-    """Return the rows and columns of some places among the stored numbers."""
-    if not values.is_sparse:
-        return np.divmod(places, len(values.names))
-    rows = np.searchsorted(values.numbers.indptr, places, side="right") - 1
-    return rows, values.numbers.indices[places]
+def _odd_cells(values: Values) -> Iterator[tuple[int, Index, Floats]]:
+    """Yield each column that has gaps or too large numbers: its place, those rows, their values."""
+    held = values.held
+    covers = [held.data] if values.is_sparse else Columns.of(held).covers()
+    are_tame = list(map(is_tame, covers))
+    if all(are_tame):
+        return
+    if values.is_sparse or (isinstance(held, np.ndarray) and held.flags.c_contiguous):
+        odd = np.flatnonzero(_is_odd(covers[0]))
+        if values.is_sparse:
+            rows, places = np.searchsorted(held.indptr, odd, side="right") - 1, held.indices[odd]
+        else:
+            rows, places = np.divmod(odd, held.shape[1])
+        for place in np.unique(places).tolist():
+            yield place, rows[places == place], covers[0][odd[places == place]]
+        return
+    columns = values.columns
+    if len(covers) != len(columns) or Columns.of(held).places:
+        are_tame = list(map(is_tame, columns))
+    for place, column in enumerate(columns):
+        if not are_tame[place] and len(rows := np.flatnonzero(_is_odd(column))):
+            yield place, rows, column[rows]
+
+
+def is_tame(vector: Floats) -> bool:
+    """Tell, by one product, that no number is missing or too large. False proves nothing."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool(vector @ vector < LARGEST**2)
+
+
+def _is_odd(vector: Floats) -> np.ndarray:
+    return ~((vector <= LARGEST) & (vector >= -LARGEST))
 
 
 class RowsGoneError(InputError):

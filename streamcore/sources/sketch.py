@@ -144,8 +144,10 @@ def sketch_rows(values: "Values", edges: Sequence[int], columns: Sequence[str]) 
         return [NO_SKETCH] * (len(edges) - 1)
     if len(columns) < len(values.names) + len(values.texts):
         # Sparse rows have no other column than the weights, which come last.
-        rows = values.numbers[:, : len(columns)]
-        values = replace(values, numbers=rows) if values.is_sparse else values.select(columns)
+        is_sparse, held = values.is_sparse, values.held
+        values = (
+            replace(values, held=held[:, : len(columns)]) if is_sparse else values.select(columns)
+        )
     keys, ends = _keys(values), np.array(edges)
     chosen, rate = _choose(keys, ends)
     following = np.minimum(chosen[:, None] + np.arange(RUN), len(keys) - 1)

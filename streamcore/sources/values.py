@@ -1,7 +1,9 @@
-"""Rows in one form, whatever their format: a matrix of numbers, and codes for each text column."""
+"""Rows in one form, whatever their format: columns of numbers, and codes for text."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -9,9 +11,10 @@ import pyarrow as pa
 import xxhash
 from numpy.typing import NDArray
 
-from streamcore.linalg.rows import Index, interleave
+from streamcore.linalg.rows import Floats, Index, interleave
 from streamcore.sources import arrow
 from streamcore.sources.blocks import INDICES, Block, Matrix, Sparse
+from streamcore.sources.columns import Columns
 from streamcore.sources.conversion import as_codes
 from streamcore.sources.levels import LARGEST_EXACT, PLAIN_INTEGER, Aliases, name_in
 from streamcore.sources.schema import Kind, Schema
@@ -28,6 +31,17 @@ class Coded:
     codes: NDArray[np.int32]
     #: Whether the levels differ from the texts that were read.
     is_renamed: bool = False
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Coded"]) -> "Coded":
+        """Put columns end to end. Levels are in the order in which they are first listed."""
+        place, runs = dict[str, int](), []
+        for levels, same in groupby(parts, attrgetter("levels")):
+            new = [place.setdefault(level, len(place)) for level in levels]
+            codes = np.concatenate([part.codes for part in same], dtype=np.int32)
+            is_kept = new == list(range(len(new)))
+            runs.append(codes if is_kept else np.array([*new, -1], np.int32).take(codes))
+        return cls(list(place), runs[0] if len(runs) == 1 else np.concatenate(runs))
 
     def present(self) -> list[str]:
         """Return the levels that some row has."""
@@ -53,59 +67,74 @@ class Coded:
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    """Rows in the one form that every file format is brought to. `numbers` may be sparse.
+    """Rows in the one form that every file format is brought to.
 
-    That form rounds times and long integers, and renames text. So for filters and formulas,
-    `originals` has such columns as they were read.
+    The numbers are `held` as an (n, k) matrix, as `Columns`, or as a CSR array. This form rounds
+    times and long integers, and renames text. So for filters and formulas, `originals` has such
+    columns as they were read.
     """
 
     names: Sequence[str]
-    numbers: Any
+    held: Any
     texts: Mapping[str, Coded]
     originals: Mapping[str, pa.Array] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, block: Block, kinds: Mapping[str, Kind]) -> "Values":
-        """Convert the columns of a block that `kinds` names, which for a matrix is all of them."""
+    def of(cls, block: Block, kinds: Mapping[str, Kind], as_matrix: bool = False) -> "Values":
+        """Convert the columns of a block that `kinds` names, which for a matrix is all of them.
+
+        Floats are not copied, unless they are wanted `as_matrix` at once.
+        """
         names = [name for name, kind in kinds.items() if kind != "text"]
         if isinstance(block, pa.Table) and INDICES in block.column_names and INDICES not in kinds:
             block = Sparse.from_lists(block, names)
         if isinstance(block, Sparse):
             return cls(names, block.values, {})
         if isinstance(block, Matrix):
-            # NumPy multiplies unaligned rows without BLAS, and so rounds them differently.
-            return cls(names, np.require(block.values, np.float64, ["C", "A", "E"]), {})
-        numbers, done = np.empty((block.num_rows, len(names))), 0
+            return cls(names, block.floats(as_matrix), {})
         table = block.select(names)
-        if table.num_columns and table.column(0).num_chunks > 1 + block.num_rows // 2000:
-            table = table.combine_chunks()
-        for batch in table.to_batches() if names else ():
-            place, done = numbers[done : done + len(batch)], done + len(batch)
-            interleave(list(map(arrow.to_floats, batch.columns)), place)
+        held: Floats | Columns
+        if as_matrix:
+            held = _interleaved(table, block.num_rows)
+        else:
+            held = Columns.of_vectors(list(map(arrow.to_floats, table.columns)), block.num_rows)
         texts = [name for name, kind in kinds.items() if kind == "text"]
-        return cls(names, numbers, {name: Coded(*arrow.to_codes(block[name])) for name in texts})
+        return cls(names, held, {name: Coded(*arrow.to_codes(block[name])) for name in texts})
 
     @classmethod
     def concatenate(cls, parts: Sequence["Values"]) -> "Values":
         """Put dense rows with the same columns end to end."""
-        texts = {}
-        for name in parts[0].texts:
-            each, place = [part.texts[name] for part in parts], dict[str, int]()
-            tables = [[place.setdefault(level, len(place)) for level in t.levels] for t in each]
-            pairs = zip(tables, each, strict=True)
-            codes = [np.array([*new, -1], np.int32)[text.codes] for new, text in pairs]
-            texts[name] = Coded(list(place), np.concatenate(codes))
-        return cls(parts[0].names, np.concatenate([part.numbers for part in parts]), texts)
+        texts = {name: Coded.concatenate([p.texts[name] for p in parts]) for name in parts[0].texts}
+        return cls(parts[0].names, Columns.concatenate([part.held for part in parts]), texts)
+
+    @property
+    def numbers(self) -> Any:
+        """The (n, k) matrix of numbers, which may be sparse. Columns are interleaved once."""
+        return self.held.rows() if isinstance(self.held, Columns) else self.held
+
+    @property
+    def columns(self) -> Sequence[Floats]:
+        """An aligned vector of any stride for each name. It is a view unless rows are sparse."""
+        return Columns.of(self.held.toarray() if self.is_sparse else self.held).vectors()
+
+    def column(self, name: str) -> Floats:
+        """Return one of the `columns`."""
+        place = list(self.names).index(name)
+        if self.is_sparse:
+            return self.held[:, [place]].toarray()[:, 0]
+        return Columns.of(self.held).vector(place)
 
     def beside(self, other: "Values") -> "Values":
         """Add the other columns of the same dense rows."""
-        numbers = np.hstack([self.numbers, other.numbers]) if other.names else self.numbers
+        held = Columns.of(self.held).beside(other.columns) if other.names else self.held
         texts, originals = {**self.texts, **other.texts}, {**self.originals, **other.originals}
-        return Values([*self.names, *other.names], numbers, texts, originals)
+        return Values([*self.names, *other.names], held, texts, originals)
 
     def with_originals(self, block: Block, names: Collection[str]) -> "Values":
         """Keep those of some columns of its block that may hold more than it does."""
-        if isinstance(block, Matrix) and block.values.dtype.kind in "iu":
+        if not names:
+            return self
+        if isinstance(block, Matrix) and block.dtype.kind in "iu":
             places = {n: j for j, n in enumerate(block.column_names) if n in names}
             found = {name: arrow.from_numpy(block.values[:, j]) for name, j in places.items()}
         elif isinstance(block, pa.Table):
@@ -123,25 +152,23 @@ class Values:
             return True
         if not (pa.types.is_integer(column.type) or pa.types.is_decimal(column.type)):
             return False
-        return bool((np.abs(self.numbers[:, list(self.names).index(name)]) >= LARGEST_EXACT).any())
+        return bool((np.abs(self.column(name)) >= LARGEST_EXACT).any())
 
     def to_table(self) -> pa.Table:
         """Return dense rows as floats and `arrow.CODED` text."""
-        numbers = [arrow.from_numpy(column) for column in self.numbers.T]
+        numbers = [arrow.from_numpy(column) for column in self.columns]
         texts = [arrow.from_codes(arrow.from_texts(t.levels), t.codes) for t in self.texts.values()]
         return pa.Table.from_arrays([*numbers, *texts], [*self.names, *self.texts])
 
     def select(self, columns: Sequence[str]) -> "Values":
         """Return some of the columns, the numbers dense and in that order."""
-        names, numbers = [name for name in columns if name not in self.texts], self.numbers
+        names, held = [name for name in columns if name not in self.texts], self.held
         if names != list(self.names):
             place = {name: position for position, name in enumerate(self.names)}
-            places = np.array([place[name] for name in names], np.intp)
-            numbers = numbers[:, places] if self.is_sparse else numbers.take(places, axis=1)
+            places = [place[name] for name in names]
+            held = held[:, places] if self.is_sparse else Columns.of(held).select(places)
         texts = {name: self.texts[name] for name in columns if name in self.texts}
-        return Values(
-            names, numbers.toarray() if self.is_sparse else numbers, texts, self.originals
-        )
+        return Values(names, held.toarray() if self.is_sparse else held, texts, self.originals)
 
     def by_value(
         self, aliases: Mapping[str, Aliases] | None, verbatim: Collection[str] = ()
@@ -156,19 +183,25 @@ class Values:
         return self if texts == self.texts else replace(self, texts=texts)
 
     def __len__(self) -> int:
-        return int(self.numbers.shape[0])
+        return int(self.held.shape[0])
 
     @property
     def is_sparse(self) -> bool:
         """Whether `numbers` is a CSR array."""
-        return not isinstance(self.numbers, np.ndarray)
+        return not isinstance(self.held, np.ndarray | Columns)
 
     def has_any(self) -> np.ndarray:
         """Mark the rows that are not all gaps."""
         if self.is_sparse:
             return np.ones(len(self), bool)
-        known = [text.codes >= 0 for text in self.texts.values()]
-        return np.any([~np.isnan(self.numbers).all(axis=1), *known], axis=0)
+        found = np.zeros(len(self), bool)
+        for text in self.texts.values():
+            found |= text.codes >= 0
+        for column in self.columns:
+            if found.all():
+                break
+            found |= ~np.isnan(column)
+        return found
 
     def buffers(self) -> list[NDArray[Any]]:
         """Return flat arrays that hold the numbers, in one form on every machine."""
@@ -186,9 +219,14 @@ class Values:
             else column.take(arrow.from_numpy(which))
             for name, column in self.originals.items()
         }
-        if isinstance(which, slice) or self.is_sparse or not self.numbers.flags.c_contiguous:
-            return Values(self.names, self.numbers[which], texts, originals)
-        return Values(self.names, self.numbers.take(which, axis=0), texts, originals)
+        held = self.held
+        if isinstance(held, Columns):
+            held = held.take(which)
+        elif isinstance(which, slice) or self.is_sparse or not held.flags.c_contiguous:
+            held = held[which]
+        else:
+            held = held.take(which, axis=0)
+        return Values(self.names, held, texts, originals)
 
     def checksums(self, schema: Schema) -> set[str]:
         """Return the checksum by value, and that by spelling, which release 0.1.0 stored."""
@@ -203,6 +241,17 @@ class Values:
         for text in self.texts.values():
             state.update(text.hashes().data)
         return state.hexdigest()
+
+
+def _interleaved(table: pa.Table, count: int) -> Floats:
+    """Copy columns into a C-ordered matrix, without first joining their long chunks."""
+    numbers, done = np.empty((count, table.num_columns)), 0
+    if table.num_columns and table.column(0).num_chunks > 1 + count // 2000:
+        table = table.combine_chunks()
+    for batch in table.to_batches() if table.num_columns else ():
+        place, done = numbers[done : done + len(batch)], done + len(batch)
+        interleave(list(map(arrow.to_floats, batch.columns)), place)
+    return numbers
 
 
 def column_checksum(column: pa.ChunkedArray, name: str) -> str:

@@ -12,7 +12,6 @@ from streamcore.design.expressions.operators import as_list, operate
 from streamcore.design.expressions.times import Times
 from streamcore.design.expressions.tree import Call, Constant, Items, Name, Node, names_in, walk
 from streamcore.errors import InputError, unknown
-from streamcore.linalg.rows import Floats
 from streamcore.sources import arrow
 from streamcore.sources.declared import TEXT, TIME_TYPES, Declared
 from streamcore.sources.levels import LARGEST_EXACT
@@ -49,7 +48,7 @@ class Inputs:
         elif kind == "time":
             found = self._times(values, name)
         else:
-            floats = _floats(values, name)
+            floats = values.column(name)
             has_rest = original is not None and not self.is_legacy
             found = Column(kind, floats, rests_of(original, floats) if has_rest else None)
         return replace(found, source=Name(name), is_legacy=self.is_legacy)
@@ -71,18 +70,13 @@ class Inputs:
         original, offsets = (values.originals.get(own) for own in (name, offsets_name(name)))
         own = self.declared.types.get(name)
         return replace(
-            Times.of_days(_floats(values, name))
+            Times.of_days(values.column(name))
             if original is None
             else Times("time", *to_seconds(original)),
             type=own if own in TIME_TYPES else None,
             zone=self.declared.zones.get(name),
             offsets=None if offsets is None else arrow.to_floats(offsets),
         )
-
-
-def _floats(values: Values, name: str) -> Floats:
-    place, rows = list(values.names).index(name), values.numbers
-    return rows[:, [place]].toarray()[:, 0] if values.is_sparse else rows[:, place]
 
 
 class Evaluator:

@@ -15,8 +15,9 @@ from streamcore.design.formula.variables import (
     name_of,
 )
 from streamcore.errors import StreamcoreError, listing
-from streamcore.linalg.rows import Floats, Index, interleave
-from streamcore.sources.leaf import LARGEST
+from streamcore.linalg.rows import Floats, Index
+from streamcore.sources.columns import Columns
+from streamcore.sources.leaf import LARGEST, is_tame
 from streamcore.sources.values import Coded, Values
 from streamcore.sources.view import INVALID
 
@@ -63,9 +64,7 @@ class Derivation:
                     numbers |= self._slopes(term)
             for target in formula.targets if with_targets else ():
                 numbers[target.name] = self._functions(target)[0]
-        rows = np.empty((self._count, len(numbers)))
-        interleave(list(numbers.values()), rows)
-        return Values(list(numbers), rows, texts)
+        return Values(list(numbers), Columns.of_vectors(list(numbers.values()), self._count), texts)
 
     def joint(self, factors: tuple[Factor, ...]) -> Coded:
         """Return the cells of some factors, as one text column."""
@@ -92,7 +91,9 @@ class Derivation:
     def _functions(self, number: Number) -> list[Floats]:
         if number not in self._numbers:
             found = self._formula.functions(number, self._evaluate)
-            self._numbers[number] = [np.broadcast_to(one, self._count) for one in found]
+            self._numbers[number] = [
+                np.broadcast_to(np.asarray(one, float), self._count) for one in found
+            ]
             if (wild := _wild(self._numbers[number])) is not None:
                 self._blame(number.name, number.node, wild)
         return self._numbers[number]
@@ -129,7 +130,7 @@ def derive(formula: "Formula", values: Values) -> tuple[Values, dict[str, Index]
 
 def _wild(columns: list[Floats]) -> np.ndarray | None:
     """Mark the rows in which some column is missing or too large, if there are any."""
-    doubtful = [column for column in columns if not column @ column < LARGEST**2]
+    doubtful = [column for column in columns if not is_tame(column)]
     return (
         np.any([~(np.abs(column) <= LARGEST) for column in doubtful], axis=0) if doubtful else None
     )

@@ -116,11 +116,10 @@ class ArrayReader(SlicedReader):
             return pa.Table.from_arrays([as_column(rows[name]) for name in columns], columns)
         rows = rows.reshape(len(rows), -1)
         wanted = [self._places[name] for name in columns]
-        if wanted != list(range(rows.shape[1])):
-            rows = rows.take(wanted, axis=1)
         if rows.dtype.kind in "biuf" and not hasattr(rows, "mask"):
-            return Matrix(rows, columns)
-        return pa.Table.from_arrays([as_column(column) for column in rows.T], columns)
+            whole = Matrix(rows, columns)
+            return whole if wanted == list(range(rows.shape[1])) else whole.select(wanted, columns)
+        return pa.Table.from_arrays([as_column(rows[:, place]) for place in wanted], columns)
 
     def _data(self) -> Any:
         return self._array

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from streamcore.errors import InputError
 from streamcore.sources.blocks import Block, Matrix, Sparse, as_table
+from streamcore.sources.columns import Columns
 from streamcore.sources.declared import Declared
 from streamcore.sources.formats.arrays import SlicedReader, unmask
 from streamcore.sources.pandas_types import usable_fields
@@ -108,7 +109,7 @@ class WeightedReader(Reader):
 
     def __init__(self, reader: Reader, weights: Any) -> None:
         try:
-            self._weights = np.asarray(unmask(weights), dtype=float)
+            self._weights = np.require(unmask(weights), float, ["A", "E"])
         except (TypeError, ValueError) as error:
             raise InputError("weights must be a column's name or one number a row.") from error
         if reader.rows is None or self._weights.shape != (reader.rows,):
@@ -134,8 +135,8 @@ class WeightedReader(Reader):
                 from scipy.sparse import hstack
 
                 yield Sparse.of(hstack([block.values, weights[:, None]]), list(columns))
-            elif isinstance(block, Matrix) and block.values.dtype == weights.dtype:
-                yield Matrix(np.column_stack([block.values, weights]), list(columns))
+            elif isinstance(block, Matrix) and block.dtype == weights.dtype:
+                yield Matrix(Columns.of(block.floats()).beside([weights]), list(columns))
             else:
                 yield as_table(block).append_column(WEIGHT, pa.array(weights))
 
