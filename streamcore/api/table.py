@@ -41,7 +41,7 @@ from streamcore.tree.batch import (
 )
 from streamcore.tree.memory import estimate_memory, estimate_pass
 from streamcore.tree.node import Node
-from streamcore.tree.planning import source_for
+from streamcore.tree.planning import pass_leaf_rows, source_for
 from streamcore.tree.reduction import inner_node, root_of
 from streamcore.tree.settings import Plan, kinds_in
 
@@ -72,6 +72,7 @@ class Table:
     def of_source(cls, opened: OpenedSource, plan: Plan, runtime: Runtime) -> "Table":
         """Return the rows of a plain source."""
         source = prune(source_for(opened, plan), plan.schema.where)
+        source = replace(source, leaf_rows=pass_leaf_rows(plan))
         passes = Passes(lambda: [source], partial(estimate_pass, plan), runtime)
         locations = [reader.location for reader in opened.readers]
         return cls(
@@ -157,7 +158,9 @@ class Table:
         plan, runtime, sources = self.plan, self.passes.runtime, self.passes.open_sources()
         tops, built, readers, first = list[Node](), list[BuiltBatch[Any]](), self.passes.readers, 0
         with runtime.graph(readers, estimate_memory(plan, readers)) as graph, single_threaded():
-            for source in sources:
+            for own in sources:
+                rows = own.leaf_rows if own.expected else plan.leaf_rows
+                source = replace(own, leaf_rows=rows, is_summed=False)
                 one = build_batch(self.name, source, plan, graph, _top, progress=runtime.progress)
                 top, sketches = one.result
                 tops += [top.renumber(first)] * bool(len(top))

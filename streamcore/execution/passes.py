@@ -7,7 +7,7 @@ tasks does not change a bit of the result.
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from itertools import chain, islice
 from typing import Any, TypeVar
@@ -41,6 +41,8 @@ class Passes:
     runtime: Runtime
     count: int = 0
     rows_read: int = 0
+    #: The other columns of each pass that has compared all rows with their expected checksums.
+    _confirmed: list[set[str]] = field(default_factory=list, init=False)
 
     def aggregate(self, row_map: RowMap, aggregation: Aggregation[LeafRows[Any], Any, T]) -> T:
         """Make one pass. Only the state of all rows comes back to this process."""
@@ -64,7 +66,7 @@ class Passes:
 
     def expect(self, open_sources: Callable[[], list[Source]]) -> None:
         """Read these from now on: the same rows, with what the first pass saw of them."""
-        self.open_sources = open_sources
+        self.open_sources, self._confirmed = open_sources, []
         self.__dict__.pop("_sources", None)
 
     @property
@@ -98,7 +100,12 @@ class Passes:
             total = None if None in rows else sum(filter(None, rows))
             counter = RowCounter(runtime.progress, f"pass {self.count}", total)
             sources = list(map(row_map.prepare, self._renumber(carried)))
+            others = {name for source in sources for name in source.schema.others}
+            if any(others <= earlier for earlier in self._confirmed):
+                sources = [replace(source, is_confirmed=True) for source in sources]
             yield graph, sources, partial(_run, graph, counter.advance)
+            if counter.done == total:
+                self._confirmed.append(others)
             unread = sum(source.unread_rows for source in sources)
             self.rows_read += counter.done + graph.extra_rows - unread
 
@@ -110,7 +117,7 @@ class Passes:
         """Number the leaves through all batches, so that each draws its own random numbers."""
         first = 0
         for source in self._sources:
-            yield replace(source.carrying(carried), first_leaf=first)
+            yield replace(source.carrying(carried), first_leaf=first, is_summed=False)
             first += source.leaves or 0
 
 
@@ -168,6 +175,7 @@ def _chunk(
     for raw in leaves:
         from_the_start |= raw.number == first
         states.append(aggregation.chunk(raw.check()))
+        del raw
         if from_the_start:
             states = _fold(aggregation, states)
     return states

@@ -25,9 +25,10 @@ class Stages:
         counts = [source.rows for source in sources]
         self.rows = None if None in counts else sum(filter(None, counts))
         self.leaf_rows = sources[0].leaf_rows
-        self._is_scattered = all(source.is_separable for source in sources)
+        spans = [source.short_spans() for source in sources]
+        self._is_scattered = None not in spans
         if self._is_scattered:
-            leaves = [leaf for source in sources for leaf in source.spans()]
+            leaves = [span for own in spans for span in own or ()]
             order = golden_ratio_order(len(leaves)).argsort()
             self._queue = deque(leaves[place] for place in order)
         elif graph.is_remote:
@@ -46,7 +47,9 @@ class Stages:
         """Return the next leaves: as many as have so many rows, or as are left."""
         taken = []
         while rows > 0 and not self.has_ended:
-            head, tail = self._queue.popleft().cut(-(-rows // self.leaf_rows))
+            head, tail = self._queue.popleft(), None
+            if not self._is_scattered:
+                head, tail = head.cut(-(-rows // self.leaf_rows))
             taken.append(head)
             rows -= rows if head.rows is None else head.rows
             self._queue.extendleft([tail] if tail else [])
@@ -106,6 +109,9 @@ class _Scan(Source):
 
     def spans(self, remote: bool = False) -> Iterator[Source]:
         yield self
+
+    def parallel_spans(self) -> None:
+        return None
 
     def __iter__(self) -> Iterator[RawLeaf]:
         return islice(self.scan, self.count)

@@ -8,7 +8,7 @@ from functools import partial
 from itertools import count
 from typing import Any
 
-from streamcore.execution.graph import MERGE, Advance, Graph, Key, LeafFunction
+from streamcore.execution.graph import MERGE, PASS, Advance, Graph, Key, LeafFunction
 from streamcore.linalg.blas import single_threaded
 from streamcore.linalg.threads import thread_budget
 from streamcore.memory import Allowance
@@ -69,10 +69,17 @@ class ThreadGraph(Graph):
     def read(
         self, name: str, function: LeafFunction, source: Source, advance: Advance
     ) -> Iterator[Key]:
-        """Add a task for each leaf. Leaves that cannot be read apart share one scan."""
+        """Add a task for each leaf. Leaves that cannot be read apart share one scan.
+
+        A pass, whose leaves take less time to use than to decode, may give a task several.
+        """
+        if name == PASS and self._threads > 1 and (spans := source.parallel_spans()):
+            for span in spans:
+                yield self.add(name, partial(_apply, function, partial(_leaves_of, span), advance))
+            return
         for span in source.spans():
             if span.is_single:
-                yield self.add(name, partial(_apply, function, span.__iter__, advance))
+                yield self.add(name, partial(_apply, function, partial(_leaves_of, span), advance))
                 continue
             scan = _SharedScan(span)
             for place in count() if span.leaves is None else range(span.leaves):
@@ -172,12 +179,21 @@ def _get_in_order(
     return list(threaded.get(graph, wanted, pool=pool, callbacks=callbacks))
 
 
+def _leaves_of(span: Source) -> Iterable[RawLeaf]:
+    """The scan of a single leaf ends, and frees its buffers, before that leaf is used."""
+    return list(span) if span.is_single else span
+
+
 def _apply(function: LeafFunction, read: Callable[[], Iterable[RawLeaf]], advance: Advance) -> Any:
-    leaves = list(read())
-    result = function(leaves)
-    for leaf in leaves:
-        advance(leaf.rows)
-    return result
+    def leaves() -> Iterator[RawLeaf]:
+        for leaf in read():
+            yield leaf
+            rows = leaf.rows
+            # Its memory is freed before the next is read.
+            del leaf
+            advance(rows)
+
+    return function(leaves())
 
 
 class _SharedScan:

@@ -68,7 +68,7 @@ def stamp(location: str) -> str | None:
         meta = _file(location)
         return meta and f"{meta['size']}:{meta['e_tag']}"
     try:
-        status = Path(location).stat()
+        status = os.stat(location)  # noqa: PTH116  # Making a Path takes longer than the call.
     except (FileNotFoundError, NotADirectoryError):
         return None
     # Unlike the time of modification, the time of change cannot be set back.

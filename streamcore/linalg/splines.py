@@ -5,7 +5,9 @@ from math import factorial
 
 import numpy as np
 
-from streamcore.linalg.rows import Floats, strips
+from streamcore.linalg.rows import Floats, Index, strips
+
+_FEW_BREAKS = 64
 
 
 def spline_pieces(knots: Sequence[float], degree: int) -> tuple[Floats, Floats]:
@@ -73,11 +75,14 @@ def _end_derivatives(pieces: Floats) -> tuple[Floats, Floats]:
 
 def evaluate_pieces(values: Floats, breaks: Floats, pieces: Floats) -> Floats:
     """Return the (functions, n) values of piecewise polynomials. The outer pieces never end."""
+    if (whole := _few_integers(values)) is not None:
+        distinct, places = whole
+        return evaluate_pieces(distinct, breaks, pieces).take(places, axis=1, mode="clip")
     found, scales = np.empty((pieces.shape[2], len(values))), 1 / np.diff(breaks)
     tables = np.ascontiguousarray(pieces.transpose(2, 1, 0))
     for run in strips(len(values), 4):
         own = values[run]
-        places = np.searchsorted(breaks[1:-1], own, "right")
+        places = _places(breaks[1:-1], own)
         shares = (own - breaks.take(places)) * scales.take(places)
         for line, powers in zip(found[:, run], tables, strict=True):
             powers[-1].take(places, out=line, mode="clip")
@@ -85,3 +90,28 @@ def evaluate_pieces(values: Floats, breaks: Floats, pieces: Floats) -> Floats:
                 line *= shares
                 line += table.take(places, mode="clip")
     return found
+
+
+def _few_integers(values: Floats) -> tuple[Floats, Index] | None:
+    """If values are integers in a short range, as hours are, return it and their places there."""
+    top = values[:16]
+    if len(values) < 1000 or (top != np.floor(top)).any():
+        return None
+    low, high = values.min(), values.max()
+    if not (-(2**52) < low <= high < 2**52 and high - low < len(values) // 8):
+        return None
+    places = values.astype(np.intp)
+    if (places != values).any():
+        return None
+    places -= int(low)
+    return np.arange(low, high + 1), places
+
+
+def _places(breaks: Floats, values: Floats) -> Index:
+    """Count the breaks at or under each value. A search would mispredict most of its branches."""
+    if len(breaks) > _FEW_BREAKS:
+        return np.searchsorted(breaks, values, "right")
+    places = np.zeros(len(values), np.uint8)
+    for one in breaks:
+        places += (values >= one).view(np.uint8)
+    return places.astype(np.intp)

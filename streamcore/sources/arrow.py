@@ -20,6 +20,8 @@ CODED = pa.dictionary(pa.int32(), pa.string())
 #: Text of more bytes to a row is always held so, or a leaf or a node could be of any size.
 LONG_TEXT = 64
 
+# Up to this many levels, comparing all codes with each is faster than marking them all.
+_FEW_LEVELS = 8
 _PER_DAY = {"s": 86_400, "ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
 
 
@@ -96,21 +98,43 @@ def to_dictionary(column: pa.Array | pa.ChunkedArray) -> tuple[pa.Array, NDArray
     if not pa.types.is_dictionary(column.type):
         encoded = whole(column).dictionary_encode()
         return encoded.dictionary, _indices(encoded, -1)
-    dictionaries, runs, start = [pa.nulls(1, column.type.value_type)], [np.empty(0, np.int32)], 0
-    for chunk in column.chunks if isinstance(column, pa.ChunkedArray) else [column]:
-        if len(chunk.dictionary) > 2 * len(chunk):
-            chunk = chunk.dictionary.take(chunk.indices).dictionary_encode()
-        if not chunk.dictionary.equals(dictionaries[-1]):
-            start += len(dictionaries[-1])
-            dictionaries.append(chunk.dictionary)
-        runs.append(_indices(chunk, -start) + np.int32(start))
-    entries, positions = pa.concat_arrays(dictionaries), np.concatenate(runs)
-    used = np.zeros(len(entries), bool)
-    used[positions] = True
-    levels, of_used = to_dictionary(entries.filter(from_numpy(used)))
-    codes = np.zeros(len(entries), np.int32)
-    codes[used] = of_used
+    kind = pa.dictionary(pa.int32(), column.type.value_type)
+    chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
+    # Arrow joins the dictionaries as it joins the chunks.
+    encoded = whole(pa.chunked_array([_joinable(chunk, kind) for chunk in chunks], kind))
+    entries, positions = encoded.dictionary, _indices(encoded, -1)
+    is_used = used_codes(positions, len(entries))
+    levels, of_used = to_dictionary(
+        entries if is_used.all() else entries.filter(from_numpy(is_used))
+    )
+    if len(levels) == len(entries):
+        return levels, positions
+    codes = np.full(len(entries) + 1, -1, np.int32)
+    codes[:-1][is_used] = of_used
     return levels, codes.take(positions)
+
+
+def used_codes(codes: NDArray[np.int32], count: int) -> NDArray[np.bool_]:
+    """Mark those of `count` levels that some row has. A code of -1 is none of them."""
+    is_used = np.zeros(count + 1, bool)
+    # Some rows nearly always show all but a few levels, and a search for one is cheap.
+    is_used[codes[:: len(codes) // (16 * count + 1000) | 1]] = True
+    unseen = np.flatnonzero(~is_used[:-1])
+    if len(unseen) > _FEW_LEVELS:
+        is_used[codes] = True
+    else:
+        is_used[unseen] = [(codes == code).any() for code in unseen.tolist()]
+    return is_used[:-1]
+
+
+def _joinable(chunk: pa.DictionaryArray, kind: pa.DataType) -> pa.DictionaryArray:
+    """Give a chunk 32-bit codes, and a dictionary that has no null and is not mostly unused."""
+    entries = chunk.dictionary
+    if len(entries) > 2 * len(chunk):
+        return entries.take(chunk.indices).dictionary_encode()
+    if entries.null_count:
+        return entries.dictionary_encode().take(chunk.indices)
+    return chunk if chunk.type == kind else chunk.cast(kind)
 
 
 def from_codes(levels: pa.Array, codes: NDArray[np.int32]) -> pa.Array:

@@ -36,6 +36,8 @@ def as_codes(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
 
     Dictionaries are kept, and of integers only the distinct ones are spelled out.
     """
+    if column.type == arrow.CODED:
+        return column
     if pa.types.is_integer(column.type):
         column = column.dictionary_encode()
     if pa.types.is_dictionary(column.type) and _is_spelled_plainly(column.type.value_type):

@@ -1,6 +1,6 @@
 """One leaf's rows: raw as they were read, then checked."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 
@@ -31,7 +31,8 @@ class Piece:
 
     `stamp` is cheap to get again, `checksum` covers the values, and `head` those of the first row.
     `carried` has the name and the checksum of each column that a store only carries, or that its
-    filter sees more exactly than `checksum` does.
+    filter sees more exactly than `checksum` does. Where the stamp is enough, there is no checksum.
+    If it `is_clean`, its whole leaf was found to have no gap and no number that is too large.
     """
 
     part: int
@@ -42,6 +43,7 @@ class Piece:
     head: str = ""
     carried: tuple[tuple[str, str], ...] = ()
     sketch: Sketch | None = field(default=None, compare=False)
+    is_clean: bool = field(default=False, compare=False)
 
     @property
     def is_read(self) -> bool:
@@ -140,7 +142,10 @@ class Leaf:
 
 @dataclass(frozen=True, eq=False)
 class RawLeaf:
-    """A leaf as read. If it has been read before, `expected` holds what was seen then."""
+    """A leaf as read. If it has been read before, `expected` holds what was seen then.
+
+    If it `is_summed`, its pieces get checksums, which must be those that are expected.
+    """
 
     number: int
     raw_pieces: Sequence[RawPiece]
@@ -148,6 +153,7 @@ class RawLeaf:
     expected: Sequence[Piece] | None = None
     is_sketched: bool = False
     checked: Sequence[str] = ()
+    is_summed: bool = True
 
     @property
     def rows(self) -> int:
@@ -170,18 +176,24 @@ class RawLeaf:
             values = inputs if is_same else values.take(kept)
         pieces, matched = self._sketched(pieces, values, kept), kept
         count, weights = len(values), self._weights(values, kept)
-        values, gaps = self._columns(values, inputs, view, kept)
-        skipped = 0
+        own = [*schema.kinds, *filter(None, [schema.weights])]
+        if len(own) < len(values.names) + len(values.texts):
+            values = values.select(own)
+        gaps = {} if all(piece.is_clean for piece in pieces) else self._gaps(values, kept)
+        if not (gaps or self.is_summed or self.expected) and kept is None:
+            pieces = tuple(replace(piece, is_clean=True) for piece in pieces)
+        needed = {*(() if view.formula else schema.needed or schema.kinds), schema.weights}
+        gaps = {name: gaps[name] for name in own if name in needed and name in gaps}
+        if view.formula:
+            values, lacking = view.formula.derive(inputs)
+            gaps = lacking | gaps
+        elif values.originals:
+            values = replace(values, originals={})
         if gaps:
-            usable = np.ones(count, dtype=bool)
-            for gap in gaps.values():
-                usable[gap] = False
-            skipped = count - int(np.count_nonzero(usable))
-            values = values.take(own := np.flatnonzero(usable))
-            weights, kept = (
-                None if weights is None else weights[own],
-                own if kept is None else kept[own],
-            )
+            usable = _without(count, gaps.values())
+            values, weights = values.take(usable), None if weights is None else weights[usable]
+            kept = usable if kept is None else kept[usable]
+        skipped = count - len(values)
         missing, filtered = {name: len(gap) for name, gap in gaps.items()}, self.rows - count
         facts = skipped, missing, pieces, filtered, view.formula is not None, absent
         return Leaf(self.number, block, values, weights, kept, *facts, schema.declared, matched)
@@ -195,7 +207,7 @@ class RawLeaf:
         """Return its rows as they were read, with their text as it is spelled, and with levels."""
         blocks, schema = [raw.block for raw in self.raw_pieces], self.schema
         block = stack([one for one in blocks if one.num_rows] or blocks[:1])
-        spelled = Values.of(block, schema.read, as_matrix=True)
+        spelled = Values.of(block, schema.read, as_matrix=self.is_summed)
         return block, spelled, spelled.by_value(schema.aliases, schema.declared.verbatim)
 
     @property
@@ -259,28 +271,16 @@ class RawLeaf:
             raise InputError(f"{place} is {weights[negative[0]]:g}. No weight can be negative.")
         return weights
 
-    def _columns(
-        self, values: Values, inputs: Values, view: View, kept: Index | None
-    ) -> tuple[Values, dict[str, Index]]:
-        """Return the table's columns or the formula's, and the rows that each lacks, if any."""
-        schema = self.schema
-        own = [*schema.kinds, *filter(None, [schema.weights])]
-        if len(own) < len(values.names) + len(values.texts):
-            values = values.select(own)
-        gaps = self._gaps(values, kept)
-        needed = {*(() if view.formula else schema.needed or schema.kinds), schema.weights}
-        gaps = {name: gaps[name] for name in own if name in needed and len(gaps.get(name, ()))}
-        if not view.formula:
-            return replace(values, originals={}), gaps
-        derived, lacking = view.formula.derive(inputs)
-        return derived, lacking | gaps
-
     def _pieces(self, block: Block, values: Values, spelled: Values) -> tuple[Piece, ...]:
-        pieces, expected, checked = [], iter(self.expected or ()), self._checked(block, values)
+        pieces, expected = [], iter(self.expected or ())
+        checked = self._checked(block, values) if self.is_summed else []
         for raw, (low, high) in zip(self.raw_pieces, pairwise(self._edges), strict=True):
             before, stop = next(expected, None), raw.start + raw.unread + high - low
             if raw.unread:
                 pieces.append(Piece(raw.part, raw.start, stop, raw.stamp, _UNREAD))
+                continue
+            if not self.is_summed:
+                pieces.append(before or Piece(raw.part, raw.start, stop, raw.stamp))
                 continue
             sums = [values.take(slice(low, end)).checksum() for end in (high, low + 1)]
             names = dict(before.carried) if before else checked
@@ -291,9 +291,13 @@ class RawLeaf:
             )
             pieces.append(Piece(raw.part, raw.start, stop, raw.stamp, sums[0], sums[1], carried))
             # Release 0.1.0 took the checksums of the spellings.
-            if before and (
-                not set(carried) <= set(before.carried)
-                or sums[0] != before.checksum != spelled.take(slice(low, high)).checksum()
+            if (
+                before
+                and before.checksum
+                and (
+                    not set(carried) <= set(before.carried)
+                    or sums[0] != before.checksum != spelled.take(slice(low, high)).checksum()
+                )
             ):
                 raise changed_error(raw.name, before)
         return tuple(pieces)
@@ -331,6 +335,14 @@ class RawLeaf:
         return f"Row {raw.start + row} (counting from 0) of {raw.name}, column {column!r},"
 
 
+def _without(count: int, gaps: Iterable[Index]) -> Index:
+    """Return those of so many rows that are in none of some lists."""
+    is_usable = np.ones(count, dtype=bool)
+    for rows in gaps:
+        is_usable[rows] = False
+    return np.flatnonzero(is_usable)
+
+
 def _odd_cells(values: Values) -> Iterator[tuple[int, Index, Floats]]:
     """Yield each column that has gaps or too large numbers: its place, those rows, their values."""
     held = values.held
@@ -358,7 +370,7 @@ def _odd_cells(values: Values) -> Iterator[tuple[int, Index, Floats]]:
 def is_tame(vector: Floats) -> bool:
     """Tell, by one product, that no number is missing or too large. False proves nothing."""
     with np.errstate(over="ignore", invalid="ignore"):
-        return bool(vector @ vector < LARGEST**2)
+        return bool(np.dot(vector, vector) < LARGEST**2)
 
 
 def _is_odd(vector: Floats) -> np.ndarray:

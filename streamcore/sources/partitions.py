@@ -81,6 +81,7 @@ class PartitionedReader(Reader):
             setattr(self, name, getattr(reader, name))
         for key, text in self._texts.items():
             self.fields = self.fields.append(types.get(key) or _field_of(key, [text]))
+        self.is_steady, self.streams_units = reader.is_steady, reader.streams_units
 
     def scan(
         self, columns: Mapping[str, Kind], start: int, stop: int | None, step: int
@@ -126,6 +127,10 @@ class PartitionedReader(Reader):
     def has_changed(self) -> bool:
         """Ask the file."""
         return self._reader.has_changed()
+
+    def is_untouched(self, start: int, stop: int, stamp: str | None) -> bool:
+        """Ask the file."""
+        return self._reader.is_untouched(start, stop, stamp)
 
     def held_bytes(self) -> int:
         """Ask the file."""

@@ -60,6 +60,8 @@ class Reader(ABC):
         Its length, or None if only reading it all can tell.
     unit
         How many rows must be decoded together to get at any one of them.
+    streams_units
+        True if it decodes a unit from the top only as far as it is asked, a block at a time.
     typed
         False for text, whose `fields` are a guess and which is parsed as `scan` asks.
     optional
@@ -78,6 +80,9 @@ class Reader(ABC):
         True if it is a folder whose rows change places when some of them are rewritten.
     repeatable
         False if it can be scanned only once.
+    is_steady
+        True if two reads need no checksums to agree: it is in memory, or any write shows in its
+        `stamp`.
     """
 
     name: str
@@ -85,6 +90,7 @@ class Reader(ABC):
     location: str | None = None
     rows: int | None = None
     unit = 1
+    streams_units = False
     typed = True
     optional: frozenset[str] = frozenset()
     spelled: Collection[str] = ()
@@ -94,6 +100,7 @@ class Reader(ABC):
     fills_gaps = False
     reorders = False
     repeatable = True
+    is_steady = False
     _options = ReadOptions()
 
     @abstractmethod
@@ -187,6 +194,10 @@ class Reader(ABC):
         """Tell whether it is a file that has been written since it was opened."""
         return False
 
+    def is_untouched(self, start: int, stop: int, stamp: str | None) -> bool:
+        """Tell whether some rows are surely as it has read them before, when they had a stamp."""
+        return self.is_steady and self.stamp(start, stop) == stamp and not self.has_changed()
+
     def held_bytes(self) -> int:
         """Estimate the memory that a scan needs besides the blocks that it yields."""
         return 0
@@ -210,6 +221,8 @@ class Reader(ABC):
 class FileReader(Reader):
     """A reader of a single file."""
 
+    is_steady = True
+
     def __init__(self, location: str) -> None:
         self.name, self.location = files.display(location), location
         self.path = location
@@ -222,6 +235,10 @@ class FileReader(Reader):
     def has_changed(self) -> bool:
         """Tell whether the file has been written since it was opened."""
         return files.stamp(self.path) != self._stamp
+
+    def is_untouched(self, start: int, stop: int, stamp: str | None) -> bool:
+        """Go by the stamp that it had when it was opened, so that a store's moved file passes."""
+        return not self.has_changed()
 
     def _data(self) -> None:
         return None

@@ -27,7 +27,7 @@ def sketches_by_part(pieces: Iterable[Piece]) -> dict[int, Sketch]:
 
 def read_sketches(source: Source) -> dict[int, Sketch]:
     """Read a source only to sketch the rows of each part that its filter keeps."""
-    leaves = (replace(raw, is_sketched=True).check() for raw in source)
+    leaves = (replace(raw, is_sketched=True).check() for raw in replace(source, is_summed=False))
     return sketches_by_part(piece for leaf in leaves for piece in leaf.pieces)
 
 
@@ -77,5 +77,6 @@ def _all_kinds(parts: Sequence[Part]) -> dict[str, Kind]:
 def _sketches_in(parts: Sequence[Part], kinds: Mapping[str, Kind]) -> dict[int, Sketch]:
     schema = Schema(kinds, aliases={})
     whole = [replace(part, names={name: name for name in kinds}, unread=()) for part in parts]
-    source = Source(whole, schema, max(1000, _LEAF_CELLS // len(kinds)), is_sketched=True)
+    rows = max(1000, _LEAF_CELLS // len(kinds))
+    source = Source(whole, schema, rows, is_sketched=True, is_summed=False)
     return sketches_by_part(piece for raw in source for piece in raw.pieces())

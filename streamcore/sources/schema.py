@@ -27,6 +27,15 @@ _MARK = b"streamcore"
 #: The parts of a time that has its own offset from UTC.
 OFFSET_FIELDS = ("instant", "offset")
 
+_TYPES: dict[Kind, str] = {
+    "boolean": "BOOL",
+    "number": "INT8 INT16 INT32 INT64 UINT8 UINT16 UINT32 UINT64 HALF_FLOAT FLOAT DOUBLE "
+    "DECIMAL32 DECIMAL64 DECIMAL128 DECIMAL256 NA",
+    "time": "TIMESTAMP DATE32 DATE64 TIME32 TIME64 DURATION",
+    "text": "STRING LARGE_STRING STRING_VIEW DICTIONARY",
+}
+_KINDS = {int(pa.types.TypesEnum[n]): kind for kind, own in _TYPES.items() for n in own.split()}
+
 
 @dataclass(frozen=True)
 class Schema:
@@ -90,21 +99,10 @@ class Schema:
 
 def kind_of(arrow_type: pa.DataType) -> Kind | None:
     """Return what a column of this type holds, or None if it cannot be used."""
-    types = pa.types
-    if types.is_boolean(arrow_type):
-        return "boolean"
-    for test in (types.is_integer, types.is_floating, types.is_decimal, types.is_null):
-        if test(arrow_type):
-            return "number"
-    if types.is_struct(arrow_type) and arrow_type.names == list(OFFSET_FIELDS):
-        return "time"
-    for test in (types.is_timestamp, types.is_date, types.is_time, types.is_duration):
-        if test(arrow_type):
-            return "time"
-    for test in (types.is_string, types.is_large_string, types.is_string_view, types.is_dictionary):
-        if test(arrow_type):
-            return "text"
-    return None
+    if kind := _KINDS.get(arrow_type.id):
+        return kind
+    has_offsets = pa.types.is_struct(arrow_type) and arrow_type.names == list(OFFSET_FIELDS)
+    return "time" if has_offsets else None
 
 
 def marked(field: pa.Field, mark: bytes) -> pa.Field:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcore.linalg.rows import Index
+from streamcore.linalg.rows import Index, strips
 
 if TYPE_CHECKING:
     from streamcore.sources.values import Values
@@ -178,15 +178,26 @@ def _keys(values: "Values") -> Hashes:
     """One product gives the key of every row. Unlike a hash, it may agree for different rows."""
     if values.is_sparse:
         return row_hashes(values)
-    factors = _mix(np.arange(1, values.numbers.shape[1] + 1, dtype=np.uint64), np.array([0]))
-    keys = np.vecdot(values.numbers.view(np.uint64), factors | np.uint64(1))
-    keys += _ODD
+    factors = _mix(np.arange(1, len(values.names) + 1, dtype=np.uint64), np.array([0]))
+    factors |= np.uint64(1)
+    if isinstance(values.held, np.ndarray):
+        keys = np.vecdot(values.held.view(np.uint64), factors)
+        keys += _ODD
+    else:
+        keys, columns = np.full(len(values), _ODD), values.columns
+        for run in strips(len(keys), 2):
+            total = keys[run]
+            term = np.empty_like(total)
+            for column, factor in zip(columns, factors, strict=True):
+                total += np.multiply(column[run].view(np.uint64), factor, out=term)
     return _with_texts(keys, values)
 
 
 def _with_texts(total: Hashes, values: "Values") -> Hashes:
     for column, text in enumerate(values.texts.values(), len(values.names)):
-        total += text.hashes() * (np.uint64(2 * column + 1))
+        table = text.level_hashes() * np.uint64(2 * column + 1)
+        for run in strips(len(total), 2):
+            total[run] += table.take(text.codes[run])
     return total
 
 
@@ -279,16 +290,19 @@ def _is_irregular(values: "Values", keys: Hashes, runs: Index) -> Any:
     may_be: Any = np.diff(np.sort(keys[runs], axis=1), axis=1).all(axis=1)
     if values.is_sparse or not values.names:
         return may_be
-    numbers, firsts = values.numbers, values.numbers[runs[:, 0]]
+    columns, firsts = values.columns, values.take(runs[:, 0]).numbers
     is_reading = ((np.abs(firsts) > RUN) | (firsts != np.floor(firsts))).any(axis=0)
-    zeros, columns = np.nonzero((firsts == 0) & is_reading)
-    may_be[zeros[~numbers[runs[zeros], columns[:, None]].any(axis=1)]] = False
+    is_zero = (firsts == 0) & is_reading
+    for place in np.flatnonzero(is_zero.any(axis=0)).tolist():
+        zeros = np.flatnonzero(is_zero[:, place])
+        may_be[zeros[~columns[place][runs[zeros]].any(axis=1)]] = False
     # The first columns nearly always settle it, so each next group of them is twice as large.
     unsettled, low = may_be.copy(), 0
     while unsettled.any() and low < len(values.names):
-        steps = np.diff(numbers[runs[unsettled], low : 2 * low + 1], axis=1)
-        bends = np.abs(np.diff(steps, axis=1)) > 1e-3 * np.abs(steps[:, 1:])
-        unsettled[unsettled], low = (bends.sum(axis=1) <= RUN // 2).all(axis=1), 2 * low + 1
+        rows = runs[unsettled]
+        steps = np.diff([column[rows] for column in columns[low : 2 * low + 1]])
+        bends = np.abs(np.diff(steps)) > 1e-3 * np.abs(steps[..., 1:])
+        unsettled[unsettled], low = (bends.sum(axis=2) <= RUN // 2).all(axis=0), 2 * low + 1
     return may_be & ~unsettled
 
 

@@ -26,6 +26,8 @@ from streamcore.sources.view import View
 
 # The bytes of new dictionaries after which those of a leaf so far are joined.
 _TEXT_BYTES = 16 << 20
+# The fewest leaves in a span that starts by decoding rows which it has no use for.
+_SPAN_LEAVES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +108,9 @@ class Source:
 
     `expected` holds the pieces of each leaf when the rows have been read before. Otherwise the
     pieces get sketches if it `is_sketched`, and checksums of the `checked` columns that it carries.
+
+    Unless it `is_summed`, as the rows of a build are, only a reader that is not steady gets
+    checksums. Once it `is_confirmed` that the expected checksums hold, stamps stand in for them.
     """
 
     parts: Sequence[Part]
@@ -115,6 +120,8 @@ class Source:
     expected: Sequence[Sequence[Piece]] | None = None
     is_sketched: bool = False
     checked: tuple[str, ...] = ()
+    is_summed: bool = True
+    is_confirmed: bool = False
 
     @property
     def rows(self) -> int | None:
@@ -214,6 +221,33 @@ class Source:
         else:
             yield self
 
+    def short_spans(self) -> list["Source"] | None:
+        """Split into spans of up to four leaves that can each be read alone, if there are such."""
+        for leaves in (1, 2, 4):
+            if replace(self, leaf_rows=leaves * self.leaf_rows).is_separable:
+                return [self] if self.is_single else list(self._split(repeat(leaves)))
+        return None
+
+    def parallel_spans(self) -> list["Source"] | None:
+        """Split into spans that threads can decode side by side, or return None for one scan.
+
+        Where units are long, a span starts with the first leaf that starts in one. So less than
+        a leaf is decoded twice for each span.
+        """
+        if (spans := self.short_spans()) is not None:
+            return spans
+        if self.rows is None or not all(part.reader.streams_units for part in self.parts):
+            return None
+        edges, offset = [0], 0
+        for part in self.parts:
+            size, unit = (part.stop or 0) - part.start, part.reader.unit
+            for row in range(offset + -part.start % unit, offset + size, unit):
+                if (leaf := -(-row // self.leaf_rows)) >= edges[-1] + _SPAN_LEAVES:
+                    edges.append(leaf)
+            offset += size
+        edges.append(self.leaves or 0)
+        return list(self._split(high - low for low, high in pairwise(edges)))
+
     def __iter__(self) -> Iterator[RawLeaf]:
         number, filled = self.first_leaf, 0
         raw_pieces: list[RawPiece] = []
@@ -271,7 +305,9 @@ class Source:
         reader, start, held, text = part.reader, part.start, 0, 0
         blocks: list[Block] = []
         stamp = self._stamp(part, start, space)
-        for block in part.blocks(self.schema, self.leaf_rows):
+        # A block that two leaves share stays in memory for both, so such blocks are short.
+        is_shared = reader.streams_units and space < min(self.leaf_rows, (part.stop or 0) - start)
+        for block in part.blocks(self.schema, -(-self.leaf_rows // (8 if is_shared else 1))):
             while held + block.num_rows >= space:
                 blocks.append(block.slice(0, space - held))
                 block = block.slice(space - held)
@@ -309,7 +345,32 @@ class Source:
     def _leaf(self, number: int, raw_pieces: list[RawPiece]) -> RawLeaf:
         expected = self.expected[number - self.first_leaf] if self.expected else None
         is_sketched = self.is_sketched and expected is None
-        return RawLeaf(number, raw_pieces, self.schema, expected, is_sketched, self.checked)
+        is_summed = self._needs_checksums(raw_pieces, expected)
+        facts = expected, is_sketched, self.checked, is_summed
+        return RawLeaf(number, raw_pieces, self.schema, *facts)
+
+    def _needs_checksums(
+        self, raw_pieces: list[RawPiece], expected: Sequence[Piece] | None
+    ) -> bool:
+        """Tell whether a leaf that has just been read needs any. Refuse it if a stamp has moved."""
+        readers = [self._readers[raw.part] for raw in raw_pieces]
+        if expected is None:
+            return self.is_summed or any(one.repeatable and not one.is_steady for one in readers)
+        is_needed = self.is_summed
+        for raw, reader, before in zip(raw_pieces, readers, expected, strict=False):
+            if raw.unread:
+                continue
+            if before.checksum and not self.is_confirmed:
+                is_needed = True
+            elif not reader.is_untouched(before.start, before.stop, before.stamp):
+                if not before.checksum:
+                    raise changed_error(raw.name, before)
+                is_needed = True
+        return is_needed
+
+    @cached_property
+    def _readers(self) -> dict[int, Reader]:
+        return {part.number: part.reader for part in self.parts}
 
     def _leaves_by_file(self) -> Iterator[int]:
         """Count the leaves that start in each part, passing over the parts that have none."""

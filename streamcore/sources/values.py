@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import groupby
+from itertools import compress, groupby
 from operator import attrgetter
 from typing import Any
 
@@ -45,8 +45,7 @@ class Coded:
 
     def present(self) -> list[str]:
         """Return the levels that some row has."""
-        counts = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
-        return [self.levels[code] for code in np.flatnonzero(counts).tolist()]
+        return list(compress(self.levels, arrow.used_codes(self.codes, len(self.levels))))
 
     def by_value(self, aliases: Aliases, is_verbatim: bool = False) -> "Coded":
         """Join the spellings of each value into one level. Return itself if none needs it."""
@@ -61,8 +60,12 @@ class Coded:
 
     def hashes(self) -> NDArray[np.uint64]:
         """Return a hash of each row's text, which does not depend on the other rows."""
+        return self.level_hashes().take(self.codes)
+
+    def level_hashes(self) -> NDArray[np.uint64]:
+        """Return a hash of each level, and last a zero for the rows that have none."""
         table = [xxhash.xxh3_64_intdigest(level.encode()) for level in self.levels]
-        return np.array([*table, 0], dtype="<u8").take(self.codes)
+        return np.array([*table, 0], dtype="<u8")
 
 
 @dataclass(frozen=True, eq=False)

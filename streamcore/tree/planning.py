@@ -14,6 +14,9 @@ from streamcore.sources.source import Part, Source
 from streamcore.tree.memory import shrink_plan
 from streamcore.tree.settings import Plan, Settings
 
+# A formula's columns and a pass's vectors for so many rows take some tens of megabytes.
+_MOST_PASS_ROWS = 250_000
+
 
 def plan_for(
     settings: Settings,
@@ -30,6 +33,14 @@ def plan_for(
         if name not in plan.schema.kinds:
             raise unknown("column", name, plan.schema.kinds, sources[0].name)
     return shrink_plan(plan, sources[0].readers, memory)
+
+
+def pass_leaf_rows(plan: Plan) -> int:
+    """Return the length of a leaf in passes over a plain source. It depends on no format.
+
+    A tree wants long leaves, so that each shrinks a lot. A pass gains nothing from them.
+    """
+    return plan.settings.leaf_rows or min(plan.leaf_rows // 2, _MOST_PASS_ROWS)
 
 
 def source_for(

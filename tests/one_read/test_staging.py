@@ -231,14 +231,16 @@ def test_the_first_read_of_another_power_is_its_first_pass_too(values, monkeypat
 
 def test_a_source_that_changes_between_reads_is_named(values, monkeypatch):
     rows, again = values[np.argsort(values[:, 3])], staging.read_again
+    np.save("rows.npy", rows)
 
     def change_first(*arguments):
         rows[5, 0] += 1
+        np.save("rows.npy", rows)
         return again(*arguments)
 
     monkeypatch.setattr("streamcore.api.regression.exact.read_again", change_first)
     with pytest.raises(InputError, match="has changed since it was read"):
-        fit(rows)
+        fit("rows.npy")
 
 
 def test_every_read_reports_its_progress(values):

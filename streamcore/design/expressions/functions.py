@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcore.design.expressions.columns import Column, Texts
-from streamcore.design.expressions.comparisons import compare, refuse_constants
+from streamcore.design.expressions.comparisons import comparable, compare, refuse_constants
 from streamcore.design.expressions.operators import exact_numbers
 from streamcore.design.expressions.times import PARTS, Times, alike, date_of, part_of
 from streamcore.errors import InputError
@@ -61,6 +61,11 @@ def _extreme(operator: str, *columns: Column) -> Column:
 
     def choose(first: Column, second: Column) -> Column:
         first = replace(first, is_constant=first.is_constant and not second.is_constant)
+        if not are_times and first.rest is None and second.rest is None:
+            left, right = comparable(first, second, is_ordered=True)
+            if left.values is first.values and right.values is second.values:
+                pick = np.maximum if operator == ">=" else np.minimum
+                return replace(first, values=pick(first.values, second.values))
         return _choose(Column("boolean", compare(operator, first, second)), first, second)
 
     return replace(reduce(choose, columns), kind="time" if are_times else "number")

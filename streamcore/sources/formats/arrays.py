@@ -88,6 +88,8 @@ class ArrayReader(SlicedReader):
     def __init__(self, array: Any, name: str) -> None:
         self.name = name
         self._array = array
+        # A memory map shows what others write to its file.
+        self.is_steady = isinstance(array, np.ndarray) and not isinstance(array, np.memmap)
         self.describe(array.shape, array.dtype)
 
     def describe(

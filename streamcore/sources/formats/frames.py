@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from streamcore.errors import InputError
+from streamcore.sources import arrow
 from streamcore.sources.formats.zarr.cf_time import DAY, REAL_CALENDARS
 from streamcore.sources.schema import INDEX, MIXED, OPTIONAL, marked
 from streamcore.sources.times import iso_times, typed
@@ -73,6 +74,8 @@ def to_column(name: str, values: Any) -> _Column:
 
 
 def _to_array(values: Any) -> Any:
+    if (floats := _whole_floats(values)) is not None:
+        return arrow.from_numpy(floats)
     if isinstance(values, np.ndarray) and values.dtype.kind == "T":
         values = values.tolist()
     try:
@@ -88,6 +91,16 @@ def _to_array(values: Any) -> Any:
         if are_objects and pa.types.is_timestamp(found.type)
         else found
     )
+
+
+def _whole_floats(values: Any) -> Any:
+    """Return a view of a vector of float64 that has no NaN. Arrow is slower to look for one."""
+    if hasattr(values, "iloc") and isinstance(getattr(values, "dtype", None), np.dtype):
+        values = values.to_numpy()
+    if type(values) is not np.ndarray or values.dtype != np.float64 or values.ndim != 1:
+        return None
+    values = np.require(values, requirements=["C", "A"])
+    return None if np.isnan(values.min(initial=0)) else values
 
 
 def _exact_times(cells: list[Any], converted: pa.Array) -> pa.Array:

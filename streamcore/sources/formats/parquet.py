@@ -2,8 +2,9 @@
 
 import json
 from bisect import bisect_left, bisect_right
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -13,13 +14,15 @@ import pyarrow.parquet as pq
 from streamcore.errors import InputError
 from streamcore.filesystem import files
 from streamcore.sources import arrow
-from streamcore.sources.blocks import Block, as_table
+from streamcore.sources.blocks import Block
 from streamcore.sources.formats.frames import are_row_numbers
 from streamcore.sources.pandas_types import usable_fields
-from streamcore.sources.reader import FileReader, clip
+from streamcore.sources.reader import FileReader
 from streamcore.sources.schema import Kind
 
 _BATCH_CELLS = 1 << 20
+# The footers that are kept. Workers read only a few files at any one time.
+_FOOTERS = 4
 # The size at which most writers give up a dictionary.
 _DICTIONARY_BYTES = 1 << 20
 _UNITS = {"milliseconds": "ms", "microseconds": "us", "nanoseconds": "ns"}
@@ -29,20 +32,22 @@ class ParquetReader(FileReader):
     """One Parquet file."""
 
     rows: int
+    streams_units = True
 
     #: The name and values of a named index that pandas saved only as a range.
     _index: tuple[str, range] | None = None
     _dictionaries: Collection[str] = ()
     _cells: Mapping[str, int] = {}
+    _edges: Sequence[int] = ()
 
     def __init__(self, location: str) -> None:
         super().__init__(location)
         with self._open() as file:
             groups = map(file.metadata.row_group, range(file.num_row_groups))
             sizes = [group.num_rows for group in groups]
-            self.fields = usable_fields(file.schema_arrow)
-            self._index = _range_index(file.schema_arrow, sum(sizes))
-            self._dictionaries, self._cells = _text_columns(file)
+            fields = file.schema_arrow
+            self.fields, self._index = usable_fields(fields), _range_index(fields, sum(sizes))
+            self._dictionaries, self._cells = _text_columns(file, fields)
         if self._index:
             self.fields = self.fields.append(pa.field(self._index[0], pa.int64()))
             self.optional = frozenset(self._index[:1] if are_row_numbers(self._index[1]) else ())
@@ -62,16 +67,16 @@ class ParquetReader(FileReader):
         with self._open(
             [name for name in self._dictionaries if columns.get(name) == "text"]
         ) as file:
-            batches = file.iter_batches(size, list(groups), stored, use_threads=False)
-            tables = (pa.Table.from_batches([batch]) for batch in batches)
-            blocks = clip(tables, self._edges[groups[0]], start, stop)
-            for table in map(as_table, blocks):
+            tables = _tables(
+                file, groups, stored, start - self._edges[groups[0]], stop - start, size
+            )
+            for table in tables:
                 if self._index and stored != names:
                     run = self._index[1][start : start + len(table)]
                     labels = arrow.from_numpy(np.arange(run.start, run.stop, run.step))
                     table = table.append_column(self._index[0], labels)
                 start += len(table)
-                yield table.select(names)
+                yield table if table.column_names == names else table.select(names)
 
     def extremes(self, names: Collection[str]) -> Iterator[tuple[range, dict[str, pa.Array]]]:
         """Give the statistics of each row group."""
@@ -90,19 +95,15 @@ class ParquetReader(FileReader):
         return len(self.fields) * min(3 << 20, 24 * self.unit)
 
     def _batch_rows(self, columns: Collection[str], step: int) -> int:
-        """Return a whole row group if it is short, or else a power of two.
+        """Return a whole step, so that a column needs no joining.
 
-        Arrow rounds each batch's memory up to one. Long text, whose size is a guess, comes in less.
+        Long text, whose size is a guess, comes in less: in a power of two, to which Arrow rounds
+        each batch's memory.
         """
         cells = sum(self._cells.get(name, 1) for name in columns)
-        least = 1 << max(
-            10 if cells == len(columns) else 6, (_BATCH_CELLS // cells).bit_length() - 1
-        )
-        if cells > len(columns) or least > step // 2:
-            return least
-        if least <= self.unit <= step // 2:
-            return self.unit
-        return max(least, 1 << (step // 8).bit_length())
+        if cells == len(columns):
+            return step
+        return 1 << max(6, (_BATCH_CELLS // cells).bit_length() - 1)
 
     @contextmanager
     def _open(self, as_codes: list[str] | None = None) -> Iterator[pq.ParquetFile]:
@@ -111,6 +112,7 @@ class ParquetReader(FileReader):
                 # By default Arrow holds every row group that it has read.
                 yield pq.ParquetFile(
                     handle,
+                    metadata=self._footer(),
                     read_dictionary=as_codes or None,
                     pre_buffer=False,
                     # Pages that are longer than the buffer are not copied through it.
@@ -125,14 +127,38 @@ class ParquetReader(FileReader):
                     f"still being written: {error}"
                 ) from error
 
+    def _footer(self) -> pq.FileMetaData | None:
+        """Parse the footer of several row groups once, and not for each leaf."""
+        return _footer(self.path, self.stamp(0, None)) if len(self._edges) > 2 else None
 
-def _text_columns(file: pq.ParquetFile) -> tuple[list[str], dict[str, int]]:
+
+@lru_cache(_FOOTERS)
+def _footer(path: str, stamp: str | None) -> pq.FileMetaData:
+    with files.open_file(path) as handle:
+        return pq.read_metadata(handle)
+
+
+def _tables(
+    file: pq.ParquetFile, groups: range, names: list[str], skip: int, count: int, size: int
+) -> Iterator[pa.Table]:
+    """Pass over the first rows of some row groups, and yield the next `count`, `size` at a time."""
+    batches = file.iter_batches(min(skip or count, size), list(groups), names, use_threads=False)
+    while count and (batch := next(batches, None)) is not None:
+        wanted, skip = batch.slice(min(skip, len(batch)), count), max(skip - len(batch), 0)
+        count -= len(wanted)
+        # Arrow looks at this before each batch, so batches start and end where the rows do.
+        file.reader.set_batch_size(min(skip or count, size) or size)
+        if len(wanted):
+            yield pa.Table.from_batches([wanted])
+
+
+def _text_columns(file: pq.ParquetFile, fields: pa.Schema) -> tuple[list[str], dict[str, int]]:
     """Return the text columns to read as codes, and the size in numbers of a row of the others.
 
     The first row group decides. Where its writer gave up a dictionary, Arrow would copy all values
     so far into every batch.
     """
-    texts = {f.name for f in file.schema_arrow if f.type in (pa.string(), pa.large_string())}
+    texts = {f.name for f in fields if f.type in (pa.string(), pa.large_string())}
     coded, cells = list[str](), dict[str, int]()
     if texts and file.num_row_groups:
         group = file.metadata.row_group(0)

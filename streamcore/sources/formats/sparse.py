@@ -30,7 +30,7 @@ def _block(rows: Any, columns: list[str]) -> Sparse:
 class SparseReader(SlicedReader):
     """A sparse matrix, whose columns are ``x0``, ``x1`` and so on."""
 
-    positional = True
+    positional = is_steady = True
 
     def __init__(self, matrix: Any) -> None:
         self.name = "the sparse matrix"

@@ -33,6 +33,8 @@ _AHEAD_CELLS, _BATCH_ROWS = 1 << 23, 100
 class TableReader(SlicedReader):
     """An Arrow table."""
 
+    is_steady = True
+
     def __init__(self, table: pa.Table, name: str = "the table") -> None:
         self.name, self.fields, self.rows = name, usable_fields(table.schema), len(table)
         self._table, self.optional = table, with_mark(table.schema, OPTIONAL)
@@ -121,6 +123,8 @@ class WeightedReader(Reader):
         self.name, self.rows, self.unit = reader.name, reader.rows, reader.unit
         self.positional, self.entries = reader.positional, reader.entries
         self.optional, self.spelled = reader.optional, reader.spelled
+        # It passes on no stamps.
+        self.is_steady = reader.is_steady and not reader.location
         self.fields = reader.fields.append(pa.field(WEIGHT, pa.float64()))
 
     def scan(

@@ -34,6 +34,7 @@ class KeptReader(SlicedReader):
     """The kept rows of one batch, which already have the table's columns."""
 
     portable = True
+    is_steady = True
 
     def __init__(
         self, backend: Backend, objects: Sequence[str], rows: int, leaf_rows: int, names: list[str]

@@ -65,6 +65,11 @@ class _ZarrReader(SlicedReader):
     zip_stamp: str | None = None
     fills_gaps = True
 
+    @property
+    def is_steady(self) -> bool:  # type: ignore[override]
+        """Whether its chunks have stamps."""
+        return bool(self.location)
+
     def has_changed(self) -> bool:
         """Tell whether it is in a zip that has been written since it was opened."""
         location = self.location
