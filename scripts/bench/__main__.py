@@ -15,6 +15,7 @@ from bench import (
     building,
     categories,
     cluster,
+    fits,
     growth,
     inference,
     memory,
@@ -27,6 +28,7 @@ from bench import (
     shapes,
     squares,
     starts,
+    tracked,
 )
 from bench.harness import Bench
 from bench.page import update
@@ -34,8 +36,11 @@ from streamcore.errors import UnitsWarning
 
 SECTIONS = {
     "quantiles": ("Exact quantile regression", quantiles.run),
+    "many": ("Many quantiles", quantiles.many),
+    "fits": ("Exact fits beside a bare read", fits.run),
     "reads": ("Reads of an exact fit", reads.run),
     "nightly": ("A nightly job", nightly.run),
+    "tracked": ("Tracked nights", tracked.run),
     "questions": ("Formulas, filters and groups", questions.run),
     "categories": ("Text columns and fixed effects", categories.run),
     "squares": ("Least squares and PCA out of core", squares.run),
@@ -81,6 +86,14 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="small tables, in a few minutes")
     parser.add_argument("--out", type=Path, help="by default docs, or build for a quick run")
     parser.add_argument("--scratch", help="a folder for the tables; the full run needs 35 GB")
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        default=(),
+        metavar="WORD",
+        help="in quantiles, many, fits, reads and tracked, print only the rows and columns that "
+        "are named with one of these words, and leave the page as it is",
+    )
     options = parser.parse_args()
     if unknown := set(options.sections) - SECTIONS.keys():
         parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
@@ -94,11 +107,12 @@ def main() -> None:
         print(f"{title}...", file=sys.stderr)
         before = psutil.cpu_times()
         with tempfile.TemporaryDirectory(dir=options.scratch) as scratch:
-            text = run(Bench(options.quick, Path(scratch), out.absolute()))
+            text = run(Bench(options.quick, Path(scratch), out.absolute(), options.only))
         text = "This section is from a quick run.\n\n" * options.quick + text
         if name not in _UNTIMED:
             text += _caveat(before, psutil.cpu_times())
-        update(out / "benchmarks.md", [title for title, _ in SECTIONS.values()], title, text)
+        if not options.only:
+            update(out / "benchmarks.md", [title for title, _ in SECTIONS.values()], title, text)
         print(text, file=sys.stderr)
 
 

@@ -1,4 +1,4 @@
-"""A build, and an exact fit, beside a bare read of the same file."""
+"""A build beside a bare read of the same file."""
 
 import shutil
 from functools import partial
@@ -13,8 +13,7 @@ _READS = {
         "da.from_zarr('t.zarr').sum().compute()"
     },
     "parquet": {
-        "Arrow `iter_batches`": "import pyarrow.parquet as pq\n"
-        "for _ in pq.ParquetFile('t.parquet', pre_buffer=False).iter_batches(): pass",
+        "Arrow `iter_batches`": tables.ARROW_READ,
         "Dask `read_parquet().sum()`": "import dask.dataframe as dd\n"
         "dd.read_parquet('t.parquet').sum().compute()",
     },
@@ -27,9 +26,6 @@ Arrow's readers decode on all cores and do nothing with the values.
 {table}
 From Zarr, one worker takes {alone}, which is {speedup:.2f} times as long as all of them. A tenth of
 the rows takes {tenth}, so ten times the rows is {growth:.1f} times the time.
-
-An exact median fit of the Parquet file takes {fit} and {fit.megabytes}, which is {over:.2f} times
-Arrow's read.
 """
 
 
@@ -45,11 +41,8 @@ def run(bench: Bench) -> str:
         size = sum(file.stat().st_size for file in (path, *path.rglob("*")))
         lines = [path.name, *["t.zarr --workers 1", "tenth.zarr"] * (kind == "zarr")]
         builds = (command(f"build {line} --store s") for line in lines)
-        fits = [command("fit t.parquet --target x20 --quantile 0.5")] * (kind == "parquet")
         reads = map(python, _READS[kind].values())
-        timings = bench.time(*fits, *reads, *builds, before=fresh, repeats=5 if fits else 3)
-        if fits:
-            fit, over = timings[0], timings.pop(0).seconds / timings[0].seconds
+        timings = bench.time(*reads, *builds, before=fresh)
         build, *others = timings[-len(lines) :]
         if others:
             alone, tenth = others
@@ -66,6 +59,4 @@ def run(bench: Bench) -> str:
         speedup=speedup,
         tenth=tenth,
         growth=growth,
-        fit=fit,
-        over=over,
     )

@@ -1,10 +1,11 @@
 """Time whole processes, side by side."""
 
 import os
+import shlex
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import median
@@ -47,11 +48,16 @@ class Timing:
 
 @dataclass(frozen=True)
 class Bench:
-    """The mode, a folder for tables, and the folder of the page."""
+    """The mode, a folder for tables, the folder of the page, and the words of --only."""
 
     quick: bool
     scratch: Path
     out: Path
+    only: Sequence[str] = ()
+
+    def chosen(self, names: Collection[str]) -> list[str]:
+        """Return the names of rows or columns that have a word of --only, or all if none has."""
+        return [name for name in names if any(word in name for word in self.only)] or list(names)
 
     def pick(self, full: T, quick: T) -> T:
         """Choose by the mode."""
@@ -88,7 +94,7 @@ class Bench:
 
 def command(line: str) -> list[str]:
     """Return a streamcore command."""
-    return [sys.executable, "-m", "streamcore", *line.split()]
+    return [sys.executable, "-m", "streamcore", *shlex.split(line)]
 
 
 def python(code: str) -> list[str]:

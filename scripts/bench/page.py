@@ -15,12 +15,16 @@ from matplotlib.figure import Figure
 
 from streamcore.execution.memory import cores
 
-_PACKAGES = "streamcore numpy scipy pyarrow zarr dask scikit-learn statsmodels pyfixest"
+_PACKAGES = (
+    "streamcore numpy scipy numba pyarrow zarr dask scikit-learn statsmodels pyfixest pyqreg2 "
+    "pinball-qr"
+)
 _HEAD = """\
 # Benchmarks
 
 `scripts/bench/run` writes this page, in under two hours and 35 GB of scratch space. `--quick`
 takes a few minutes on small tables, and writes to `build/`. Name sections to run only those.
+`--only` prints some rows or columns of a section, as in `scripts/bench/run fits --only delays`.
 
 Rivals run in turn on the same cores. A time is the median of its repeats, ± half their range; one
 without a spread was run once. Compare times only within a table. Memory is a process's peak

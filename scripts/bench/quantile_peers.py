@@ -1,7 +1,7 @@
 """One Python contestant's fits.
 
-Its arguments are its name, a file of rows, their width, a limit, and quantiles, which for a peer
-are just 0.5. After a warm-up on a few rows, each timed fit prints its seconds and its coefficients.
+Its arguments are its name, a file of rows, their width, a limit, and quantiles, which for most
+peers are just 0.5. After a warm-up, each timed fit prints its seconds and its coefficients.
 """
 
 import signal
@@ -20,15 +20,39 @@ Fit = Callable[[], Any]
 def _streamcore(table: np.ndarray) -> Fit:
     import streamcore
 
-    target, quantiles = f"x{table.shape[1] - 1}", list(map(float, sys.argv[5].split(",")))
-    fit = partial(streamcore.fit, table, target, quantile=quantiles)
+    fit = partial(streamcore.fit, table, f"x{table.shape[1] - 1}", quantile=_quantiles())
     return lambda: [value for one in fit() for value in one.coefficients.values()]
+
+
+def _pyqreg2(table: np.ndarray) -> Fit:
+    """Call the solvers themselves, since `fit` also works out standard errors."""
+    from pyqreg import QuantReg
+
+    model = QuantReg(table[:, -1].copy(), np.asfortranarray(_design(table)))
+    solve = model.fit_ipm
+    if sys.argv[1].endswith("preproc"):
+        solve = partial(model.fit_preproc_ipm, rng=np.random.default_rng(0))
+    return lambda: np.concatenate([solve(tau) for tau in _quantiles()])
+
+
+def _pinball(table: np.ndarray) -> Fit:
+    from pinball.linear.solvers import get_solver
+
+    np.random.seed(0)
+    solver, design, target = (
+        get_solver(sys.argv[1].split()[-1]),
+        _design(table),
+        table[:, -1].copy(),
+    )
+    return lambda: np.concatenate(
+        [solver.solve(design, target, q).coefficients for q in _quantiles()]
+    )
 
 
 def _statsmodels(table: np.ndarray) -> Fit:
     from statsmodels.regression.quantile_regression import QuantReg
 
-    design = np.column_stack([np.ones(len(table)), table[:, :-1]])
+    design = _design(table)
     return lambda: QuantReg(table[:, -1], design).fit(0.5, vcov="iid").params
 
 
@@ -55,6 +79,14 @@ def _scikit_learn(table: np.ndarray) -> Fit:
     return fit
 
 
+def _design(table: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.ones(len(table)), table[:, :-1]])
+
+
+def _quantiles() -> list[float]:
+    return list(map(float, sys.argv[5].split(",")))
+
+
 def main() -> None:
     """Fit up to nine times. A fit that passes the limit ends the process."""
     name, path, width, limit, _ = sys.argv[1:]
@@ -63,6 +95,9 @@ def main() -> None:
     warnings.simplefilter("ignore")
     prepare(np.random.default_rng(0).standard_normal((3000, 3)))()
     fit, total = prepare(table), 0.0
+    if name == "streamcore":
+        # A larger table may need other kernels, which are compiled once for an installation.
+        fit()
     for _ in range(9):
         signal.alarm(int(limit))
         began = time.perf_counter()

@@ -4,6 +4,10 @@ import os
 import signal
 import subprocess
 import sys
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from functools import partial
+from math import nan
 from pathlib import Path
 
 import numpy as np
@@ -13,98 +17,143 @@ from bench.harness import Bench, Timing
 from bench.page import plot, table
 
 _HERE = Path(__file__).parent
-_NAMES = (
-    "streamcore",
+_RIVALS = (
+    *(f"pyqreg2 {method}" for method in ("preproc", "ipm")),
+    *(f"pinball {method}" for method in ("pfn", "fn")),
     *(f"quantreg {method}" for method in ("pfn", "pfnb", "fn")),
     "statsmodels",
     *(f"pyfixest {method}" for method in ("pfn", "fn")),
     "scikit-learn",
     "conquer",
 )
-_MANY_NAMES = ("streamcore", "quantreg pfnb", "quantreg ppro")
+_MANY_RIVALS = ("pyqreg2 preproc", "pinball pfn", "quantreg pfnb", "quantreg ppro")
+_BLAS_SETTINGS = {"OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"}
+_TOLERANCE = 1e-9
 _TEXT = """\
 The median fit of a table in memory, timed inside each process after its imports. Every answer's
 loss is worked out again on all rows, and one that is more than 1e-9 above the best says by how
-much. That shows that conquer, which smooths the loss, does not reach the optimum. The limit is
-{limit} s; a rival whose time on a smaller table already implies passing it is not run. statsmodels
-and pyfixest always work out standard errors, and are given their cheapest kind. scikit-learn uses
-HiGHS's interior point.
+much, and does not count as exact. That shows that conquer, which smooths the loss, does not reach
+the optimum. The limit is {limit} s; a rival whose time on a smaller table already implies passing
+it is not run. statsmodels and pyfixest always work out standard errors, and are given their
+cheapest kind. scikit-learn uses HiGHS's interior point. pyqreg2 and pinball (`pinball-qr`) are
+timed in their solvers alone. If `OPENBLAS_CORETYPE` or `OPENBLAS_L2_SIZE` is set, each contestant
+also runs without them, and its better time counts.
 
 {table}
 {plot}
-{verdict}
+{verdict}"""
 
-The 99 quantiles from 0.01 to 0.99 of Student rows, with a limit of {many_limit} s:
-
-{many}"""
+Result = tuple[Timing, float] | str
 
 
 def run(bench: Bench) -> str:
-    """Return the section."""
+    """Return the section on the median."""
     limit, sizes = bench.pick((20, [10**4, 10**5, 10**6, 5 * 10**6]), (3, [10**4, 10**5]))
-    cases = {f"Student {rows:,}": lambda rows=rows: tables.student(rows) for rows in sizes}
+    cases = _students(sizes)
     cases |= {"diamonds 53,940": tables.diamonds, "flights 327,346": tables.flights}
-    curves: dict[str, dict[float, float]] = {name: {} for name in _NAMES}
-    rates, columns, leads = dict.fromkeys(_NAMES, (0, 0.0)), [], []
-    for case, make in cases.items():
-        values = make()
-        values.tofile(bench.scratch / "rows")
-        results = {}
-        for name in _NAMES:
-            rows, seconds = rates[name]
-            hopeless = rows and len(values) >= rows and seconds * len(values) / rows > limit
-            results[name] = "not run" if hopeless else _contest(name, bench, values, limit)
-            if case.startswith("Student") and isinstance(results[name], tuple):
-                curves[name][len(values)] = results[name][0].seconds
-                rates[name] = len(values), results[name][0].seconds
-            elif results[name] == f"over {limit} s":
-                rates[name] = len(values), limit * 1.01
-        done = {name: found for name, found in results.items() if isinstance(found, tuple)}
-        best = min(loss for _, loss in done.values())
-        rivals = [timing.seconds for name, (timing, _) in done.items() if name in _NAMES[1:-1]]
-        leads.append(min(rivals, default=float("nan")) / done[_NAMES[0]][0].seconds)
-        ratios = [f"{leads[-1]:.2f}", *(_ratio(results, n) for n in ("quantreg pfn", "conquer"))]
-        columns.append([*(_cell(results[name], best) for name in _NAMES), *ratios])
-
-    ratios = [f"**{name} / streamcore**" for name in ("fastest exact rival", "pfn", "conquer")]
-    lost = [case for case, lead in zip(cases, leads, strict=True) if lead < 1]
+    found = _tournament(bench, cases, _RIVALS, limit, (0.5,))
+    curves: dict[str, dict[float, float]] = defaultdict(dict)
+    for case, rows in zip(cases, sizes, strict=False):
+        for name, (timing, _) in _finished(found.get(case, {})).items():
+            curves[name][rows] = timing.seconds
+    lost = [case for case, results in found.items() if _lead(results) < 1]
+    panels = {"seconds for an exact median fit": curves}
     return _TEXT.format(
         limit=limit,
-        table=table(["", *cases], zip([*_NAMES, *ratios], *columns, strict=True)),
-        plot=plot(bench.out, "quantiles", "rows", {"seconds for an exact median fit": curves}),
+        table=_table(found, ("quantreg pfn", "conquer")),
+        plot="" if bench.only else plot(bench.out, "quantiles", "rows", panels),
         verdict=f"An exact rival is faster on: {'; '.join(lost)}." if lost else "",
-        many_limit=3 * limit,
-        many=_many_quantiles(bench, 3 * limit),
     )
 
 
-def _many_quantiles(bench: Bench, limit: int) -> str:
-    rows, quantiles, rates = [], tuple(np.arange(1, 100) / 100), dict.fromkeys(_MANY_NAMES, 0.0)
-    for count in bench.pick([50_000, 10**6], [10_000]):
-        (values := tables.student(count)).tofile(bench.scratch / "rows")
-        results = {
-            name: "not run"
-            if rate * count > 2 * limit
-            else _contest(name, bench, values, limit, quantiles)
-            for name, rate in rates.items()
-        }
-        done = {name: found for name, found in results.items() if isinstance(found, tuple)}
-        rates |= {name: timing.seconds / count for name, (timing, _) in done.items()}
-        cells = (_cell(one, min(loss for _, loss in done.values())) for one in results.values())
-        rows.append([f"{count:,}", *cells, _ratio(results, "quantreg pfnb")])
-    return table(["rows", *_MANY_NAMES, "pfnb / streamcore"], rows)
+def many(bench: Bench) -> str:
+    """Return the section on 99 quantiles."""
+    limit, sizes = bench.pick((60, [50_000, 10**6]), (9, [10_000]))
+    found = _tournament(
+        bench, _students(sizes), _MANY_RIVALS, limit, tuple(np.arange(1, 100) / 100)
+    )
+    lead = f"The 99 quantiles from 0.01 to 0.99, timed as the median is, with a limit of {limit} s."
+    return f"{lead}\n\n{_table(found, ())}"
 
 
-def _ratio(results: dict[str, tuple[Timing, float] | str], name: str) -> str:
+def _students(sizes: list[int]) -> dict[str, Callable[[], np.ndarray]]:
+    return {f"Student {rows:,}": partial(tables.student, rows) for rows in sizes}
+
+
+def _tournament(
+    bench: Bench,
+    cases: dict[str, Callable[[], np.ndarray]],
+    rivals: tuple[str, ...],
+    limit: int,
+    quantiles: tuple[float, ...],
+) -> dict[str, dict[str, Result]]:
+    """Return the result of each contestant on each table."""
+    names = ["streamcore", *bench.chosen(rivals)]
+    rates, found = dict.fromkeys(names, (0, 0.0)), {}
+    # The time for many quantiles grows more slowly than the rows.
+    patience = limit if len(quantiles) == 1 else 2 * limit
+    unset = {key: value for key, value in os.environ.items() if key not in _BLAS_SETTINGS}
+    for case in bench.chosen(cases):
+        (values := cases[case]()).tofile(bench.scratch / "rows")
+        results = found[case] = {}
+        for name in names:
+            rows, seconds = rates[name]
+            if rows and len(values) >= rows and seconds * len(values) / rows > patience:
+                results[name] = "not run"
+                continue
+            contest = partial(_contest, name, bench, values, limit, quantiles)
+            result = contest(unset)
+            if isinstance(result, tuple) and _BLAS_SETTINGS & os.environ.keys():
+                other = contest(os.environ)
+                if isinstance(other, tuple) and other[0].seconds < result[0].seconds:
+                    result = other
+            if case.startswith("Student") and isinstance(result, tuple):
+                rates[name] = len(values), result[0].seconds
+            elif result == f"over {limit} s":
+                rates[name] = len(values), limit * 1.01
+            results[name] = result
+    return found
+
+
+def _table(found: dict[str, dict[str, Result]], compared: tuple[str, ...]) -> str:
+    """Tabulate the times, then the fastest exact rival's and some others' over ours."""
+    names, columns = list(next(iter(found.values()))), []
+    compared = tuple(name for name in compared if name in names)
+    for results in found.values():
+        best = min((loss for _, loss in _finished(results).values()), default=nan)
+        ratios = [_lead(results), *(_ratio(results, name) for name in compared)]
+        cells = [_cell(result, best) for result in results.values()]
+        columns.append(cells + ["" if np.isnan(ratio) else f"{ratio:.2f}" for ratio in ratios])
+    labels = [f"**{name} / streamcore**" for name in ("fastest exact rival", *compared)]
+    return table(["", *found], zip([*names, *labels], *columns, strict=True))
+
+
+def _finished(results: dict[str, Result]) -> dict[str, tuple[Timing, float]]:
+    return {name: result for name, result in results.items() if isinstance(result, tuple)}
+
+
+def _lead(results: dict[str, Result]) -> float:
+    """Return the least time of a rival that reaches the best loss, over ours."""
+    losses = {name: loss for name, (_, loss) in _finished(results).items()}
+    exact = [name for name in losses if losses[name] <= min(losses.values()) * (1 + _TOLERANCE)]
+    return min((_ratio(results, name) for name in exact if name != "streamcore"), default=nan)
+
+
+def _ratio(results: dict[str, Result], name: str) -> float:
     theirs, ours = results[name], results["streamcore"]
     if isinstance(theirs, str) or isinstance(ours, str):
-        return ""
-    return f"{theirs[0].seconds / ours[0].seconds:.2f}"
+        return nan
+    return theirs[0].seconds / ours[0].seconds
 
 
 def _contest(
-    name: str, bench: Bench, values: np.ndarray, limit: int, quantiles: tuple[float, ...] = (0.5,)
-) -> tuple[Timing, float] | str:
+    name: str,
+    bench: Bench,
+    values: np.ndarray,
+    limit: int,
+    quantiles: tuple[float, ...],
+    environment: Mapping[str, str],
+) -> Result:
     """Return a contestant's times and loss, or why it has none."""
     in_r = name.startswith(("quantreg", "conquer"))
     program = (
@@ -121,6 +170,7 @@ def _contest(
     try:
         done = subprocess.run(
             list(map(str, [*program, *arguments])),
+            env=environment,
             capture_output=True,
             text=True,
             timeout=2 * limit + 20,
@@ -143,8 +193,8 @@ def _contest(
     return Timing(lines[:, 0].tolist()), loss
 
 
-def _cell(result: tuple[Timing, float] | str, best: float) -> str:
+def _cell(result: Result, best: float) -> str:
     if isinstance(result, str):
         return result
     excess = result[1] / best - 1
-    return str(result[0]) + (f", loss +{excess:.0e}" if excess > 1e-9 else "")
+    return str(result[0]) + (f", loss +{excess:.0e}" if excess > _TOLERANCE else "")
