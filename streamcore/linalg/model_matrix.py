@@ -124,6 +124,11 @@ class ModelMatrix(ABC):
         """Return the (n,) values ``x' x``."""
         return squared_norms(self.toarray().T)
 
+    @cached_property
+    def lengths(self) -> Floats:
+        """The (n,) lengths of the rows."""
+        return np.sqrt(self.quadratic_forms())
+
     def rough_lengths(self) -> Floats:
         """Return the (n,) lengths of the rows to a few digits. None is zero."""
         return np.sqrt(self.quadratic_forms()) + 1e-100

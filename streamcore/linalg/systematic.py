@@ -1,10 +1,13 @@
 """Deterministic selection of rows in proportion to their importance."""
 
+from functools import cache
+
 import numpy as np
 
 from streamcore.linalg.rows import Floats, Index
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_CACHED = 1 << 17
 
 
 def inclusion_probabilities(importance: Floats, size: int) -> Floats:
@@ -67,7 +70,21 @@ def golden_ratio_order(count: int) -> Index:
 
 
 def uniform_sequence(count: int) -> Floats:
-    """Return the start of the SplitMix64 sequence, in [0, 1). No library can change it."""
+    """Return the start of the SplitMix64 sequence, in [0, 1). No library can change it.
+
+    The caller must not change it either.
+    """
+    return _first_of_sequence()[:count] if count <= _CACHED else _split_mix(count)
+
+
+@cache
+def _first_of_sequence() -> Floats:
+    values = _split_mix(_CACHED)
+    values.flags.writeable = False
+    return values
+
+
+def _split_mix(count: int) -> Floats:
     state = np.arange(1, count + 1, dtype=np.uint64) * _GOLDEN
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

@@ -28,7 +28,6 @@ from streamcore.regression.formulation import (
 from streamcore.regression.loss import Loss
 from streamcore.regression.optimize.minimise import minimise
 from streamcore.regression.optimize.program import Optimum, Program
-from streamcore.regression.optimize.screening import minimise_with_screening
 from streamcore.regression.problem import Constraints, Problem, Solution
 
 
@@ -121,7 +120,7 @@ def sample_in(
 def solve_sample(sample: Sample, problem: Problem) -> Solution:
     """Fit one problem to rows that are already in a design's coordinates."""
     form = formulate(sample, problem)
-    optimum = minimise_with_screening(form.program, form.start)
+    optimum = minimise(form.program, form.start)
     return read_solution(form, optimum.point, _relative_gap(form.program, optimum))
 
 

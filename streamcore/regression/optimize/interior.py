@@ -41,7 +41,6 @@ from streamcore.regression.optimize.central_path import (
 )
 from streamcore.regression.optimize.normal import inverse_factor
 from streamcore.regression.optimize.program import LossRows, Optimum, Program
-from streamcore.regression.optimize.short import solve_if_short
 
 TOLERANCE = 1e-12
 _PATIENCE = 6
@@ -61,8 +60,6 @@ def interior_point(
     """
     if not program.terms and not program.constraints:
         return _least_squares(program)
-    if quick := solve_if_short(program, tolerance):
-        return quick
     gradient_scale = _gradient_scale(program)
     for penalty in _PENALTIES:
         # An unbounded program overflows; the iteration notices and ends.
@@ -131,16 +128,6 @@ class _PenalisedProgram:
         mu = (cost or 1.0) / len(d)
         return Iterate.start(z, self.target, d, self.sides, mu, np.abs(self.target).mean() or 1.0)
 
-    def objective_scale(self, z: Floats, residuals: Floats) -> float:
-        """Return the objective with its residuals winsorised, to compare the gap with."""
-        program = self.program
-        size = sum(float(np.sum(block.residuals(z) ** 2)) for block in program.squares)
-        for terms, span in zip(program.terms, self.spans, strict=False):
-            size += terms.loss.value(
-                np.clip(residuals[span], -program.outlier, program.outlier)
-            ).sum()
-        return size
-
 
 def _not_negligible(terms: LossRows, least: float) -> LossRows:
     """Raise linear costs to some least slope. The gap is still that of the true ones."""
@@ -200,7 +187,7 @@ def _follow_path(problem: _PenalisedProgram, tolerance: float, iterations: int) 
     best, best_gap, idle, iteration = point, np.inf, 0, 0
     for iteration in range(iterations + 1):
         residuals = problem.target - problem.fitted(point.z)
-        size = problem.objective_scale(point.z, residuals)
+        size = program.winsorised(point.z)
         if program.linear is None and size <= program.resolution and program.feasible(point.z):
             duals = tuple(np.zeros(len(block.target)) for block in problem.blocks)
             return Optimum(point.z, program.objective(point.z), 0.0, duals, iteration)

@@ -9,7 +9,15 @@ from streamcore.linalg.model_matrix import DenseMatrix
 from streamcore.linalg.rows import Floats
 from streamcore.regression.optimize.interior import TOLERANCE, interior_point
 from streamcore.regression.optimize.newton import newton
-from streamcore.regression.optimize.program import AffineRows, Optimum, Program
+from streamcore.regression.optimize.program import AffineRows, Optimum, Program, summed_row
+from streamcore.regression.optimize.screening import can_screen, screen, screens_by_simplex
+from streamcore.regression.optimize.simplex import (
+    middle_of_optima,
+    perturbations,
+    perturbed,
+    simplex,
+    suits_simplex,
+)
 
 # Under this power so many residuals end near zero that Newton's method needs a barrier.
 _NEWTON_POWER = 1.5
@@ -29,7 +37,7 @@ def minimise(program: Program, start: Floats, tolerance: float = TOLERANCE) -> O
         start = start + _nearest_feasible(program.shift(start))
     # Working in the step from the start keeps small residuals of large targets accurate.
     optimum = _descend(program.shift(start), tolerance)
-    constant = 0.0 if program.linear is None else float(program.linear @ start)
+    constant = program.linear_cost(start)
     return replace(
         optimum,
         point=start + optimum.point,
@@ -38,8 +46,23 @@ def minimise(program: Program, start: Floats, tolerance: float = TOLERANCE) -> O
     )
 
 
+def minimise_bounded(program: Program, most: float) -> Optimum:
+    """Minimise a program whose linear part is trusted to gain no more than `most`.
+
+    That part is written as one more row, whose far kink keeps the program bounded. Only the point
+    and the multipliers of the result are those of the program that was given.
+    """
+    assert program.linear is not None
+    row, count = summed_row(-program.linear, most, np.eye(program.size)), len(program.terms)
+    bounded = replace(program, terms=(*program.terms, row), linear=None)
+    optimum = minimise(bounded, np.zeros(program.size))
+    return replace(optimum, duals=optimum.duals[:count] + optimum.duals[count + 1 :])
+
+
 def _descend(program: Program, tolerance: float) -> Optimum:
     data = program.terms[0]
+    if data.loss.p == 1 and (optimum := _minimise_piecewise_linear(program, tolerance)):
+        return optimum
     if data.loss.p >= 2:
         return newton(program, tolerance)
     if data.loss.p >= _NEWTON_POWER:
@@ -48,6 +71,30 @@ def _descend(program: Program, tolerance: float) -> Optimum:
         if gap <= max(tolerance * abs(optimum.objective), program.resolution):
             return optimum
     return interior_point(program, tolerance)
+
+
+def _minimise_piecewise_linear(program: Program, tolerance: float) -> Optimum | None:
+    """Return an optimum that the screen or the simplex method proves, if they can.
+
+    From a far start the perturbation may be too large, so there is a second try.
+    """
+    is_screened, z, here = can_screen(program), np.zeros(program.size), program
+    by_simplex = screens_by_simplex(program) if is_screened else suits_simplex(program)
+    for _ in range(2 if by_simplex else is_screened):
+        offsets = perturbations(here) if by_simplex else None
+        moved = perturbed(here, offsets) if offsets else here
+        vertex = screen(moved, offsets) if is_screened else simplex(moved, offsets or [])
+        if vertex is None:
+            return None
+        step = middle_of_optima(here, vertex.point + vertex.correction, vertex.flat_edges)
+        z, here, origin = z + step, here.shift(step), 0 * z
+        if not program.feasible(z):
+            return None
+        gap = here.gap(origin, vertex.duals, z)
+        if gap <= max(4 * tolerance * here.winsorised(origin), program.resolution):
+            objective = here.objective(origin) + program.linear_cost(z)
+            return Optimum(z, objective, objective - gap, vertex.duals, vertex.pivots)
+    return None
 
 
 def _nearest_feasible(program: Program) -> Floats:

@@ -66,8 +66,8 @@ class AffineRows:
         return self.matrix.matvec(self.lift @ z)
 
     def residuals(self, z: Floats) -> Floats:
-        """Return the (n,) values ``y - a . z``."""
-        return self.target - self.fitted(z)
+        """Return the (n,) values ``y - a . z``, which the caller must not change."""
+        return self.target - self.fitted(z) if z.any() else self.target
 
     def transpose_times(self, duals: Floats) -> Floats:
         """Return the (size,) vector ``sum d a``, for (n,) multipliers."""
@@ -80,10 +80,14 @@ class AffineRows:
     @cached_property
     def lengths(self) -> Floats:
         """A bound on the length of each row's coordinates."""
-        lengths = np.sqrt(self.matrix.quadratic_forms())
+        lengths = self.matrix.lengths
         if is_identity(self.lift):
             return lengths
         return lengths * (np.linalg.norm(self.lift, 2) if self.lift.size else 0.0)
+
+    def columns(self) -> Floats:
+        """Write the rows out, as a (size, n) array."""
+        return self.lift.T @ self.matrix.toarray().T
 
     def lift_gram(self, gram: Floats) -> Floats:
         """Turn an (r, r) Gram matrix of the rows into the (size, size) one of their lift."""
@@ -182,7 +186,18 @@ class Program:
         """Return the objective, whether or not z meets the constraints."""
         costs = sum(float(terms.loss.value(terms.residuals(z)).sum()) for terms in self.terms)
         costs += sum(float(np.sum(block.residuals(z) ** 2)) for block in self.squares)
-        return costs if self.linear is None else costs + float(self.linear @ z)
+        return costs + self.linear_cost(z)
+
+    def linear_cost(self, z: Floats) -> float:
+        """Return ``c . z``."""
+        return 0.0 if self.linear is None else float(self.linear @ z)
+
+    def winsorised(self, z: Floats) -> float:
+        """Return the objective with outliers clipped and no linear part, to compare a gap with."""
+        size = sum(float(np.sum(block.residuals(z) ** 2)) for block in self.squares)
+        for terms in self.terms:
+            size += terms.loss.value(np.clip(terms.residuals(z), -self.outlier, self.outlier)).sum()
+        return size
 
     def is_rounding(self, objective: float) -> bool:
         """Tell whether residuals are within a few dozen roundings of zero, as in a perfect fit."""
@@ -213,8 +228,11 @@ class Program:
             squares=tuple(block.shift(z) for block in self.squares),
         )
 
-    def gap(self, z: Floats, duals: Sequence[Floats]) -> float:
-        """Return (3), which bounds how far z is above the optimum; inf unless (2) holds."""
+    def gap(self, z: Floats, duals: Sequence[Floats], moved: Floats | None = None) -> float:
+        """Return (3), which bounds how far z is above the optimum; inf unless (2) holds.
+
+        What rounding leaves of (2) counts over the way that the solver `moved`, by default z.
+        """
         blocks: tuple[LossRows | LinearConstraints, ...] = (*self.terms, *self.constraints)
         gap, imbalance, scale = 0.0, self.smooth_descent(z), self.smooth_gradient_scale(z)
         for block, proposed in zip(blocks, duals, strict=True):
@@ -224,4 +242,4 @@ class Program:
             scale += float((block.lengths + block.lengths.mean()) @ np.abs(admissible))
         if not (np.linalg.norm(imbalance) <= _BALANCE * scale and np.isfinite(gap)):
             return np.inf
-        return max(gap, 0.0) + float(np.abs(imbalance) @ np.abs(z))
+        return max(gap, 0.0) + float(np.abs(imbalance) @ np.abs(z if moved is None else moved))

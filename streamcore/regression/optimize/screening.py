@@ -1,148 +1,136 @@
-"""Solve a long quantile program on the few rows that lie near its optimum.
+"""Solve a long piecewise linear program on the few rows that lie near its optimum.
 
-A few Newton steps on a smoothed cost come close. The rows far from that point are summed into
-one, as by Portnoy and Koenker (1997), and the interior point method solves what is left. The
-answer counts only if its multipliers prove it for every row, so a poor screen costs time alone.
+Each round keeps the rows nearest to the present point, and a weighted sample of the others. The
+rest are summed into one row, as by Portnoy and Koenker (1997). The sample stops a step from going
+far past the optimum, and the error shrinks with each step until only kept rows change their sides.
+The answer counts only if its multipliers prove it for every row, so a poor screen costs time alone.
 """
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from streamcore.linalg.rows import Floats, Index
-from streamcore.linalg.systematic import subsample, uniform_sequence
-from streamcore.regression.loss import Loss
-from streamcore.regression.optimize.interior import TOLERANCE, interior_point
-from streamcore.regression.optimize.minimise import minimise
-from streamcore.regression.optimize.program import LossRows, Optimum, Program, summed_row
-from streamcore.regression.optimize.smoothing import Approximation, approximate
+from streamcore.linalg.rows import Floats
+from streamcore.linalg.systematic import uniform_sequence
+from streamcore.regression.optimize.interior import interior_point
+from streamcore.regression.optimize.program import LossRows, Program, summed_row
+from streamcore.regression.optimize.simplex import Vertex, simplex, suits_simplex
 
-_KEPT_PER_RANK, _FEWEST = 40, 400
-_ROUNDS, _MOST_GROWTH = 10, 24
-# Rows that hold the fit are solved in fewer steps. Others can take hundreds.
+# The rows that are kept for being near, for each unknown and at the fewest. As many are sampled.
+# Tuned on Gaussian rows and on the flights.
+_NEAR_PER_UNKNOWN, _FEWEST = 24, 250
+_ROUNDS = 20
+# Rows that hold the fit take the interior point method fewer steps. Others can take hundreds.
 _MOST_STEPS = 80
 
 
-def minimise_with_screening(program: Program, start: Floats | None = None) -> Optimum:
-    """Minimise a program, by default from the origin. Only its first terms are screened."""
-    start = np.zeros(program.size) if start is None else start
-    if can_screen(program) and (optimum := screen(program.shift(start))):
-        return replace(optimum, point=start + optimum.point)
-    return minimise(program, start)
-
-
-def minimise_bounded(program: Program, most: float) -> Optimum:
-    """Minimise a program whose linear part is trusted to gain no more than `most`.
-
-    That part is written as one more row, whose far kink keeps the program bounded. Only the point
-    and the multipliers of the result are those of the program that was given.
-    """
-    assert program.linear is not None
-    row, count = summed_row(-program.linear, most, np.eye(program.size)), len(program.terms)
-    optimum = minimise_with_screening(replace(program, terms=(*program.terms, row), linear=None))
-    return replace(optimum, duals=optimum.duals[:count] + optimum.duals[count + 1 :])
-
-
 def can_screen(program: Program) -> bool:
-    """Tell whether a program is piecewise linear, has no constraint, and is long enough."""
-    data = program.terms[0]
-    is_plain = data.loss.p == 1 and not program.constraints and not program.squares
-    return is_plain and program.size > 0 and len(data.target) > 3 * kept_count(program)
+    """Tell whether a program's first terms are piecewise linear, and most of its many rows."""
+    data, *others = (*program.terms, *program.constraints)
+    count = near_count(program)
+    is_long = len(data.target) > 4 * count > 2 * sum(len(block.target) for block in others)
+    return program.terms[0].loss.p == 1 and program.size > 0 and is_long
 
 
-def screen(program: Program) -> Optimum | None:
-    """Return the proved optimum of a program that `can_screen`, or None if the screen fails."""
-    near = approximate(program, kept_count(program) // 2)
-    return _solve_near(program, near, kept_count(program)) if near else None
+def near_count(program: Program) -> int:
+    """Return how many rows a screen keeps at first for being near."""
+    return max(_NEAR_PER_UNKNOWN * program.size, _FEWEST, len(program.terms[0].target) // 80)
 
 
-def kept_count(program: Program) -> int:
-    """Return how many rows a screen keeps at first."""
-    return max(_KEPT_PER_RANK * program.size, _FEWEST, len(program.terms[0].target) // 100)
+def screen(program: Program, offsets: list[Floats] | None) -> Vertex | None:
+    """Minimise a program from a feasible origin, or return None if the screen fails.
 
-
-def _solve_near(program: Program, near: Approximation, count: int) -> Optimum | None:
-    """Solve near a point, and again near each answer, until no other row changes its side.
-
-    Kept rows may not hold the fit in every direction. Where that is feared or found, a weighted
-    sample of the other rows joins them, so that the fit stops not far beyond its optimum.
+    Given the `offsets` by which its targets were perturbed, the kept rows go to the simplex method.
     """
-    data, point, is_sampled = program.terms[0], near.point, near.stretch is not None
-    residuals, lengths = data.residuals(point), data.lengths + 1e-100
-    winsorise = partial(np.clip, a_min=-program.outlier, a_max=program.outlier)
-    is_kept, has_moved = np.zeros(len(residuals), bool), True
-    for _ in range(_ROUNDS):
-        if has_moved:
-            psi, rest = data.loss.derivative(residuals), _others(program, point)
-            scaled = np.abs(residuals) / lengths
-            threshold = np.partition(scaled, count)[count]
-            is_kept |= scaled <= threshold
-            size = sum(terms.loss.value(winsorise(terms.target)).sum() for terms in rest.terms)
-            size += float(psi @ winsorise(residuals))
-            goal = max(4 * TOLERANCE * size, program.resolution)
-        factors = is_kept.astype(float)
-        if is_sampled:
-            drawn, times = _sample(data, psi * ~is_kept, scaled + threshold + 1e-100, count)
-            factors[drawn] = times
-        kept = np.flatnonzero(factors)
-        rows, merged = _merge_equal_rows(data, kept, residuals[kept], factors[kept])
-        if len(rows.target) > max(_MOST_GROWTH * count, len(residuals) // 20):
+    data, point, count = program.terms[0], np.zeros(program.size), near_count(program)
+    residuals, inverse_lengths = data.target, 1 / (data.lengths + 1e-100)
+    jumps = data.loss.above + data.loss.below
+    importance, is_held = jumps * data.lengths**2, np.zeros(len(residuals), bool)
+    for turn in range(_ROUNDS):
+        psi, distances = data.loss.derivative(residuals), np.abs(residuals) * inverse_lengths
+        keys = uniform_sequence(len(psi) + turn + 1)[turn + 1 :]
+        probability = _probability(distances, importance, np.abs(psi) / jumps, count)
+        probability[is_held] = 1
+        kept = np.flatnonzero(keys < probability)
+        if len(kept) > max(0.75 * len(psi), 8 * near_count(program)):
             return None
-        duals = psi * (1 - factors)
-        summed = summed_row(data.matrix.rmatvec(duals), size, data.lift)
-        small = replace(rest, terms=(rows, summed, *rest.terms))
-        found = interior_point(small, iterations=_MOST_STEPS)
-        solution = point + found.point
-        after = data.residuals(solution)
-        wrong = np.flatnonzero((after * psi < 1e-6 * residuals * psi) & ~is_kept)
-        if not len(wrong) and found.objective - found.lower <= goal:
-            duals *= found.duals[1] / summed.loss.above
-            shares = (
-                np.take(data.loss.above, kept) * factors[kept] / np.take(rows.loss.above, merged)
-            )
-            duals[kept] += found.duals[0][merged] * shares
-            every = (duals, *found.duals[2:])
-            if (gap := program.gap(solution, every)) <= goal:
-                objective = program.objective(solution)
-                return Optimum(solution, objective, objective - gap, every, found.iterations)
-        if not len(wrong) and is_sampled == (found.lower == -np.inf):
+        factors = 1 / np.minimum(probability[kept], 1)
+        rows = LossRows(
+            data.matrix.take(kept), data.lift, residuals[kept], data.loss.take(kept).times(factors)
+        )
+        duals, rest = psi.copy(), replace(program, terms=program.terms[1:]).shift(point)
+        duals[kept] *= 1 - factors
+        most = float(psi @ np.clip(residuals, -program.outlier, program.outlier))
+        most += abs(rest.objective(0 * point))
+        summed = summed_row(data.matrix.rmatvec(duals), 2 * most, data.lift)
+        own = offsets and [offsets[0][kept], np.zeros(1), *offsets[1:]]
+        if not (found := _solve_kept(replace(rest, terms=(rows, summed, *rest.terms)), own)):
             return None
-        # The rows that were crossed first are the likeliest to hold the fit.
-        order = np.argsort(residuals[wrong] / (residuals[wrong] - after[wrong]), kind="stable")
-        is_kept[wrong[order[: count * max(len(kept) // len(rows.target), 1)]]] = True
-        is_sampled = found.lower == -np.inf or len(wrong) > (0 if is_sampled else count // 4)
-        gain = data.loss.value(residuals) - data.loss.value(after)
-        gain = gain.sum() + rest.objective(0 * point) - rest.objective(found.point)
-        if has_moved := bool(gain > 0):
-            point, residuals = solution, after
+
+        moves = data.fitted(found.point)
+        after = residuals - moves
+        crossed = np.flatnonzero((after > 0) != (residuals > 0))
+        wrong = crossed[probability[crossed] < 1]
+        share = (found.duals[1] / summed.loss.above).item()
+        if not len(wrong) and share > 1 - 1e-6:
+            duals *= share
+            duals[kept] += found.duals[0]
+            return replace(found, point=point + found.point, duals=(duals, *found.duals[2:]))
+        if len(wrong) <= count // 2:
+            is_held[wrong] = True
+        gain = psi @ moves - jumps[crossed] @ np.abs(after[crossed]) + _gain(rest, found.point)
+        if gain > 0:
+            point, residuals = point + found.point, after
+        else:
+            # The rows that were crossed first are the likeliest to hold the fit.
+            first = np.argsort(residuals[wrong] / moves[wrong], kind="stable")[:count]
+            is_held[wrong[first]], count = True, count * 3 // 2
     return None
 
 
-def _others(program: Program, point: Floats) -> Program:
-    return replace(program, terms=program.terms[1:]).shift(point)
+def screens_by_simplex(program: Program) -> bool:
+    """Tell whether the rows that a screen keeps suit the simplex method."""
+    return suits_simplex(program, 2 * near_count(program))
 
 
-def _sample(data: LossRows, psi: Floats, distances: Floats, size: int) -> tuple[Index, Floats]:
-    """Draw rows by their scores, half of them wherever they lie and half mostly near the fit."""
-    anywhere = np.abs(psi) * data.lengths**2
-    nearby = (data.loss.above + data.loss.below) * (psi != 0) * data.lengths**2
-    nearby *= (distances.min() / distances) ** 1.5
-    return subsample(anywhere / (anywhere.sum() or 1) + nearby / (nearby.sum() or 1), size)
+def _probability(distances: Floats, importance: Floats, sides: Floats, count: int) -> Floats:
+    """Give 1 to the `count` nearest rows, and share as much again among the others.
 
-
-def _merge_equal_rows(
-    data: LossRows, index: Index, residuals: Floats, factors: Floats
-) -> tuple[LossRows, Index]:
-    """Return some rows with their weights times factors, and the place of each among them.
-
-    Rows are taken to be equal if they agree in a residual and one projection. The proof for all
-    rows would show a mistake.
+    Most of that goes to rows that are not far, and some to any row by its score, so that a thin
+    tail has its share.
     """
-    matrix, loss = data.matrix.take(index), data.loss.take(index).times(factors)
-    if 4 * len(np.unique(residuals)) > 3 * len(residuals):
-        return LossRows(matrix, data.lift, residuals, loss), np.arange(len(index))
-    keys = residuals + 1j * matrix.matvec(uniform_sequence(matrix.shape[1]))
-    _, first, places = np.unique(keys, return_index=True, return_inverse=True)
-    above, below = (np.bincount(places, side).astype(float) for side in (loss.above, loss.below))
-    return LossRows(matrix.take(first), data.lift, residuals[first], Loss(1, above, below)), places
+    every = max(count // 100, 1)
+    place = min(count, len(distances) - 1) // every
+    radius = np.partition(distances[::every], place)[place] + 1e-300
+    is_near = distances <= radius
+    nearby = radius / (distances + radius)
+    nearby *= np.sqrt(nearby)
+    nearby *= importance
+    anywhere = importance * sides
+    nearby *= 0.9 * count / (nearby.sum() + 1e-300)
+    nearby += anywhere * (0.3 * count / (anywhere.sum() + 1e-300))
+    nearby += is_near
+    return nearby
+
+
+def _solve_kept(program: Program, offsets: list[Floats] | None) -> Vertex | None:
+    if offsets:
+        return simplex(program, offsets)
+    found = interior_point(program, iterations=_MOST_STEPS)
+    if not program.feasible(found.point):
+        return None
+    edges = np.empty((0, program.size))
+    return Vertex(found.point, found.duals, 0 * found.point, edges, found.iterations)
+
+
+def _gain(program: Program, step: Floats) -> float:
+    """Return how far the objective falls, without the rounding of its own size."""
+    gain = 0.0
+    for terms in program.terms:
+        moves, psi = terms.fitted(step), terms.loss.derivative(terms.target)
+        after = terms.target - moves
+        gain += float(psi @ moves - (terms.loss.derivative(after) - psi) @ after)
+    for block in program.squares:
+        moves = block.fitted(step)
+        gain += float(moves @ (2 * block.target - moves))
+    return gain

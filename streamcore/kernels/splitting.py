@@ -1,0 +1,301 @@
+"""The pass: split rows into those that a task keeps, and the sum of the others' tangents.
+
+A row is k numbers and a level of each of m factors. Written out it would be the vector u, with a 1
+first, and every table here has a column for each of the P entries of u. The last of those stands
+for any level that is not known. The work on a row grows with k + m, and not with P.
+
+Rows are copied a strip at a time into a buffer that stays in the first cache, from wherever their
+columns lie. Each loop then runs along the strip, so that it is vectorised.
+"""
+
+from math import inf, sqrt
+from typing import Any
+
+import numpy as np
+from numba import extending, types
+
+from streamcore.kernels.compiling import kernel, subroutine
+
+STRIP = 128
+#: The columns of `settings`, of `totals` and of `found`.
+TARGET, UNIT, POWER, ABOVE, BELOW, RADIUS, TIE, SOFTENING, NEAR_RATE, EVEN_RATE = range(10)
+LOSS, SLACK, MASS = range(3)
+ROW, PROBABILITY, PSI, RESIDUAL, LENGTH = range(5)
+#: The squared length of a row that has an unknown level. Its tangent is zero.
+UNKNOWN = 1e200
+#: Vectors of the buffer, after the k numbers and before those of the tasks.
+VECTORS = 7
+# A longer row is sampled no more often than one of this squared length, and a shorter no less.
+_LONGEST, _SHORTEST = 1e6, 1e-6
+# Above p = 1, the loss of a residual of more units than this counts as infinite.
+_MOST_UNITS = 1e10
+
+
+def _loader(kind: Any) -> Any:
+    """Return a function that reads the n-th value from an address, inside a kernel."""
+
+    def typed(_context: Any, _address: Any, _place: Any) -> Any:
+        def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            pointer = builder.inttoptr(arguments[0], context.get_value_type(kind).as_pointer())
+            return builder.load(builder.gep(pointer, [arguments[1]]))
+
+        return kind(types.int64, types.int64), generate
+
+    return extending.intrinsic(typed)
+
+
+_float_at, _code_at = _loader(types.float64), _loader(types.int32)
+
+
+@subroutine
+def sampling_rates(residuals: Any, lengths: Any, power: float, softening: float) -> tuple[Any, Any]:
+    """Return how much a row can add to the error of a step, anywhere and where the loss curves.
+
+    For a quantile that is near the fit, and above p = 2 it is far from it. NumPy arrays do too.
+    """
+    lengths = np.minimum(lengths, sqrt(_LONGEST))
+    size = np.minimum(np.abs(residuals) + softening * lengths, _MOST_UNITS)
+    even = lengths * lengths
+    return even, even / (size * size) if power == 1 else even * size ** (power - 2)
+
+
+@subroutine
+def _load(
+    buffer: np.ndarray,
+    line: int,
+    column: np.ndarray,
+    origin: float,
+    rows: np.ndarray,
+    count: int,
+) -> None:
+    """Copy some rows of the column at an address and a stride, less its origin."""
+    address, stride, first = column[0], column[1], rows[0]
+    if rows[count - 1] - first >= count:
+        for i in range(count):
+            buffer[line, i] = _float_at(address, rows[i] * stride) - origin
+    elif stride == 1:
+        for i in range(count):
+            buffer[line, i] = _float_at(address, first + i) - origin
+    else:
+        for i in range(count):
+            buffer[line, i] = _float_at(address, (first + i) * stride) - origin
+
+
+@subroutine
+def _product(
+    buffer: np.ndarray,
+    line: int,
+    vector: np.ndarray,
+    places: np.ndarray,
+    numbers: int,
+    levels: np.ndarray,
+    count: int,
+) -> None:
+    """Put ``u . vector`` in a line of the buffer. Only the first so many `numbers` take part."""
+    constant = vector[0]
+    for i in range(count):
+        buffer[line, i] = constant
+    for j in range(numbers):
+        entry = vector[places[j]]
+        for i in range(count):
+            buffer[line, i] += entry * buffer[j, i]
+    for factor in range(len(levels)):
+        for i in range(count):
+            buffer[line, i] += vector[levels[factor, i]]
+
+
+@subroutine
+def _measure(
+    buffer: np.ndarray,
+    places: np.ndarray,
+    levels: np.ndarray,
+    singles: np.ndarray,
+    pairs: np.ndarray,
+    whitening: np.ndarray,
+    count: int,
+) -> None:
+    """Put the rows' lengths after their numbers. With no `whitening`, `singles` has a diagonal."""
+    k = len(places)
+    _product(buffer, k, singles, places, 0, levels, count)
+    for j in range(k):
+        if len(whitening):
+            _product(buffer, k + 1, whitening[j], places, j + 1, levels, count)
+        line, weight = (k + 1, 1.0) if len(whitening) else (j, singles[places[j]])
+        for i in range(count):
+            buffer[k, i] += weight * (buffer[line, i] * buffer[line, i])
+    for first in range(len(levels) if len(pairs) else 0):
+        for second in range(first):
+            for i in range(count):
+                buffer[k, i] += pairs[levels[first, i], levels[second, i]]
+    for i in range(count):
+        buffer[k, i] = sqrt(min(max(buffer[k, i], _SHORTEST), UNKNOWN))
+
+
+@subroutine
+def _draw(buffer: np.ndarray, k: int, line: int, setting: np.ndarray, count: int) -> None:
+    """Put each row's probability in the line after its residual."""
+    power, radius, softening = setting[POWER], setting[RADIUS], setting[SOFTENING]
+    near_rate, even_rate = setting[NEAR_RATE], setting[EVEN_RATE]
+    for i in range(count):
+        # With the power as a constant, this loop is vectorised.
+        even, near = sampling_rates(buffer[line, i], buffer[k, i], 1.0, softening)
+        buffer[line + 1, i] = even_rate * even + near_rate * near
+    for i in range(count if power != 1 else 0):
+        even, near = sampling_rates(buffer[line, i], buffer[k, i], power, softening)
+        buffer[line + 1, i] = even_rate * even + near_rate * near
+    for i in range(count):
+        is_within = abs(buffer[line, i]) < radius * buffer[k, i]
+        rate = 1.0 if is_within else buffer[line + 1, i] * buffer[k + 2, i]
+        buffer[line + 1, i] = min(rate, buffer[k + 3, i])
+
+
+@subroutine
+def _tangents(buffer: np.ndarray, k: int, line: int, setting: np.ndarray, count: int) -> int:
+    """Put each row's psi and loss in the buffer, and count the rows that are tied or unknown."""
+    power, above, below, tie, odd = setting[POWER], setting[ABOVE], setting[BELOW], setting[TIE], 0
+    for i in range(count):
+        residual, length = buffer[line, i], buffer[k, i]
+        psi = above if residual > 0 else -below
+        buffer[k + 5, i], buffer[k + 6, i] = psi, psi * residual
+        odd += (abs(residual) <= tie * min(length, sqrt(_LONGEST))) | (length >= sqrt(UNKNOWN))
+    for i in range(count if power != 1 else 0):
+        size = abs(buffer[line, i])
+        factor = min(size, _MOST_UNITS) ** (power - 1)
+        buffer[k + 5, i] *= power * factor
+        buffer[k + 6, i] *= factor if size < _MOST_UNITS else inf
+    return odd
+
+
+@kernel(
+    "void(i8[:, ::1], f8[::1], i8[::1], i8[::1], u4[:, ::1], i8[::1], u8, f8[::1], f8[:, ::1], "
+    "f8[:, ::1], b1, f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, :, ::1], "
+    "i8[::1], f8[:, ::1], u4[:, ::1])"
+)
+def split_rows(
+    columns: np.ndarray,
+    origin: np.ndarray,
+    places: np.ndarray,
+    codes: np.ndarray,
+    lookup: np.ndarray,
+    index: np.ndarray,
+    seed: np.uint64,
+    singles: np.ndarray,
+    pairs: np.ndarray,
+    whitening: np.ndarray,
+    is_coarse: bool,
+    settings: np.ndarray,
+    points: np.ndarray,
+    tie_points: np.ndarray,
+    sums: np.ndarray,
+    totals: np.ndarray,
+    found: np.ndarray,
+    counts: np.ndarray,
+    buffer: np.ndarray,
+    levels: np.ndarray,
+) -> None:
+    """Split the rows at a rising `index` for T tasks. Add to `sums`, `totals` and `counts`.
+
+    If it `is_coarse`, the lengths are upper bounds. The rows that any task might keep are then
+    listed under the first task, and the others are summed for all.
+
+    Parameters
+    ----------
+    columns
+        The address and the stride of the k numbers, the targets, the weights, and last the
+        probabilities with which these rows were drawn.
+    origin, places
+        (k,): what is taken from each number, and its entry in u.
+    codes, lookup
+        The (m,) addresses of the factors' codes, and for each factor the entry of each code.
+    singles, pairs, whitening
+        A squared length is the (P,) entry of the 1 and of each level, plus the (P, P) entry of
+        each pair of levels, plus the squares of the row's products with the (k, P) `whitening`.
+    points, tie_points
+        (T, P): the fitted value is ``u . point``. A tied row's psi is ``u . tie_point``, clipped.
+    sums, totals
+        (T, P) and (T, 3), over the rows that are not kept: ``sum w psi u``; their loss, by how
+        much their tangents lie under it, and ``sum w length``.
+    found, counts
+        (T, n, 5) and (T,): the kept rows.
+    buffer, levels
+        (k + VECTORS + 2 T, STRIP) and (m, STRIP), of any values.
+    """
+    k, tasks = len(places), len(settings)
+    length, spare, weight, prior, key, psi, loss = k, k + 1, k + 2, k + 3, k + 4, k + 5, k + 6
+    for start in range(0, len(index), STRIP):
+        rows = index[start : start + STRIP]
+        count = len(rows)
+        for j in range(k + 2):
+            line, own = (j, j) if j < k else (weight + j - k, len(columns) - 2 + j - k)
+            _load(buffer, line, columns[own], origin[j] if j < k else 0.0, rows, count)
+        for factor in range(len(codes)):
+            for i in range(count):
+                levels[factor, i] = lookup[factor, np.uint32(_code_at(codes[factor], rows[i]))]
+        _measure(buffer, places, levels, singles, pairs, whitening, count)
+        for i in range(count):
+            # A round of SplitMix64, so that a row's key depends on its place and the seed alone.
+            state = (np.uint64(rows[i]) + seed) * np.uint64(0x9E3779B97F4A7C15)
+            state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+            state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+            buffer[key, i] = np.int64(state >> np.uint64(11)) * 2.0**-53 * buffer[prior, i]
+
+        for task in range(tasks):
+            line, setting = k + VECTORS + 2 * task, settings[task]
+            _load(buffer, line, columns[k + int(setting[TARGET])], 0.0, rows, count)
+            _product(buffer, spare, points[task], places, k, levels, count)
+            per_unit, tie = 1 / setting[UNIT], setting[TIE]
+            for i in range(count):
+                buffer[line, i] = (buffer[line, i] - buffer[spare, i]) * per_unit
+            _draw(buffer, k, line, setting, count)
+            for i in range(count if is_coarse else 0):
+                is_tied = abs(buffer[line, i]) <= tie * buffer[length, i]
+                is_odd = is_tied | (buffer[length, i] >= sqrt(UNKNOWN))
+                is_wanted = is_odd | (buffer[key, i] < buffer[line + 1, i])
+                buffer[key, i] = -1.0 if is_wanted else buffer[key, i]
+
+        for task in range(tasks):
+            line, setting, slack = k + VECTORS + 2 * task, settings[task], 0.0
+            power, tie = setting[POWER], setting[TIE]
+            if _tangents(buffer, k, line, setting, count) and not is_coarse:
+                _product(buffer, spare, tie_points[task], places, k, levels, count)
+                steepest = power * tie ** (power - 1)
+                low, high = -setting[BELOW] * steepest, setting[ABOVE] * steepest
+                for i in range(count):
+                    residual, is_unknown = buffer[line, i], buffer[length, i] >= sqrt(UNKNOWN)
+                    is_tied = abs(residual) <= tie * min(buffer[length, i], sqrt(_LONGEST))
+                    slope = 0.0 if is_unknown else min(max(buffer[spare, i], low), high)
+                    # The last term bounds the convex conjugate of the loss.
+                    under = buffer[loss, i] - slope * residual + abs(slope) * tie * (1 - 1 / power)
+                    is_odd, is_summed = is_tied | is_unknown, buffer[key, i] >= buffer[line + 1, i]
+                    slack += buffer[weight, i] * under if is_odd & is_summed else 0.0
+                    buffer[psi, i] = slope if is_odd else buffer[psi, i]
+
+            kept = counts[task]
+            for i in range(count if task == 0 or not is_coarse else 0):
+                if buffer[key, i] < buffer[line + 1, i]:
+                    entry = found[task, kept]
+                    entry[ROW], entry[PROBABILITY] = rows[i], buffer[line + 1, i]
+                    entry[PSI], entry[RESIDUAL] = buffer[psi, i], buffer[line, i]
+                    entry[LENGTH], kept = buffer[length, i], kept + 1
+            counts[task] = kept
+
+            total, cost, mass = 0.0, 0.0, 0.0
+            for i in range(count):
+                is_summed = buffer[key, i] >= buffer[line + 1, i]
+                own_weight, own_loss = buffer[weight, i], buffer[loss, i]
+                score = own_weight * buffer[psi, i] if is_summed else 0.0
+                cost += own_weight * own_loss if is_summed else 0.0
+                mass += (own_weight if is_summed else 0.0) * buffer[length, i]
+                buffer[psi, i], total = score, total + score
+            totals[task, LOSS] += cost
+            totals[task, SLACK] += slack
+            totals[task, MASS] += mass
+            sums[task, 0] += total
+            for j in range(k):
+                total = 0.0
+                for i in range(count):
+                    total += buffer[psi, i] * buffer[j, i]
+                sums[task, places[j]] += total
+            for factor in range(len(codes)):
+                for i in range(count):
+                    sums[task, levels[factor, i]] += buffer[psi, i]
