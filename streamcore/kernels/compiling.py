@@ -29,8 +29,13 @@ from numba.misc.appdirs import user_cache_dir
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# The other flags of fast arithmetic assume that there is no NaN or infinity.
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+# The other flags of fast arithmetic assume that there is no NaN or infinity. Without Numba's
+# runtime a kernel cannot allocate, and its views of arrays need no counting of references.
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"reassoc", "contract"},
+    "error_model": "numpy",
+    "_nrt": False,
+}
 _CONFIG: Any = numba.config  # Its settings are made at run time, where mypy cannot see them.
 _OWN_SOURCE = Path(__file__).read_bytes()
 _CHECKSUM_BYTES = sha256().digest_size

@@ -16,7 +16,8 @@ from numba import extending, types
 
 from streamcore.kernels.compiling import kernel, subroutine
 
-STRIP = 128
+#: The rows of a strip. With fewer, starting the loops costs as much as running them.
+STRIP = 512
 #: The columns of `settings`, of `totals` and of `found`.
 TARGET, UNIT, POWER, ABOVE, BELOW, RADIUS, TIE, SOFTENING, NEAR_RATE, EVEN_RATE = range(10)
 LOSS, SLACK, MASS = range(3)
@@ -82,6 +83,17 @@ def _load(
 
 
 @subroutine
+def _four(vector: np.ndarray, places: np.ndarray, first: int, stop: int) -> Any:
+    """Return four numbers and their entries in a vector. Beyond `stop` the entries are zero.
+
+    A loop over four numbers at once is three times as fast as four loops.
+    """
+    b, c, d = min(first + 1, stop - 1), min(first + 2, stop - 1), min(first + 3, stop - 1)
+    t, u, v = vector[places[b]], vector[places[c]], vector[places[d]]
+    return (first, b, c, d), (vector[places[first]], t * (b > first), u * (c > b), v * (d > c))
+
+
+@subroutine
 def _product(
     buffer: np.ndarray,
     line: int,
@@ -95,13 +107,39 @@ def _product(
     constant = vector[0]
     for i in range(count):
         buffer[line, i] = constant
-    for j in range(numbers):
-        entry = vector[places[j]]
+    for j in range(0, numbers, 4):
+        (a, b, c, d), (s, t, u, v) = _four(vector, places, j, numbers)
         for i in range(count):
-            buffer[line, i] += entry * buffer[j, i]
+            buffer[line, i] += s * buffer[a, i] + t * buffer[b, i] + u * buffer[c, i] + v * buffer[d, i]
     for factor in range(len(levels)):
         for i in range(count):
             buffer[line, i] += vector[levels[factor, i]]
+
+
+@subroutine
+def _add_rows(
+    sums: np.ndarray,
+    buffer: np.ndarray,
+    line: int,
+    places: np.ndarray,
+    levels: np.ndarray,
+    count: int,
+) -> None:
+    """Add the numbers and the dummies of each row, times its value in a line of the buffer."""
+    for j in range(0, len(places), 4):
+        a, b, c, d = _four(sums, places, j, len(places))[0]
+        s, t, u, v = 0.0, 0.0, 0.0, 0.0
+        for i in range(count):
+            factor = buffer[line, i]
+            s, t = s + factor * buffer[a, i], t + factor * buffer[b, i]
+            u, v = u + factor * buffer[c, i], v + factor * buffer[d, i]
+        sums[places[a]] += s
+        sums[places[b]] += t * (b > a)
+        sums[places[c]] += u * (c > b)
+        sums[places[d]] += v * (d > c)
+    for own in range(len(levels)):
+        for i in range(count):
+            sums[levels[own, i]] += buffer[line, i]
 
 
 @subroutine
@@ -117,16 +155,19 @@ def _measure(
     """Put the rows' lengths after their numbers. With no `whitening`, `singles` has a diagonal."""
     k = len(places)
     _product(buffer, k, singles, places, 0, levels, count)
-    for j in range(k):
-        if len(whitening):
-            _product(buffer, k + 1, whitening[j], places, j + 1, levels, count)
-        line, weight = (k + 1, 1.0) if len(whitening) else (j, singles[places[j]])
+    for j in range(len(whitening)):
+        _product(buffer, k + 1, whitening[j], places, j + 1, levels, count)
         for i in range(count):
-            buffer[k, i] += weight * (buffer[line, i] * buffer[line, i])
-    for first in range(len(levels) if len(pairs) else 0):
-        for second in range(first):
+            buffer[k, i] += buffer[k + 1, i] ** 2
+    for j in range(0, 0 if len(whitening) else k, 4):
+        (a, b, c, d), (s, t, u, v) = _four(singles, places, j, k)
+        for i in range(count):
+            first = s * buffer[a, i] ** 2 + t * buffer[b, i] ** 2
+            buffer[k, i] += first + u * buffer[c, i] ** 2 + v * buffer[d, i] ** 2
+    for factor in range(len(levels) if len(pairs) else 0):
+        for other in range(factor):
             for i in range(count):
-                buffer[k, i] += pairs[levels[first, i], levels[second, i]]
+                buffer[k, i] += pairs[levels[factor, i], levels[other, i]]
     for i in range(count):
         buffer[k, i] = sqrt(min(max(buffer[k, i], _SHORTEST), UNKNOWN))
 
@@ -291,11 +332,4 @@ def split_rows(
             totals[task, SLACK] += slack
             totals[task, MASS] += mass
             sums[task, 0] += total
-            for j in range(k):
-                total = 0.0
-                for i in range(count):
-                    total += buffer[psi, i] * buffer[j, i]
-                sums[task, places[j]] += total
-            for factor in range(len(codes)):
-                for i in range(count):
-                    sums[task, levels[factor, i]] += buffer[psi, i]
+            _add_rows(sums[task], buffer, psi, places, levels, count)
