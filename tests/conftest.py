@@ -4,8 +4,8 @@ from dataclasses import dataclass
 import pytest
 from hypothesis import HealthCheck, settings
 
-from streamcore.api.regression import reading
 from streamcore.cli.main import run
+from streamcore.engine import plan
 
 settings.register_profile(
     "seeded",
@@ -27,7 +27,7 @@ def hold_at_most(monkeypatch):
     """Let an exact fit hold only so many rows of so many columns, as if its table were huge."""
 
     def limit(rows, columns):
-        monkeypatch.setattr(reading, "HELD_BYTES", 8 * rows * (columns + reading._VECTORS))
+        monkeypatch.setattr(plan, "HELD_BYTES", 8 * rows * (columns + plan.VECTORS))
 
     return limit
 

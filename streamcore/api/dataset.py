@@ -3,23 +3,23 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from streamcore.design.encoding import Encoding
 from streamcore.design.labels import Label
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.design.row_map import RowMap
 from streamcore.design.rows import Rows
+from streamcore.engine.reading import Reading
 from streamcore.execution.passes import Passes
 from streamcore.execution.runtime import Runtime
-from streamcore.linalg.aggregation import Aggregation, AllMoments, LeafRows
+from streamcore.linalg.aggregation import Aggregation, AllMoments, LeafRows, Mapped
 from streamcore.linalg.moments import Moments, moments
 from streamcore.linalg.rows import Floats
 from streamcore.linalg.threads import ordered_map, thread_budget
 from streamcore.memory import BASE, Allowance
 from streamcore.models.coreset import Coreset
 from streamcore.models.provenance import StoredRows
-from streamcore.one_read.reading import Reading
 from streamcore.reducers.certificate import is_outdated
 from streamcore.reducers.sampling_error import Sample
 from streamcore.sources.view import View
@@ -89,7 +89,7 @@ class Dataset:
 
     @property
     def moments(self) -> Moments:
-        """The exact moments of all rows."""
+        """The moments of all rows, which may be an estimate if the columns are independent."""
         if self.labels == self.summary.labels:
             return self.summary.moments
         place = {label: position for position, label in enumerate(self.summary.labels)}
@@ -125,8 +125,7 @@ class Dataset:
     @property
     def layout(self) -> EncodedMatrix:
         """The model matrix of no rows, which shows how rows are held."""
-        summary = self.summary
-        values = summary.band[0].values if isinstance(summary, Reading) else self.pilot.values
+        values = self.held[0].values if self.held else self.pilot.values
         return EncodedMatrix(values.take(slice(0)), self.labels)
 
     @property
@@ -142,10 +141,7 @@ class Dataset:
     @property
     def held(self) -> Sequence[Rows]:
         """All the rows, if a read has kept them all; or else none."""
-        summary = self.summary
-        if not isinstance(summary, Reading) or summary.stages:
-            return []
-        return [rows for rows in summary.band if len(rows)]
+        return self.summary.held if isinstance(self.summary, Reading) else []
 
     def sample(self) -> Sample:
         """Return the pilot's rows in all the summary's columns, and how they were chosen."""
@@ -153,12 +149,20 @@ class Dataset:
         return as_sample([self.summary], self.summary.model_matrix(self.plan.schema), self.plan)
 
     def aggregate(self, aggregation: Aggregation[LeafRows[Any], Any, T]) -> T:
-        """Go over all rows: those that are held, or else in a pass."""
+        """Go over all rows in its encoded columns: those that are held, or else in a pass."""
+        return self._aggregate(Mapped(partial(Rows.encode, labels=self.labels), aggregation))
+
+    def aggregate_rows(self, columns: Sequence[str], aggregation: Aggregation[Rows, Any, T]) -> T:
+        """Do as `aggregate` does, for rows in some columns of the table."""
+        return self._aggregate(Mapped(partial(Rows.select, columns=columns), aggregation))
+
+    def _aggregate(self, aggregation: Aggregation[Rows, Any, T]) -> T:
         if (held := self.held) and not (self.row_map.cluster and held[0].groups is None):
             with thread_budget(self.passes.runtime.threads):
-                states = ordered_map(lambda rows: aggregation.chunk(rows.encode(self.labels)), held)
+                states = ordered_map(aggregation.chunk, held)
                 return aggregation.finalise(reduce(aggregation.combine, states))
-        return self.passes.aggregate(self.row_map, aggregation)
+        found = self.passes.aggregate_leaves(self.row_map, Mapped(self.row_map.rows, aggregation))
+        return cast(T, found)
 
     def encoding(self, columns: Sequence[str]) -> Encoding:
         """Return how these columns of the table are encoded."""

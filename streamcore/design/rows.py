@@ -29,6 +29,10 @@ class Rows:
         groups = None if self.groups is None else self.groups[which]
         return Rows(self.values.take(which), self.weights[which], self.number, groups)
 
+    def select(self, columns: Sequence[str]) -> "Rows":
+        """Return a view of some columns."""
+        return replace(self, values=self.values.select(columns))
+
     def minus(self, numbers: Floats) -> "Rows":
         """Subtract a value from each numeric column."""
         if not numbers.any():

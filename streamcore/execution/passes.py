@@ -18,7 +18,7 @@ from streamcore.execution.graph import PASS, Advance, Graph, Key
 from streamcore.execution.memory import Estimate, cores
 from streamcore.execution.runtime import RowCounter, Runtime
 from streamcore.execution.stages import Stages
-from streamcore.linalg.aggregation import Aggregation, LeafRows
+from streamcore.linalg.aggregation import Aggregation, LeafRows, Listing
 from streamcore.sources.leaf import Leaf, RawLeaf
 from streamcore.sources.reader import Reader
 from streamcore.sources.source import Source
@@ -70,6 +70,12 @@ class Passes:
         self.__dict__.pop("_sources", None)
 
     @property
+    def rows(self) -> int | None:
+        """The rows of the sources, if that is known without reading them."""
+        rows = [source.rows for source in self._sources]
+        return None if None in rows else sum(filter(None, rows))
+
+    @property
     def readers(self) -> list[Reader]:
         """The reader of every part."""
         return [part.reader for source in self._sources for part in source.parts]
@@ -84,7 +90,7 @@ class Passes:
         workers = 1 if self.runtime.memory else self.runtime.workers or cores()
         local = replace(self.runtime, scheduler=None, workers=workers)
         with self._pass(local, row_map, carried) as (_, sources, run):
-            return run(sources, _OnRows(function, _Listing()))
+            return run(sources, _OnRows(function, Listing()))
 
     @contextmanager
     def _pass(
@@ -96,8 +102,7 @@ class Passes:
                 # The reason for not using a cluster is found and given once.
                 self.runtime = replace(runtime, scheduler=None, workers=graph.threads)
             self.count += 1
-            rows = [source.rows for source in self._sources]
-            total = None if None in rows else sum(filter(None, rows))
+            total = self.rows
             counter = RowCounter(runtime.progress, f"pass {self.count}", total)
             sources = list(map(row_map.prepare, self._renumber(carried)))
             others = {name for source in sources for name in source.schema.others}
@@ -138,14 +143,6 @@ class _OnRows(Aggregation[Leaf, Any, Any]):
 
     def finalise(self, state: Any) -> Any:
         return self.inner.finalise(state)
-
-
-class _Listing(Aggregation[T, list[T], list[T]]):
-    def chunk(self, rows: T) -> list[T]:
-        return [rows]
-
-    def combine(self, first: list[T], second: list[T]) -> list[T]:
-        return first + second
 
 
 def _same(leaf: Leaf) -> Leaf:

@@ -45,7 +45,13 @@ def _steepest_edge(
         if basis[j] == FREE:
             merit = 1e100 * (merit + tolerance) + 1e-100
         if merit > best:
-            best, edge, sign, slope, length = merit, j, 1.0 if gain > 0 else -1.0, fall, sqrt(square)
+            best, edge, sign, slope, length = (
+                merit,
+                j,
+                1.0 if gain > 0 else -1.0,
+                fall,
+                sqrt(square),
+            )
     return edge, sign, slope, length
 
 

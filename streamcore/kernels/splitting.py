@@ -110,7 +110,9 @@ def _product(
     for j in range(0, numbers, 4):
         (a, b, c, d), (s, t, u, v) = _four(vector, places, j, numbers)
         for i in range(count):
-            buffer[line, i] += s * buffer[a, i] + t * buffer[b, i] + u * buffer[c, i] + v * buffer[d, i]
+            buffer[line, i] += (
+                s * buffer[a, i] + t * buffer[b, i] + u * buffer[c, i] + v * buffer[d, i]
+            )
     for factor in range(len(levels)):
         for i in range(count):
             buffer[line, i] += vector[levels[factor, i]]

@@ -1,7 +1,7 @@
 """What a pass over all rows can be asked: an aggregation, as chunk, combine and finalise."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -76,6 +76,57 @@ class Sum(Aggregation[LeafRows[Any], Floats, Floats]):
 
     def combine(self, first: Floats, second: Floats) -> Floats:
         """Add two sums."""
+        return first + second
+
+
+@dataclass(frozen=True, eq=False)
+class Mapped(Aggregation[Any, State, Result]):
+    """An `inner` aggregation of what a function makes of each leaf."""
+
+    function: Callable[[Any], Any]
+    inner: Aggregation[Any, State, Result]
+
+    def chunk(self, rows: Any) -> State:
+        """Return the state of one leaf."""
+        return self.inner.chunk(self.function(rows))
+
+    def combine(self, first: State, second: State) -> State:
+        """Combine two states of the inner aggregation."""
+        return self.inner.combine(first, second)
+
+    def finalise(self, state: State) -> Result:
+        """Return the result of the inner aggregation."""
+        return self.inner.finalise(state)
+
+
+@dataclass(frozen=True, eq=False)
+class Together(Aggregation[Input, list[Any], list[Any]]):
+    """Several aggregations of the same rows, in one pass."""
+
+    parts: Sequence[Aggregation[Input, Any, Any]]
+
+    def chunk(self, rows: Input) -> list[Any]:
+        """Return the state of each."""
+        return [part.chunk(rows) for part in self.parts]
+
+    def combine(self, first: list[Any], second: list[Any]) -> list[Any]:
+        """Combine the states of each."""
+        return [part.combine(a, b) for part, a, b in zip(self.parts, first, second, strict=True)]
+
+    def finalise(self, state: list[Any]) -> list[Any]:
+        """Return the result of each."""
+        return [part.finalise(own) for part, own in zip(self.parts, state, strict=True)]
+
+
+class Listing(Aggregation[Input, list[Input], list[Input]]):
+    """Every leaf as it is, in order."""
+
+    def chunk(self, rows: Input) -> list[Input]:
+        """List one leaf."""
+        return [rows]
+
+    def combine(self, first: list[Input], second: list[Input]) -> list[Input]:
+        """Put two lists end to end."""
         return first + second
 
 

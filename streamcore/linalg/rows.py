@@ -31,7 +31,7 @@ def strips(count: int, width: int, cells: int = STRIP, tile: int = _TILE) -> Ite
 def interleave(columns: Sequence[Floats], rows: Floats) -> None:
     """Copy d vectors into the columns of a C-ordered (n, d) array, by way of a strip in cache."""
     runs = list(strips(len(rows), len(columns), LONG_STRIP))
-    buffer = _empty_aligned(len(columns), runs[0].stop if runs else 0)
+    buffer = empty_aligned(len(columns), runs[0].stop if runs else 0)
     for run in runs:
         staged = buffer[:, : run.stop - run.start]
         for line, column in zip(staged, columns, strict=True):
@@ -49,9 +49,7 @@ def gram(columns: Floats, weights: Floats) -> Floats:
     if len(columns) > THIN or len(weights) < 2 * _TILE:
         scaled = columns * np.sqrt(weights)
         return scaled @ scaled.T
-    total = crossprod(
-        np.multiply(columns, weights, out=_empty_aligned(*columns.shape)).T, columns.T
-    )
+    total = crossprod(np.multiply(columns, weights, out=empty_aligned(*columns.shape)).T, columns.T)
     return (total + total.T) / 2
 
 
@@ -80,7 +78,7 @@ def times_transpose(matrix: Floats, rows: Floats) -> Floats:
 
     It is fastest with `matrix` in Fortran order.
     """
-    whole, columns = _tiled_rows(rows), _empty_aligned(len(matrix), len(rows), rows.dtype)
+    whole, columns = _tiled_rows(rows), empty_aligned(len(matrix), len(rows), rows.dtype)
     if whole and len(matrix):
         tiles = _tiles(columns[:, :whole].T).swapaxes(1, 2)
         np.matmul(matrix, _tiles(rows[:whole]).swapaxes(1, 2), out=tiles)
@@ -95,7 +93,7 @@ def pairwise_products(rows: np.ndarray) -> np.ndarray:
     return rows @ rows.copy().T
 
 
-def _empty_aligned(height: int, length: int, dtype: DTypeLike = float) -> Floats:
+def empty_aligned(height: int, length: int, dtype: DTypeLike = float) -> Floats:
     """Return an unset matrix that begins on a line of the cache, so that no load spans two."""
     cells = np.empty(height * length + 15, np.promote_types(dtype, "f4"))
     start = -cells.ctypes.data % 64 // cells.itemsize

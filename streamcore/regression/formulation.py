@@ -14,7 +14,7 @@ import numpy as np
 from streamcore.linalg.model_matrix import DenseMatrix, ModelMatrix
 from streamcore.linalg.rows import Floats, Index
 from streamcore.regression.coordinates import Coordinates, independent_columns, nonzero_norms
-from streamcore.regression.loss import Loss
+from streamcore.regression.loss import Loss, weighted_quantiles
 from streamcore.regression.optimize.interior import interior_point
 from streamcore.regression.optimize.program import (
     AffineRows,
@@ -139,7 +139,7 @@ class Formulation:
     def read(self, z: Floats) -> tuple[Floats, float]:
         """Return beta, and how far its fit moved as coefficients were put on their bounds."""
         sample, coordinates = self.sample, self.sample.coordinates
-        beta, distance = self._coefficients(z), 0.0
+        beta, distance = self.coefficients(z), 0.0
         rows = sample.scale * coordinates.uncentre(self.directions)
         norms = nonzero_norms(rows.T)
         radius = _SNAP * (sample.spread * np.sqrt(coordinates.weight) + np.linalg.norm(z))
@@ -151,15 +151,16 @@ class Formulation:
             # The other coefficients must follow, or correlated columns would magnify the move.
             units, moves = (rows / norms[:, None])[active], ((bounds - beta) / norms)[active]
             moved = z + np.linalg.lstsq(units, moves, rcond=1e-6)[0]
-            forced = np.where(active, bounds - self._coefficients(moved), 0)
+            forced = np.where(active, bounds - self.coefficients(moved), 0)
             shift = np.linalg.norm(coordinates.root @ coordinates.centre(forced)) / sample.scale
             if shift + np.linalg.norm(moved - z) <= 10 * radius * np.sqrt(active.sum()):
-                beta = np.where(active, bounds, self._coefficients(moved))
+                beta = np.where(active, bounds, self.coefficients(moved))
                 distance = float(shift + np.linalg.norm(moved - z))
                 break
         return beta + 0.0, distance * sample.scale / float(np.sqrt(coordinates.weight))
 
-    def _coefficients(self, z: Floats) -> Floats:
+    def coefficients(self, z: Floats) -> Floats:
+        """Return the beta that a point stands for."""
         gamma = self.sample.scale * (self.directions @ z)
         return self.sample.coordinates.uncentre(gamma) + _origin(self.sample)
 
@@ -181,12 +182,6 @@ def spaced(values: Floats) -> Floats:
     return values[:: len(values) // 50_000 + 1]
 
 
-def first_point(sample: Sample, loss: Loss) -> Floats:
-    """Return a rough fit, for a problem with no penalty or constraint."""
-    data = LossRows(sample.matrix, np.eye(sample.matrix.shape[1]), sample.target, loss)
-    return _start(sample, loss, data, np.empty((0, len(data.lift))))
-
-
 def complete_rank(sample: Sample, rows: int) -> Sample:
     """Add a made-up row for each direction of the table's `rows` that the sample has missed.
 
@@ -202,14 +197,19 @@ def complete_rank(sample: Sample, rows: int) -> Sample:
     )
 
 
-def formulate(sample: Sample, problem: Problem) -> Formulation:
-    """Return the program of a problem, whose objective is the problem's over ``scale^p``."""
+def formulate(sample: Sample, problem: Problem, near: Floats | None = None) -> Formulation:
+    """Return the program of a problem, whose objective is the problem's over ``scale^p``.
+
+    It starts from coefficients that are `near` the optimum, if there are any.
+    """
     coordinates, p = sample.coordinates, problem.loss.p
     lasso = problem.lasso and problem.lasso * sample.scale ** (1 - p)
     ridge = problem.ridge and problem.ridge * sample.scale ** (2 - p)
     penalty_scale = lasso / np.sqrt(coordinates.weight) + np.sqrt(ridge)
     penalised, zeros = _penalised(sample, problem)
-    directions, lift = _unknowns(coordinates, penalty_scale, penalised, problem.constraints)
+    directions, inverse, lift = _unknowns(
+        coordinates, penalty_scale, penalised, problem.constraints
+    )
     size = directions.shape[1]
     identity, slopes = np.eye(size), directions[int(coordinates.intercept) :]
     slopes = penalised @ directions if problem.penalised else slopes
@@ -225,7 +225,10 @@ def formulate(sample: Sample, problem: Problem) -> Formulation:
         rows = DenseMatrix.of_columns(np.sqrt(ridge) * slopes.T)
         squares.append(AffineRows(rows, identity, np.sqrt(ridge) * zeros))
 
-    start = _start(sample, problem.loss, data, penalty_scale * slopes)
+    if near is None:
+        start = _start(sample, problem.loss, data, penalty_scale * slopes)
+    else:
+        start = inverse @ coordinates.centre(near - _origin(sample)) / sample.scale
     linear_constraints = _linear_constraints(sample, problem.constraints, directions)
     radius = float(np.linalg.norm(start))
     radius += sum(
@@ -276,10 +279,10 @@ def _unknowns(
     penalty_scale: float,
     penalised: Floats,
     constraints: Constraints | None,
-) -> tuple[Floats, Floats]:
-    """Return the maps from z to gamma and to the design's coordinates."""
+) -> tuple[Floats, Floats, Floats]:
+    """Return the maps from z to gamma, from gamma to z, and from z to the design's coordinates."""
     if not penalty_scale and constraints is None:
-        return coordinates.directions, np.eye(coordinates.rank)
+        return coordinates.directions, coordinates.root, np.eye(coordinates.rank)
     identity = np.eye(len(coordinates.scales))
     stack = np.vstack([coordinates.root, penalty_scale * penalised])
     scales = nonzero_norms(stack)
@@ -288,7 +291,7 @@ def _unknowns(
         rows = constraints.matrix[limiting] @ coordinates.uncentre(identity)
         stack = np.vstack([stack, rows / nonzero_norms((rows / scales).T)[:, None]])
     directions = independent_columns(stack / scales)[1] / scales[:, None]
-    return directions, coordinates.root @ directions
+    return directions, (stack @ directions).T @ stack, coordinates.root @ directions
 
 
 def _linear_constraints(
@@ -342,9 +345,6 @@ def _start(sample: Sample, loss: Loss, data: LossRows, shrinkage: Floats) -> Flo
         starts.append(z)
     z = min(starts, key=lambda z: loss.total(data.residuals(z), sample.weights))
     if loss.quantile is not None and sample.coordinates.intercept:
-        residuals = data.residuals(z)
-        order = np.argsort(residuals)
-        mass = np.cumsum(sample.weights[order])
-        level = residuals[order[np.searchsorted(mass, loss.quantile * mass[-1])]]
+        level = weighted_quantiles(data.residuals(z), sample.weights, [loss.quantile])[0]
         z = z + solver[:, 0] * (level * np.sqrt(sample.coordinates.weight))
     return z

@@ -7,11 +7,12 @@ Both sides are 1 for the lp loss. The quantile loss has p = 1 and the sides tau 
 the l1 loss is twice that of the median. Every method maps an (n,) array to another.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from streamcore.linalg.rows import Floats, Index
+from streamcore.linalg.rows import Floats, Index, strips
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,21 @@ class Loss:
     def of_quantile(cls, tau: float) -> "Loss":
         """Return the check function ``r (tau - [r < 0])`` of Koenker and Bassett."""
         return cls(1.0, tau, 1 - tau, tau)
+
+    @property
+    def is_piecewise_linear(self) -> bool:
+        """Whether its tangent at a residual is the loss itself, on all of that side of zero."""
+        return self.p == 1
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the moments of the rows give it at any coefficients."""
+        return self.p == 2
+
+    @property
+    def tau(self) -> float:
+        """The share of the residuals that are negative at the optimum, if p is 1."""
+        return self.quantile or 0.5
 
     def times(self, weights: Floats) -> "Loss":
         """Return the loss of rows with these weights."""
@@ -89,3 +105,23 @@ class Loss:
         if self.above is self.below:
             return self.above
         return np.where(signed > 0, self.above, self.below)
+
+
+def weighted_quantiles(values: Floats, weights: Floats | None, taus: Sequence[float]) -> Floats:
+    """Return, for each share, the least of (n,) values that has so much of the weight up to it."""
+    if weights is None or weights.min() == weights.max():
+        places = np.maximum(np.ceil(np.multiply(taus, len(values))).astype(np.intp) - 1, 0)
+        return (np.sort(values) if len(taus) > 1 else np.partition(values, places[0]))[places]
+    order = np.argsort(values)
+    edges = np.cumsum(weights[order])
+    return values[order[np.searchsorted(edges[:-1], np.multiply(taus, edges[-1]))]]
+
+
+def least_losses(values: Floats, weights: Floats | None, losses: Sequence[Loss]) -> list[float]:
+    """Return the least total of each piecewise linear loss that a constant fit has."""
+    constants, totals = weighted_quantiles(values, weights, [loss.tau for loss in losses]), []
+    for loss, constant in zip(losses, constants.tolist(), strict=True):
+        costs = (loss.value(values[run] - constant) for run in strips(len(values), 4))
+        runs = zip(costs, strips(len(values), 4), strict=True)
+        totals.append(sum(float(c.sum() if weights is None else weights[r] @ c) for c, r in runs))
+    return totals

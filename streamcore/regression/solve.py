@@ -6,6 +6,8 @@ Arguments are trusted: values are finite, no weight is negative and at least one
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from streamcore.linalg.aggregation import Aggregate, LeafRows, Sum
 from streamcore.linalg.model_matrix import DenseMatrix, ModelMatrix, as_matrix
 from streamcore.linalg.moments import Moments, moments
 from streamcore.linalg.rows import LONG_STRIP, Floats, strips
+from streamcore.linalg.threads import parallel_map, thread_budget, threads_allowed
 from streamcore.regression.coordinates import Coordinates, coordinates_of, design_factor
 from streamcore.regression.crossing import join_programs, non_crossing_constraints
 from streamcore.regression.formulation import (
@@ -25,10 +28,13 @@ from streamcore.regression.formulation import (
     lower_median,
     spaced,
 )
-from streamcore.regression.loss import Loss
+from streamcore.regression.loss import Loss, weighted_quantiles
 from streamcore.regression.optimize.minimise import minimise
 from streamcore.regression.optimize.program import Optimum, Program
 from streamcore.regression.problem import Constraints, Problem, Solution
+
+# The most quantiles in a chain, and the rows from which threads gain more than they wait.
+_CHAIN, _THREADS_FROM = 25, 15_000
 
 
 def solve(features: Floats, target: Floats, weights: Floats, problem: Problem) -> Solution:
@@ -58,28 +64,46 @@ def solve_many(
 ) -> list[Solution]:
     """Fit several regressions on the same rows, and return them in the order given.
 
-    With `non_crossing` the problems are quantiles, all with or all without an intercept, and no
-    quantile's fit exceeds a higher one's at any row of positive weight. The sum of the
-    objectives is then minimised, and each solution reports the gap of that sum.
+    They have the same power, and all or none have an intercept. With `non_crossing` they are
+    quantiles, and no quantile's fit exceeds a higher one's at any row of positive weight. The sum
+    of the objectives is then minimised, and each solution reports the gap of that sum.
     """
     features = as_matrix(features)
     if len(live := np.flatnonzero(weights > 0)) < len(weights):
         features, target, weights = features.take(live), target[live], weights[live]
     joint = moments(features.with_column(target), weights)
-    samples = {
-        intercept: sample_of(
-            coordinates_of(_of_features(joint), intercept), features, target, weights
-        )
-        for intercept in {problem.intercept for problem in problems if problem.loss.p != 2}
-    }
+    if problems[0].loss.is_quadratic:
+        return [least_squares(joint, problem) for problem in problems]
+    coordinates = coordinates_of(_of_features(joint), problems[0].intercept)
+    return solve_all(sample_of(coordinates, features, target, weights), problems, non_crossing)
+
+
+def solve_all(sample: Sample, problems: Sequence[Problem], non_crossing: bool) -> list[Solution]:
+    """Do as `solve_many` does, for rows that are already in a design's coordinates.
+
+    Quantiles are fitted in chains of neighbours, which do not depend on the threads. Each starts
+    from the last, as in Chernozhukov, Fernandez-Val and Melly (2022).
+    """
     if non_crossing and len(problems) > 1:
-        return _solve_jointly(samples[problems[0].intercept], problems)
-    return [
-        least_squares(joint, problem)
-        if problem.loss.p == 2
-        else solve_sample(samples[problem.intercept], problem)
-        for problem in problems
-    ]
+        return _solve_jointly(sample, problems)
+    order = sorted(range(len(problems)), key=lambda index: problems[index].loss.tau)
+    chains = np.array_split(order, min(2 * ceil(len(order) / 2 / _CHAIN), len(order)))
+    with thread_budget(threads_allowed() if len(sample.target) > _THREADS_FROM else 1):
+        found = parallel_map(lambda own: _solve_chain(sample, [problems[j] for j in own]), chains)
+    solutions = dict(zip(order, chain(*found), strict=True))
+    return [solutions[index] for index in range(len(problems))]
+
+
+def _solve_chain(sample: Sample, problems: Sequence[Problem]) -> list[Solution]:
+    solutions = [solve_sample(sample, problems[0])]
+    for problem in problems[1:]:
+        near = solutions[-1].coefficients.copy()
+        if problem.intercept:
+            residuals = sample.target - sample.matrix.matvec(sample.point(near))
+            level = weighted_quantiles(residuals, sample.weights, [problem.loss.tau])[0]
+            near[0] += level * sample.scale
+        solutions.append(solve_sample(sample, problem, near))
+    return solutions
 
 
 def least_squares(moments: Moments, problem: Problem) -> Solution:
@@ -117,15 +141,15 @@ def sample_in(
     return Sample.of(coordinates, matrix, target - shift, weights, shift)
 
 
-def solve_sample(sample: Sample, problem: Problem) -> Solution:
-    """Fit one problem to rows that are already in a design's coordinates."""
-    form = formulate(sample, problem)
+def solve_sample(sample: Sample, problem: Problem, near: Floats | None = None) -> Solution:
+    """Fit one problem to rows in a design's coordinates, from any coefficients that are `near`."""
+    form = formulate(sample, problem, near)
     optimum = minimise(form.program, form.start)
     return read_solution(form, optimum.point, _relative_gap(form.program, optimum))
 
 
 def _solve_jointly(sample: Sample, problems: Sequence[Problem]) -> list[Solution]:
-    order = sorted(range(len(problems)), key=lambda index: problems[index].loss.quantile or 0.5)
+    order = sorted(range(len(problems)), key=lambda index: problems[index].loss.tau)
     forms = [formulate(sample, problems[index]) for index in order]
     program, picks = join_programs([form.program for form in forms])
     lifts = [terms.lift for terms in program.terms[: len(forms)]]

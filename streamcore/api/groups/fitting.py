@@ -13,8 +13,9 @@ from streamcore.api.groups.rows import Grouping, GroupRows
 from streamcore.api.regression import reading
 from streamcore.api.regression.answering import answer
 from streamcore.api.regression.caveats import NOT_UNIQUE
-from streamcore.api.regression.fit_dataset import features_of, fitter_of, terms_of
+from streamcore.api.regression.fit_dataset import features_of, fitter_of
 from streamcore.api.regression.fit_options import FitOptions
+from streamcore.api.regression.planning import terms_of
 from streamcore.api.table import Table
 from streamcore.design.encoding import Encoding
 from streamcore.design.expressions.columns import level_key
@@ -22,6 +23,7 @@ from streamcore.design.labels import Label
 from streamcore.design.suspects import warn_of_look_alikes
 from streamcore.design.terms import Terms
 from streamcore.display import group_title
+from streamcore.engine import plan as engine_plan
 from streamcore.errors import InputError, StreamcoreWarning, listing, warn
 from streamcore.execution.runtime import RowCounter, Runtime
 from streamcore.linalg.threads import thread_budget
@@ -57,7 +59,7 @@ def open_groups(table: Table, asked: FitOptions, is_weighted: bool = False) -> I
     asked = replace(asked, features=features, p=p)
     columns, runtime = [*asked.features, *asked.targets], table.passes.runtime
     keys = [n for n in dict.fromkeys([*asked.absorb, asked.cluster]) if n and n not in columns]
-    room = reading.HELD_BYTES
+    room = engine_plan.HELD_BYTES
     if runtime.memory:
         peak = table.passes.estimate(table.passes.readers).peak(1)
         room = min(room, max(runtime.memory - peak, 0) / 4)

@@ -46,7 +46,7 @@ def conclude(optima: Optima, cause: str = "") -> Answered:
     fitter = optima.fitter
     asked, dataset = fitter.options, fitter.dataset
     may_read = bool(asked.exact or dataset.row_map.columns) and not cause
-    solutions = refine(fitter, optima.found, may_read)
+    solutions = refine(fitter, optima.solutions, may_read)
     fits = results(fitter, fitter.terms, solutions, "all rows")
     fits = with_caveats(fits, fitter, solutions, cause)
     is_worth_a_pass = asked.standard_errors and not (asked.track or cause)
@@ -55,7 +55,8 @@ def conclude(optima: Optima, cause: str = "") -> Answered:
         return Answered(fitter, fits)
     from streamcore.api.regression.uncertainty import uncertainties
 
-    near = None if dataset.held or asked.cluster or asked.bootstrap else optima.near
+    is_by_sample = fitter.problems[0].loss.is_piecewise_linear and not dataset.held
+    near = optima.near if is_by_sample and not (asked.cluster or asked.bootstrap) else None
     if cause and not near:
         warn(f"These standard errors need all rows, so the fit has none. {cause}")
     else:

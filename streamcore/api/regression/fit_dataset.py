@@ -16,17 +16,16 @@ from streamcore.api.regression.formulas import (
     learn_state,
     with_formula,
 )
-from streamcore.api.regression.reading import hold_dataset, question_of, read_dataset, read_table
+from streamcore.api.regression.planning import plan_of, terms_of
+from streamcore.api.regression.reading import hold_dataset, read_dataset, read_table, terms_so_far
 from streamcore.api.regression.recording import recorded
 from streamcore.api.table import Table
-from streamcore.design.encoding import Encoding
 from streamcore.design.formula.notation import Notation
 from streamcore.design.lost_rows import LostRows
-from streamcore.design.terms import Terms
 from streamcore.display import as_list, shell_word
+from streamcore.engine.plan import WIDEST, Method
 from streamcore.errors import InputError, listing, unknown
-from streamcore.one_read.reading import WIDEST
-from streamcore.options import distinct, names
+from streamcore.options import names
 from streamcore.sources.leaf import RowsGoneError
 from streamcore.sources.reader import common_fields
 from streamcore.sources.schema import ROW, WEIGHT
@@ -51,8 +50,9 @@ def open_fitter(found: Dataset | PlainSource, asked: FitOptions) -> Fitter:
         return _fitter_of_summary(found, asked)
     try:
         p = asked.p or found.plan.settings.p
-        question = question_of(found.passes, asked, features_of(found.plan, asked), p)
-        return fitter_of(read_dataset(found, question, asked), asked)
+        plan = plan_of(found.passes, asked, features_of(found.plan, asked), p)
+        terms = terms_so_far(found.plan.schema, asked, plan)
+        return fitter_of(read_dataset(found, plan, asked, terms), asked)
     except RowsGoneError as error:
         raise lost.refusal(str(error)) from error
 
@@ -162,12 +162,13 @@ def _all_rows(fitter: Fitter) -> Dataset | None:
     if asked.absorb or p == 2:
         return None
     if dataset.is_whole:
-        return hold_dataset(dataset, question_of(None, asked, fitter.columns, p))
+        return hold_dataset(dataset, plan_of(None, asked, fitter.columns, p), fitter.known_terms)
     if not asked.exact or fitter.suits_levels:
         return None
-    question = question_of(dataset.passes, asked, fitter.columns, p)
-    if dataset.count <= question.most or (question.keeps_band and len(fitter.features) < WIDEST):
-        return read_dataset(dataset, question, asked)
+    plan = fitter.plan
+    is_one_read = plan.method is Method.ONE_READ and plan.question.has_radius
+    if plan.method is Method.IN_MEMORY or (is_one_read and len(fitter.features) < WIDEST):
+        return read_dataset(dataset, plan, asked, fitter.known_terms)
     return None
 
 
@@ -179,28 +180,6 @@ def fitter_of(dataset: Dataset, asked: FitOptions) -> Fitter:
         raise InputError("There is nothing to fit: no features and no intercept.")
     problems = asked.problems(asked.p or dataset.plan.settings.p, terms.names)
     return Fitter(dataset, terms, problems, asked)
-
-
-def terms_of(encoding: Encoding, asked: FitOptions) -> Terms:
-    """Return the terms of some features, and refuse a reference or a test that they cannot serve.
-
-    One group's rows are let off: the terms of all groups together have been checked.
-    """
-    references = asked.reference
-    if asked.by:
-        references = {n: x for n, x in references.items() if encoding.has_level(n, x)}
-    if asked.formula and not asked.by:
-        asked.formula.check_references(encoding)
-    encoding = encoding if asked.formula else encoding.with_references(references)
-    terms = Terms(encoding, bool(asked.intercept or asked.absorb), formula=asked.formula)
-    distinct("coefficient", terms.names, 0)
-    for text in () if asked.by else asked.test:
-        from streamcore.models.hypotheses import read_hypothesis
-
-        read_hypothesis(
-            text, terms.absorbing({"": []}) if asked.absorb else terms, len(asked.quantiles or ())
-        )
-    return terms
 
 
 def features_of(plan: Plan, asked: FitOptions) -> Sequence[str]:

@@ -1,26 +1,40 @@
 """The ways to answer a regression: what they share, and those that make no descent."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import chain
 from typing import Any, TypeVar
+
+import numpy as np
 
 from streamcore.api.dataset import Dataset
 from streamcore.api.regression.fit_options import FitOptions
+from streamcore.api.regression.planning import plan_of
 from streamcore.api.regression.precision import Precision
 from streamcore.design.labels import Label
 from streamcore.design.matrix import EncodedMatrix
+from streamcore.design.rows import Rows
 from streamcore.design.terms import Terms
-from streamcore.execution.shared_passes import solve_together
+from streamcore.engine.plan import FitPlan
+from streamcore.engine.question import Coding, Model
+from streamcore.engine.reading import Reading
+from streamcore.engine.summary import Kept, Summary
+from streamcore.linalg.aggregation import Aggregation
 from streamcore.linalg.model_matrix import ALL, ModelMatrix
 from streamcore.linalg.moments import Moments, moments
 from streamcore.linalg.rows import Floats
 from streamcore.regression.coordinates import Coordinates, coordinates_of
-from streamcore.regression.exact.aggregation import MultiPassSolver
 from streamcore.regression.formulation import Sample
 from streamcore.regression.memory import Need
 from streamcore.regression.problem import Problem, Solution
-from streamcore.regression.solve import least_squares, sample_of, solve_many, total_losses
+from streamcore.regression.solve import (
+    least_squares,
+    sample_of,
+    solve_all,
+    solve_many,
+    total_losses,
+)
 from streamcore.regression.two_stage import two_stage
 
 T = TypeVar("T")
@@ -30,7 +44,7 @@ Solutions = list[list[Solution]]
 
 # Text is solved by levels from this many columns on, for up to so many rows for each pair of them.
 # With more rows the passes are quicker, and need no temporary file. Tuned on the flights.
-_LEVELS_WIDTH, _ROWS_PER_PAIR = 50, 100
+_LEVELS_WIDTH, _PER_COLUMN, _ROWS_PER_PAIR = 65, 4, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +69,12 @@ class Fitter:
         """Fit the coreset's rows."""
         return self._fit_rows(self.rows, self.dataset.weights)
 
+    def from_all_rows(self) -> Solutions:
+        """Fit a pilot sample that holds every row."""
+        jointly = self.options.non_crossing
+        Need.of_rows(self.rows, len(self.problems) if jointly else 1).require()
+        return [solve_all(sample, self.problems, jointly) for sample in self.samples]
+
     def from_two_samples(self) -> tuple[Solutions, ModelMatrix, Floats]:
         """Fit by two-stage sampling, and return the last sample's rows and weights too."""
         weights, aggregate = self.dataset.weights, self.dataset.select(self._labels).aggregate
@@ -73,7 +93,7 @@ class Fitter:
     @property
     def suits_levels(self) -> bool:
         """Whether all rows are best fitted by levels."""
-        return self._suits_levels(self._layout, self.dataset.count)
+        return self._suits_levels(self.dataset.count)
 
     @property
     def passes_left(self) -> int:
@@ -89,6 +109,48 @@ class Fitter:
     def features(self) -> list[Label]:
         """The encoded features."""
         return self.terms.labels
+
+    @cached_property
+    def plan(self) -> FitPlan:
+        """That of the read which made the dataset, or else a new one."""
+        if isinstance(self.dataset.summary, Reading):
+            return self.dataset.summary.plan
+        return plan_of(self.dataset.passes, self.options, self.columns, self.problems[0].loss.p)
+
+    @cached_property
+    def model(self) -> Model:
+        """The terms and the coordinates, as the engine takes them."""
+        coding = Coding(self.terms.encoding.labels(), self.features)
+        return Model(coding, self.problems[0], self.coordinates, self.dataset.count)
+
+    def known_terms(self, labels: Sequence[Label]) -> tuple[Sequence[Label], Problem] | None:
+        """Give a further read of the same rows its terms, once it has seen all their levels."""
+        if self.suits_levels:
+            return None
+        if set(self.features).issubset(labels):
+            return self.features, self.problems[0]
+        seen = set(labels).intersection(self.features)
+        return [x for x in self.features if x in seen], Problem(
+            intercept=self.problems[0].intercept
+        )
+
+    @cached_property
+    def pilot(self) -> Summary:
+        """The pilot sample. Its rows are taken to have had the mean weight, or else their own."""
+        dataset = self.dataset
+        if isinstance(dataset.summary, Reading):
+            return Summary([dataset.summary.sample])
+        weights = dataset.weights
+        probability = np.minimum(dataset.summary.moments.weight / dataset.count / weights, 1)
+        values = dataset.pilot.values.select([*self.columns, *self.options.targets])
+        return Summary([Kept.of(Rows(values, weights * probability), probability)])
+
+    def aggregate_rows(
+        self, aggregation: Aggregation[Rows, Any, T], cluster: str | None = None
+    ) -> T:
+        """Go over all rows, in the columns of the fit."""
+        columns = [*self.columns, *self.options.targets]
+        return self.dataset.select((), cluster).aggregate_rows(columns, aggregation)
 
     @cached_property
     def precision(self) -> Precision:
@@ -107,6 +169,11 @@ class Fitter:
         """Return the loss of every fit on all rows, in order, from one pass."""
         aggregate = self.dataset.select(self._labels).aggregate
         return total_losses(solutions, self.problems, aggregate).tolist()
+
+    def measured(self, solutions: Solutions) -> list[Solution]:
+        """Give fits their losses on all rows."""
+        each = zip(chain(*solutions), self.measure(solutions), strict=True)
+        return [replace(one, loss=loss) for one, loss in each]
 
     @property
     def _labels(self) -> list[Label]:
@@ -135,10 +202,13 @@ class Fitter:
     def _moments(self) -> Moments:
         return self.dataset.select(self.features).measure_moments()
 
-    def _suits_levels(self, rows: ModelMatrix, count: int) -> bool:
-        width = len(self.features)
-        is_plain = rows.is_coded and not self.options.restrictions and self.problems[0].loss.p != 2
-        return is_plain and width >= _LEVELS_WIDTH and count <= _ROWS_PER_PAIR * width**2
+    def _suits_levels(self, count: int) -> bool:
+        is_smooth = self.problems[0].loss.is_quadratic
+        return (
+            not is_smooth
+            and self._layout.is_coded
+            and suits_levels(self.features, count, self.options)
+        )
 
     def _by_levels(
         self,
@@ -162,7 +232,7 @@ class Fitter:
 
     def _fit_rows(self, rows: ModelMatrix, weights: Floats) -> Solutions:
         features, targets = rows.split(len(self.features))
-        if self._suits_levels(rows, len(weights)) and (
+        if self._suits_levels(len(weights)) and (
             proved := self._by_levels([(rows, weights)], partial(moments, features, weights))
         ):
             return proved
@@ -170,22 +240,9 @@ class Fitter:
         Need.of_rows(rows, len(self.problems) if jointly else 1).require()
         return [solve_many(features, y, weights, self.problems, jointly) for y in targets]
 
-    def solve_together(
-        self,
-        starts: Sequence[Callable[[], MultiPassSolver[T]]],
-        need: Need,
-        cluster: str | None = None,
-        seed: int = 0,
-    ) -> list[T]:
-        """Run solvers side by side, on the passes that they ask for."""
-        dataset, coordinates = self.dataset.select(self._labels, cluster), self.coordinates
-        threads = dataset.passes.runtime.threads
-        return solve_together(
-            starts,
-            dataset.aggregate,
-            coordinates,
-            rows=dataset.count,
-            threads=threads,
-            need=need,
-            seed=seed,
-        )
+
+def suits_levels(labels: Sequence[Label], count: int, asked: FitOptions) -> bool:
+    """Tell whether so many rows of these encoded features are best fitted by levels."""
+    width, columns = len(labels), len({label.column for label in labels})
+    is_plain = not asked.restrictions and asked.p != 2 and width > _PER_COLUMN * columns
+    return is_plain and width >= _LEVELS_WIDTH and count <= _ROWS_PER_PAIR * width**2

@@ -10,7 +10,8 @@ import numpy as np
 
 from streamcore.api.regression.exact import find_optima
 from streamcore.api.regression.fitting import Fitter
-from streamcore.api.regression.reading import hold_dataset, question_of, read_dataset
+from streamcore.api.regression.planning import plan_of
+from streamcore.api.regression.reading import hold_dataset, read_dataset
 from streamcore.design.labels import Label
 from streamcore.design.substitution import Combination
 from streamcore.linalg.aggregation import LeafRows, Sum
@@ -97,7 +98,9 @@ class _Refinement:
         problems = list(map(self._problem, places))
         restated = [restatement.problem(problem, origin) for problem in problems]
         again = _restated_fitter(replace(fitter, problems=restated), target, substitutes)
-        steps = [again.allow_for_rounding(one, j) for j, one in enumerate(find_optima(again).found)]
+        steps = [
+            again.allow_for_rounding(one, j) for j, one in enumerate(find_optima(again).solutions)
+        ]
         betas = [
             restatement.coefficients(problem, origin, step, self._length(place, step))
             for place, problem, step in zip(places, problems, steps, strict=True)
@@ -157,10 +160,13 @@ def _restated_fitter(fitter: Fitter, target: str, substitutes: dict[str, Combina
     is_held, p = dataset.held or dataset.is_whole, fitter.problems[0].loss.p
     # The other targets stay among the columns, so that the same rows are complete.
     others = [name for name in fitter.options.targets if name != target]
-    question = question_of(None if is_held else dataset.passes, asked, fitter.columns, p)
+    plan = plan_of(None if is_held else dataset.passes, asked, fitter.columns, p)
     row_map = replace(dataset.row_map, substitutes=substitutes, needed=tuple(others))
     dataset = replace(dataset, row_map=row_map)
-    dataset = hold_dataset(dataset, question) if is_held else read_dataset(dataset, question, asked)
+    terms = fitter.known_terms
+    dataset = (
+        hold_dataset(dataset, plan, terms) if is_held else read_dataset(dataset, plan, asked, terms)
+    )
     return replace(fitter, dataset=dataset, options=asked)
 
 

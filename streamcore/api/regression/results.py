@@ -11,13 +11,12 @@ import numpy as np
 from streamcore.api.regression.fitting import Fitter
 from streamcore.design.labels import Label
 from streamcore.design.terms import Terms
+from streamcore.engine.reading import Reading
 from streamcore.errors import listing, warn
 from streamcore.linalg.aggregation import Histograms
-from streamcore.linalg.histogram import Histogram
 from streamcore.linalg.rows import Floats
 from streamcore.models.fit import Fit
-from streamcore.one_read.reading import Reading
-from streamcore.regression.loss import Loss
+from streamcore.regression.loss import Loss, least_losses
 from streamcore.regression.problem import Problem, Solution
 from streamcore.regression.relations import Relation, beside_equalities
 
@@ -107,10 +106,12 @@ def null_losses(fitter: Fitter, may_read: bool) -> list[float | None]:
         return [float(np.sum(own.moments.factor**2)) for own in columns]
     histograms = dataset.summary.tally.histograms if isinstance(dataset.summary, Reading) else ()
     if losses[0].p == 1 and (held := dataset.held):
-        weights = np.concatenate([rows.weights for rows in held])
-        targets = np.vstack([rows.values.select(asked.targets).numbers for rows in held]).T
-        histograms = [Histogram.of(values, weights, np.inf) for values in targets]
-    elif losses[0].p == 1 and not histograms and may_read:
+        weights = (
+            np.concatenate([rows.weights for rows in held]) if dataset.plan.schema.weights else None
+        )
+        each = (np.concatenate([rows.values.column(y) for rows in held]) for y in asked.targets)
+        return [null for values in each for null in least_losses(values, weights, losses)]
+    if losses[0].p == 1 and not histograms and may_read:
         histograms = dataset.select(map(Label, asked.targets)).aggregate(Histograms())
     if not histograms:
         return [None] * (len(columns) * len(losses))

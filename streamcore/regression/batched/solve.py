@@ -15,7 +15,6 @@ from streamcore.linalg.rows import Floats
 from streamcore.regression.batched.coordinates import GroupCoordinates, apply, combine
 from streamcore.regression.batched.interior import check_loss, interior_point
 from streamcore.regression.loss import Loss
-from streamcore.regression.quantiles import quantile_of
 from streamcore.regression.rounding import EPSILON
 
 # The gap that a solve aims at, that of a rough fit, and the most that ends the widening of a band.
@@ -60,7 +59,7 @@ class _Groups:
     def solve(self, target: Floats, losses: Sequence[Loss]) -> list[GroupFits]:
         if losses[0].p == 2:
             return [self._least_squares(target)]
-        taus, found = list(map(quantile_of, losses)), []
+        taus, found = [loss.tau for loss in losses], []
         for loss, tau, constants in zip(
             losses, taus, _quantiles(target, self._weights, taus), strict=True
         ):

@@ -15,15 +15,14 @@ from streamcore.linalg.basis import inverse_of
 from streamcore.linalg.model_matrix import ModelMatrix
 from streamcore.linalg.orthonormal import column_norms
 from streamcore.linalg.rows import Floats, Index, strips
-from streamcore.regression.exact.aggregation import PassRequest, PassResult
-from streamcore.regression.exact.band import Band, BandAggregation
-from streamcore.regression.exact.strip import Strip
-from streamcore.regression.exact.subgradient import Subgradient
-from streamcore.regression.formulation import Sample, lower_median
+from streamcore.linalg.systematic import subsample
+from streamcore.regression.coordinates import Coordinates
+from streamcore.regression.formulation import NearRows
 from streamcore.regression.inference.clusters import Clusters, unit_rows
 from streamcore.regression.inference.covariance import Covariance, Link, root_of
-from streamcore.regression.inference.curvature import Windows, half_window, not_interpolated
-from streamcore.regression.inference.scores import Scatter, unit_weights
+from streamcore.regression.inference.curvature import Windows, not_interpolated
+from streamcore.regression.inference.scores import unit_weights
+from streamcore.regression.inference.strips import FitPoint, root_leverage
 from streamcore.regression.inference.trust import (
     SMOOTH,
     UNTIED,
@@ -124,59 +123,59 @@ class Uncertainty:
             return 2 * stdtr(self.covariance.degrees_of_freedom, -np.abs(beta / self.errors))
 
 
+@dataclass(frozen=True, eq=False)
+class _NearBand:
+    """Some m rows around a fit, as (m, r) coordinates and (m,) vectors."""
+
+    matrix: ModelMatrix
+    residuals: Floats
+    weights: Floats
+    probability: Floats
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def sampling_weights(self) -> Floats:
+        """The weight that each row stands for, after Horvitz and Thompson."""
+        return self.weights / self.probability
+
+
 class Sandwich:
-    """The `MultiPassSolver` of one fit's errors, for rows that are independent. It takes one pass.
+    """The errors of one fit, for rows that are independent."""
 
-    `rows` counts all rows, and `fits` is the number of fits that share the memory.
-    """
+    def __init__(self, coordinates: Coordinates, fit: FitPoint, are_frequencies: bool) -> None:
+        self._coordinates, self._fit, self._are_frequencies = coordinates, fit, are_frequencies
+        self._loss = fit.loss
 
-    def __init__(
-        self,
-        sample: Sample,
-        target: int,
-        loss: Loss,
-        beta: Floats,
-        are_frequencies: bool,
-        *,
-        rows: int,
-        fits: int,
-    ) -> None:
-        self._sample, self._loss, self._are_frequencies = sample, loss, are_frequencies
-        self.band = _band_at(sample, target, loss, beta, rows, fits)
-        self._band: Band | None = None
-
-    def request(self) -> PassRequest | None:
-        """Ask for the band and the sums."""
-        if self._band is not None:
-            return None
-        return PassRequest([self.band], [Scatter(self.band, self._are_frequencies)])
-
-    def update(self, found: PassResult) -> None:
-        """Keep what the pass gave."""
-        self._band, self._sums = found.bands[0][0], found.others[0]
-
-    def take_sample(self, probability: Floats, spread: Floats | None = None) -> None:
-        """In place of a pass, use its own sample, which has most rows near a quantile's fit."""
-        sample, loss = self._sample, self._loss
-        weights, targets = sample.weights * probability, sample.shift + sample.scale * sample.target
-        targets = np.broadcast_to(targets, (self.band.target + 1, len(weights)))
-        strip = Strip(sample.matrix, weights, sample.coordinates.weight, targets, (0,))
+    def of_sample(self, near: NearRows, size: int) -> Uncertainty:
+        """Return the errors of a quantile's fit from about so many of the rows near it alone."""
+        sample, loss, spread = near.sample, self._loss, near.spread
+        weights = sample.weights * near.probability
         if self._are_frequencies:
             spread = np.eye(sample.coordinates.rank)
         elif spread is None and np.ptp(weights) > 1e-9 * weights[0]:
             spread = sample.matrix.gram(weights * sample.weights)
         elif spread is None:
             spread = weights[0] * np.eye(sample.coordinates.rank)
-        self._band = self.band.thin(strip, probability)
-        self._sums = np.array([loss.above * loss.below * spread, spread, 0 * spread])
+        importance = sample.weights * (
+            1 + root_leverage(sample.matrix, self._coordinates.weight) ** 2
+        )
+        index, factors = subsample(np.sqrt(importance * weights), size)
+        near = NearRows(sample.take(index, factors), near.probability[index] / factors)
+        return self.result(near, np.array([loss.above * loss.below * spread, spread, 0 * spread]))
 
-    def result(self) -> Uncertainty:
-        """Return the errors of the coefficients, and let go of the band."""
-        band, loss, coordinates = self._band, self._loss, self._sample.coordinates
-        assert band is not None
-        (scores, spread, curvature), self._band = self._sums, None
+    def result(self, near: NearRows, sums: Floats) -> Uncertainty:
+        """Return the errors of the coefficients, given the `Scatter` of all rows."""
+        fit, loss, coordinates, sample = self._fit, self._loss, self._coordinates, near.sample
+        targets = (sample.shift - fit.shift + sample.scale * sample.target) / fit.scale
+        residuals = targets - sample.matrix.matvec(fit.point)
+        band = _NearBand(
+            sample.matrix, residuals, sample.weights * near.probability, near.probability
+        )
+        scores, spread, curvature = sums
         units = unit_weights(band.weights, self._are_frequencies)
-        tied = self.band.subgradient.tied_rows(band.residuals / band.root_leverage)
+        tied = fit.tied(residuals, root_leverage(band.matrix, coordinates.weight))
         free = not_interpolated(band.matrix, band.sampling_weights, tied, units / band.weights)
         if loss.p >= 2:
             hessian_weights = loss.curvature(band.residuals / (np.abs(band.residuals).max() or 1))
@@ -188,7 +187,6 @@ class Sandwich:
             )
             hessian_weights, inverse = windows.iterate(scores, _ROUNDS, self._first_windows(band))
         to_beta = coordinates.uncentre(coordinates.directions) @ inverse
-        targets = self._targets(band)
         marks = []
         if loss.p >= SMOOTH:
             values = common_values(targets, band.sampling_weights / units)
@@ -199,7 +197,7 @@ class Sandwich:
             withheld[Cause.TIES] = has_large_steps(
                 self._tied_shares(band, tied, free, spread), rows, loss
             )
-        used, influence = coordinates.directions.any(axis=1), self._sample.scale * to_beta
+        used, influence = coordinates.directions.any(axis=1), fit.scale * to_beta
         # A density's error enters a variance twice, which halves the degrees of freedom.
         degrees = np.maximum(degrees / 2 if loss.p < 2 else degrees - 1, 1)
         return Uncertainty(
@@ -211,13 +209,13 @@ class Sandwich:
             influence=influence,
         )
 
-    def _tied_shares(self, band: Band, tied: Index, free: Floats, spread: Floats) -> Floats:
+    def _tied_shares(self, band: _NearBand, tied: Index, free: Floats, spread: Floats) -> Floats:
         """Return the share of each coefficient's information that lies in tied rows.
 
         Any quantile fit passes through as many rows as it has coefficients. Only the `free` part
         of a row on the fit is a tie.
         """
-        coordinates, weights = self._sample.coordinates, band.sampling_weights
+        coordinates, weights = self._coordinates, band.sampling_weights
         rows = coordinates.weight * coordinates.rank / float(np.trace(spread))
         near = tied_near_fit(band.residuals, self._targets(band), weights, rows, self._loss)
         directions = unit_rows(coordinates.uncentre(coordinates.directions))
@@ -227,10 +225,10 @@ class Sandwich:
         of_tied = np.vecdot(directions @ inverse_of(gram), directions)
         return np.maximum(np.vecdot(directions, directions) / (of_tied + 1e-300), near)
 
-    def _targets(self, band: Band) -> Floats:
-        return band.residuals + band.matrix.matvec(self.band.point)
+    def _targets(self, band: _NearBand) -> Floats:
+        return band.residuals + band.matrix.matvec(self._fit.point)
 
-    def _first_windows(self, band: Band) -> Floats | None:
+    def _first_windows(self, band: _NearBand) -> Floats | None:
         """Under frequency weights, start from the median residual of the long table."""
         if not self._are_frequencies:
             return None
@@ -241,7 +239,7 @@ class Sandwich:
 
 
 def _support(
-    band: Band,
+    band: _NearBand,
     units: Floats,
     loss: Loss,
     to_beta: Floats,
@@ -287,27 +285,3 @@ def band_size(sample: ModelMatrix, rows: int, fits: int) -> int:
     """Return the length of the band of each of some fits, in a table of so many `rows`."""
     cells = _BAND_CELLS * min(4 / fits, 1)
     return int(min(max(min(cells / (sample.cells + 6), 100_000), 100 * sample.shape[1]), rows))
-
-
-def _band_at(
-    sample: Sample, target: int, loss: Loss, beta: Floats, rows: int, fits: int
-) -> BandAggregation:
-    """Ask for a band that covers the bandwidths around a fit."""
-    coordinates, point, rank = sample.coordinates, sample.point(beta), sample.coordinates.rank
-    residuals = sample.target - sample.matrix.matvec(point)
-    tie = 1e-8 * lower_median(np.abs(residuals)) + 1e-13
-    band = BandAggregation(
-        target=target,
-        shift=sample.shift,
-        scale=sample.scale,
-        point=point,
-        subgradient=Subgradient(loss, tie, np.zeros(rank)),
-        outlier=np.inf,
-        size=band_size(sample.matrix, rows, fits),
-    )
-    if rows <= band.size:
-        return band
-    usual = coordinates.weight / rows
-    pilot = Strip(sample.matrix, np.full(len(residuals), usual), coordinates.weight)
-    bandwidth = half_window(loss, np.array(rows / rank)) if loss.p < 2 else 1.0
-    return band.with_rates(pilot, residuals, sample.weights / usual, 2 * float(bandwidth))

@@ -7,6 +7,7 @@ weight w. Either way the square of its score counts ``w u psi^2``, for u the wei
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +15,6 @@ from streamcore.errors import InputError
 from streamcore.linalg.aggregation import Aggregation
 from streamcore.linalg.rows import Floats, strips
 from streamcore.regression.coordinates import Coordinates
-from streamcore.regression.exact.aggregation import PassRequest, PassResult
-from streamcore.regression.exact.band import BandAggregation
-from streamcore.regression.exact.strip import Strip
 from streamcore.regression.inference.clusters import (
     Clusters,
     cluster_sums,
@@ -24,6 +22,7 @@ from streamcore.regression.inference.clusters import (
     sums_width,
     unit_rows,
 )
+from streamcore.regression.inference.strips import FitPoint, Strip
 
 LAST_GROUP = 2**64 - 1
 _CLUSTER_CELLS = 4_000_000
@@ -49,17 +48,17 @@ class Scatter(Aggregation[Strip, Floats, Floats]):
     The last is zero for p under 2, where the curvature must be smoothed.
     """
 
-    band: BandAggregation
+    fit: FitPoint
     are_frequencies: bool
 
     def chunk(self, strip: Strip) -> Floats:
         """Add up some rows."""
-        loss, matrix, weights = self.band.subgradient.loss, strip.matrix, strip.weights
+        loss, matrix, weights = self.fit.loss, strip.matrix, strip.weights
         units = unit_weights(weights, self.are_frequencies)
         spread = matrix.gram(weights * units)
         if loss.p == 1:
             return np.array([loss.above * loss.below * spread, spread, 0 * spread])
-        residuals = self.band.residuals(strip)
+        residuals = self.fit.residuals(strip)
         # A fit leans towards its own rows. Dividing by one minus the leverage undoes that (HC2).
         shrinkage = np.maximum(1 - units * matrix.quadratic_forms(), 1e-3)
         scores = matrix.gram(weights * units * loss.derivative(residuals) ** 2 / shrinkage)
@@ -75,12 +74,12 @@ class Scatter(Aggregation[Strip, Floats, Floats]):
 class RowScatter(Aggregation[Strip, Floats, Floats]):
     """The (F r, F r) scatter of the rows' scores in F quantile fits, end to end."""
 
-    bands: Sequence[BandAggregation]
+    fits: Sequence[FitPoint]
     are_frequencies: bool
 
     def chunk(self, strip: Strip) -> Floats:
         """Rows on the same sides of all fits share one Gram matrix. Rare ones are written out."""
-        psi, matrix = np.array([_psi(band, strip) for band in self.bands]), strip.matrix
+        psi, matrix = np.array([fit.psi(strip) for fit in self.fits]), strip.matrix
         weights = strip.weights * unit_weights(strip.weights, self.are_frequencies)
         keys = np.random.default_rng(0).integers(1 << 40, size=len(psi)) @ np.sign(psi).astype(int)
         order = np.argsort(keys)
@@ -133,7 +132,7 @@ class ClusterScores(Aggregation[Strip, GroupSums, GroupSums]):
     another pass.
     """
 
-    bands: Sequence[BandAggregation]
+    fits: Sequence[FitPoint]
     directions: Floats
     are_frequencies: bool
     first: int
@@ -150,7 +149,7 @@ class ClusterScores(Aggregation[Strip, GroupSums, GroupSums]):
             groups, last = groups[: self.most], int(groups[self.most - 1])
         rows, weights = strip.matrix.take(wanted), strip.weights[wanted]
         members = partial(membership, position, len(groups))
-        psi = [_psi(band, strip)[wanted] for band in self.bands]
+        psi = [fit.psi(strip)[wanted] for fit in self.fits]
         sums = [rows.combine_rows(members(weights * own)) for own in psi]
         counts = weights / unit_weights(weights, self.are_frequencies)
         shares = weights / strip.total_weight
@@ -170,56 +169,48 @@ class ClusterScores(Aggregation[Strip, GroupSums, GroupSums]):
 
 
 class JointScatter:
-    """The `MultiPassSolver` of the scatter of some fits' scores, by row or else by cluster.
+    """The scatter of some fits' scores, by row or else by cluster.
 
-    It takes one pass, or more for very many clusters. `fits` is the number that share the memory.
+    It takes one pass, or more for very many clusters. So many fits are `sharing` the memory.
     Clusters need the `coordinates` of the rows.
     """
 
     def __init__(
         self,
-        bands: Sequence[BandAggregation],
+        fits: Sequence[FitPoint],
         coordinates: Coordinates | None,
         are_frequencies: bool,
-        fits: int,
+        sharing: int,
     ) -> None:
-        self._next: ClusterScores | RowScatter | None = RowScatter(bands, are_frequencies)
-        self._width = len(bands) * len(bands[0].point)
+        self._next: ClusterScores | RowScatter | None = RowScatter(fits, are_frequencies)
+        self._width = len(fits) * len(fits[0].point)
         if coordinates is not None:
             directions = unit_rows(coordinates.uncentre(coordinates.directions))
             self._whitening = np.sqrt(coordinates.weight) * np.linalg.pinv(directions).T
             cells = self._width + sums_width(len(directions))
-            most = max(2, _CLUSTER_CELLS * len(bands) // fits // cells)
-            self._next = ClusterScores(bands, directions, are_frequencies, 0, most)
+            most = max(2, _CLUSTER_CELLS * len(fits) // sharing // cells)
+            self._next = ClusterScores(fits, directions, are_frequencies, 0, most)
         self._scatter, self._clusters = np.zeros(()), Clusters()
 
-    def request(self) -> PassRequest | None:
-        """Ask for the sums, and later for any clusters that did not fit."""
-        return PassRequest(others=[self._next]) if self._next else None
+    def request(self) -> Aggregation[Strip, Any, Any] | None:
+        """Ask a pass for the sums, and a later one for any clusters that did not fit."""
+        return self._next
 
-    def update(self, found: PassResult) -> None:
+    def update(self, found: Any) -> None:
         """Keep what a pass gave."""
         asked, self._next = self._next, None
         if not isinstance(asked, ClusterScores):
-            self._scatter = found.others[0]
+            self._scatter = found
             return
-        scores, others = np.hsplit(found.others[0].by_group()[1], [self._width])
+        scores, others = np.hsplit(found.by_group()[1], [self._width])
         self._scatter = self._scatter + scores.T @ scores
         self._clusters = self._clusters.adding(others, self._whitening)
-        if (last := found.others[0].last) != LAST_GROUP:
+        if (last := found.last) != LAST_GROUP:
             self._next = replace(asked, first=last + 1)
 
     def result(self) -> tuple[Floats, Clusters | None]:
         """Return the scatter, and any clusters."""
         return self._scatter, self._clusters.checked() if self._clusters.count else None
-
-
-def _psi(band: BandAggregation, strip: Strip) -> Floats:
-    """Return the (n,) psi of some rows, which is 0 where the fit passes through one."""
-    residuals = band.residuals(strip)
-    psi = band.subgradient.loss.derivative(residuals)
-    psi[band.subgradient.tied_rows(residuals / strip.root_leverage)] = 0
-    return psi
 
 
 def _by_group(groups: np.ndarray, scores: Floats) -> tuple[np.ndarray, Floats]:

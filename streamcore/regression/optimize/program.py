@@ -192,6 +192,23 @@ class Program:
         """Return ``c . z``."""
         return 0.0 if self.linear is None else float(self.linear @ z)
 
+    def decrease(self, z: Floats) -> float:
+        """Return how far the objective falls from the origin to z, without its own rounding."""
+        total = -self.linear_cost(z)
+        for terms in self.terms:
+            loss, before, moves = terms.loss, terms.target, terms.fitted(z)
+            if loss.p == 1:
+                crossed = np.flatnonzero((before > moves) != (before > 0))
+                jumps = np.take(loss.above, crossed) + np.take(loss.below, crossed)
+                total += loss.derivative(before) @ moves
+                total -= jumps @ np.abs(before[crossed] - moves[crossed])
+            else:
+                total += (loss.value(before) - loss.value(before - moves)).sum()
+        for block in self.squares:
+            moves = block.fitted(z)
+            total += moves @ (2 * block.target - moves)
+        return float(total)
+
     def winsorised(self, z: Floats) -> float:
         """Return the objective with outliers clipped and no linear part, to compare a gap with."""
         size = sum(float(np.sum(block.residuals(z) ** 2)) for block in self.squares)

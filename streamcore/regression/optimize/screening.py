@@ -78,7 +78,7 @@ def screen(program: Program, offsets: list[Floats] | None) -> Vertex | None:
             return replace(found, point=point + found.point, duals=(duals, *found.duals[2:]))
         if len(wrong) <= count // 2:
             is_held[wrong] = True
-        gain = psi @ moves - jumps[crossed] @ np.abs(after[crossed]) + _gain(rest, found.point)
+        gain = psi @ moves - jumps[crossed] @ np.abs(after[crossed]) + rest.decrease(found.point)
         if gain > 0:
             point, residuals = point + found.point, after
         else:
@@ -121,16 +121,3 @@ def _solve_kept(program: Program, offsets: list[Floats] | None) -> Vertex | None
         return None
     edges = np.empty((0, program.size))
     return Vertex(found.point, found.duals, 0 * found.point, edges, found.iterations)
-
-
-def _gain(program: Program, step: Floats) -> float:
-    """Return how far the objective falls, without the rounding of its own size."""
-    gain = 0.0
-    for terms in program.terms:
-        moves, psi = terms.fitted(step), terms.loss.derivative(terms.target)
-        after = terms.target - moves
-        gain += float(psi @ moves - (terms.loss.derivative(after) - psi) @ after)
-    for block in program.squares:
-        moves = block.fitted(step)
-        gain += float(moves @ (2 * block.target - moves))
-    return gain

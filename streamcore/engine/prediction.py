@@ -21,13 +21,14 @@ _FEWEST_PER_RANK, _FEWEST = 100, 2_000
 
 
 def move_covariance(
-    sample: Sample, lengths: Floats, residuals: Floats, scatter: Floats, share: float
+    sample: Sample, lengths: Floats, residuals: Floats, scatter: Floats, tau: float, rows: int
 ) -> Floats:
     """Return the (r, r) covariance of a move, in the target's own units.
 
-    The rows have (m,) lengths and residuals. H is read from about a `share` of their weight.
+    The sample has (m,) lengths and residuals, and stands for so many `rows`.
     """
     rank, sizes = sample.coordinates.rank, np.abs(residuals) / lengths
+    share = min(3 * rank * sqrt(tau * (1 - tau) / rows), tau, 1 - tau)
     order = np.argsort(some := spaced(sizes))
     edges, some = np.cumsum(spaced(sample.weights)[order]), some[order]
     fewest = min(max(_FEWEST_PER_RANK * rank, _FEWEST) / len(sizes), 0.25) * len(some)
@@ -36,11 +37,11 @@ def move_covariance(
     place = max(np.searchsorted(edges, share * edges[-1]), fewest, 2 * tied)
     bandwidth = max(some[min(int(place), len(some) - 1)], 1e-9 * sample.spread / lengths.max())
     inside = np.flatnonzero(sizes <= bandwidth)
-    rows = sample.matrix.take(inside)
+    near = sample.matrix.take(inside)
     weights = sample.weights[inside] / (2 * bandwidth * lengths[inside])
-    curvature = rows.gram(weights)
+    curvature = near.gram(weights)
     inverse = np.linalg.inv(curvature + 1e-6 * curvature.trace() / rank * np.eye(rank))
-    of_one_row = rows.gram(weights**2 * np.maximum(rows.forms(inverse), 0))
+    of_one_row = near.gram(weights**2 * np.maximum(near.forms(inverse), 0))
     inverse = inverse + _DOUBT * inverse @ of_one_row @ inverse
     return sample.scale**2 * (inverse @ scatter @ inverse)
 

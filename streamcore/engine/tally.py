@@ -1,7 +1,7 @@
 """What a read finds out about all rows: their levels, their moments, and what was skipped."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -23,6 +23,7 @@ _SQUARES = 12
 class Tally:
     """The `count` of usable rows, their `labels` and moments, and the record of each leaf.
 
+    The moments leave out rows of the weight that is `unmeasured`, or have only a sample of them.
     It has the `histograms` of the targets if a question asked for them.
     """
 
@@ -31,22 +32,46 @@ class Tally:
     moments: Moments
     records: tuple[tuple[int, LeafRecord], ...] = ()
     histograms: Sequence[Histogram] = ()
+    unmeasured: float = 0.0
 
     @classmethod
-    def of(cls, rows: Rows, columns: Sequence[str], factor_width: int | None) -> "Tally":
-        """Measure one leaf. Beyond `factor_width` encoded columns, leave out second moments."""
+    def of(
+        cls,
+        rows: Rows,
+        columns: Sequence[str],
+        factor_width: int | None,
+        unmeasured: Callable[[Sequence[Label]], bool] | None = None,
+    ) -> "Tally":
+        """Measure one leaf, unless its labels let it go `unmeasured`.
+
+        Beyond `factor_width` encoded columns, leave out second moments.
+        """
         if not len(rows):
             return cls(0, (), Moments(0.0, np.empty(0), np.empty((0, 0))))
         texts = rows.values.texts
         check_levels({name: text.present() for name, text in texts.items()}, len(rows))
         check_width(labels := labels_of(rows.values, columns))
-        matrix, weights = rows.encode(labels).matrix, rows.weights
+        if unmeasured and unmeasured(labels):
+            none = Moments(0.0, np.zeros(len(labels)), np.empty((0, len(labels))))
+            return cls(len(rows), labels, none, unmeasured=float(rows.weights.sum()))
+        encoded = rows.encode(labels)
+        matrix, weights = encoded.matrix, encoded.weights
         if factor_width is not None and len(labels) > factor_width and (texts or not factor_width):
             return cls(len(rows), labels, first_moments(matrix.take(ALL), weights))
         what = f"The {len(labels):,} columns that the table has once text is encoded need"
         require_memory(8 * _SQUARES * len(labels) ** 2, what, "choose fewer features")
         is_unweighted = weights[0] == 1 == weights.min() == weights.max()
         return cls(len(rows), labels, moments(matrix, None if is_unweighted else weights))
+
+    @property
+    def weight(self) -> float:
+        """That of all rows."""
+        return self.moments.weight + self.unmeasured
+
+    def sampled(self, sample: Moments) -> "Tally":
+        """Let the moments of a sample stand for half the weight of rows that were not measured."""
+        half = Moments(sample.weight / 2, sample.mean, sample.factor / np.sqrt(2))
+        return replace(self, moments=half, unmeasured=self.weight - half.weight)
 
     @property
     def source_rows(self) -> int:
@@ -73,7 +98,8 @@ class Tally:
         records = tuple(record for one in tallies for record in one.records)
         each = zip(*(one.histograms for one in parts), strict=False)
         histograms = [reduce(Histogram.__add__, same) for same in each]
-        return cls(sum(one.count for one in tallies), labels, merge(widened), records, histograms)
+        count, unmeasured = sum(one.count for one in parts), sum(one.unmeasured for one in parts)
+        return cls(count, labels, merge(widened), records, histograms, unmeasured)
 
     def moments_of(self, labels: Sequence[Label]) -> Moments:
         """Return the moments of some of the encoded columns."""

@@ -1,0 +1,273 @@
+"""Descend from a sample's fit to the optimum on all rows, one set of summaries at a time.
+
+Each set gives the two `programs`. The minimum of the estimate is the next centre, and the bound
+proves how far any point whose loss is known can be from the optimum. The error falls by about
+``sqrt(rank / sample)`` a pass, and for a quantile to zero once every row that changes its side is
+kept. This departs from Portnoy and Koenker's preprocessing (1997) in sampling beyond the radius,
+so that memory need not grow with the rows or the ties. The same steps serve every p.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from math import sqrt
+
+import numpy as np
+
+from streamcore.engine.crossing import NearestCrossings
+from streamcore.engine.forecast import Forecast
+from streamcore.engine.programs import Band, Iterate, Programs, Step
+from streamcore.engine.question import Answer, Model, Task
+from streamcore.engine.summary import Summary
+from streamcore.linalg.rows import Floats
+from streamcore.regression.crossing import join_programs, non_crossing_constraints
+from streamcore.regression.formulation import NearRows, constraint_tolerance, formulate
+from streamcore.regression.optimize.program import Program
+from streamcore.regression.problem import Solution
+from streamcore.regression.rounding import EPSILON
+from streamcore.regression.solve import read_solution
+
+_CROSSINGS_PER_RANK = 40
+# The passes in a row that may bring nothing. Each failure among them doubles the sample.
+_PATIENCE = 4
+
+
+class Descent:
+    """The solver of one task, or of the quantiles of one target if they must not cross.
+
+    It is made from the first summaries of each task, and may be given a `start` for each. If those
+    summaries are not of all rows, a share of the rows is `unseen`: all of them, if that is unknown.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        tasks: Sequence[Task],
+        summaries: Sequence[Sequence[Summary]],
+        tolerance: float,
+        *,
+        start: Sequence[Answer] = (),
+        unseen: float = 0.0,
+    ) -> None:
+        self.model, self.tasks, self._tolerance, self._unseen = model, tasks, tolerance, unseen
+        bands = [Band.of(model, tasks[0], summaries[0])]
+        self._sample = bands[0].sample
+        bands += self._bands(tasks[1:], summaries[1:])
+        bands = [band.completed() for band in bands]
+        betas = [model.coefficients(answer) for answer in start] or [None] * len(tasks)
+        self._forms = [
+            formulate(band.sample, model.problem_of(band.task), beta)
+            for band, beta in zip(bands, betas, strict=True)
+        ]
+        joint, self._picks = join_programs([form.program for form in self._forms])
+        self._lifts = [terms.lift for terms in joint.terms[: len(tasks)]]
+        self._rest = replace(joint, terms=joint.terms[len(tasks) :])
+        self._z = np.concatenate([form.start for form in self._forms])
+        self._active = [self._spaced_rows(band) for band in bands[1:]]
+
+        self._idle = self._takes = 0
+        #: The highest proved lower bound on the optimum.
+        self._lower = 0.0
+        #: The best feasible point whose loss is known, and the last one of any kind.
+        self._best: Iterate | None = None
+        self._last: Iterate | None = None
+        #: What the next split goes by, and what did when it was made around the best point.
+        self.forecasts: list[Forecast] = []
+        self._at_best: list[Forecast] = []
+        self._begin(bands)
+
+    @property
+    def is_proved(self) -> bool:
+        """Whether its best point is within the tolerance of the optimum."""
+        return self._best is not None and self._is_done(self._best)
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether it is proved, or more passes bring nothing."""
+        return self.is_proved or self._idle >= _PATIENCE
+
+    @property
+    def answers(self) -> list[Answer]:
+        """The coefficients of each task: the proved ones, or else the next to try."""
+        return self._answers(self._best.z if self._best and self.is_proved else self._z)
+
+    def crossings(self) -> list[NearestCrossings]:
+        """Return what the next pass must find out about each pair of neighbouring quantiles."""
+        size = _CROSSINGS_PER_RANK * self.model.coordinates.rank
+        pairs = pairwise(self._lifts)
+        return [NearestCrossings(self.model, (high - low) @ self._z, size) for low, high in pairs]
+
+    def take(
+        self, summaries: Sequence[Sequence[Summary]], nearest: Sequence[Floats], is_last: bool
+    ) -> None:
+        """Take a pass around the `forecasts`, with the `nearest` rows of each of the `crossings`."""
+        self._active = [
+            np.hstack([replace(crossing, size=4 * crossing.size).choose(old), new])
+            for crossing, old, new in zip(self.crossings(), self._active, nearest, strict=True)
+        ]
+        before, self._takes = self._best, self._takes + 1
+        self._judge(self._programs(self._bands(self.tasks, summaries)), is_last)
+        if before and (best := self._best):
+            gain = before.objective - best.objective
+            gap, old = (min(one.gap, one.objective) for one in (best, before))
+            is_idle = gap > 0.7 * old and gain <= max(self._goal(best), 1e-6 * gap)
+            self._idle = self._idle + 1 if is_idle else 0
+        self._idle += self._best is None and self._takes > 3 * _PATIENCE
+
+    def solutions(self) -> list[Solution]:
+        """Return the best fits. If no point was measured, return estimates with no proof."""
+        if (best := self._best or self._last) is None:
+            each = zip(self._forms, self._picks, strict=True)
+            found = [read_solution(form, pick @ self._z, 1.0) for form, pick in each]
+            return [replace(one, is_measured=False) for one in found]
+        gap = 0.0 if self._best else 1.0
+        if self._best and not self._is_rounding(best):
+            gap = float(np.clip(best.gap / best.objective, 0, 1))
+        solutions = []
+        for form, pick, loss in zip(self._forms, self._picks, best.losses, strict=True):
+            with np.errstate(over="ignore"):
+                total = float(loss * np.float64(self._sample.scale) ** form.problem.loss.p)
+            solutions.append(read_solution(form, pick @ best.z, gap, max(total, 0.0)))
+        return solutions
+
+    def _begin(self, bands: list[Band]) -> None:
+        """Solve the first summaries. Their tangents may be of a far centre, and then mislead."""
+        programs = self._programs(bands)
+        with np.errstate(over="ignore", invalid="ignore"):
+            is_usable = all(np.isfinite(band.score @ band.score) for band in bands)
+        step = programs.minimise_estimate() if is_usable else None
+        if step is None or self._is_misled(programs, step):
+            programs = self._programs([band.without_tangents() for band in bands])
+            step = programs.minimise_estimate()
+        # Quantiles that must not cross are judged only where a pass has tried all rows.
+        self._prove(programs, step, None, is_last=False)
+        self._move(programs, step)
+
+    def _judge(self, programs: Programs, is_last: bool) -> None:
+        """Judge z by its loss on all rows, and go on from it or back to the best point."""
+        origin, best = np.zeros(len(self._z)), self._best
+        here = programs.iterate(origin, self._answers(self._z), self._tolerance)
+        self._last = here or self._last
+        if best and not (
+            here and here.objective <= best.objective * (1 + 1e-12) + self._goal(best)
+        ):
+            # The sample misled. Go back, and take a larger and wider one.
+            self.forecasts = self._at_best = [one.doubted() for one in self._at_best]
+            self._z = best.z
+        elif here is None:
+            self._begin(list(programs.bands))
+        elif not all(len(band.psi) for band in programs.bands):
+            self.forecasts = [one.doubted() for one in self.forecasts]
+        else:
+            here = here if programs.rest.feasible(origin) else None
+            if here:
+                self._best, self._at_best = self._with_gap(here, np.inf), self.forecasts
+            if not self.is_proved:
+                self._prove(programs, step := programs.minimise_estimate(), here, is_last)
+                self._move(programs, step)
+
+    def _prove(self, programs: Programs, step: Step, here: Iterate | None, is_last: bool) -> None:
+        """Raise the lower bound. The point after the step is the best if its loss is known."""
+        there = None
+        if len(self.tasks) == 1 and programs.rest.feasible(step.dz):
+            there = programs.iterate(step.dz, self._answers(self._z + step.dz), self._tolerance)
+        if not (known := [one for one in (there, here) if one]):
+            return
+        one, depth = min(known, key=lambda one: one.gap), programs.depth(step)
+        goal = self._goal(one)
+        if one.gap + depth > goal and (there or is_last or step.decrease < goal):
+            depth = min(depth, programs.depth(programs.minimise_bound()))
+        self._lower = max(self._lower, one.objective - (one.gap + depth))
+        self._best = self._with_gap(one, depth)
+
+    def _move(self, programs: Programs, step: Step) -> None:
+        """Go to the minimum of the estimate, unless the fit is proved, and forecast from there."""
+        self._near = programs.bands
+        if self.is_proved and not self._unseen:
+            return
+        self._z, self.forecasts = self._z + step.dz, []
+        each = zip(programs.bands, self._lifts, programs.residuals, step.psi, strict=True)
+        for (band, lift, residuals, psi), beta in zip(each, self._betas(self._z), strict=True):
+            after = residuals - band.sample.matrix.matvec(lift @ step.dz)
+            forecast = Forecast.of(band, beta, after, psi, self._scatter_to_come(band, psi))
+            self.forecasts.append(forecast)
+        if self._best and np.array_equal(self._best.z, self._z):
+            self._at_best = self.forecasts
+
+    def near(self, task: Task) -> NearRows:
+        """Return the rows that a task's standard errors can come from."""
+        band = self._near[self.tasks.index(task)]
+        return NearRows(band.sample, band.probability)
+
+    def _scatter_to_come(self, band: Band, psi: Floats) -> Floats:
+        """Return the variance of the scores that are unseen, in units of the jump of psi.
+
+        If their number is unknown, so is how much a penalty will weigh beside them.
+        """
+        rank, tau, weights = self.model.coordinates.rank, band.task.loss.tau, band.sample.weights
+        variance = tau * (1 - tau) * self._unseen + 10 * rank / self.model.count
+        scatter = float(weights @ band.weights / weights.sum()) * variance * np.eye(rank)
+        if self._unseen == 1 and (self.model.problem.lasso or self.model.problem.ridge):
+            pull = band.sample.matrix.rmatvec(weights * psi - (weights - band.weights) * band.psi)
+            pull = (pull + band.score) / (band.task.loss.above + band.task.loss.below)
+            scatter += np.outer(pull, pull) / 8 * band.task.loss.is_piecewise_linear
+        return scatter
+
+    def _is_misled(self, programs: Programs, step: Step) -> bool:
+        """Tell whether tangents made a step run away, or are too unlike its own to help it."""
+        if not any(band.tangents for band in programs.bands):
+            return False
+        if not step.decrease < 1.5 * programs.estimate.winsorised(0 * step.dz):
+            return True
+        change = own = 0.0
+        for band, psi in zip(programs.bands, step.psi, strict=True):
+            if not band.task.loss.is_piecewise_linear:
+                scales = (band.sample.weights - band.weights) * band.sample.matrix.lengths
+                change += float(np.linalg.norm(scales * (psi - band.psi)))
+                own += float(np.linalg.norm(scales * psi))
+        return not change <= 0.7 * own
+
+    def _bands(self, tasks: Sequence[Task], summaries: Sequence[Sequence[Summary]]) -> list[Band]:
+        each = zip(tasks, summaries, strict=True)
+        return [Band.of(self.model, task, own, self._sample) for task, own in each]
+
+    def _programs(self, bands: Sequence[Band]) -> Programs:
+        tolerance = constraint_tolerance(self._sample)
+        crossing = non_crossing_constraints(self._lifts, self._active, tolerance)
+        rest: Program = replace(self._rest, constraints=(*self._rest.constraints, *crossing))
+        return Programs(bands, self._lifts, rest, self._z)
+
+    def _spaced_rows(self, band: Band) -> Floats:
+        """Return the (r, m) coordinates of the rows that first hold two quantiles apart."""
+        size = 4 * _CROSSINGS_PER_RANK * self.model.coordinates.rank
+        longest = np.argsort(-band.sample.matrix.lengths, kind="stable")[:size]
+        return band.sample.matrix.toarray(np.sort(longest)).T
+
+    def _betas(self, z: Floats) -> list[Floats]:
+        each = zip(self._forms, self._picks, strict=True)
+        return [form.coefficients(pick @ z) for form, pick in each]
+
+    def _answers(self, z: Floats) -> list[Answer]:
+        return list(map(self.model.answer, self._betas(z)))
+
+    def _with_gap(self, iterate: Iterate, depth: float) -> Iterate:
+        """Give a point the lower of its own gap and that from an earlier bound."""
+        earlier = iterate.objective - self._lower + 64 * EPSILON * iterate.objective
+        return replace(iterate, gap=max(min(iterate.gap + depth, earlier), 0.0))
+
+    def _goal(self, iterate: Iterate) -> float:
+        """Coordinates that cancel can prove no more than their rounding."""
+        tolerance = max(self._tolerance / 2, EPSILON * self.model.coordinates.cancellation)
+        return max(tolerance * iterate.size, 4 * self._rest.resolution)
+
+    def _is_done(self, iterate: Iterate) -> bool:
+        return iterate.gap <= self._goal(iterate) or self._is_rounding(iterate)
+
+    def _is_rounding(self, iterate: Iterate) -> bool:
+        """Tell whether the fit is perfect. Its coefficients may be far larger than the start's."""
+        loss, coordinates = self.tasks[0].loss, self.model.coordinates
+        fitted = np.linalg.norm(iterate.z) * sqrt(coordinates.rank / coordinates.weight)
+        rounding = (
+            min(loss.above, loss.below) * coordinates.weight * (4 * EPSILON * fitted) ** loss.p
+        )
+        return bool(iterate.objective <= max(self._rest.resolution, rounding) * 32**loss.p)

@@ -1,0 +1,228 @@
+"""Split rows into a summary for each task, by its rule and within its limits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from streamcore.design.labels import Label
+from streamcore.design.rows import Rows
+from streamcore.engine.metric import Lengths, Metric
+from streamcore.engine.summary import Kept, Rule, Summary, Tangents
+from streamcore.linalg.aggregation import Aggregation
+from streamcore.linalg.rows import Floats, Index, empty_aligned
+
+# The rows of one call of the kernel, over all tasks. They are still in cache for the second call.
+_RUN = 65_536
+# Exact lengths cost the square of the numbers. From so many on, a bound rules most rows out first,
+# if it would leave no more than this share.
+_COARSE_FROM, _COARSE_SHARE = 8, 0.4
+# A summary that overflows is cut to this share of its limit.
+_AFTER_CUT = 0.7
+# Many small arrays are slow to send from one worker to another.
+_MOST_PIECES = 256
+_ONE = np.ones(1)
+
+#: For each task, its rule as far as that has been narrowed, and its summary.
+Split = list[tuple[Rule, Summary]]
+
+
+@dataclass(frozen=True, eq=False)
+class Splitter(Aggregation[Rows, Split, list[Summary]]):
+    """The aggregation of a pass. Its rules are expected to keep a `share` of the rows together."""
+
+    metric: Metric
+    rules: Sequence[Rule]
+    seed: int
+    share: float = 1.0
+    lengths: Lengths = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "lengths", self.metric.lengths())
+
+    def chunk(self, rows: Rows) -> Split:
+        """Split the rows of one leaf."""
+        found = _Run(self, self.rules, rows, _ONE, self.seed).summaries()
+        return [self._within_limits(*one) for one in zip(self.rules, found, strict=True)]
+
+    def combine(self, first: Split, second: Split) -> Split:
+        """Join two splits, and narrow any summary that is then too long."""
+        each = zip(first, second, strict=True)
+        return [self._within_limits(_narrower(a[0], b[0]), _join(a[1], b[1])) for a, b in each]
+
+    def finalise(self, state: Split) -> list[Summary]:
+        """Return the summary of each task."""
+        return [replace(summary, kept=[Kept.join(summary.kept)]) for _, summary in state]
+
+    def split_again(self, rule: Rule, kept: Kept) -> Summary:
+        """Split the rows that one task has kept. None gets a higher probability than it had."""
+        seed = self.seed + 7919 * len(kept) + 1
+        return _Run(self, [rule], kept.rows, kept.probability, seed).summaries()[0]
+
+    def _within_limits(self, rule: Rule, summary: Summary) -> tuple[Rule, Summary]:
+        if len(summary) <= rule.most + 2 * rule.sample:
+            return rule, summary
+        assert summary.tangents
+        kept = Kept.join(summary.kept)
+        rule, summed = _cut(rule, kept), Summary([], summary.tangents)
+        return rule, _join(summed, self.split_again(rule, kept))
+
+
+def rate_factor(rates: Floats, counts: Floats, size: float) -> float:
+    """Return c such that ``sum count * min(1, c * rate)`` over a sample's (m,) rows is `size`."""
+    if not len(rates):
+        return 0.0
+    order = np.argsort(-rates)
+    rates, counts = rates[order] + 1e-300, counts[order]
+    certain = np.cumsum(counts) - counts
+    rest = np.cumsum((rates * counts)[::-1])[::-1]
+    # Each candidate takes the rows before it for certain. The right one is the largest.
+    return float(((size - certain) / rest).max())
+
+
+def _cut(rule: Rule, kept: Kept) -> Rule:
+    """Lower a rule's radius and its rates, so that it keeps fewer of these rows than it may."""
+    from streamcore.kernels.splitting import sampling_rates
+
+    distances, most = np.abs(kept.residuals) / kept.lengths, int(_AFTER_CUT * rule.most)
+    radius = min(rule.radius, float(np.partition(distances, most)[most]))
+    radius = radius if radius > max(rule.tie, 1e-50) else 0.0
+    beyond = np.flatnonzero(distances >= radius)
+    even, near = sampling_rates(
+        kept.residuals[beyond], kept.lengths[beyond], rule.task.loss.p, rule.softening
+    )
+    rates = (rule.even_rate * even + rule.near_rate * near) * kept.rows.weights[beyond]
+    factor = min(rate_factor(rates, 1 / kept.probability[beyond], rule.sample), 1)
+    rates = {"near_rate": rule.near_rate * factor, "even_rate": rule.even_rate * factor}
+    return replace(rule, radius=radius, **rates)
+
+
+def _narrower(first: Rule, second: Rule) -> Rule:
+    lower = min(first, second, key=lambda rule: rule.even_rate)
+    radius = min(first.radius, second.radius)
+    return lower if lower.radius == radius else replace(lower, radius=radius)
+
+
+def _join(first: Summary, second: Summary) -> Summary:
+    """Join the summaries of different rows of one split."""
+    assert first.tangents and second.tangents
+    kept = [*first.kept, *second.kept]
+    kept = [Kept.join(kept)] if len(kept) > _MOST_PIECES else kept
+    return Summary(kept, first.tangents + second.tangents)
+
+
+class _Run:
+    """The calls of the kernel for one leaf. Its rows were kept with some `prior` probabilities."""
+
+    def __init__(
+        self, splitter: Splitter, rules: Sequence[Rule], rows: Rows, prior: Floats, seed: int
+    ) -> None:
+        from streamcore.kernels import splitting
+
+        self._kernel, self._splitter, self._rules, self._rows = splitting, splitter, rules, rows
+        metric, values = splitter.metric, rows.values
+        place, self._width = metric.coding.place, len(metric.origin) + 1
+        numbers = [label.column for label in metric.coding.labels if label.level is None]
+        self._targets = list(dict.fromkeys(rule.task.target for rule in rules))
+        columns = dict(zip(values.names, values.columns, strict=True))
+        # The kernel has only the addresses of these arrays, so they are held here.
+        self._vectors = [*map(columns.__getitem__, (*numbers, *self._targets)), rows.weights, prior]
+        self._codes = [np.require(text.codes, np.int32, "CA") for text in values.texts.values()]
+        most = max((len(text.levels) for text in values.texts.values()), default=0)
+        lookup = np.zeros((len(self._codes), most), np.uint32)
+        for line, (name, text) in zip(lookup, values.texts.items(), strict=True):
+            line[: len(text.levels)] = [place.get(Label(name, x), len(place)) for x in text.levels]
+        places = np.flatnonzero(metric.coding.is_number)
+        self._layout = (
+            np.array([(_address(one), _stride(one)) for one in self._vectors], np.int64),
+            metric.origin[places],
+            places,
+            np.array(list(map(_address, self._codes)), np.int64),
+            lookup,
+        )
+        self._seed = np.uint64(hash((seed, rows.number)) % 2**63)
+        self._sums, self._totals = np.zeros((len(rules), self._width)), np.zeros((len(rules), 3))
+
+    def summaries(self) -> list[Summary]:
+        """Split all the rows."""
+        splitter, count, tasks = self._splitter, len(self._rows), len(self._rules)
+        is_coarse = len(self._layout[2]) >= _COARSE_FROM and self._rules is splitter.rules
+        is_coarse &= splitter.share * splitter.lengths.looseness < _COARSE_SHARE
+        step = max(_RUN // tasks, 2048)
+        found, pieces = (
+            np.empty((tasks, min(step, count), 5)),
+            [[np.empty((0, 5))] for _ in self._rules],
+        )
+        for start in range(0, count, step):
+            index = np.arange(start, min(start + step, count))
+            if is_coarse:
+                index = found[0, : self._split(index, True, found)[0], 0].astype(np.intp)
+            counts = self._split(index, False, found)
+            for own, entries, kept in zip(pieces, found, counts.tolist(), strict=True):
+                own.append(entries[:kept].copy())
+        return [
+            self._summary(task, np.concatenate(own).T.copy()) for task, own in enumerate(pieces)
+        ]
+
+    def _split(self, index: Index, is_coarse: bool, found: Floats) -> Index:
+        counts = np.zeros(len(self._rules), np.intp)
+        self._kernel.split_rows(
+            *self._layout,
+            index,
+            self._seed,
+            *self._lengths[is_coarse],
+            is_coarse,
+            *self._tasks,
+            self._sums,
+            self._totals,
+            found,
+            counts,
+            *self._buffers,
+        )
+        return counts
+
+    def _summary(self, task: int, found: Floats) -> Summary:
+        rule, (index, *vectors) = self._rules[task], found
+        sums = self._sums[task, :-1], *self._totals[task].tolist()
+        tangents = Tangents(self._splitter.metric, rule.centre, rule.unit, rule.radius, *sums)
+        rows = replace(self._rows, groups=None).take(index.astype(np.intp))
+        return Summary([Kept(rows, *vectors)], tangents)
+
+    @cached_property
+    def _lengths(self) -> list[tuple[Floats, Floats, Floats]]:
+        """The tables of exact lengths, and those of their bound."""
+        own, unknown, none = self._splitter.lengths, self._kernel.UNKNOWN, np.empty((0, 0))
+        singles, diagonal = (np.append(one[:-1], unknown) for one in (own.singles, own.diagonal))
+        return [(singles, own.pairs, own.whitening), (diagonal, none, none)]
+
+    @cached_property
+    def _tasks(self) -> tuple[Floats, Floats, Floats]:
+        """The settings and the points, in the order of the kernel's columns."""
+        metric, settings = self._splitter.metric, []
+        points = np.zeros((2, len(self._rules), self._width))
+        for number, rule in enumerate(self._rules):
+            loss, target = rule.task.loss, self._targets.index(rule.task.target)
+            rates = rule.softening, rule.near_rate, rule.even_rate
+            settings.append(
+                (target, rule.unit, loss.p, loss.above, loss.below, rule.radius, rule.tie, *rates)
+            )
+            points[:, number, :-1] = metric.gamma(rule.centre), metric.gamma(rule.tie_point)
+        return np.array(settings, float), points[0], points[1]
+
+    @cached_property
+    def _buffers(self) -> tuple[Floats, np.ndarray]:
+        lines = len(self._layout[2]) + self._kernel.VECTORS + 2 * len(self._rules)
+        # Lines that lay a power of two apart would compete for the same few lines of the cache.
+        length = self._kernel.STRIP + 8
+        return empty_aligned(lines, length), np.empty((len(self._codes), length), np.uint32)
+
+
+def _address(array: np.ndarray) -> int:
+    return int(array.__array_interface__["data"][0])
+
+
+def _stride(vector: Floats) -> int:
+    """Count in floats. A single value stands for every row."""
+    assert vector.dtype == np.float64 and vector.flags.aligned
+    return vector.strides[0] // 8 if len(vector) > 1 else 0

@@ -1,0 +1,193 @@
+"""The summary: what one task keeps of some rows, in place of them.
+
+The rows are split around a fit, the *centre*. Those within a *radius* of it are kept, and so is a
+weighted sample of the others. Every other row is replaced by the tangent of its loss at the centre,
+and those tangents add up to one linear function. Summaries of different rows need not share their
+centre or their metric, so those of stages, leaves or batches are merged by listing them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import ceil
+
+import numpy as np
+
+from streamcore.design.rows import Rows, join_rows
+from streamcore.engine.metric import Metric
+from streamcore.engine.question import Answer, Task
+from streamcore.linalg.rows import Floats, Index
+from streamcore.linalg.systematic import subsample
+
+# A row of more than this length is thinned no less than one of this length.
+_LONGEST = 1e3
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rule:
+    """How a task's rows are split. Residuals are measured in the `unit`.
+
+    Attributes
+    ----------
+    centre
+        The fit, as a full vector.
+    radius
+        Every row at a smaller distance is kept.
+    tie, tie_point
+        A row within this distance is tied, and its psi is its product with this vector, clipped.
+    softening, near_rate, even_rate
+        The probability of another row is its weight times a sum of its two `sampling_rates`.
+    most, sample
+        If more rows than these would be kept within the radius, or beyond it, the rule is narrowed.
+    """
+
+    task: Task
+    centre: Floats
+    unit: float
+    radius: float
+    tie: float
+    tie_point: Floats
+    softening: float
+    near_rate: float
+    even_rate: float
+    most: int
+    sample: int
+
+
+@dataclass(frozen=True, eq=False)
+class Kept:
+    """Some m rows with their own weights, and the (m,) probability that each had of being kept.
+
+    `psi`, `residuals` and `lengths` are those of the split that kept them.
+    """
+
+    rows: Rows
+    probability: Floats
+    psi: Floats
+    residuals: Floats
+    lengths: Floats
+
+    @classmethod
+    def of(cls, rows: Rows, probability: Floats | None = None) -> "Kept":
+        """Take rows that no split has measured."""
+        zeros, ones = np.zeros(len(rows)), np.ones(len(rows))
+        return cls(rows, ones if probability is None else probability, zeros, zeros, ones)
+
+    @classmethod
+    def join(cls, parts: Sequence["Kept"]) -> "Kept":
+        """Put rows end to end."""
+        if len(parts) == 1:
+            return parts[0]
+        vectors = zip(*(part._vectors for part in parts), strict=True)
+        return cls(join_rows([part.rows for part in parts]), *map(np.concatenate, vectors))
+
+    def __len__(self) -> int:
+        return len(self.probability)
+
+    @property
+    def weighted(self) -> Rows:
+        """The rows with the weights that they stand for, after Horvitz and Thompson."""
+        return replace(self.rows, weights=self.rows.weights / self.probability)
+
+    def take(self, index: Index | slice) -> "Kept":
+        """Return some of the rows."""
+        return Kept(self.rows.take(index), *(vector[index] for vector in self._vectors))
+
+    def thinned(self, size: int) -> "Kept":
+        """Return about so many rows that stand for the same, drawn by weight and leverage."""
+        if len(self) <= size:
+            return self
+        leverage = 1 + np.minimum(self.lengths, _LONGEST) ** 2
+        index, factors = subsample(self.rows.weights / self.probability * leverage, size)
+        return replace(some := self.take(index), probability=some.probability / factors)
+
+    @property
+    def _vectors(self) -> tuple[Floats, ...]:
+        return self.probability, self.psi, self.residuals, self.lengths
+
+
+@dataclass(frozen=True, eq=False)
+class Tangents:
+    """The sum of the tangents of the rows that a split did not keep, in powers of its `unit`.
+
+    Attributes
+    ----------
+    centre, radius
+        A full vector, and a distance from it that none of these rows is under.
+    score
+        The full vector ``sum w psi u``: minus their gradient.
+    loss, slack
+        Their loss at the centre, and by how much the tangents lie under it there.
+    mass
+        The sum of their weights times their lengths.
+    """
+
+    metric: Metric
+    centre: Floats
+    unit: float
+    radius: float
+    score: Floats
+    loss: float
+    slack: float
+    mass: float
+
+    def __add__(self, other: "Tangents") -> "Tangents":
+        """Join the sums of the same split."""
+        return replace(
+            self,
+            radius=min(self.radius, other.radius),
+            score=self.score + other.score,
+            loss=self.loss + other.loss,
+            slack=self.slack + other.slack,
+            mass=self.mass + other.mass,
+        )
+
+    def reach(self, answer: Answer) -> float:
+        """Return the reach of the move from the centre to some coefficients."""
+        return self.metric.reach(self.centre, self.metric.coding.full(answer)) / self.unit
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """The `kept` rows of one split, and the `tangents` of its others.
+
+    With no tangents, it is all of some rows or else a sample that proves nothing.
+    """
+
+    kept: Sequence[Kept]
+    tangents: Tangents | None = None
+
+    @classmethod
+    def of(cls, parts: Sequence[Rows]) -> "Summary":
+        """Keep all of some rows."""
+        return cls(list(map(Kept.of, parts)))
+
+    def __len__(self) -> int:
+        return sum(map(len, self.kept))
+
+    @property
+    def unit(self) -> float:
+        """That of the kept rows' psi."""
+        return self.tangents.unit if self.tangents else 1.0
+
+    @property
+    def is_sample(self) -> bool:
+        """Whether some rows are neither kept nor summed."""
+        return not self.tangents and any((one.probability < 1).any() for one in self.kept)
+
+    def apart(self) -> tuple[Rows, "Summary"]:
+        """Return the rows that were certain to be kept, which may be split anew, and the rest."""
+        kept = Kept.join(self.kept)
+        is_certain = kept.probability >= 1
+        rest = replace(self, kept=[kept.take(np.flatnonzero(~is_certain))])
+        return kept.rows.take(np.flatnonzero(is_certain)), rest
+
+
+def draw(rows: Rows, rate: float) -> Kept:
+    """Draw a share of some rows with no fit to go by: by weight, and more of each rare level."""
+    importance = rows.weights
+    for text in rows.values.texts.values():
+        masses = np.bincount(text.codes, rows.weights) + 1e-300
+        shares = masses.sum() / np.count_nonzero(masses > 1e-300) / masses
+        importance = importance + rows.weights * shares.take(text.codes)
+    index, factors = subsample(importance, ceil(rate * len(rows)))
+    return Kept.of(rows.take(index), 1 / factors)

@@ -1,1 +1,0 @@
-"""Read a table once, and keep what an exact fit needs of it. Start at `staging`."""

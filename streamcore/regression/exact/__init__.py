@@ -1,1 +1,0 @@
-"""Regression on all rows in bounded memory. Start at `descent`, or for one read at `regions`."""
