@@ -97,7 +97,7 @@ class Metric:
         stretch = _MARGIN * np.linalg.norm(scaled / norms, 2) ** 2 if len(places) <= 400 else np.inf
         diagonal = np.zeros(len(singles))
         diagonal[places] = min(stretch, len(places)) * (norms / scales) ** 2
-        typical = float(diagonal[places] @ np.square(self.root).sum(axis=0)) / len(places) ** 2
+        typical = float(diagonal[places] @ np.square(self.root).sum(axis=0)) / len(places)
         return Lengths(singles, 2 * pairs, inverse[first:].copy(), diagonal, typical)
 
     @cached_property

@@ -63,7 +63,7 @@ def _storage(readers: Sequence[Reader], size: float) -> Storage:
     if not all(reader.typed and reader.rows is not None for reader in readers):
         return Storage.DEAR
     if not (locations := [reader.location for reader in readers if reader.location]):
-        return Storage.MEMORY if all(reader.is_in_memory for reader in readers) else Storage.DEAR
+        return Storage.MEMORY if all(reader.is_steady for reader in readers) else Storage.DEAR
     is_dear = any(map(files.is_remote, locations)) or size > usable_memory()
     return Storage.DEAR if is_dear else Storage.LOCAL
 
