@@ -100,7 +100,7 @@ class Descent:
     def take(
         self, summaries: Sequence[Sequence[Summary]], nearest: Sequence[Floats], is_last: bool
     ) -> None:
-        """Take a pass around the `forecasts`, with the `nearest` rows of each of the `crossings`."""
+        """Take a pass around the `forecasts`, with the `nearest` rows of the `crossings`."""
         self._active = [
             np.hstack([replace(crossing, size=4 * crossing.size).choose(old), new])
             for crossing, old, new in zip(self.crossings(), self._active, nearest, strict=True)

@@ -46,7 +46,10 @@ class Storage(StrEnum):
 
 @dataclass(frozen=True, kw_only=True)
 class FitPlan:
-    """A `method`, for so many `rows` if that is known. Up to `held` of them may be held at once."""
+    """A `method`, for so many `rows` if that is known.
+
+    Up to `held` of them may be held at once, and up to `direct` are solved as one program.
+    """
 
     method: Method
     storage: Storage
@@ -54,6 +57,7 @@ class FitPlan:
     rows: int | None
     held: int
     direct: int
+    largest_sample: int | None = None
 
     @property
     def first_stage(self) -> int:
@@ -67,6 +71,7 @@ class FitPlan:
             wanted = max(1.5 * wanted, 500 * rank)
         if self.question.wants_errors:
             wanted = max(wanted, 40_000)
+        wanted = min(wanted, self.largest_sample or wanted)
         return int(min(wanted, max(self.held / 6 / tasks, self.least_sample(rank))))
 
     def tasks_at_once(self, rank: int) -> int:
@@ -99,6 +104,7 @@ class _Forced:
     method: Method | None = None
     held: int | None = None
     direct: int | None = None
+    sample: int | None = None
 
 
 _NOTHING_FORCED = _Forced()
@@ -107,10 +113,14 @@ _forced = ContextVar("forced", default=_NOTHING_FORCED)
 
 @contextmanager
 def forcing(
-    method: Method | None = None, *, held: int | None = None, direct: int | None = None
+    method: Method | None = None,
+    *,
+    held: int | None = None,
+    direct: int | None = None,
+    sample: int | None = None,
 ) -> Iterator[None]:
-    """For tests, plan a method, or hold or solve at once only so many rows, as for a huge table."""
-    token = _forced.set(_Forced(method, held, direct))
+    """For tests, plan a method, or hold, solve or sample only so many rows, as for a huge table."""
+    token = _forced.set(_Forced(method, held, direct, sample))
     try:
         yield
     finally:
@@ -139,4 +149,5 @@ def plan_fit(
         rows=rows,
         held=held,
         direct=direct if forced.direct is None else forced.direct,
+        largest_sample=forced.sample,
     )

@@ -1,6 +1,6 @@
 import io
 import sys
-from dataclasses import replace
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,17 +9,17 @@ import pytest
 from pyarrow import csv
 
 import streamcore
+from streamcore.engine.plan import Method
+from streamcore.engine.summary import Tangents
 from streamcore.errors import InputError, StreamcoreWarning
-from streamcore.one_read import splitting, staging
-from streamcore.regression.exact.regions import Regions
 from tests.tables import highs_loss, matrix, pinball, with_dummies, zarr_array
 
 ROWS, LEAF, HELD = 40_000, 2000, 8000
 
 
 @pytest.fixture(autouse=True)
-def few_rows_are_held(hold_at_most):
-    hold_at_most(HELD, 4)
+def few_rows_are_held(force):
+    force(Method.ONE_READ, held=HELD, direct=0)
 
 
 def fit(data, target="x3", **options):
@@ -39,16 +39,6 @@ def values():
 @pytest.fixture(scope="module")
 def best(values):
     return {tau: highs_loss(values[:, :3], values[:, 3], tau) for tau in (0.5, 0.95)}
-
-
-@pytest.fixture
-def bands(monkeypatch):
-    """The length of the band after every join."""
-    seen, combine = [], splitting.Splitter.combine
-    monkeypatch.setattr(
-        splitting.Splitter, "combine", lambda *a: seen.append(len(c := combine(*a))) or c
-    )
-    return seen
 
 
 def test_shuffled_rows_are_proved_in_one_read_of_bounded_memory(values, best, bands):
@@ -71,22 +61,16 @@ def test_sorted_rows_take_at_most_two_reads(values, best, bands, column, kind):
     assert loss_of(found, values) == pytest.approx(best[0.5], rel=1e-10)
 
 
-def test_a_fit_that_leaves_its_region_is_read_again(values, monkeypatch):
-    splitter, wrong = staging._splitter, []
-
-    def narrow(reading, regions, found, count, wanted):
-        wide = splitter(reading, regions, found, count, wanted)
-        return wide if reading.tally.count == ROWS else replace(wide, radius=1.0)
-
-    monkeypatch.setattr(staging, "_splitter", narrow)
-    for drift in (0.25, 0.35, 0.45):
+def test_a_fit_that_leaves_its_radius_is_read_again(values, monkeypatch):
+    wrong = []
+    for drift in (0.5, 0.8):
         rows = values + np.outer(np.linspace(0, drift, ROWS), [0, 0, 0, 1])
         csv.write_csv(as_table(rows), "t.csv")
         found, best = fit("t.csv", quantile=0.5), highs_loss(rows[:, :3], rows[:, 3], 0.5)
         assert found.passes == 2 and loss_of(found, rows) == pytest.approx(best, rel=1e-10)
-        with monkeypatch.context() as unchecked:
-            unchecked.setattr(Regions, "reach", lambda *_: 0.0)
-            wrong.append(loss_of(fit("t.csv", quantile=0.5), rows) > best * (1 + 1e-9))
+        with monkeypatch.context() as unchecked, warnings.catch_warnings(action="ignore"):
+            unchecked.setattr(Tangents, "reach", lambda *_: 0.0)
+            wrong.append(fit("t.csv", quantile=0.5).loss != pytest.approx(best, rel=1e-9))
     assert any(wrong)
 
 
@@ -94,25 +78,42 @@ def as_table(rows):
     return pa.table({f"x{j}": rows[:, j] for j in range(4)})
 
 
-def test_no_summed_row_changes_its_side_within_the_radius(values, monkeypatch):
-    splitters, split = [], splitting.Splitter.split
-    monkeypatch.setattr(
-        splitting.Splitter, "split", lambda s, r: splitters.append((s, r)) or split(s, r)
-    )
-    fit(values + np.array([1e6, 0, 0, 0]), quantile=0.5)
-    (splitter, rows), rng = splitters[-1], np.random.default_rng(0)
-    regions, distances = splitter.regions, splitter.distances(rows)
-    design, beta = (
-        np.column_stack([np.ones(len(rows)), rows.values.numbers[:, :3]]),
-        regions.coefficients[0],
-    )
-    residuals, coordinates = rows.values.numbers[:, 3] - design @ beta, regions.coordinates
-    for row in rng.choice(len(rows), 50):
-        # The move that brings this row to the fit with the least reach.
-        a = coordinates.basis(design[[row], 1:])[:, 0]
-        move = coordinates.uncentre(coordinates.directions @ (regions.shape.T @ regions.shape @ a))
-        move *= residuals[row] / (design[row] @ move)
-        assert distances[row] <= regions.reach(0, beta + move) <= 1.02 * distances[row]
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"bounds": {"x0": (None, 1e3)}},
+        {"bounds": {"x0": (None, 0.5)}},
+        {"constraints": "x0 + x1 = 1"},
+        {"lasso": 300},
+        {"ridge": 300},
+    ],
+)
+def test_a_stream_with_a_penalty_or_a_constraint_is_proved_in_one_read(values, force, options):
+    found = fit(iter(np.split(values, 10)), quantile=0.5, **options)
+    force(Method.IN_MEMORY)
+    whole = fit(values, quantile=0.5, **options)
+    assert (found.exact, found.passes) == (True, 1)
+    assert found.loss + found.penalty == pytest.approx(whole.loss + whole.penalty, rel=1e-10)
+
+
+def test_a_bound_may_name_a_level_that_turns_up_late():
+    shops().dropna().to_csv("t.csv", index=False)
+    found = fit("t.csv", "y", quantile=0.5, reference={"shop": "b"}, bounds={"shop=a": (None, 4)})
+    assert found.exact and found.coefficients["shop=a"] == 4
+
+
+@pytest.mark.filterwarnings("ignore:The 4 coefficients have rank 3")
+@pytest.mark.parametrize("method", list(Method))
+@pytest.mark.parametrize("breaks", [0, 3])
+def test_the_rank_is_that_of_all_rows_and_not_of_a_sample(values, force, method, breaks):
+    force(method, held=ROWS if method is Method.IN_MEMORY else HELD, direct=0)
+    rows = values.copy()
+    rows[:, 2] = rows[:, 0] - rows[:, 1]
+    rows[ROWS - 7 : ROWS - 7 + breaks, 2] += 1
+    found = fit(rows, quantile=0.5)
+    assert found.exact and found.rank == 3 + bool(breaks)
+    best = highs_loss(rows[:, : 2 + bool(breaks)], rows[:, 3], 0.5)
+    assert loss_of(found, rows) == pytest.approx(best, rel=1e-9)
 
 
 def shops(seed=0):
@@ -155,7 +156,7 @@ def test_a_level_for_each_stretch_of_rows_overflows_the_band_and_is_still_exact(
     assert found.exact and found.loss == pytest.approx(best, rel=1e-10) and max(bands) <= 1.2 * HELD
 
 
-def test_mostly_tied_rows_fall_back_on_the_passes():
+def test_a_target_that_is_mostly_zero_is_exact():
     rng = np.random.default_rng(0)
     rows = rng.standard_normal((ROWS, 4))
     rows[:, 3] = np.maximum(rows[:, 3] + 0.1 * rows[:, 0] - 1, 0)
@@ -185,12 +186,12 @@ def test_the_bits_do_not_depend_on_the_workers(values):
         assert one == three
 
 
-def test_standard_errors_come_from_the_same_read(values, hold_at_most):
+def test_standard_errors_come_from_the_same_read(values, force):
     weights = np.random.default_rng(0).uniform(0.2, 3, ROWS)
     for options in ({}, {"weights": weights}):
-        hold_at_most(HELD, 4)
+        force(Method.ONE_READ, held=HELD)
         banded = fit(values, quantile=0.5, standard_errors=True, **options)
-        hold_at_most(ROWS, 4)
+        force(Method.IN_MEMORY)
         whole = fit(values, quantile=0.5, standard_errors=True, **options)
         assert banded.rows_read == ROWS
         assert banded.standard_errors == pytest.approx(whole.standard_errors, rel=0.08)
@@ -216,31 +217,24 @@ def test_a_stream_that_one_read_cannot_prove_is_read_again_from_its_copy(values,
     assert found.loss == pytest.approx(fit(rows, **loss).loss, rel=1e-9)
 
 
-def test_the_first_read_of_another_power_is_its_first_pass_too(values, monkeypatch):
-    options = {"p": 1.5, "max_passes": 1}
+def test_the_first_read_of_another_power_is_its_first_pass_too(values):
     with pytest.warns(StreamcoreWarning, match="Raise --max-passes"):
-        fused = fit(values, **options)
-        monkeypatch.setattr(
-            "streamcore.api.regression.exact.Descent._reduces_variance", lambda *_: False
-        )
-        sampled = fit(values, **options)
-    costs = [np.sum(np.abs(values[:, 3] - f.predict(values)) ** 1.5) for f in (fused, sampled)]
-    least = fit(values, p=1.5).loss
-    assert costs[0] - least < (costs[1] - least) / 10
+        found = fit(values, p=1.5, max_passes=1)
+    cost = np.sum(np.abs(values[:, 3] - found.predict(values)) ** 1.5)
+    # A fit of the sample alone would be about 1e-3 off.
+    assert cost / fit(values, p=1.5).loss - 1 < 1e-5
 
 
-def test_a_source_that_changes_between_reads_is_named(values, monkeypatch):
-    rows, again = values[np.argsort(values[:, 3])], staging.read_again
-    np.save("rows.npy", rows)
+def test_a_source_that_changes_between_reads_is_named(values):
+    np.save("rows.npy", rows := values[np.argsort(values[:, 3])])
 
-    def change_first(*arguments):
-        rows[5, 0] += 1
-        np.save("rows.npy", rows)
-        return again(*arguments)
+    def change(name, done, _):
+        if (name, done) == ("pass 2", 0):
+            rows[5, 0] += 1
+            np.save("rows.npy", rows)
 
-    monkeypatch.setattr("streamcore.api.regression.exact.read_again", change_first)
-    with pytest.raises(InputError, match="has changed since it was read"):
-        fit("rows.npy")
+    with pytest.raises(InputError, match="changed"):
+        fit("rows.npy", progress=change)
 
 
 def test_every_read_reports_its_progress(values):

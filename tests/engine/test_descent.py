@@ -12,9 +12,9 @@ from scipy import optimize
 
 import streamcore
 from streamcore.api.demo import flights
-from streamcore.api.regression import fit_dataset
+from streamcore.engine.descent import Descent
+from streamcore.engine.plan import Method
 from streamcore.errors import InputError, StreamcoreWarning
-from streamcore.regression.exact import band, descent
 from streamcore.regression.loss import Loss
 from streamcore.regression.problem import Problem
 from tests.regression.references import feasible_constraints, full_design, highs, noisy, objective
@@ -51,19 +51,14 @@ def fit_from_pilot(data, target, size, weights=None, leaf_rows=None, **asked):
 
 
 @pytest.fixture
-def small_bands(monkeypatch):
+def small_bands(force):
     """Also make a fit of a coreset's rows go by passes, however few they are."""
-
-    def shrink(rows):
-        monkeypatch.setattr(fit_dataset, "_all_rows", lambda fitter: None)
-        monkeypatch.setattr(descent.Budget, "band", lambda _, pilot, failures=0: rows << failures)
-
-    return shrink
+    return lambda rows: force(Method.PASSES, sample=rows)
 
 
 @pytest.mark.parametrize("name", OPTIMA)
-def test_published_optima_are_reached_in_four_shared_passes(name, monkeypatch):
-    monkeypatch.setattr(fit_dataset, "_all_rows", lambda fitter: None)
+def test_published_optima_are_reached_in_four_shared_passes(name, force):
+    force(Method.PASSES)
     values = real_table(name)
     store = streamcore.Store.create("s", leaf_rows=len(values) // 8)
     store.append(zarr_array("a.zarr", values, (20_000, 100)))
@@ -77,8 +72,8 @@ def test_published_optima_are_reached_in_four_shared_passes(name, monkeypatch):
 
 @pytest.mark.parametrize("p", [1.01, 1.1, 1.5, 3, 8, 20])
 @pytest.mark.parametrize("held", [7000, 30_000])
-def test_any_power_agrees_with_scipy(p, held, hold_at_most):
-    hold_at_most(held, 4)
+def test_any_power_agrees_with_scipy(p, held, force):
+    force(held=held, direct=0)
     values = matrix(30_000)
     fit = streamcore.fit(values, "x3", p=p, exact=True, leaf_rows=7000)
     design, target = full_design(values[:, :3]), values[:, 3]
@@ -186,24 +181,20 @@ def hard_table(kind, count=12_000):
         "rare category",
     ],
 )
-def test_hard_data_ends_with_a_band_far_smaller_than_its_ties(small_bands, monkeypatch, kind):
+def test_hard_data_ends_with_a_band_far_smaller_than_its_ties(small_bands, bands, kind):
     small_bands(600)
-    sizes, finalise = [], band.BandAggregation.finalise
-    monkeypatch.setattr(
-        band.BandAggregation,
-        "finalise",
-        lambda *both: sizes.append(len(finalise(*both)[0])) or finalise(*both),
-    )
     values = hard_table(kind)
     result = fit_from_pilot(values, "x3", quantile=[0.001, 0.5, 0.999], size=200, leaf_rows=2000)
     for fit in result:
         best = highs_loss(values[:, :3], values[:, 3], fit.quantile)
         assert fit.exact
         assert pinball(residuals(values, fit), fit.quantile) == pytest.approx(best, rel=1e-8)
-    assert max(sizes) < len(values) / 3
+    assert max(bands) < len(values) / 3
 
 
-def test_one_huge_target_does_not_hide_the_other_rows():
+@pytest.mark.parametrize("direct", [0, 20_000])
+def test_one_huge_target_does_not_hide_the_other_rows(force, direct):
+    force(direct=direct)
     values = matrix(20_000)
     values[5, 3] = 1e3
     tame = streamcore.fit(values, "x3", exact=True)
@@ -285,15 +276,15 @@ def test_a_run_that_has_stalled_stops_early_and_does_not_advise_more_passes(
     small_bands, monkeypatch
 ):
     small_bands(300)
-    monkeypatch.setattr(descent.Descent, "_step", lambda *_: None)
+    monkeypatch.setattr(Descent, "_prove", lambda *_: None)
     with pytest.warns(StreamcoreWarning, match="no more progress") as caught:
         fit = fit_from_pilot(matrix(5000), "x3", 50, p=1.5)
     assert not fit.exact and fit.passes <= 6 and "max-passes" not in str(caught[0].message)
 
 
 @pytest.mark.parametrize("held", [1250, 10_000])
-def test_a_high_power_with_gross_targets_a_bound_and_a_lasso_converges(held, hold_at_most):
-    hold_at_most(held, 2)
+def test_a_high_power_with_gross_targets_a_bound_and_a_lasso_converges(held, force):
+    force(held=held)
     z, noise = np.random.default_rng(0).standard_normal((2, 10_000))
     y = np.where(np.arange(10_000) % 4000 == 5, -1e12, z + noise)
     options = {"bounds": {"z": (-0.1, 0.1)}, "lasso": 20, "leaf_rows": 1250, "exact": True}
@@ -371,7 +362,8 @@ def test_a_weak_lasso_on_dependent_columns_keeps_their_fit(scale, lasso):
 
 @pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize("share", [0.002, 1])
-def test_levels_that_the_starting_sample_lacks_get_their_own_quantile(seed, share):
+def test_levels_that_the_starting_sample_lacks_get_their_own_quantile(force, seed, share):
+    force(direct=0)
     rng = np.random.default_rng(seed)
     level = rng.geometric(0.2, 60_000)
     y = np.exp(8 + 3 * rng.standard_normal(60_000)) * (rng.random(60_000) < share)
@@ -384,7 +376,8 @@ def test_levels_that_the_starting_sample_lacks_get_their_own_quantile(seed, shar
 @pytest.mark.parametrize("p", [1, 1.5, 3])
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize("informative", [3, 4, 20])
-def test_a_few_rows_among_rows_of_zeros_are_found(p, intercept, informative):
+def test_a_few_rows_among_rows_of_zeros_are_found(force, p, intercept, informative):
+    force(direct=0)
     values, rng = np.zeros((9000, 4)), np.random.default_rng(0)
     values[rng.choice(9000, informative)] = rng.standard_normal((informative, 4))
     fit = streamcore.fit(values, "x0", p=p, intercept=intercept, exact=True, size=300)
@@ -395,7 +388,8 @@ def test_a_few_rows_among_rows_of_zeros_are_found(p, intercept, informative):
 @pytest.mark.parametrize(
     "asked", [{"quantile": 0.999}, {"quantile": 0.998}, {"bounds": {"x": (1e7, None)}}]
 )
-def test_residuals_far_larger_than_the_usual_target_are_no_obstacle(asked):
+def test_residuals_far_larger_than_the_usual_target_are_no_obstacle(force, asked):
+    force(direct=0)
     x, noise = np.random.default_rng(1).standard_normal((2, 20_000))
     table = {"x": x, "y": np.where(np.arange(20_000) < 30, 1e8, x + noise)}
     fit = streamcore.fit(table, "y", exact=True, **asked)
