@@ -5,8 +5,9 @@ any group that is not at the top of its mount.
 """
 
 import math
+import time
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path, PurePosixPath
 
 _PROCESS = Path("/proc/self")
@@ -35,7 +36,7 @@ def _groups(controller: str) -> tuple[Path, ...]:
 
 @cache
 def _found_groups(process: Path, controller: str) -> tuple[Path, ...]:
-    """Search once, since that takes a tenth as long as a small fit. Limits are read each time."""
+    """Search once, since that takes a tenth as long as a small fit."""
     return tuple(_search_groups(process, controller))
 
 
@@ -63,6 +64,12 @@ def _is_limit(word: str) -> bool:
 
 
 def _words(group: Path, *names: str) -> list[str]:
+    return _recent_words(group, names, int(time.monotonic()))
+
+
+@lru_cache(64)
+def _recent_words(group: Path, names: tuple[str, ...], second: int) -> list[str]:
+    """Read a limit at most once a second. It may change, and a small fit asks for it often."""
     return [word for name in names for word in _text(group / name).split()]
 
 

@@ -3,6 +3,7 @@
 import math
 import os
 from dataclasses import dataclass
+from functools import cache
 
 from streamcore.errors import InputError
 from streamcore.execution import cgroups
@@ -58,7 +59,12 @@ def cores() -> int:
 
 def usable_memory(limit: int | None = None) -> float:
     """Return the bytes that may be used: the limit, or else half of the memory there is."""
+    container = cgroups.memory_limit() or math.inf
+    return min(limit, container) if limit else min(_installed_memory(), container) / 2
+
+
+@cache
+def _installed_memory() -> int:
     import psutil
 
-    container = cgroups.memory_limit() or math.inf
-    return min(limit, container) if limit else min(psutil.virtual_memory().total, container) / 2
+    return int(psutil.virtual_memory().total)

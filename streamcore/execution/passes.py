@@ -8,9 +8,11 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial, reduce
+from functools import cache, cached_property, partial, reduce
 from itertools import chain, islice
 from typing import Any, TypeVar
+
+import numpy as np
 
 from streamcore.design.row_map import RowMap
 from streamcore.errors import StreamcoreWarning
@@ -27,6 +29,8 @@ T = TypeVar("T")
 
 # The folds form a chain. Each takes enough tasks' results to keep up with all the threads.
 _FOLDED_PER_THREAD = 2
+# glibc adapts to no block of over 32 MiB.
+_KEPT_BYTES = 31 << 20
 
 
 @dataclass(eq=False)
@@ -101,6 +105,8 @@ class Passes:
             if not graph.is_remote and runtime is self.runtime:
                 # The reason for not using a cluster is found and given once.
                 self.runtime = replace(runtime, scheduler=None, workers=graph.threads)
+            if not runtime.memory:
+                _keep_freed_vectors()
             self.count += 1
             total = self.rows
             counter = RowCounter(runtime.progress, f"pass {self.count}", total)
@@ -143,6 +149,16 @@ class _OnRows(Aggregation[Leaf, Any, Any]):
 
     def finalise(self, state: Any) -> Any:
         return self.inner.finalise(state)
+
+
+@cache
+def _keep_freed_vectors() -> None:
+    """Free one large block that was never touched, as any program that uses NumPy may do.
+
+    glibc then keeps twice as much freed memory for reuse. Otherwise it hands back each leaf's
+    vectors, and to fault them in again takes longer than to compute them.
+    """
+    np.empty(_KEPT_BYTES, np.uint8)
 
 
 def _same(leaf: Leaf) -> Leaf:

@@ -5,11 +5,10 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from itertools import islice
 from typing import Any, TypeAlias, TypeVar
 
-import numpy as np
 import pyarrow as pa
 
 from streamcore import options
@@ -32,8 +31,6 @@ Progress: TypeAlias = Callable[[str, int, int | None], None]
 RUNNING = ("workers", "memory", "progress", "scheduler")
 # Workers are asked for one file in each of this many folders, which stand for the others.
 _PROBED_FOLDERS = 32
-# glibc adapts to no block of over 32 MiB.
-_KEPT_BYTES = 31 << 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,8 +109,6 @@ class Runtime:
         workers = workers_within(self.memory, self.workers, estimate)
         merges = merges_within(self.memory, workers, estimate)
         allowance = Allowance(self.memory, estimate.peak(workers, merges))
-        if not self.memory:
-            _keep_freed_leaves()
         with ThreadGraph(
             workers, merges=merges, merge_threads=self.threads, allowance=allowance
         ) as local:
@@ -142,16 +137,6 @@ class RowCounter:
         """Count the rows that were read without a report, as one whole file on a cluster is."""
         if total > self.done:
             self.advance(total - self.done)
-
-
-@cache
-def _keep_freed_leaves() -> None:
-    """Free one large block that was never touched, as any program that uses NumPy may do.
-
-    glibc then keeps twice as much freed memory for reuse. Otherwise it hands back each leaf's
-    vectors, and to fault them in again takes longer than to compute them.
-    """
-    np.empty(_KEPT_BYTES, np.uint8)
 
 
 def _prepare(

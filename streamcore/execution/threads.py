@@ -1,5 +1,6 @@
 """Run a graph on Dask's threaded scheduler. NumPy, Arrow and the codecs release the GIL."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +18,8 @@ from streamcore.sources.source import Source
 
 # At the end of a window threads wait for its last leaf, which costs about 3% at this length.
 _LEAVES_PER_THREAD = 16
+# A pass over so many leaves takes less than the tenth of a second that Dask takes to import.
+_SHORT_PASS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,9 +136,11 @@ class ThreadGraph(Graph):
             key: self._results.pop(key) for key in needed & self._results.keys()
         }
         with single_threaded():
-            if sum(not task.dependencies for task in tasks) <= 1 and not graph:
-                # Importing Dask and starting threads would cost a small table more than its leaf.
-                for task in tasks:
+            leaves = [task for task in tasks if not task.dependencies]
+            if not graph and self._is_small(leaves):
+                each = map if len(leaves) <= 1 else self._pool.map
+                graph |= zip((task.key for task in leaves), each(self._call, leaves), strict=True)
+                for task in (task for task in tasks if task.dependencies):
                     graph[task.key] = self._call(task, *(graph[key] for key in task.dependencies))
                 results = [graph[key] for key in wanted]
             else:
@@ -144,6 +149,13 @@ class ThreadGraph(Graph):
         if self._errors:
             raise self._errors[min(self._errors)]
         self._results.update(zip(wanted, results, strict=True))
+
+    def _is_small(self, leaves: list[_Task]) -> bool:
+        """Tell whether importing Dask, or starting threads, would cost more than these leaves."""
+        is_short_pass = len(leaves) <= _SHORT_PASS and all(
+            t.key[0].startswith(PASS) for t in leaves
+        )
+        return len(leaves) <= 1 or (is_short_pass and "dask" not in sys.modules)
 
     def _call(self, task: _Task, *inputs: _Result) -> _Result:
         """Run a task, unless an earlier one has failed."""

@@ -23,7 +23,9 @@ def labels_of(field: pa.Field, are_distinct: bool = True) -> dict[int, str]:
 
     Codes that share a label are different values, so each adds its number: ``Washington (2)``.
     """
-    labels = dict(json.loads((field.metadata or {}).get(_LABELS, "[]")))
+    if not (noted := (field.metadata or {}).get(_LABELS)):
+        return {}
+    labels = dict(json.loads(noted))
     counts = Counter(label.strip() for label in labels.values())
     return {
         code: f"{label} ({code})" if are_distinct and counts[label.strip()] > 1 else label

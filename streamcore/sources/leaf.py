@@ -351,7 +351,7 @@ def _odd_cells(values: Values) -> Iterator[tuple[int, Index, Floats]]:
     if all(are_tame):
         return
     if values.is_sparse or (isinstance(held, np.ndarray) and held.flags.c_contiguous):
-        odd = np.flatnonzero(_is_odd(covers[0]))
+        odd = np.flatnonzero(is_odd(covers[0]))
         if values.is_sparse:
             rows, places = np.searchsorted(held.indptr, odd, side="right") - 1, held.indices[odd]
         else:
@@ -363,7 +363,7 @@ def _odd_cells(values: Values) -> Iterator[tuple[int, Index, Floats]]:
     if len(covers) != len(columns) or Columns.of(held).places:
         are_tame = list(map(is_tame, columns))
     for place, column in enumerate(columns):
-        if not are_tame[place] and len(rows := np.flatnonzero(_is_odd(column))):
+        if not are_tame[place] and len(rows := np.flatnonzero(is_odd(column))):
             yield place, rows, column[rows]
 
 
@@ -373,7 +373,8 @@ def is_tame(vector: Floats) -> bool:
         return bool(np.dot(vector, vector) < LARGEST**2)
 
 
-def _is_odd(vector: Floats) -> np.ndarray:
+def is_odd(vector: Floats) -> np.ndarray:
+    """Mark the numbers that are missing or too large."""
     return ~((vector <= LARGEST) & (vector >= -LARGEST))
 
 

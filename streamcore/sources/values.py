@@ -55,7 +55,7 @@ class Coded:
     def renamed(self, names: Sequence[str]) -> "Coded":
         """Give each level a new name, and join those that get the same."""
         place = {name: code for code, name in enumerate(dict.fromkeys(names))}
-        codes = np.array([*map(place.get, names), -1], np.int32)[self.codes]
+        codes = np.array([*map(place.get, names), -1], np.int32).take(self.codes)
         return Coded(list(place), codes, is_renamed=True)
 
     def hashes(self) -> NDArray[np.uint64]:
@@ -155,7 +155,11 @@ class Values:
             return True
         if not (pa.types.is_integer(column.type) or pa.types.is_decimal(column.type)):
             return False
-        return bool((np.abs(self.column(name)) >= LARGEST_EXACT).any())
+        floats = self.column(name)
+        return bool(
+            max(-np.fmin.reduce(floats, initial=0), np.fmax.reduce(floats, initial=0))
+            >= LARGEST_EXACT
+        )
 
     def to_table(self) -> pa.Table:
         """Return dense rows as floats and `arrow.CODED` text."""

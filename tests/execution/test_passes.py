@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import dask.array as da
@@ -181,3 +183,22 @@ def test_row_groups_of_any_length_give_the_same_leaves(rows, group, workers):
     leaves = read(table_of("folder", leaf_rows=100, workers=workers))
     assert [leaf.number for leaf in leaves] == list(range(40))
     np.testing.assert_array_equal([leaf.values.numbers for leaf in leaves], np.split(rows, 40))
+
+
+def test_many_columns_of_a_long_row_group_keep_their_order():
+    rows = np.random.default_rng(0).normal(size=(150_000, 9))
+    pq.write_table(pa.table({f"x{j}": column for j, column in enumerate(rows.T)}), "a.parquet")
+    leaves = read(
+        table_of("a.parquet", leaf_rows=150_000, columns=[f"x{j}" for j in range(9)][::-1])
+    )
+    np.testing.assert_array_equal(leaves[0].values.numbers, rows[:, ::-1])
+
+
+def test_a_short_pass_does_not_import_dask():
+    code = """if True:
+        import sys, numpy as np, streamcore
+        rows = np.random.default_rng(0).normal(size=(4000, 3))
+        fit = streamcore.fit(rows, "x2", p=2, leaf_rows=1000, workers=2)
+        assert fit.rows == 4000 and "dask" not in sys.modules
+    """
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,8 +1,10 @@
 import pickle
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
+from streamcore.sources import arrow
 from streamcore.sources.columns import Columns
 from streamcore.sources.values import Coded, Values
 
@@ -68,3 +70,17 @@ def test_text_is_joined_by_its_levels():
     joined = Coded.concatenate([Coded(own, np.array([1, -1, 0], np.int32)) for own in levels])
     assert joined.levels == ["x", "y", "z"]
     assert joined.codes.tolist() == [1, -1, 0, 1, -1, 0, 0, -1, 2]
+
+
+@pytest.mark.parametrize("count", [3, 40])
+def test_a_dictionary_gives_just_the_levels_that_some_row_has(count):
+    entries = [f"level {n}" for n in range(count)]
+    codes = np.zeros(100_000, np.int8)
+    codes[77_777] = 2
+    chunks = [
+        pa.DictionaryArray.from_arrays(codes, entries),
+        pa.DictionaryArray.from_arrays(pa.array([0, 1, None, 2], "int8"), ["new", None, "level 0"]),
+    ]
+    coded = Coded(*arrow.to_codes(column := pa.chunked_array(chunks)))
+    assert sorted(coded.levels) == sorted(coded.present()) == ["level 0", "level 2", "new"]
+    assert [[*coded.levels, None][code] for code in coded.codes] == column.to_pylist()

@@ -95,7 +95,7 @@ class Column:
     def levels(self) -> Coded:
         """Return it as categories, named as those of a column of codes are."""
         if self.kind == "boolean":
-            return Coded(list(_BOOLEANS), np.nan_to_num(self.values, nan=-1).astype(np.int32))
+            return Coded(list(_BOOLEANS), np.fmax(self.values, -1).astype(np.int32))
         values, rests, codes = self.distinct()
         is_long = np.abs(values) >= LARGEST_EXACT
         if is_long.any() and (self.rest is None or np.isnan(rests).any()):

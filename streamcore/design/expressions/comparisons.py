@@ -158,4 +158,4 @@ def _ranks(left: Texts, right: Texts, is_ordered: bool) -> tuple[Column, Column]
 
 
 def _ranked(coded: Coded, names: Sequence[str], ranks: dict[str, int]) -> Column:
-    return Column("number", np.array([*(ranks[name] for name in names), np.nan])[coded.codes])
+    return Column("number", np.array([*(ranks[name] for name in names), np.nan]).take(coded.codes))

@@ -17,7 +17,7 @@ from streamcore.design.formula.variables import (
 from streamcore.errors import StreamcoreError, listing
 from streamcore.linalg.rows import Floats, Index
 from streamcore.sources.columns import Columns
-from streamcore.sources.leaf import LARGEST, is_tame
+from streamcore.sources.leaf import is_odd, is_tame
 from streamcore.sources.values import Coded, Values
 from streamcore.sources.view import INVALID
 
@@ -101,8 +101,8 @@ class Derivation:
     def _codes(self, factor: Factor) -> Coded:
         if factor not in self._factors:
             self._factors[factor] = coded = factor.codes(self._evaluate(factor.node))
-            if (gaps := coded.codes < 0).any():
-                self._blame(factor.name, factor.node, gaps)
+            if coded.codes.min(initial=0) < 0:
+                self._blame(factor.name, factor.node, coded.codes < 0)
         return self._factors[factor]
 
     def _blame(self, name: str, node: Node, is_bad: np.ndarray) -> None:
@@ -113,9 +113,10 @@ class Derivation:
         self._note(INVALID + name, left)
 
     def _note(self, name: str, is_bad: np.ndarray) -> None:
-        if len(rows := np.flatnonzero(is_bad)):
+        if is_bad.any():
+            rows = np.flatnonzero(is_bad)
             self.gaps[name] = np.union1d(self.gaps[name], rows) if name in self.gaps else rows
-            self.is_bad[rows] = True
+            self.is_bad |= is_bad
 
 
 def derive(formula: "Formula", values: Values) -> tuple[Values, dict[str, Index]]:
@@ -130,7 +131,5 @@ def derive(formula: "Formula", values: Values) -> tuple[Values, dict[str, Index]
 
 def _wild(columns: list[Floats]) -> np.ndarray | None:
     """Mark the rows in which some column is missing or too large, if there are any."""
-    doubtful = [column for column in columns if not is_tame(column)]
-    return (
-        np.any([~(np.abs(column) <= LARGEST) for column in doubtful], axis=0) if doubtful else None
-    )
+    doubtful = [is_odd(column) for column in columns if not is_tame(column)]
+    return reduce(np.logical_or, doubtful) if doubtful else None

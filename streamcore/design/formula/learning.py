@@ -48,7 +48,7 @@ class Lesson(Aggregation[Leaf, _Found, _Found]):
         formula, values, found = self.formula, leaf.values, _Found()
         evaluate, weights = formula.evaluator(values), np.ones(len(values))
         if self.frequencies:
-            weights = values.select([self.frequencies]).numbers[:, 0]
+            weights = values.column(self.frequencies)
         for call, statistic in self.statistics.items():
             own = np.broadcast_to(
                 evaluate(formula.transforms[call].arguments.column).numbers(), len(values)

@@ -53,7 +53,7 @@ class Factor:
         coded = coded.by_value(aliases_for(self.order, self.is_verbatim), self.is_verbatim)
         places = {level: code for code, level in enumerate(self.order)}
         table = [places.get(level, -1) for level in coded.levels]
-        return Coded(self.order, np.array([*table, -1], np.int32)[coded.codes])
+        return Coded(self.order, np.array([*table, -1], np.int32).take(coded.codes))
 
     def sort(self, levels: Iterable[str]) -> list[str]:
         """Put distinct levels in order, the reference first."""
@@ -153,7 +153,7 @@ def join_cell(cell: Cell) -> str:
     """Name a cell. Among several levels, one that has a colon or a quote is quoted."""
     if len(cell) == 1:
         return cell[0]
-    return ":".join(json.dumps(x, ensure_ascii=False) if re.search('[:"]', x) else x for x in cell)
+    return ":".join(json.dumps(x, ensure_ascii=False) if ":" in x or '"' in x else x for x in cell)
 
 
 def split_cell(name: str, count: int) -> Cell:
@@ -169,16 +169,19 @@ def joint_codes(factors: Sequence[Coded]) -> tuple[list[Cell], np.ndarray]:
     codes = factors[0].codes
     for factor in factors[1:]:
         size = len(factor.levels) + 1
-        pairs = (codes.astype(np.intp) + 1) * size + (factor.codes + 1)
-        if (len(found) + 1) * size <= 8 * len(pairs):
-            seen = np.flatnonzero(counts := np.bincount(pairs))
-            counts[seen] = np.arange(len(seen))
-            places = counts[pairs]
+        pairs = np.multiply(codes, size, dtype=np.intp)
+        pairs += factor.codes
+        pairs += size + 1
+        if (count := (len(found) + 1) * size) <= 8 * len(pairs):
+            seen = spots = np.flatnonzero(np.bincount(pairs))
         else:
-            seen, places = np.unique(pairs, return_inverse=True)
+            seen, pairs = np.unique(pairs, return_inverse=True)
+            count, spots = len(seen), np.arange(len(seen))
         first, second = np.divmod(seen, size)
         is_whole = (first > 0) & (second > 0)
         each = zip(first[is_whole].tolist(), second[is_whole].tolist(), strict=True)
         found = [(*found[a - 1], factor.levels[b - 1]) for a, b in each]
-        codes = np.where(is_whole, np.cumsum(is_whole) - 1, -1).astype(np.int32)[places]
+        table = np.full(count, -1, np.int32)
+        table[spots[is_whole]] = np.arange(len(found))
+        codes = table.take(pairs)
     return found, codes

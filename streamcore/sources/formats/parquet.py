@@ -142,6 +142,15 @@ def _tables(
     file: pq.ParquetFile, groups: range, names: list[str], skip: int, count: int, size: int
 ) -> Iterator[pa.Table]:
     """Pass over the first rows of some row groups, and yield the next `count`, `size` at a time."""
+    width = max(_BATCH_CELLS // 2 // (skip + count), 1)
+    if count <= size and width < len(names):
+        # Columns in turn reuse the same buffers for their pages, which then stay in cache.
+        runs = (names[first : first + width] for first in range(0, len(names), width))
+        each = [list(_tables(file, groups, run, skip, count, size)) for run in runs]
+        if all(each):
+            columns = [column for own in each for column in pa.concat_tables(own).columns]
+            yield pa.Table.from_arrays(columns, names)
+        return
     batches = file.iter_batches(min(skip or count, size), list(groups), names, use_threads=False)
     while count and (batch := next(batches, None)) is not None:
         wanted, skip = batch.slice(min(skip, len(batch)), count), max(skip - len(batch), 0)
