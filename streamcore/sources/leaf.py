@@ -238,7 +238,7 @@ class RawLeaf:
             if name not in kinds and name in table.column_names:
                 # These offsets were split off as the times were read.
                 others = others.set_column(place, name, table[name])
-        found = Values.of(others, kinds).by_value({}, declared.verbatim)
+        found = Values.of(others, kinds, as_matrix=False).by_value({}, declared.verbatim)
         return values.beside(found.with_originals(others, kinds))
 
     def _absent(self, values: Values, where: RowFilter | None) -> frozenset[Word]:

@@ -83,10 +83,10 @@ class Values:
     originals: Mapping[str, pa.Array] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, block: Block, kinds: Mapping[str, Kind], as_matrix: bool = False) -> "Values":
+    def of(cls, block: Block, kinds: Mapping[str, Kind], as_matrix: bool = True) -> "Values":
         """Convert the columns of a block that `kinds` names, which for a matrix is all of them.
 
-        Floats are not copied, unless they are wanted `as_matrix` at once.
+        Unless they are wanted `as_matrix` at once, floats are not copied.
         """
         names = [name for name, kind in kinds.items() if kind != "text"]
         if isinstance(block, pa.Table) and INDICES in block.column_names and INDICES not in kinds:
