@@ -6,13 +6,19 @@ in rational arithmetic, scored there in long double, and then improved by HiGHS 
 
 from dataclasses import dataclass, field
 from fractions import Fraction
+from itertools import pairwise
 from math import comb
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize, sparse
+
+import streamcore
+from streamcore.engine.plan import Method, forcing
 
 COLUMNS = ["normal", "heavy", "counts", "scaled", "years", "times", "sum", "rare", "groups"]
 NOISES = ["normal", "cauchy", "ties", "zeros", "gross", "tiny", "uneven", "skewed"]
+PLANS = ["at once", "held", "passes", "one read", "stream", "store"]
+QUANTILES = [0.001, 0.01, 0.1, 0.25, 0.45, 0.5, 0.55, 0.9, 0.99]
 LONG = np.longdouble
 
 
@@ -29,11 +35,9 @@ class Hard:
     simple: dict = field(default_factory=dict)
     options: dict = field(default_factory=dict)
     kinds: list = field(default_factory=list)
-
-    @property
-    def has_noise_at_rounding_level(self):
-        """Whether it has noise of 1e-3 or less, beside terms of 1e7 or more that cancel."""
-        return "tiny" in self.kinds and bool({"years", "times"} & set(self.kinds))
+    targets: list = field(default_factory=lambda: ["y"])
+    #: The general constraints, each as the multiples of some coefficients and two limits.
+    relations: list = field(default_factory=list)
 
     def add(self, name, values, plain=None, change=None):
         self.plain.append(np.asarray(values if plain is None else plain, float))
@@ -71,6 +75,10 @@ class Hard:
                 a, b = np.round(np.array([a, b]) * 2**20) / 2**20
             for name, values in zip("abc", (a, b, a + b), strict=True):
                 self.add(f"c{j}_{name}", values)
+        elif kind == "multiple":
+            flag = np.isin(np.arange(n), rng.choice(n, max(n // rng.choice([50, 500]), 1)))
+            self.add(f"c{j}_flag", flag)
+            self.add(f"c{j}_fee", rng.choice([9.99, 0.1, 1234.5]) * flag)
         elif kind == "rare":
             self.add(f"c{j}", np.isin(np.arange(n), rng.choice(n, rng.integers(1, 6))))
         else:
@@ -80,7 +88,7 @@ class Hard:
                 self.plain.append((codes == code).astype(float))
                 self.change[f"c{j}=g{code:02}"] = {len(self.plain) - 1: 1}
 
-    def add_target(self, kind):
+    def add_target(self, kind, name="y"):
         rng, n, design = self.rng, self.rows, np.array(self.plain[1:])
         signal = rng.standard_normal(len(design)) / np.maximum(design.std(axis=1), 0.1) @ design
         noise = rng.standard_normal(n)
@@ -96,7 +104,7 @@ class Hard:
         }[kind]
         if kind == "gross":
             target[rng.choice(n, 3)] = rng.choice([1e6, -1e9, 1e12])
-        self.table["y"] = target + (0 if kind == "tiny" else rng.choice([0, 0, 0, 1e3, 1e6]))
+        self.table[name] = target + (0 if kind == "tiny" else rng.choice([0, 0, 0, 1e3, 1e6]))
 
     def add_options(self):
         rng, options = self.rng, self.options
@@ -114,8 +122,64 @@ class Hard:
         if rng.random() < 0.15:
             options[str(rng.choice(["lasso", "ridge"]))] = float(rng.choice([0.01, 20]))
 
+    def combine_rows(self):
+        """Add a multiple of a rare flag, a second target, ties and huge weights, each by chance."""
+        rng, n, table = self.rng, self.rows, self.table
+        if rng.random() < 0.1:
+            self.add_columns("multiple", "m")
+            table["y"] = table["y"] + table["cm_flag"]
+            self.kinds.append("multiple")
+        if rng.random() < 0.12:
+            self.kinds.append(f"second {(kind := str(rng.choice(NOISES)))}")
+            self.add_target(kind, "y2")
+            self.targets.append("y2")
+        if rng.random() < 0.1:
+            is_tied = rng.random(n) < rng.choice([0.55, 0.7, 0.95])
+            table["y"] = np.where(is_tied, np.round(np.median(table["y"])), table["y"])
+            self.kinds.append("mostly tied")
+        if rng.random() < 0.1:
+            self.options["weights"] = "w"
+            weights = table.setdefault("w", np.ones(n))
+            weights[rng.choice(n, rng.integers(1, 6))] *= rng.choice([1e3, 1e6])
+            self.kinds.append("huge weights")
 
-def hard_problem(seed):
+    def combine_options(self):
+        rng, options = self.rng, self.options
+        if "quantile" in options and rng.random() < 0.35:
+            more = rng.choice(QUANTILES, rng.integers(1, 4)).tolist()
+            options["quantile"] = list(dict.fromkeys([options["quantile"], *more]))
+            if len(options["quantile"]) > 1 and rng.random() < 0.35:
+                options["non_crossing"] = True
+        if rng.random() < 0.12:
+            options["intercept"] = False
+        if rng.random() < 0.06:
+            options["lasso"], options["ridge"] = rng.choice([0.01, 20], 2).tolist()
+        if rng.random() < 0.15:
+            self.add_constraints()
+        restrictions = {"bounds", "constraints", "lasso", "ridge", "non_crossing"}
+        if rng.random() < 0.2 and restrictions.isdisjoint(options):
+            options["standard_errors"] = True
+
+    def add_constraints(self):
+        """Add relations that one point within the bounds meets exactly."""
+        rng, names, texts = self.rng, list(self.change)[1:], []
+        point = dict(zip(names, rng.integers(-4, 5, len(names)) / 4, strict=True))
+        for name, (low, _) in self.options.get("bounds", {}).items():
+            point[name] = max(low or 0, 0)
+        for _ in range(rng.integers(1, 4)):
+            some = rng.choice(names, min(rng.integers(1, 4), len(names)), replace=False)
+            row = {str(name): float(rng.choice([1, 1, -1, 2, -0.5])) for name in some}
+            value = float(sum(multiple * point[name] for name, multiple in row.items()))
+            relation = str(rng.choice(["<=", ">=", "="]))
+            terms = " ".join(f"{multiple:+}*`{name}`" for name, multiple in row.items())
+            texts.append(f"{terms} {relation} {value}")
+            low, high = None if relation == "<=" else value, None if relation == ">=" else value
+            self.relations.append((row, low, high))
+        self.options["constraints"] = texts
+
+
+def plain_problem(seed):
+    """Return a hard table with one target, one loss and few options."""
     rng = np.random.default_rng([15, seed])
     hard = Hard(rng, int(rng.choice([60, 400, 2000, 6000, 20_000], p=[0.1, 0.2, 0.3, 0.2, 0.2])))
     hard.plain.append(np.ones(hard.rows))
@@ -133,106 +197,293 @@ def hard_problem(seed):
     return hard
 
 
+def hard_problem(seed):
+    """Return a plain problem with a random combination of further options."""
+    hard = plain_problem(seed)
+    hard.rng = np.random.default_rng([16, seed])
+    hard.combine_rows()
+    hard.combine_options()
+    return hard
+
+
+def plan_of(seed):
+    return PLANS[seed % len(PLANS)]
+
+
+def fit_by(plan, hard, folder):
+    """Fit by one of the `PLANS`. A store is made in an empty `folder`."""
+    data, options = hard.table, {"workers": 1, "exact": True, **hard.options}
+    leaf_rows = max(hard.rows // 16, 50)
+    held = max(hard.rows // (4 if hard.rows < 6000 else 8), 10 * len(data))
+    forced = {
+        "at once": forcing(Method.IN_MEMORY, direct=hard.rows),
+        "held": forcing(Method.IN_MEMORY, direct=0),
+        "one read": forcing(Method.ONE_READ, held=held, direct=0),
+        "stream": forcing(held=held, direct=0),
+    }.get(plan) or forcing(Method.PASSES, held=held, direct=0)
+    if plan == "store":
+        settings = {"weights": options.pop("weights", None), "leaf_rows": 4 * leaf_rows}
+        size = max(min(held, 1000), 8 * len(hard.change))
+        data = streamcore.Store.create(
+            folder, options.get("p", 1), size, keep_rows=True, **settings
+        )
+        data.append(hard.table, workers=1)
+    else:
+        options["leaf_rows"] = leaf_rows
+    if plan == "stream":
+        data = (
+            {name: values[first : first + 777] for name, values in hard.table.items()}
+            for first in range(0, hard.rows, 777)
+        )
+    with forced:
+        return streamcore.fit(data, hard.targets, **options).fits
+
+
+def faults_of(hard, fits):
+    """Return what the judge finds untrue in some fits."""
+    together = [[one] for one in fits]
+    if hard.options.get("non_crossing"):
+        together = [[one for one in fits if one.target == name] for name in hard.targets]
+    return [fault for own in together for fault in Judge(hard, own).faults()]
+
+
 def as_long(value):
     return LONG(high := float(value)) + LONG(float(value - Fraction(high)))
 
 
-class Judge:
-    """The objective of a fit's coefficients, and of steps from them in the plain columns."""
+def as_longs(matrix):
+    return np.array([[as_long(x) if x else LONG(0) for x in row] for row in matrix])
 
-    def __init__(self, hard, coefficients):
-        self.options, self.design = hard.options, np.array(hard.plain).T
-        names, self.weights = list(hard.change), hard.table.get("w", np.ones(hard.rows))
-        size, self.beta = len(names), np.array([coefficients[name] for name in names])
-        theta, inverse = [Fraction(0)] * size, np.full((size, size), Fraction(0))
+
+class Basis:
+    """Well-conditioned columns, `design`, that span those of a fit.
+
+    A step in them changes the coefficients, which are called `names`, by ``to_beta @ step``.
+    """
+
+    def __init__(self, hard):
+        self.plain, self.change = np.array(hard.plain).T, dict(hard.change)
+        names, size = list(hard.change), len(hard.change)
+        inverse = np.full((size, size), Fraction(0))
         for j, name in enumerate(names):
+            inverse[j, j] = Fraction(1)
             for place, multiple in hard.change[name].items():
+                inverse[:, j] -= multiple * inverse[:, place] if place != j else 0
+            inverse[:, j] /= hard.change[name][j]
+        self.design, self.first_slope = self.plain.astype(LONG), 1
+        text = next((name for name, values in hard.table.items() if values.dtype == object), None)
+        if not hard.options.get("intercept", True):
+            self.first_slope = 0
+            if text:
+                # The first text column keeps its reference level, in the place of the intercept.
+                levels = [j for j, name in enumerate(names) if name.startswith(f"{text}=")]
+                names[0] = f"{text}={min(hard.table[text])}"
+                self.change[names[0]] = {0: 1} | dict.fromkeys(levels, -1)
+                inverse[levels] += inverse[0]
+            else:
+                # One plain column follows the others, so that the intercept stays zero.
+                pivot = np.argmax(np.abs(inverse[0].astype(float)) / self.sizes(self.plain))
+                follows = inverse[0] / inverse[0, pivot]
+                inverse = np.delete(inverse - np.outer(inverse[:, pivot], follows), pivot, 1)[1:]
+                self.design -= np.outer(self.design[:, pivot], as_longs([follows])[0])
+                self.design, names = np.delete(self.design, pivot, 1), names[1:]
+        self.names, self.to_beta = names, as_longs(inverse)
+
+    @staticmethod
+    def sizes(columns):
+        return np.abs(columns).mean(axis=0).astype(float) + 1e-3
+
+    def residuals(self, target, coefficients):
+        """Return the residuals of some coefficients, and the rounding of a typical one."""
+        theta = [Fraction(0)] * self.plain.shape[1]
+        for name in self.names:
+            for place, multiple in self.change[name].items():
                 theta[place] += multiple * Fraction(coefficients[name])
-            others = (m * inverse[:, place] for place, m in hard.change[name].items() if place != j)
-            inverse[:, j] = (np.eye(size, dtype=int)[j] - sum(others)) / Fraction(
-                hard.change[name][j]
-            )
-        self.to_slopes = inverse[1:].astype(float)
-        theta = np.array(list(map(as_long, theta)))
-        self.residuals = (hard.table["y"] - theta[0]) - self.design[:, 1:].astype(LONG) @ theta[1:]
-        self.rounding = float(np.finfo(LONG).eps * np.abs(theta) @ np.abs(self.design).mean(axis=0))
-        self.low, self.high = np.full((2, size), [[-np.inf], [np.inf]])
-        for name, sides in hard.options.get("bounds", {}).items():
-            j = hard.simple[name]
-            for ends, side in zip((self.low, self.high), sides, strict=True):
+        theta = as_longs([theta])[0]
+        rounding = np.finfo(LONG).eps * np.abs(theta) @ np.abs(self.plain).mean(axis=0)
+        return (target - theta[0]) - self.plain[:, 1:].astype(LONG) @ theta[1:], float(rounding)
+
+
+class Judge:
+    """The objective of one fit, or of k quantiles that must not cross, and of steps from them.
+
+    A step is (k, d), in the columns of a `Basis`. It must meet ``rows @ step.ravel() >= floors``.
+    """
+
+    def __init__(self, hard, fits):
+        self.hard, self.basis = hard, (basis := Basis(hard))
+        self.fits = fits = sorted(fits, key=lambda one: one.quantile or 0)
+        self.design, self.p = basis.design.astype(float), fits[0].p
+        self.weights = hard.table.get("w", np.ones(hard.rows))
+        self.lasso, self.ridge = hard.options.get("lasso", 0), hard.options.get("ridge", 0)
+        self.beta = np.array([[one.coefficients[name] for name in basis.names] for one in fits])
+        found = [basis.residuals(hard.table[one.target], one.coefficients) for one in fits]
+        self.residuals, self.rounding = np.array([r for r, _ in found]), max(e for _, e in found)
+        self.above = np.array([[one.quantile or 1] for one in fits])
+        self.below = np.array([[1 - (one.quantile or 0)] for one in fits])
+        self.to_slopes = basis.to_beta[basis.first_slope :]
+        self.slopes, self.still = self.beta[:, basis.first_slope :], np.zeros(self.beta.shape)
+        self.here = sum(self.parts(self.still)).sum()
+        self.set_constraints()
+
+    def set_constraints(self):
+        """Also find the `slack` by which rounding lets a fit miss each. A bound has none."""
+        hard, basis, picks = self.hard, self.basis, np.eye(len(self.fits))
+        bounds = [({name: 1}, *sides) for name, sides in hard.options.get("bounds", {}).items()]
+        rows, floors, slack = [np.empty((0, self.beta.size), LONG)], [], []
+        for multiples, *sides in bounds + hard.relations:
+            row = np.array([multiples.get(name, 0) for name in basis.names], LONG)
+            for side, sign in zip(sides, (1, -1), strict=True):
                 if side is not None:
-                    ends[j] = (side - self.beta[j]) * float(hard.change[name][j])
-        self.p, tau = hard.options.get("p", 1), hard.options.get("quantile")
-        self.above, self.below = (tau, 1 - tau) if tau else (1, 1)
+                    rows.append(np.kron(picks, sign * row @ basis.to_beta))
+                    floors.extend(sign * (side - self.beta @ row))
+                    slack.extend(1e-15 * (len(multiples) > 1) * np.abs(self.beta) @ np.abs(row))
+        self.general = len(floors)
+        terms = np.abs(self.beta).max(axis=0) @ [
+            sum(abs(float(m)) * np.abs(hard.plain[j]) for j, m in basis.change[name].items())
+            for name in basis.names
+        ]
+        for low, high in pairwise(range(len(picks))):
+            rows.append(np.kron(picks[high] - picks[low], basis.design))
+            floors.extend(self.residuals[high] - self.residuals[low])
+            typical = np.average(np.abs(self.residuals[low]), weights=self.weights)
+            slack.extend(1e-9 * typical + 1e-14 * (terms + terms.mean()))
+        self.rows, self.floors, self.slack = np.vstack(rows), np.array(floors, LONG), slack
 
     def parts(self, step):
-        residuals = self.residuals - self.design.astype(LONG) @ step
+        """Return the (k,) losses and penalties."""
+        step = step.astype(LONG)
+        residuals = self.residuals - step @ self.basis.design.T
         sides = np.where(residuals > 0, self.above, self.below)
-        slopes = self.beta[1:] + self.to_slopes.astype(LONG) @ step
-        penalty = self.options.get("lasso", 0) * np.abs(slopes).sum()
-        penalty += self.options.get("ridge", 0) * slopes @ slopes
-        return (self.weights * sides) @ np.abs(residuals) ** self.p, penalty
+        slopes = self.slopes + step @ self.to_slopes.T
+        penalty = self.lasso * np.abs(slopes).sum(axis=1) + self.ridge * (slopes**2).sum(axis=1)
+        return (sides * np.abs(residuals) ** self.p) @ self.weights, penalty
 
     @property
     def own_error(self):
         """The share of the objective that this judge's own rounding may be."""
-        total = float(sum(self.parts(np.zeros(len(self.beta))))) / self.weights.sum()
+        total = float(self.here) / self.weights.sum()
         return 1e-15 + self.p * self.rounding / (total ** (1 / self.p) + 1e-300)
 
+    def faults(self):
+        """Return the claims of the fits that do not hold."""
+        faults, gap = [], max(one.gap for one in self.fits)
+        for one, loss, penalty in zip(self.fits, *self.parts(self.still), strict=True):
+            allowed = (1e-9 + self.own_error) * (loss + penalty)
+            if one.exact and one.gap and abs(one.loss - loss) > allowed:
+                faults.append(f"a loss of {loss:.12g} is reported as {one.loss:.12g}")
+        is_missed = self.floors > self.slack
+        if is_missed[: self.general].any():
+            faults.append(f"a constraint is missed by {self.floors[is_missed].max():.3g}")
+        elif is_missed.any() and all(one.exact for one in self.fits):
+            faults.append(f"quantiles cross by {self.floors[is_missed].max():.3g}")
+        if gap < 1 and not self.is_perfect and (excess := self.excess()) > gap + self.own_error:
+            faults.append(f"{excess:.3g} can be gained, with a gap of {gap:.3g}")
+        return faults
+
+    @property
+    def is_perfect(self):
+        """Whether every residual is within the rounding of its target, and no penalty is paid."""
+        target = np.abs(self.hard.table[self.fits[0].target])
+        is_small = np.abs(self.residuals) <= 1e-15 * (target + np.median(target))
+        return bool(is_small.all() and not self.parts(self.still)[1].any())
+
     def excess(self):
-        """Return the share of the objective that an independent solver can still gain."""
-        here = sum(self.parts(np.zeros(len(self.beta))))
-        is_linear = self.p == 1 and "ridge" not in self.options
-        step = self.highs() if is_linear else self.quasi_newton(here)
-        lengths = (1, 0.5, 0.1) if np.isfinite(step).all() else (0,)
-        there = min(sum(self.parts(np.clip(t * step, self.low, self.high))) for t in lengths)
-        return float(1 - there / here) if here else 0.0
+        """Return the share of the objective that an independent solver can still gain.
+
+        A step pays twice the Lagrange multiplier of each constraint for what it misses that by.
+        """
+        if not self.here:
+            return 0.0
+        found, there = [self.highs()] if self.p == 1 else [], self.here
+        if (self.p > 1 or self.ridge) and len(self.fits) == 1:
+            found.append(self.quasi_newton())
+        for step, prices in filter(None, found):
+            for length in (1, 0.5, 0.1, 1e-2, 1e-4, 1e-6):
+                moved = np.clip(length * step, *self.box()).astype(LONG)
+                missed = np.maximum(np.minimum(self.floors, 0) - self.rows @ moved, 0)
+                objective = sum(self.parts(moved.reshape(self.still.shape))).sum()
+                there = min(there, objective + 2 * np.abs(prices) @ missed)
+        return float(1 - there / self.here)
+
+    def box(self):
+        """Return the limits of a step that the constraints on single entries set."""
+        low, high = np.full((2, self.beta.size), [[-np.inf], [np.inf]])
+        for row, floor in zip(self.rows[: self.general], self.floors, strict=False):
+            if len(places := np.flatnonzero(row)) == 1:
+                j, limit = places[0], min(floor, 0) / row[places[0]]
+                low[j], high[j] = (
+                    (max(low[j], limit), high[j]) if row[j] > 0 else (low[j], min(high[j], limit))
+                )
+        return low, high
 
     def highs(self):
-        """Solve the dual program, in which the step is the multiplier of the equalities."""
-        sizes = np.abs(self.residuals).astype(float)
-        unit = np.median(sizes[sizes > 1e-9 * np.quantile(sizes, 0.99)]) if sizes.any() else 1
-        rows, costs = [self.design], [np.clip(self.residuals.astype(float) / unit, -1e5, 1e5)]
-        limits = [np.column_stack([-self.below * self.weights, self.above * self.weights])]
-        if lasso := self.options.get("lasso"):
-            norms = np.linalg.norm(self.to_slopes, axis=1)
-            rows.append(self.to_slopes / norms[:, None])
-            costs.append(np.clip(-self.beta[1:] / norms / unit, -1e9, 1e9))
-            limits.append(np.outer(np.minimum(lasso * norms, 1e12), [-1, 1]))
-        for ends, sign in ((self.low, 1), (self.high, -1)):
-            held = np.flatnonzero(np.isfinite(ends))
-            rows.append(sign * np.eye(len(ends))[held])
-            costs.append(np.maximum(sign * ends[held] / unit, -1e9))
-            limits.append(np.tile([0, np.inf], (len(held), 1)))
-        scales = np.abs(self.design).mean(axis=0) + 1e-3
+        """Solve the dual program, in which the step is the multiplier of the equalities.
+
+        A ridge is replaced by its tangent, within a box, which gives a direction of descent.
+        """
+        sizes, count = np.abs(self.residuals).astype(float), len(self.fits)
+        large = sizes[sizes > 1e-9 * np.quantile(sizes, 0.99)]
+        unit, scales = np.median(large) if len(large) else 1, Basis.sizes(self.design)
+        to_slopes = self.to_slopes.astype(float) / scales
+        blocks = [sparse.block_diag([sparse.csr_array(self.design / scales)] * count)]
+        costs = [np.clip(self.residuals.astype(float).ravel() / unit, -1e5, 1e5)]
+        sides = (-self.below * self.weights).ravel(), (self.above * self.weights).ravel()
+        limits = [np.column_stack(sides)]
+        if self.lasso:
+            norms = np.linalg.norm(to_slopes, axis=1)
+            blocks.append(linalg.block_diag(*[to_slopes / norms[:, None]] * count))
+            costs.append(np.clip(-self.slopes / norms / unit, -1e9, 1e9).ravel())
+            limits.append(np.outer(np.tile(np.minimum(self.lasso * norms, 1e12), count), [-1, 1]))
+        if self.ridge:
+            blocks.append(np.kron([[1], [-1]], np.eye(self.beta.size)))
+            costs.append(np.full(2 * self.beta.size, -1.0))
+            limits.append(np.tile([0, np.inf], (2 * self.beta.size, 1)))
+        rows = self.rows.astype(float) / np.tile(scales, count)
+        norms = np.linalg.norm(rows, axis=1) + 1e-300
+        blocks.append(rows / norms[:, None])
+        costs.append(np.clip(self.floors.astype(float) / norms / unit, -1e9, 0))
+        limits.append(np.tile([0, np.inf], (len(rows), 1)))
         found = optimize.linprog(
             -np.concatenate(costs),
-            A_eq=(np.vstack(rows) / scales).T,
-            b_eq=np.zeros(len(scales)),
+            A_eq=sparse.vstack(list(map(sparse.csr_array, blocks))).T,
+            b_eq=(2 * self.ridge * self.slopes @ to_slopes).ravel(),
             bounds=np.vstack(limits),
             method="highs-ipm",
             options={"presolve": False, "time_limit": 20},
         )
-        return -found.eqlin.marginals / scales * unit if found.success else np.full(1, np.nan)
+        if not found.success:
+            return None
+        step = -found.eqlin.marginals / np.tile(scales, count) * unit
+        return step, found.x[len(found.x) - len(rows) :] / norms
 
-    def quasi_newton(self, here):
+    def quasi_newton(self):
+        here, to_slopes = self.here, self.to_slopes.astype(float)
         unit = float((here / self.weights.sum()) ** (1 / self.p)) or 1.0
         scales = unit / (np.sqrt(np.average(self.design**2, 0, self.weights)) + 1e-3)
 
         def objective(x):
-            residuals = (self.residuals - self.design @ (step := scales * x)) / unit
-            sides = np.where(residuals > 0, self.above, -self.below) * self.weights
-            psi = self.p * sides * np.abs(residuals) ** (self.p - 1) / unit / self.weights.sum()
-            slopes = self.beta[1:] + self.to_slopes @ step
-            pulls = self.options.get("lasso", 0) * np.sign(slopes)
-            pulls = pulls + 2 * self.options.get("ridge", 0) * slopes
-            gradient = pulls @ self.to_slopes / here - psi @ self.design
-            return float(sum(self.parts(step)) / here - 1), (gradient * scales).astype(float)
+            residuals = (self.residuals[0] - self.design @ (step := scales * x)) / unit
+            sides = np.where(residuals > 0, self.above[0], -self.below[0]) * self.weights
+            psi = self.p * sides * np.abs(residuals).astype(float) ** (self.p - 1)
+            slopes = self.slopes[0] + to_slopes @ step
+            pulls = self.lasso * np.sign(slopes) + 2 * self.ridge * slopes
+            gradient = pulls @ to_slopes / here - psi @ self.design / unit / self.weights.sum()
+            value = sum(self.parts(step[None]))[0] / here - 1
+            return float(value), (gradient * scales).astype(float)
 
-        bounds = list(zip(self.low / scales, self.high / scales, strict=True))
-        options = {"ftol": 0, "gtol": 1e-12, "maxiter": 40, "maxfun": 120}
+        rows = self.rows.astype(float) * scales
+        norms = np.linalg.norm(rows, axis=1) + 1e-300
+        how = {
+            "bounds": list(zip(*(ends / scales for ends in self.box()), strict=True)),
+            "options": {"ftol": 0, "gtol": 1e-12, "maxiter": 40, "maxfun": 120},
+        }
+        if (np.count_nonzero(rows, axis=1) > 1).any():
+            floors = np.minimum(self.floors, 0).astype(float) / norms
+            held = optimize.LinearConstraint(rows / norms[:, None], floors)
+            how = {"method": "SLSQP", "constraints": held, "options": {"ftol": 0, "maxiter": 25}}
         with np.errstate(all="ignore"):
-            found = optimize.minimize(
-                objective, 0 * scales, jac=True, bounds=bounds, options=options
-            )
-        return scales * found.x
+            found = optimize.minimize(objective, 0 * scales, jac=True, **how)
+            # No multiplier is known, so the gradient's length stands for a generous one.
+            price = 100 * here * (np.linalg.norm(objective(found.x)[1]) + 1)
+        return (scales * found.x, price / norms) if np.isfinite([*found.x, price]).all() else None

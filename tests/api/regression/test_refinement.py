@@ -1,4 +1,3 @@
-import os
 import re
 from fractions import Fraction
 
@@ -7,55 +6,26 @@ import pytest
 
 import streamcore
 from streamcore.errors import StreamcoreWarning
-from tests.regression.hard_problems import Judge, hard_problem
+from tests.regression.hard_problems import Judge, faults_of, plain_problem
 from tests.tables import IGNORE_WARNINGS, highs_loss, zarr_array
-
-IS_SOAK = bool(os.environ.get("STREAMCORE_SOAK"))
-BLOCK = 1500 if IS_SOAK else 15
-
-
-@pytest.mark.filterwarnings(IGNORE_WARNINGS)
-@pytest.mark.parametrize("first", range(0, 3000 if IS_SOAK else 4 * BLOCK, BLOCK))
-def test_no_hard_problem_is_further_from_its_optimum_than_its_gap(first, hold_at_most):
-    """Every other problem may hold only a quarter of its rows."""
-    wrong, inexact, at_rounding = [], [], []
-    for seed in range(first, first + BLOCK):
-        hard = hard_problem(seed)
-        hold_at_most(hard.rows // 4 if seed % 2 else 10**6, len(hard.table))
-        options = {"leaf_rows": max(hard.rows // 8, 50), "workers": 1, **hard.options}
-        fit = streamcore.fit(hard.table, "y", exact=True, **options)
-        judge = Judge(hard, fit.coefficients)
-        loss, penalty = judge.parts(np.zeros(len(judge.beta)))
-        is_misreported = fit.exact and abs(fit.loss - loss) > (1e-9 + judge.own_error) * (
-            loss + penalty
-        )
-        is_feasible = (judge.low <= 1e-9).all() and (judge.high >= -1e-9).all()
-        if judge.excess() > fit.gap + judge.own_error or is_misreported or not is_feasible:
-            wrong.append(seed)
-        if not fit.exact:
-            (at_rounding if hard.has_noise_at_rounding_level else inexact).append(seed)
-    print(f"wrong {wrong}; not exact {inexact}; not exact at rounding level {len(at_rounding)}")
-    assert not wrong and len(inexact) <= 0.005 * BLOCK
 
 
 @pytest.mark.filterwarnings(IGNORE_WARNINGS)
 def test_a_correction_that_misses_a_constraint_by_rounding_is_not_refused(hold_at_most):
-    hard = hard_problem(1577)
+    hard = plain_problem(1577)
     hold_at_most(hard.rows // 4, len(hard.table))
     options = {"leaf_rows": max(hard.rows // 8, 50), "workers": 1, **hard.options}
     fit = streamcore.fit(hard.table, "y", exact=True, **options)
-    judge = Judge(hard, fit.coefficients)
-    assert fit.exact and judge.excess() <= fit.gap + judge.own_error
-    assert (judge.low <= 1e-9).all() and (judge.high >= -1e-9).all()
+    assert fit.exact and not faults_of(hard, fit.fits)
 
 
 @pytest.mark.parametrize("held", [500, 2000])
 def test_a_loss_that_falls_by_many_orders_is_measured_and_not_predicted(held, hold_at_most):
-    hard = hard_problem(849)
+    hard = plain_problem(849)
     hold_at_most(held, len(hard.table))
     fit = streamcore.fit(hard.table, "y", exact=True, leaf_rows=250, **hard.options)
     assert hard.options["p"] == 20 and fit.exact
-    assert Judge(hard, fit.coefficients).excess() <= fit.gap
+    assert Judge(hard, fit.fits).excess() <= fit.gap
 
 
 def years(power, first=2020, last=2024, rows=2000):

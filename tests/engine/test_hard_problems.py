@@ -1,0 +1,22 @@
+import os
+
+import pytest
+
+from tests.regression.hard_problems import faults_of, fit_by, hard_problem, plan_of
+from tests.tables import IGNORE_WARNINGS
+
+SEEDS = range(3000 if os.environ.get("STREAMCORE_SOAK") else 36)
+
+
+@pytest.mark.filterwarnings(IGNORE_WARNINGS)
+def test_hard_problems_end_exact_by_every_plan_and_no_gap_is_false(tmp_path):
+    wrong, inexact = {}, []
+    for seed in SEEDS:
+        hard = hard_problem(seed)
+        fits = fit_by(plan_of(seed), hard, tmp_path / str(seed))
+        if faults := faults_of(hard, fits):
+            wrong[seed] = faults
+        if not all(one.exact for one in fits):
+            inexact.append(seed)
+    assert not wrong
+    assert len(inexact) <= 0.005 * len(SEEDS), inexact
