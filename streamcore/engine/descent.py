@@ -30,13 +30,15 @@ from streamcore.regression.solve import read_solution
 _CROSSINGS_PER_RANK = 40
 # The passes in a row that may bring nothing. Each failure among them doubles the sample.
 _PATIENCE = 4
+# A step is held within so many standard deviations of its forecast, if it goes twice as far.
+_TRUST = 3.0
 
 
 class Descent:
     """The solver of one task, or of the quantiles of one target if they must not cross.
 
-    It is made from the first summaries of each task, and may be given a `start` for each. If those
-    summaries are not of all rows, a share of the rows is `unseen`: all of them, if that is unknown.
+    It is made from the first summaries of each task, and may be given a `start` for each. One that is to
+    steer a first read is told what share of the rows is `unseen`: all, if that is not known.
     """
 
     def __init__(
@@ -47,7 +49,7 @@ class Descent:
         tolerance: float,
         *,
         start: Sequence[Answer] = (),
-        unseen: float = 0.0,
+        unseen: float | None = None,
     ) -> None:
         self.model, self.tasks, self._tolerance, self._unseen = model, tasks, tolerance, unseen
         bands = [Band.of(model, tasks[0], summaries[0])]
@@ -65,15 +67,17 @@ class Descent:
         self._z = np.concatenate([form.start for form in self._forms])
         self._active = [self._spaced_rows(band) for band in bands[1:]]
 
-        self._idle = self._takes = 0
+        self._failures = self._idle = self._takes = 0
         #: The highest proved lower bound on the optimum.
         self._lower = 0.0
         #: The best feasible point whose loss is known, and the last one of any kind.
         self._best: Iterate | None = None
         self._last: Iterate | None = None
-        #: What the next split goes by, and what did when it was made around the best point.
+        #: The programs and the step that led to z, and any limits that the step was held within.
+        self._before: tuple[Programs, Step] | None = None
+        self._limits: Floats | None = None
+        #: What the next split goes by.
         self.forecasts: list[Forecast] = []
-        self._at_best: list[Forecast] = []
         self._begin(bands)
 
     @property
@@ -130,41 +134,60 @@ class Descent:
             solutions.append(read_solution(form, pick @ best.z, gap, max(total, 0.0)))
         return solutions
 
-    def _begin(self, bands: list[Band]) -> None:
+    def _begin(self, bands: Sequence[Band]) -> None:
         """Solve the first summaries. Their tangents may be of a far centre, and then mislead."""
-        programs = self._programs(bands)
+        programs, step = self._programs(bands), None
         with np.errstate(over="ignore", invalid="ignore"):
-            is_usable = all(np.isfinite(band.score @ band.score) for band in bands)
-        step = programs.minimise_estimate() if is_usable else None
-        if step is None or self._is_misled(programs, step):
-            programs = self._programs([band.without_tangents() for band in bands])
-            step = programs.minimise_estimate()
+            if all(np.isfinite(band.score @ band.score) for band in bands):
+                step = programs.minimise_estimate()
+        is_linear = self.tasks[0].loss.is_piecewise_linear
+        if step is None or (step.runs_away if is_linear else _adds_variance(programs, step)):
+            plain = self._programs([band.without_tangents() for band in bands])
+            step = plain.minimise_estimate()
+            if is_linear and programs.rest.feasible(0 * step.dz) and step.dz.any():
+                moves = plain.moves(step)
+                step = programs.minimise_estimate(2 * np.maximum(moves, moves.mean()))
+            else:
+                programs = plain
         # Quantiles that must not cross are judged only where a pass has tried all rows.
         self._prove(programs, step, None, is_last=False)
         self._move(programs, step)
 
     def _judge(self, programs: Programs, is_last: bool) -> None:
-        """Judge z by its loss on all rows, and go on from it or back to the best point."""
+        """Judge z by its loss on all rows, and go on from it, or again from the point before."""
         origin, best = np.zeros(len(self._z)), self._best
         here = programs.iterate(origin, self._answers(self._z), self._tolerance)
-        self._last = here or self._last
-        if best and not (
-            here and here.objective <= best.objective * (1 + 1e-12) + self._goal(best)
-        ):
-            # The sample misled. Go back, and take a larger and wider one.
-            self.forecasts = self._at_best = [one.doubted() for one in self._at_best]
-            self._z = best.z
+        self._last, objective = here or self._last, here.objective if here else np.inf
+        if best and self._before and objective > best.objective * (1 + 1e-12) + self._goal(best):
+            # The sample misled. Take a shorter step, and a larger sample after it.
+            programs, step = self._before
+            self._failures, self._z, moves = self._failures + 1, programs.z, programs.moves(step)
+            self._limits = np.maximum(moves, moves.mean()) / 4 + 1e-100
+            self._move(programs, programs.minimise_estimate(self._limits))
         elif here is None:
-            self._begin(list(programs.bands))
+            self._begin(programs.bands)
         elif not all(len(band.psi) for band in programs.bands):
-            self.forecasts = [one.doubted() for one in self.forecasts]
+            self._failures += 1
+            self.forecasts = [one.doubted(self._failures) for one in self.forecasts]
         else:
             here = here if programs.rest.feasible(origin) else None
-            if here:
-                self._best, self._at_best = self._with_gap(here, np.inf), self.forecasts
+            self._best = self._with_gap(here, np.inf) if here else best
             if not self.is_proved:
                 self._prove(programs, step := programs.minimise_estimate(), here, is_last)
-                self._move(programs, step)
+                self._move(programs, self._trusted(programs, step) if here else step)
+
+    def _trusted(self, programs: Programs, step: Step) -> Step:
+        """Hold a step within a few of the errors that were forecast for the point that it leaves."""
+        variances = [
+            one.covariance.diagonal() for one in self.forecasts if one.covariance is not None
+        ]
+        if self.is_proved or not variances:
+            return step
+        limits = _TRUST * np.sqrt(np.concatenate(variances)) / self._sample.scale
+        if self._limits is not None:
+            limits = np.maximum(limits, 2 * self._limits)
+        self._limits = limits if (programs.moves(step) > 2 * limits).any() else None
+        return step if self._limits is None else programs.minimise_estimate(limits)
 
     def _prove(self, programs: Programs, step: Step, here: Iterate | None, is_last: bool) -> None:
         """Raise the lower bound. The point after the step is the best if its loss is known."""
@@ -183,16 +206,16 @@ class Descent:
     def _move(self, programs: Programs, step: Step) -> None:
         """Go to the minimum of the estimate, unless the fit is proved, and forecast from there."""
         self._near = programs.bands
-        if self.is_proved and not self._unseen:
+        if self.is_proved and self._unseen is None:
             return
+        is_feasible = programs.rest.feasible(0 * step.dz)
+        self._before = (programs, step) if is_feasible and self._unseen is None else None
         self._z, self.forecasts = self._z + step.dz, []
         each = zip(programs.bands, self._lifts, programs.residuals, step.psi, strict=True)
         for (band, lift, residuals, psi), beta in zip(each, self._betas(self._z), strict=True):
             after = residuals - band.sample.matrix.matvec(lift @ step.dz)
             forecast = Forecast.of(band, beta, after, psi, self._scatter_to_come(band, psi))
-            self.forecasts.append(forecast)
-        if self._best and np.array_equal(self._best.z, self._z):
-            self._at_best = self.forecasts
+            self.forecasts.append(forecast.doubted(self._failures))
 
     def near(self, task: Task) -> NearRows:
         """Return the rows that a task's standard errors can come from."""
@@ -205,27 +228,13 @@ class Descent:
         If their number is unknown, so is how much a penalty will weigh beside them.
         """
         rank, tau, weights = self.model.coordinates.rank, band.task.loss.tau, band.sample.weights
-        variance = tau * (1 - tau) * self._unseen + 10 * rank / self.model.count
+        variance = tau * (1 - tau) * (self._unseen or 0) + 10 * rank / self.model.count
         scatter = float(weights @ band.weights / weights.sum()) * variance * np.eye(rank)
         if self._unseen == 1 and (self.model.problem.lasso or self.model.problem.ridge):
             pull = band.sample.matrix.rmatvec(weights * psi - (weights - band.weights) * band.psi)
             pull = (pull + band.score) / (band.task.loss.above + band.task.loss.below)
             scatter += np.outer(pull, pull) / 8 * band.task.loss.is_piecewise_linear
         return scatter
-
-    def _is_misled(self, programs: Programs, step: Step) -> bool:
-        """Tell whether tangents made a step run away, or are too unlike its own to help it."""
-        if not any(band.tangents for band in programs.bands):
-            return False
-        if not step.decrease < 1.5 * programs.estimate.winsorised(0 * step.dz):
-            return True
-        change = own = 0.0
-        for band, psi in zip(programs.bands, step.psi, strict=True):
-            if not band.task.loss.is_piecewise_linear:
-                scales = (band.sample.weights - band.weights) * band.sample.matrix.lengths
-                change += float(np.linalg.norm(scales * (psi - band.psi)))
-                own += float(np.linalg.norm(scales * psi))
-        return not change <= 0.7 * own
 
     def _bands(self, tasks: Sequence[Task], summaries: Sequence[Sequence[Summary]]) -> list[Band]:
         each = zip(tasks, summaries, strict=True)
@@ -271,3 +280,14 @@ class Descent:
             min(loss.above, loss.below) * coordinates.weight * (4 * EPSILON * fitted) ** loss.p
         )
         return bool(iterate.objective <= max(self._rest.resolution, rounding) * 32**loss.p)
+
+
+def _adds_variance(programs: Programs, step: Step) -> bool:
+    """Tell whether the tangents of a smooth loss are too unlike those after a step to help it."""
+    change = own = 0.0
+    for band, psi in zip(programs.bands, step.psi, strict=True):
+        if band.tangents:
+            scales = (band.sample.weights - band.weights) * band.sample.matrix.lengths
+            change += float(np.linalg.norm(scales * (psi - band.psi)))
+            own += float(np.linalg.norm(scales * psi))
+    return not change <= 0.7 * own

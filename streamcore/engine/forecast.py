@@ -26,7 +26,7 @@ from streamcore.regression.rounding import EPSILON
 # The rows from which a rule is made.
 _PILOT = 6_000
 # The share of a sample that goes by leverage alone, so that it spans every direction.
-_EVEN_SHARE = 0.2
+_EVEN_SHARE = 0.3
 # A row is tied within this share of a typical residual, beside the rounding of the fit.
 _TIE = 1e-11
 
@@ -112,10 +112,10 @@ class Forecast:
             noise=min(float(noise) + 1 / model.count, 1.0),
         )
 
-    def doubted(self) -> "Forecast":
-        """Return it with a far larger error, after it has misled."""
-        covariance = None if self.covariance is None else 16 * self.covariance
-        noise, failures = min(8 * self.noise, 1.0), self.failures + 1
+    def doubted(self, failures: int) -> "Forecast":
+        """Return it with a larger error and a larger sample, after so many have misled."""
+        covariance = None if self.covariance is None else 4**failures * self.covariance
+        noise = min(4**failures * self.noise, 1.0)
         return replace(self, covariance=covariance, noise=noise, failures=failures)
 
 
@@ -152,7 +152,7 @@ class Steering:
     @property
     def share(self) -> float:
         """The largest share of the rows that a task must keep, for its proof to be likely."""
-        return max(pilot.share_within(pilot.reach) for pilot in self._pilots)
+        return max(pilot.share_within(pilot.reach) + pilot.tied_share for pilot in self._pilots)
 
     def splitter(self, room: Room, seed: int) -> Splitter:
         """Return the splitter of the next rows."""
@@ -162,55 +162,55 @@ class Steering:
 
 
 class _Pilot:
-    """A forecast's rows in the order of their distances. The move will be within `reach`."""
+    """A forecast's rows by their distances, apart from ties. The move will be within `reach`."""
 
     def __init__(self, forecast: Forecast, shape: Floats, reach: float) -> None:
+        from streamcore.kernels.splitting import is_tied
+
         self._forecast, self.reach = forecast, reach
         self._lengths = forecast.matrix.times(shape).lengths + 1e-3
         self._distances = np.abs(forecast.residuals) / self._lengths
+        self._is_tied = is_tied(forecast.residuals, self._lengths, forecast.tie)
+        self._counts = forecast.counts / forecast.counts.sum()
         order = np.argsort(self._distances)
-        self._sorted, self._shares = self._distances[order], np.cumsum(forecast.counts[order])
-        self._shares /= self._shares[-1]
+        order = order[~self._is_tied[order]]
+        self._sorted = np.append(self._distances[order], np.inf)
+        self._shares = np.cumsum(np.append(self._counts[order], 0))
+        self.tied_share = float(self._counts[self._is_tied].sum())
 
     def share_within(self, radius: float) -> float:
-        place = np.searchsorted(self._sorted, max(radius, self._forecast.tie), "right")
-        return float(self._shares[min(place, len(self._shares) - 1)])
+        return float(self._shares[np.searchsorted(self._sorted, radius)])
 
     def radius_of(self, share: float) -> float:
-        """Return the distance within which a share of the rows lie, or 0 if more are tied."""
-        place = np.searchsorted(self._shares, share)
-        radius = float(self._sorted[place]) if place < len(self._shares) else np.inf
-        return radius if radius > self._forecast.tie else 0.0
+        return float(self._sorted[np.searchsorted(self._shares[:-1], share)])
 
     def rule(self, metric: Metric, model: Model, room: Room) -> tuple[Rule, float]:
         """Return the rule, and how many rows it is expected to keep."""
         from streamcore.kernels.splitting import sampling_rates
 
-        own, loss, rank = self._forecast, self._forecast.task.loss, model.coordinates.rank
+        own, loss = self._forecast, self._forecast.task.loss
         sample = min(room.sample * 2**own.failures, max(room.most // 2, room.sample))
-        needed, tied = self.share_within(self.reach) * room.rows, self.share_within(0)
-        radius = 0.0 if loss.p >= 2 else self.radius_of(sample / 2 / room.rows)
-        if loss.is_piecewise_linear and needed <= room.band:
-            spare = self.radius_of(min(1.5 * needed, room.band) / room.rows)
-            radius = max(radius, spare, self.reach, 2 * own.tie)
+        keeps_ties = self.tied_share * room.rows <= max(room.band, sample) / 2
+        band = room.band - keeps_ties * self.tied_share * room.rows
+        radius, needed = 0.0, self.share_within(self.reach) * room.rows
         if room.rows <= 2 * sample:
-            radius = np.inf
-
-        if loss.is_piecewise_linear:
-            softening = max(2 * self.reach / sqrt(rank), self.radius_of(tied + 1e-3) / 10)
+            radius, keeps_ties = np.inf, True
+        elif loss.is_piecewise_linear and needed <= band:
+            radius = max(
+                self.radius_of(np.clip(1.3 * needed, sample / 4, band) / room.rows), self.reach
+            )
+            # The fit will most likely stay within the radius, so a small sample does.
+            sample //= 2 if keeps_ties and not room.wants_errors else 1
         elif loss.p < 2:
-            softening = self.radius_of(min(tied + max(own.noise, 1e-3), (1 + tied) / 2))
-        else:
-            softening = own.noise
-        if room.wants_errors and loss.p < 2:
-            window = 2 * float(half_window(loss, np.array(model.count / rank)))
-            softening = max(softening, self.radius_of(min(tied + window, (1 + tied) / 2)))
-        softening = float(np.clip(softening, 1e-9, 1e6))
+            radius = self.radius_of(sample / 4 / room.rows)
 
-        beyond = np.flatnonzero(self._distances >= min(radius, self._sorted[-1]))
-        counts = own.counts[beyond] * (room.rows / own.counts.sum())
-        even, near = sampling_rates(own.residuals[beyond], self._lengths[beyond], loss.p, softening)
-        weights = own.weights[beyond]
+        softening, counts = self._softening(model, room), self._counts * room.rows
+        beyond = (self._distances >= radius) & ~self._is_tied
+        beyond = np.flatnonzero(beyond if beyond.any() else counts)
+        even, near = sampling_rates(
+            own.residuals[beyond], self._lengths[beyond], loss.p, loss.tau, softening
+        )
+        of_ties, weights = (own.weights * self._lengths**2)[self._is_tied], own.weights[beyond]
         rule = Rule(
             task=own.task,
             centre=metric.coding.full(own.answer),
@@ -219,9 +219,26 @@ class _Pilot:
             tie=own.tie,
             tie_point=metric.coding.full(own.ties),
             softening=softening,
-            near_rate=rate_factor(weights * near, counts, (1 - _EVEN_SHARE) * sample),
-            even_rate=rate_factor(weights * even, counts, _EVEN_SHARE * sample),
+            near_rate=rate_factor(weights * near, counts[beyond], (1 - _EVEN_SHARE) * sample),
+            even_rate=rate_factor(weights * even, counts[beyond], _EVEN_SHARE * sample),
+            tie_rate=np.inf if keeps_ties else rate_factor(of_ties, counts[self._is_tied], sample),
             most=max(min(room.most, 2 * room.band), sample),
-            sample=sample,
+            sample=sample * (2 - keeps_ties),
         )
-        return rule, sample + self.share_within(radius) * room.rows * (radius > 0)
+        return rule, sample + (self.share_within(radius) + self.tied_share) * room.rows
+
+    def _softening(self, model: Model, room: Room) -> float:
+        """Return the distance up to which the rate of sampling hardly changes."""
+        own, rank, most = self._forecast, model.coordinates.rank, self._shares[-1] / 2
+        loss, softening = own.task.loss, own.noise
+        if loss.is_piecewise_linear:
+            # A move changes a typical row's distance by its reach over the root of the rank.
+            softening = np.clip(
+                self.reach / sqrt(rank), self.radius_of(most / 5000), self.radius_of(most)
+            )
+        elif loss.p < 2:
+            softening = self.radius_of(np.clip(own.noise, most / 500, most))
+        if room.wants_errors and loss.p < 2:
+            window = 2 * float(half_window(loss, np.array(model.count / rank)))
+            softening = max(softening, self.radius_of(min(window, most)))
+        return float(np.clip(softening, 1e-9, 1e6))

@@ -66,7 +66,7 @@ class FitPlan:
 
     def sample(self, rows: float, rank: int, tasks: int) -> int:
         """Size each task's sample so that two or three passes over so many rows do."""
-        wanted = max(2.2 * sqrt(rows * rank), rows / 1000, 200 * rank, 2_000)
+        wanted = max(2.2 * sqrt(rows * rank), rows / 1000, 300 * rank, 2_000)
         if not self.question.has_radius:
             wanted = max(1.5 * wanted, 500 * rank)
         if self.question.wants_errors:

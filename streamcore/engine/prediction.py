@@ -32,9 +32,11 @@ def move_covariance(
     order = np.argsort(some := spaced(sizes))
     edges, some = np.cumsum(spaced(sample.weights)[order]), some[order]
     fewest = min(max(_FEWEST_PER_RANK * rank, _FEWEST) / len(sizes), 0.25) * len(some)
-    # Ties count no more than the rows beside them, so that the window spans the gaps between ties.
+    # The window has its share beside any ties, and so spans the gaps between tied values.
     tied = np.searchsorted(some, 1e-9 * sample.spread / np.mean(spaced(lengths)))
-    place = max(np.searchsorted(edges, share * edges[-1]), fewest, 2 * tied)
+    place = max(
+        np.searchsorted(edges, share * edges[-1] + edges[tied - 1] * (tied > 0)), tied + fewest
+    )
     bandwidth = max(some[min(int(place), len(some) - 1)], 1e-9 * sample.spread / lengths.max())
     inside = np.flatnonzero(sizes <= bandwidth)
     near = sample.matrix.take(inside)

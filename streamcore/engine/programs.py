@@ -22,11 +22,11 @@ import numpy as np
 from streamcore.design.rows import Rows, join_rows
 from streamcore.engine.question import Answer, Model, Task
 from streamcore.engine.summary import Summary, Tangents
-from streamcore.linalg.model_matrix import ALL, ModelMatrix
+from streamcore.linalg.model_matrix import ALL, DenseMatrix, ModelMatrix
 from streamcore.linalg.rows import Floats
 from streamcore.regression.formulation import Sample, complete_rank
 from streamcore.regression.optimize.minimise import minimise_bounded
-from streamcore.regression.optimize.program import LossRows, Program
+from streamcore.regression.optimize.program import LinearConstraints, LossRows, Program
 from streamcore.regression.solve import sample_in
 
 # A loss that has fallen to this share of its value at the centres is mostly their rounding.
@@ -144,13 +144,15 @@ def encode(model: Model, rows: Rows) -> ModelMatrix:
 class Step:
     """A (size,) step `dz`, multipliers for the bound, and the decrease that its program promises.
 
-    `psi` has, for each task, the slope that the program's multipliers give to each kept row.
+    `psi` has, for each task, the slope that the program's multipliers give to each kept row. A
+    step `runs_away` if only the limit on its gain has stopped it.
     """
 
     dz: Floats
     duals: tuple[Floats, ...]
     psi: list[Floats]
     decrease: float
+    runs_away: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +178,7 @@ class Programs:
     def __init__(
         self, bands: Sequence[Band], lifts: Sequence[Floats], rest: Program, z: Floats
     ) -> None:
-        self.bands, self._lifts, self._z, self.rest = bands, lifts, z, rest.shift(z)
+        self.bands, self._lifts, self.z, self.rest = bands, lifts, z, rest.shift(z)
         each = zip(bands, lifts, strict=True)
         self.residuals = [b.sample.target - b.sample.matrix.matvec(lift @ z) for b, lift in each]
 
@@ -190,13 +192,25 @@ class Programs:
         """The program (2), up to a constant."""
         return self._program([band.sample.weights for band in self.bands])
 
-    def minimise_estimate(self) -> Step:
-        """Minimise (2), and carry its multipliers over to (1)."""
-        step = self._minimise(self.estimate)
-        duals = list(step.duals)
+    def minimise_estimate(self, limits: Floats | None = None) -> Step:
+        """Minimise (2), and carry its multipliers over to (1).
+
+        Where a sample has few rows in some direction, (2) may fall along it far past the optimum.
+        So the `moves` of the step can be held within some `limits`.
+        """
+        program, count = self.estimate, len(self.estimate.terms) + len(self.estimate.constraints)
+        if limits is not None:
+            box = _box(np.vstack(self._lifts), limits)
+            program = replace(program, constraints=(*program.constraints, box))
+        step = self._minimise(program)
+        duals = list(step.duals[:count])
         for number, band in enumerate(self.bands):
             duals[number] = duals[number] - (band.sample.weights - band.weights) * band.psi
         return replace(step, duals=tuple(duals))
+
+    def moves(self, step: Step) -> Floats:
+        """Return how far a step moves each coordinate of each task's point."""
+        return np.abs(np.vstack(self._lifts) @ step.dz)
 
     def minimise_bound(self) -> Step:
         """Minimise (1)."""
@@ -227,10 +241,10 @@ class Programs:
         if objective < _STEEPEST_FALL * sum(band.loss_at_centres for band in self.bands):
             return None
         gap = sum(slack) + sum(excess) - (self.bound.decrease(dz) if dz.any() else 0)
-        return Iterate(self._z + dz, losses, objective, min(size, objective), gap)
+        return Iterate(self.z + dz, losses, objective, min(size, objective), gap)
 
     def _program(self, weights: Sequence[Floats]) -> Program:
-        terms, linear = [], np.zeros(len(self._z))
+        terms, linear = [], np.zeros(len(self.z))
         for band, lift, residuals, own in zip(
             self.bands, self._lifts, self.residuals, weights, strict=True
         ):
@@ -241,7 +255,14 @@ class Programs:
 
     def _minimise(self, program: Program) -> Step:
         # No step gains more than the whole objective.
-        optimum = minimise_bounded(program, 2 * self.estimate.winsorised(0 * self._z))
+        optimum = minimise_bounded(program, most := 2 * self.estimate.winsorised(0 * self.z))
         each = zip(optimum.duals, self.bands, strict=False)
         psi = [duals / band.sample.weights for duals, band in each]
-        return Step(optimum.point, optimum.duals, psi, program.decrease(optimum.point))
+        runs_away = -program.linear_cost(optimum.point) > 0.99 * most
+        return Step(optimum.point, optimum.duals, psi, program.decrease(optimum.point), runs_away)
+
+
+def _box(lift: Floats, limits: Floats) -> LinearConstraints:
+    rows = DenseMatrix(np.vstack([np.eye(len(lift)), -np.eye(len(lift))]))
+    sides = -np.tile(limits, 2)
+    return LinearConstraints(rows, lift, sides, sides > 0, 1e-9 * float(limits.min()))

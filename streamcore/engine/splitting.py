@@ -83,25 +83,34 @@ def rate_factor(rates: Floats, counts: Floats, size: float) -> float:
 
 def _cut(rule: Rule, kept: Kept) -> Rule:
     """Lower a rule's radius and its rates, so that it keeps fewer of these rows than it may."""
-    from streamcore.kernels.splitting import sampling_rates
+    from streamcore.kernels.splitting import is_tied, sampling_rates
 
-    distances, most = np.abs(kept.residuals) / kept.lengths, int(_AFTER_CUT * rule.most)
+    loss, most, counts = rule.task.loss, int(_AFTER_CUT * rule.most), 1 / kept.probability
+    tied, tie_rate = is_tied(kept.residuals, kept.lengths, rule.tie), rule.tie_rate
+    if np.count_nonzero(tied) > (most // 2 if tie_rate == np.inf else rule.sample // 2):
+        importance = (kept.rows.weights * kept.lengths**2)[tied]
+        tie_rate = min(tie_rate, rate_factor(importance, counts[tied], rule.sample // 2))
+    distances = np.where(tied, 0 if tie_rate == np.inf else np.inf, np.abs(kept.residuals))
+    distances /= kept.lengths
     radius = min(rule.radius, float(np.partition(distances, most)[most]))
-    radius = radius if radius > max(rule.tie, 1e-50) else 0.0
-    beyond = np.flatnonzero(distances >= radius)
+    # Rows of an unknown level all have a distance of about zero.
+    radius = radius if radius > 1e-50 else 0.0
+    beyond = np.flatnonzero((distances >= radius) & ~tied)
     even, near = sampling_rates(
-        kept.residuals[beyond], kept.lengths[beyond], rule.task.loss.p, rule.softening
+        kept.residuals[beyond], kept.lengths[beyond], loss.p, loss.tau, rule.softening
     )
     rates = (rule.even_rate * even + rule.near_rate * near) * kept.rows.weights[beyond]
-    factor = min(rate_factor(rates, 1 / kept.probability[beyond], rule.sample), 1)
-    rates = {"near_rate": rule.near_rate * factor, "even_rate": rule.even_rate * factor}
-    return replace(rule, radius=radius, **rates)
+    factor = min(rate_factor(rates, counts[beyond], rule.sample), 1) if len(beyond) else 1
+    near_rate, even_rate = rule.near_rate * factor, rule.even_rate * factor
+    return replace(rule, radius=radius, near_rate=near_rate, even_rate=even_rate, tie_rate=tie_rate)
 
 
 def _narrower(first: Rule, second: Rule) -> Rule:
+    if first is second:
+        return first
     lower = min(first, second, key=lambda rule: rule.even_rate)
-    radius = min(first.radius, second.radius)
-    return lower if lower.radius == radius else replace(lower, radius=radius)
+    radius, tie_rate = min(first.radius, second.radius), min(first.tie_rate, second.tie_rate)
+    return replace(lower, radius=radius, tie_rate=tie_rate)
 
 
 def _join(first: Summary, second: Summary) -> Summary:
@@ -185,7 +194,7 @@ class _Run:
     def _summary(self, task: int, found: Floats) -> Summary:
         rule, (index, *vectors) = self._rules[task], found
         sums = self._sums[task, :-1], *self._totals[task].tolist()
-        tangents = Tangents(self._splitter.metric, rule.centre, rule.unit, rule.radius, *sums)
+        tangents = Tangents(self._splitter.metric, rule.centre, rule.unit, rule.clear_radius, *sums)
         rows = replace(self._rows, groups=None).take(index.astype(np.intp))
         return Summary([Kept(rows, *vectors)], tangents)
 
@@ -203,7 +212,7 @@ class _Run:
         points = np.zeros((2, len(self._rules), self._width))
         for number, rule in enumerate(self._rules):
             loss, target = rule.task.loss, self._targets.index(rule.task.target)
-            rates = rule.softening, rule.near_rate, rule.even_rate
+            rates = rule.softening, rule.near_rate, rule.even_rate, rule.tie_rate
             settings.append(
                 (target, rule.unit, loss.p, loss.above, loss.below, rule.radius, rule.tie, *rates)
             )

@@ -31,11 +31,13 @@ class Rule:
     centre
         The fit, as a full vector.
     radius
-        Every row at a smaller distance is kept.
+        Every row at a smaller distance is kept, unless it is tied.
     tie, tie_point
         A row within this distance is tied, and its psi is its product with this vector, clipped.
     softening, near_rate, even_rate
         The probability of another row is its weight times a sum of its two `sampling_rates`.
+    tie_rate
+        That of a tied row is its weight times its squared length times this. By default it is 1.
     most, sample
         If more rows than these would be kept within the radius, or beyond it, the rule is narrowed.
     """
@@ -49,8 +51,14 @@ class Rule:
     softening: float
     near_rate: float
     even_rate: float
+    tie_rate: float = np.inf
     most: int
     sample: int
+
+    @property
+    def clear_radius(self) -> float:
+        """The distance within which every row is kept."""
+        return self.radius if self.tie_rate == np.inf else 0.0
 
 
 @dataclass(frozen=True, eq=False)

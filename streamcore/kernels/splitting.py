@@ -19,7 +19,8 @@ from streamcore.kernels.compiling import kernel, subroutine
 #: The rows of a strip. With fewer, starting the loops costs as much as running them.
 STRIP = 512
 #: The columns of `settings`, of `totals` and of `found`.
-TARGET, UNIT, POWER, ABOVE, BELOW, RADIUS, TIE, SOFTENING, NEAR_RATE, EVEN_RATE = range(10)
+TARGET, UNIT, POWER, ABOVE, BELOW, RADIUS, TIE, SOFTENING = range(8)
+NEAR_RATE, EVEN_RATE, TIE_RATE = range(8, 11)
 LOSS, SLACK, MASS = range(3)
 ROW, PROBABILITY, PSI, RESIDUAL, LENGTH = range(5)
 #: The squared length of a row that has an unknown level. Its tangent is zero.
@@ -49,15 +50,26 @@ _float_at, _code_at = _loader(types.float64), _loader(types.int32)
 
 
 @subroutine
-def sampling_rates(residuals: Any, lengths: Any, power: float, softening: float) -> tuple[Any, Any]:
+def sampling_rates(
+    residuals: Any, lengths: Any, power: float, tau: float, softening: float
+) -> tuple[Any, Any]:
     """Return how much a row can add to the error of a step, anywhere and where the loss curves.
 
-    For a quantile that is near the fit, and above p = 2 it is far from it. NumPy arrays do too.
+    The first gives a thin tail as many rows as the other side. The second is highest near the fit
+    for p under 2, and far from it above. NumPy arrays do too.
     """
-    lengths = np.minimum(lengths, sqrt(_LONGEST))
-    size = np.minimum(np.abs(residuals) + softening * lengths, _MOST_UNITS)
-    even = lengths * lengths
-    return even, even / (size * size) if power == 1 else even * size ** (power - 2)
+    squares = np.minimum(lengths * lengths, _LONGEST)
+    size = np.minimum(
+        np.abs(residuals) + softening * np.minimum(lengths, sqrt(_LONGEST)), _MOST_UNITS
+    )
+    even = squares * (1 - tau + (2 * tau - 1) * (residuals > 0))
+    return even, squares / (size * size) if power == 1 else squares * size ** (power - 2)
+
+
+@subroutine
+def is_tied(residuals: Any, lengths: Any, tie: float) -> Any:
+    """Tell whether the fit passes through a row, as far as its rounding shows."""
+    return np.abs(residuals) <= tie * np.minimum(lengths, sqrt(_LONGEST))
 
 
 @subroutine
@@ -178,18 +190,22 @@ def _measure(
 def _draw(buffer: np.ndarray, k: int, line: int, setting: np.ndarray, count: int) -> None:
     """Put each row's probability in the line after its residual."""
     power, radius, softening = setting[POWER], setting[RADIUS], setting[SOFTENING]
-    near_rate, even_rate = setting[NEAR_RATE], setting[EVEN_RATE]
+    near_rate, even_rate, tie_rate = setting[NEAR_RATE], setting[EVEN_RATE], setting[TIE_RATE]
+    tie, tau = setting[TIE], setting[ABOVE] / (setting[ABOVE] + setting[BELOW])
     for i in range(count):
         # With the power as a constant, this loop is vectorised.
-        even, near = sampling_rates(buffer[line, i], buffer[k, i], 1.0, softening)
+        even, near = sampling_rates(buffer[line, i], buffer[k, i], 1.0, tau, softening)
         buffer[line + 1, i] = even_rate * even + near_rate * near
     for i in range(count if power != 1 else 0):
-        even, near = sampling_rates(buffer[line, i], buffer[k, i], power, softening)
+        even, near = sampling_rates(buffer[line, i], buffer[k, i], power, tau, softening)
         buffer[line + 1, i] = even_rate * even + near_rate * near
     for i in range(count):
-        is_within = abs(buffer[line, i]) < radius * buffer[k, i]
-        rate = 1.0 if is_within else buffer[line + 1, i] * buffer[k + 2, i]
-        buffer[line + 1, i] = min(rate, buffer[k + 3, i])
+        residual, length, weight = buffer[line, i], buffer[k, i], buffer[k + 2, i]
+        rate = 1.0 if abs(residual) < radius * length else buffer[line + 1, i] * weight
+        if_tied = tie_rate * weight * min(length * length, _LONGEST)
+        buffer[line + 1, i] = min(
+            if_tied if is_tied(residual, length, tie) else rate, buffer[k + 3, i]
+        )
 
 
 @subroutine
@@ -200,7 +216,7 @@ def _tangents(buffer: np.ndarray, k: int, line: int, setting: np.ndarray, count:
         residual, length = buffer[line, i], buffer[k, i]
         psi = above if residual > 0 else -below
         buffer[k + 5, i], buffer[k + 6, i] = psi, psi * residual
-        odd += (abs(residual) <= tie * min(length, sqrt(_LONGEST))) | (length >= sqrt(UNKNOWN))
+        odd += is_tied(residual, length, tie) | (length >= sqrt(UNKNOWN))
     for i in range(count if power != 1 else 0):
         size = abs(buffer[line, i])
         factor = min(size, _MOST_UNITS) ** (power - 1)
@@ -291,8 +307,8 @@ def split_rows(
                 buffer[line, i] = (buffer[line, i] - buffer[spare, i]) * per_unit
             _draw(buffer, k, line, setting, count)
             for i in range(count if is_coarse else 0):
-                is_tied = abs(buffer[line, i]) <= tie * buffer[length, i]
-                is_odd = is_tied | (buffer[length, i] >= sqrt(UNKNOWN))
+                is_odd = is_tied(buffer[line, i], buffer[length, i], tie)
+                is_odd |= buffer[length, i] >= sqrt(UNKNOWN)
                 is_wanted = is_odd | (buffer[key, i] < buffer[line + 1, i])
                 buffer[key, i] = -1.0 if is_wanted else buffer[key, i]
 
@@ -305,11 +321,11 @@ def split_rows(
                 low, high = -setting[BELOW] * steepest, setting[ABOVE] * steepest
                 for i in range(count):
                     residual, is_unknown = buffer[line, i], buffer[length, i] >= sqrt(UNKNOWN)
-                    is_tied = abs(residual) <= tie * min(buffer[length, i], sqrt(_LONGEST))
+                    is_odd = is_tied(residual, buffer[length, i], tie) | is_unknown
                     slope = 0.0 if is_unknown else min(max(buffer[spare, i], low), high)
                     # The last term bounds the convex conjugate of the loss.
                     under = buffer[loss, i] - slope * residual + abs(slope) * tie * (1 - 1 / power)
-                    is_odd, is_summed = is_tied | is_unknown, buffer[key, i] >= buffer[line + 1, i]
+                    is_summed = buffer[key, i] >= buffer[line + 1, i]
                     slack += buffer[weight, i] * under if is_odd & is_summed else 0.0
                     buffer[psi, i] = slope if is_odd else buffer[psi, i]
 

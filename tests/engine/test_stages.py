@@ -57,7 +57,7 @@ def test_sorted_rows_take_at_most_two_reads(values, best, bands, column, kind):
     if kind == "csv":
         csv.write_csv(pa.table({f"x{j}": rows[:, j] for j in range(4)}), rows := "t.csv")
     found = fit(rows, quantile=0.5)
-    assert found.exact and found.rows_read <= 2 * ROWS and max(bands) <= HELD
+    assert found.exact and found.rows_read <= 2 * ROWS and max(bands) <= 1.4 * HELD
     assert loss_of(found, values) == pytest.approx(best[0.5], rel=1e-10)
 
 
@@ -153,7 +153,7 @@ def test_a_level_for_each_stretch_of_rows_overflows_the_band_and_is_still_exact(
     frame.to_csv("t.csv", index=False)
     found = fit("t.csv", "y", quantile=0.5)
     best = pinball(frame.y - frame.groupby("month").y.transform("median"), 0.5)
-    assert found.exact and found.loss == pytest.approx(best, rel=1e-10) and max(bands) <= 1.2 * HELD
+    assert found.exact and found.loss == pytest.approx(best, rel=1e-10) and max(bands) <= 1.4 * HELD
 
 
 def test_a_target_that_is_mostly_zero_is_exact():
