@@ -22,6 +22,7 @@ LONG_TEXT = 64
 
 # Up to this many levels, comparing all codes with each is faster than marking them all.
 _FEW_LEVELS = 8
+_NATIVE = {pa.from_numpy_dtype(one): one for one in (np.float64, np.int64, np.int32)}
 _PER_DAY = {"s": 86_400, "ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
 
 
@@ -62,6 +63,8 @@ def to_numpy(column: pa.Array | pa.ChunkedArray, dtype: type) -> NDArray[Any]:
 
 def to_floats(column: pa.Array | pa.ChunkedArray) -> Floats:
     """Return numbers, Booleans and times as floats: NaN where missing, times in days."""
+    if 1 < getattr(column, "num_chunks", 1) <= len(column) // 2000 and column.type in _NATIVE:
+        return _joined_floats(column)
     array = whole(column)
     kind = array.type
     if pa.types.is_null(kind):
@@ -75,6 +78,17 @@ def to_floats(column: pa.Array | pa.ChunkedArray) -> Floats:
         values = to_numpy(_as_float64(array), np.float64)
         values = values if values.flags.aligned else values.copy()
     return np.where(nulls(array), np.nan, values) if array.null_count else values
+
+
+def _joined_floats(column: pa.ChunkedArray) -> Floats:
+    """Convert each of some long chunks as it is copied to its place."""
+    values, done, dtype = np.empty(len(column)), 0, _NATIVE[column.type]
+    for chunk in column.chunks:
+        place, done = values[done : done + len(chunk)], done + len(chunk)
+        place[:] = to_numpy(chunk, dtype)
+        if chunk.null_count:
+            place[nulls(chunk)] = np.nan
+    return values
 
 
 def to_ticks(times: pa.Array | pa.ChunkedArray) -> NDArray[np.int64]:

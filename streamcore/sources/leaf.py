@@ -179,7 +179,9 @@ class RawLeaf:
         own = [*schema.kinds, *filter(None, [schema.weights])]
         if len(own) < len(values.names) + len(values.texts):
             values = values.select(own)
-        gaps = {} if all(piece.is_clean for piece in pieces) else self._gaps(values, kept)
+        # A formula finds its own gaps, and an earlier read has refused too large numbers.
+        is_known = self.expected and not self.is_summed and view.formula and not schema.weights
+        gaps = {} if is_known or all(p.is_clean for p in pieces) else self._gaps(values, kept)
         if not (gaps or self.is_summed or self.expected) and kept is None:
             pieces = tuple(replace(piece, is_clean=True) for piece in pieces)
         needed = {*(() if view.formula else schema.needed or schema.kinds), schema.weights}

@@ -84,3 +84,11 @@ def test_a_dictionary_gives_just_the_levels_that_some_row_has(count):
     coded = Coded(*arrow.to_codes(column := pa.chunked_array(chunks)))
     assert sorted(coded.levels) == sorted(coded.present()) == ["level 0", "level 2", "new"]
     assert [[*coded.levels, None][code] for code in coded.codes] == column.to_pylist()
+
+
+@pytest.mark.parametrize("kind", ["float64", "int64", "int32"])
+def test_long_chunks_give_the_floats_of_the_whole_column(kind):
+    numbers = np.random.default_rng(0).integers(2**62, size=9000).astype(kind)
+    whole = pa.array(numbers, mask=np.arange(9000) % 4001 == 7)
+    chunked = pa.chunked_array([whole[:3003], whole[3003:3003], whole[3003:]])
+    assert arrow.to_floats(chunked).tobytes() == arrow.to_floats(whole).tobytes()

@@ -6,6 +6,7 @@ What one learns is its *state*: lists of numbers by name, which a model file kee
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -171,12 +172,21 @@ class Spline(Transform):
 
     def apply(self, values: Floats, state: State) -> Sequence[Floats]:
         """Return a column for each function."""
-        if self._is_natural:
-            breaks, pieces = straightened_pieces(state["knots"], self._first)
-            basis = np.reshape(state["basis"], (pieces.shape[2], -1))
-            return list(evaluate_pieces(values, breaks, pieces @ basis))
-        breaks, pieces = spline_pieces(state["knots"], self._degree)
-        return list(evaluate_pieces(values, breaks, pieces[..., self._first :]))
+        basis = tuple(state["basis"]) if self._is_natural else None
+        pieces = _pieces(tuple(state["knots"]), self._degree, self._first, basis)
+        return list(evaluate_pieces(values, *pieces))
+
+
+@lru_cache(64)
+def _pieces(
+    knots: tuple[float, ...], degree: int, first: int, basis: tuple[float, ...] | None
+) -> tuple[Floats, Floats]:
+    """Work out a spline's polynomials once, and not for each leaf. A natural one has a `basis`."""
+    if basis is None:
+        breaks, pieces = spline_pieces(knots, degree)
+        return breaks, pieces[..., first:]
+    breaks, pieces = straightened_pieces(knots, first)
+    return breaks, pieces @ np.reshape(basis, (pieces.shape[2], -1))
 
 
 TRANSFORMS: dict[str, Any] = {
