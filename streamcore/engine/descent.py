@@ -15,9 +15,10 @@ from math import sqrt
 import numpy as np
 
 from streamcore.engine.crossing import NearestCrossings
-from streamcore.engine.forecast import Forecast
+from streamcore.engine.forecast import Forecast, Room, Steering
 from streamcore.engine.programs import Band, Iterate, Programs, Step
 from streamcore.engine.question import Answer, Model, Task
+from streamcore.engine.splitting import narrowed
 from streamcore.engine.summary import Summary
 from streamcore.linalg.rows import Floats
 from streamcore.regression.crossing import join_programs, non_crossing_constraints
@@ -28,6 +29,8 @@ from streamcore.regression.rounding import EPSILON
 from streamcore.regression.solve import read_solution
 
 _CROSSINGS_PER_RANK = 40
+# A band of many times so many rows, and so many for each coefficient, is itself solved by passes.
+_SHORT, _SHORT_PER_RANK = 2_000, 200
 # The passes in a row that may bring nothing. Each failure among them doubles the sample.
 _PATIENCE = 4
 # A step is held within so many standard deviations of its forecast, if it goes twice as far.
@@ -52,6 +55,7 @@ class Descent:
         unseen: float | None = None,
     ) -> None:
         self.model, self.tasks, self._tolerance, self._unseen = model, tasks, tolerance, unseen
+        summaries = self._shortened(summaries)
         bands = [Band.of(model, tasks[0], summaries[0])]
         self._sample = bands[0].sample
         bands += self._bands(tasks[1:], summaries[1:])
@@ -79,6 +83,7 @@ class Descent:
         #: What the next split goes by.
         self.forecasts: list[Forecast] = []
         self._begin(bands)
+        self._settle()
 
     @property
     def is_proved(self) -> bool:
@@ -110,7 +115,8 @@ class Descent:
             for crossing, old, new in zip(self.crossings(), self._active, nearest, strict=True)
         ]
         before, self._takes = self._best, self._takes + 1
-        self._judge(self._programs(self._bands(self.tasks, summaries)), is_last)
+        self._judge(self._programs(self._bands(self.tasks, self._shortened(summaries))), is_last)
+        self._settle()
         if before and (best := self._best):
             gain = before.objective - best.objective
             gap, old = (min(one.gap, one.objective) for one in (best, before))
@@ -133,6 +139,32 @@ class Descent:
                 total = float(loss * np.float64(self._sample.scale) ** form.problem.loss.p)
             solutions.append(read_solution(form, pick @ best.z, gap, max(total, 0.0)))
         return solutions
+
+    def _shortened(self, summaries: Sequence[Sequence[Summary]]) -> Sequence[Sequence[Summary]]:
+        """Put a sample in the place of a long band, which is kept for `_settle`."""
+        *earlier, last = summaries[0]
+        self._long: tuple[list[Summary], Summary] | None = None
+        size = _SHORT_PER_RANK * self.model.coordinates.rank + _SHORT
+        certain = sum(np.count_nonzero(one.probability >= 1) for one in last.kept)
+        if summaries[1:] or not last.rule or certain <= 3 * size:
+            return summaries
+        self._long = [*earlier, last.sampled()], last
+        return [[*self._long[0], narrowed(last, size)]]
+
+    def _settle(self) -> None:
+        """Make passes over a long band alone, for as long as the fit stays where that holds."""
+        if not self._long or self._unseen is not None:
+            return
+        (others, band), self._long = self._long, None
+        tangents = [one.tangents for one in others if one.tangents and one.tangents.mass]
+        size, count = _SHORT_PER_RANK * self.model.coordinates.rank + _SHORT, self.model.count
+        for turn in range(1, _PATIENCE + 1):
+            if self.is_proved or any(t.reach(self.answers[0]) > 1.1 * t.radius for t in tangents):
+                break
+            room = Room(rows=count, sample=size, band=size << turn, most=len(band))
+            splitter = Steering(self.model, self.forecasts).splitter(room, turn)
+            near = splitter.split_certain(splitter.rules[0], band) if turn < _PATIENCE else None
+            self._begin(self._bands(self.tasks, [[*others, near] if near is not None else [*others[:-1], band]]))
 
     def _begin(self, bands: Sequence[Band]) -> None:
         """Solve the first summaries. Their tangents may be of a far centre, and then mislead."""

@@ -200,7 +200,7 @@ class _Pilot:
                 self.radius_of(np.clip(1.3 * needed, sample / 4, band) / room.rows), self.reach
             )
             # The fit will most likely stay within the radius, so a small sample does.
-            sample //= 2 if keeps_ties and not room.wants_errors else 1
+            sample //= 3 if keeps_ties and not room.wants_errors else 1
         elif loss.p < 2:
             radius = self.radius_of(sample / 4 / room.rows)
 

@@ -53,12 +53,18 @@ class Splitter(Aggregation[Rows, Split, list[Summary]]):
 
     def finalise(self, state: Split) -> list[Summary]:
         """Return the summary of each task."""
-        return [replace(summary, kept=[Kept.join(summary.kept)]) for _, summary in state]
+        return [Summary([Kept.join(own.kept)], own.tangents, rule) for rule, own in state]
 
     def split_again(self, rule: Rule, kept: Kept) -> Summary:
         """Split the rows that one task has kept. None gets a higher probability than it had."""
         seed = self.seed + 7919 * len(kept) + 1
         return _Run(self, [rule], kept.rows, kept.probability, seed).summaries()[0]
+
+    def split_certain(self, rule: Rule, summary: Summary) -> Summary:
+        """Split the rows that a summary was certain to keep, around any centre."""
+        kept = Kept.join(summary.kept)
+        run = _Run(self, [rule], kept.rows, _ONE, self.seed + 7919 * len(kept) + 2)
+        return self._within_limits(rule, run.summaries(np.flatnonzero(kept.probability >= 1))[0])[1]
 
     def _within_limits(self, rule: Rule, summary: Summary) -> tuple[Rule, Summary]:
         if len(summary) <= rule.most + 2 * rule.sample:
@@ -67,6 +73,19 @@ class Splitter(Aggregation[Rows, Split, list[Summary]]):
         kept = Kept.join(summary.kept)
         rule, summed = _cut(rule, kept), Summary([], summary.tangents)
         return rule, _join(summed, self.split_again(rule, kept))
+
+
+def narrowed(summary: Summary, size: int) -> Summary:
+    """Split the rows that a pass was certain to keep around its own centre, and keep so many."""
+    assert summary.rule and summary.tangents
+    kept = Kept.join(summary.kept)
+    certain = np.flatnonzero(kept.probability >= 1)
+    step = len(certain) // size + 1
+    # A few of the rows, each standing for as many as are passed over, show what the rule must be.
+    some = replace(kept.take(certain[::step]), probability=np.full(len(certain[::step]), 1 / step))
+    rule = _cut(replace(summary.rule, most=size // 4 // step, sample=size), some)
+    rule = replace(rule, most=size)
+    return Splitter(summary.tangents.metric, [rule], 0).split_certain(rule, summary)
 
 
 def rate_factor(rates: Floats, counts: Floats, size: float) -> float:
@@ -153,9 +172,10 @@ class _Run:
         self._seed = np.uint64(hash((seed, rows.number)) % 2**63)
         self._sums, self._totals = np.zeros((len(rules), self._width)), np.zeros((len(rules), 3))
 
-    def summaries(self) -> list[Summary]:
-        """Split all the rows."""
-        splitter, count, tasks = self._splitter, len(self._rows), len(self._rules)
+    def summaries(self, chosen: Index | None = None) -> list[Summary]:
+        """Split all the rows, or only the `chosen` ones."""
+        splitter, tasks = self._splitter, len(self._rules)
+        count = len(self._rows if chosen is None else chosen)
         is_coarse = len(self._layout[2]) >= _COARSE_FROM and self._rules is splitter.rules
         is_coarse &= splitter.share * splitter.lengths.looseness < _COARSE_SHARE
         step = max(_RUN // tasks, 2048)
@@ -164,7 +184,8 @@ class _Run:
             [[np.empty((0, 5))] for _ in self._rules],
         )
         for start in range(0, count, step):
-            index = np.arange(start, min(start + step, count))
+            stop = min(start + step, count)
+            index = np.arange(start, stop) if chosen is None else chosen[start:stop]
             if is_coarse:
                 index = found[0, : self._split(index, True, found)[0], 0].astype(np.intp)
             counts = self._split(index, False, found)

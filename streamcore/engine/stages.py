@@ -20,7 +20,7 @@ from streamcore.engine.plan import WIDEST, FitPlan, Method
 from streamcore.engine.question import Coding, Model, Question, Task
 from streamcore.engine.reading import Reading
 from streamcore.engine.splitting import Split, Splitter
-from streamcore.engine.summary import Kept, Summary, draw
+from streamcore.engine.summary import Kept, Rule, Summary, draw
 from streamcore.engine.tally import Tally
 from streamcore.execution.passes import Passes
 from streamcore.execution.stages import Stages
@@ -261,12 +261,11 @@ class _Reader:
             self.reading = replace(reading, held=(), drawn=(), summaries={})
             return
 
-        def split(rule: Any) -> tuple[Summary, list[Summary]]:
-            *earlier, last = reading.summaries.get(rule.task) or [
-                Summary([reading.drawn[0].kept[0].take(slice(0))])
-            ]
-            near, rest = last.apart()
-            return splitter.split_again(rule, Kept.of(near)), [*earlier, rest]
+        def split(rule: Rule) -> tuple[Summary, list[Summary]]:
+            *earlier, last = reading.summaries_of(rule.task)[len(reading.drawn) :] or [nothing]
+            return splitter.split_certain(rule, last), [*earlier, last.sampled()]
+
+        nothing = Summary([reading.sample.take(slice(0))])
 
         found = parallel_map(split, splitter.rules)
         self._resplit = [(rule, new) for rule, (new, _) in zip(splitter.rules, found, strict=True)]

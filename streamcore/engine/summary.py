@@ -158,11 +158,13 @@ class Tangents:
 class Summary:
     """The `kept` rows of one split, and the `tangents` of its others.
 
-    With no tangents, it is all of some rows or else a sample that proves nothing.
+    With no tangents, it is all of some rows or else a sample that proves nothing. One that comes
+    straight from a pass has its `rule`.
     """
 
     kept: Sequence[Kept]
     tangents: Tangents | None = None
+    rule: Rule | None = None
 
     @classmethod
     def of(cls, parts: Sequence[Rows]) -> "Summary":
@@ -181,6 +183,11 @@ class Summary:
     def is_sample(self) -> bool:
         """Whether some rows are neither kept nor summed."""
         return not self.tangents and any((one.probability < 1).any() for one in self.kept)
+
+    def sampled(self) -> "Summary":
+        """Return it without the rows that were certain to be kept, which may be split anew."""
+        kept = [one.take(np.flatnonzero(one.probability < 1)) for one in self.kept]
+        return Summary(kept, self.tangents)
 
     def apart(self) -> tuple[Rows, "Summary"]:
         """Return the rows that were certain to be kept, which may be split anew, and the rest."""
