@@ -40,7 +40,9 @@ class Dependence:
         is_whole = bool(largest < 2**53 and (columns == np.round(columns)).all())
         share = _NO_ROUNDING if is_whole or _is_ill_conditioned(members) else _WRITTEN
         terms = _terms(steps, columns)
-        typical = float(np.mean(terms) if is_whole else np.quantile(terms, 0.75))
+        # The rows in which a rare column is zero show nothing of the size of its rounding.
+        present = terms[columns[-1] != 0] if columns[-1].any() else terms
+        typical = float(np.mean(terms) if is_whole else np.quantile(present, 0.75, method="lower"))
         return cls(steps, share, typical, is_whole and largest > _SMALL_WHOLE)
 
     def breaks(self, columns: Floats) -> int:

@@ -163,3 +163,16 @@ def test_a_bound_on_a_nearly_dependent_column_gives_the_loss_that_it_reports(sid
     best = streamcore.fit(centred | {"y": table["y"]}, "y", quantile=0.5, bounds={"u4": sides})
     found = float(sum(map(abs, rational_residuals(table, fit))) / 2)
     assert fit.exact and fit.loss == pytest.approx(found, 1e-12) == pytest.approx(best.loss, 1e-9)
+
+
+@pytest.mark.parametrize("share", [0.3, 0.002])
+@pytest.mark.parametrize("is_counted", [False, True])
+def test_a_multiple_of_a_rare_column_is_dependent_and_the_fit_is_exact(share, is_counted):
+    rng = np.random.default_rng(0)
+    x, noise = rng.standard_normal((2, 5000))
+    flag = (rng.random(5000) < share) * (rng.integers(1, 9, 5000) if is_counted else 1.0)
+    table = {"x": x, "flag": flag, "fee": 9.99 * flag, "y": x + flag + noise}
+    with pytest.warns(StreamcoreWarning, match="linearly dependent: 'flag', 'fee'"):
+        fit = streamcore.fit(table, "y", quantile=0.5)
+    best = highs_loss(np.column_stack([x, flag]), table["y"])
+    assert fit.exact and fit.loss == pytest.approx(best, rel=1e-9)
