@@ -74,6 +74,8 @@ def read_relations(
         elif relations and (separator := _SEPARATOR.match(rest)):
             for relation, (left, right) in zip(relations, pairwise(sides), strict=True):
                 row, (low, high) = left - right, _RELATIONS[relation]
+                if not np.isfinite(row).all():
+                    raise InputError(f"The {what} {text!r} has a number that is too large.")
                 yield row[:-1], low - row[-1], high - row[-1]
             if not rest:
                 return

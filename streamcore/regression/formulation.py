@@ -14,6 +14,11 @@ import numpy as np
 from streamcore.linalg.model_matrix import DenseMatrix, ModelMatrix
 from streamcore.linalg.rows import Floats, Index
 from streamcore.regression.coordinates import Coordinates, independent_columns, nonzero_norms
+from streamcore.regression.feasibility import (
+    implied_constraints,
+    nearest_feasible,
+    require_feasible,
+)
 from streamcore.regression.loss import Loss, weighted_quantiles
 from streamcore.regression.optimize.interior import interior_point
 from streamcore.regression.optimize.program import (
@@ -32,6 +37,8 @@ OUTLIER = 100.0
 _SNAP = 1e-10
 # Flat directions are bounded at this many times the size of the fit and of its violations.
 _BOX = 100.0
+# To meet a constraint, a coefficient leaves its bound only if moving others costs so much more.
+_STAY = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +118,8 @@ class Formulation:
     problem: Problem
     program: Program
     directions: Floats
+    #: (d,): the length of each column of gamma, with its penalty.
+    scales: Floats
     start: Floats
     #: (size, k): orthonormal directions in which nothing but a constraint changes.
     flat: Floats
@@ -137,7 +146,19 @@ class Formulation:
         return z, bool((box.residuals(z) < box.target / 100).all())
 
     def read(self, z: Floats) -> tuple[Floats, float]:
-        """Return beta, and how far its fit moved as coefficients were put on their bounds."""
+        """Return beta, and how far its fit moved as it was made to meet the constraints."""
+        sample, coordinates = self.sample, self.sample.coordinates
+        beta, distance = self._on_bounds(z)
+        if (held := self.problem.constraints) is not None:
+            lengths = np.abs(coordinates.centre(np.eye(len(beta)))).T @ self.scales
+            is_free = np.isnan(self.problem.touched_bounds(beta, 0 * beta))
+            met = nearest_feasible(held, beta, lengths * np.where(is_free, 1, _STAY))
+            distance += float(self.scales @ np.abs(coordinates.centre(met - beta))) / sample.scale
+            beta = met
+        return beta + 0.0, distance * sample.scale / float(np.sqrt(coordinates.weight))
+
+    def _on_bounds(self, z: Floats) -> tuple[Floats, float]:
+        """Put coefficients on the bounds that they all but touch, and say how far z moved."""
         sample, coordinates = self.sample, self.sample.coordinates
         beta, distance = self.coefficients(z), 0.0
         rows = sample.scale * coordinates.uncentre(self.directions)
@@ -157,7 +178,7 @@ class Formulation:
                 beta = np.where(active, bounds, self.coefficients(moved))
                 distance = float(shift + np.linalg.norm(moved - z))
                 break
-        return beta + 0.0, distance * sample.scale / float(np.sqrt(coordinates.weight))
+        return beta, distance
 
     def coefficients(self, z: Floats) -> Floats:
         """Return the beta that a point stands for."""
@@ -207,9 +228,12 @@ def formulate(sample: Sample, problem: Problem, near: Floats | None = None) -> F
     ridge = problem.ridge and problem.ridge * sample.scale ** (2 - p)
     penalty_scale = lasso / np.sqrt(coordinates.weight) + np.sqrt(ridge)
     penalised, zeros = _penalised(sample, problem)
-    directions, inverse, lift = _unknowns(
-        coordinates, penalty_scale, penalised, problem.constraints
-    )
+    scales, held = coordinates.scales, None
+    if penalty_scale or problem.constraints is not None:
+        scales = nonzero_norms(np.vstack([coordinates.root, penalty_scale * penalised]))
+    if problem.constraints is not None:
+        held = _on_gamma(sample, problem.constraints, scales)
+    directions, inverse, lift = _unknowns(coordinates, penalty_scale * penalised, held, scales)
     size = directions.shape[1]
     identity, slopes = np.eye(size), directions[int(coordinates.intercept) :]
     slopes = penalised @ directions if problem.penalised else slopes
@@ -229,7 +253,7 @@ def formulate(sample: Sample, problem: Problem, near: Floats | None = None) -> F
         start = _start(sample, problem.loss, data, penalty_scale * slopes)
     else:
         start = inverse @ coordinates.centre(near - _origin(sample)) / sample.scale
-    linear_constraints = _linear_constraints(sample, problem.constraints, directions)
+    linear_constraints = _linear_constraints(sample, held, directions)
     radius = float(np.linalg.norm(start))
     radius += sum(
         block.violation(start) + sample.spread * np.sqrt(coordinates.weight)
@@ -248,7 +272,7 @@ def formulate(sample: Sample, problem: Problem, near: Floats | None = None) -> F
         resolution=float(np.minimum(loss.above, loss.below) @ noise**p),
         outlier=OUTLIER * sample.spread,
     )
-    return Formulation(sample, problem, program, directions, start, flat)
+    return Formulation(sample, problem, program, directions, scales, start, flat)
 
 
 def constraint_tolerance(sample: Sample) -> float:
@@ -274,21 +298,30 @@ def _penalised(sample: Sample, problem: Problem) -> tuple[Floats, Floats]:
     return matrix @ sample.coordinates.uncentre(identity), zeros
 
 
+def _on_gamma(sample: Sample, constraints: Constraints, scales: Floats) -> Constraints:
+    """Restate feasible constraints for ``directions @ z``, with those that they imply."""
+    require_feasible(constraints)
+    to_beta, origin = sample.coordinates.uncentre(np.eye(len(scales))), _origin(sample)
+    limiting = np.isfinite(constraints.lower) | np.isfinite(constraints.upper)
+    matrix = constraints.matrix[limiting] @ to_beta
+    lower, upper = constraints.lower[limiting], constraints.upper[limiting]
+    if (np.count_nonzero(matrix, axis=1) > 1).any():
+        rows, floors = implied_constraints(constraints, to_beta, scales)
+        matrix, lower = np.vstack([matrix, rows]), np.append(lower, floors)
+        upper = np.append(upper, np.full(len(floors), np.inf))
+    there = matrix @ origin
+    return Constraints(matrix, (lower - there) / sample.scale, (upper - there) / sample.scale)
+
+
 def _unknowns(
-    coordinates: Coordinates,
-    penalty_scale: float,
-    penalised: Floats,
-    constraints: Constraints | None,
+    coordinates: Coordinates, penalties: Floats, constraints: Constraints | None, scales: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """Return the maps from z to gamma, from gamma to z, and from z to the design's coordinates."""
-    if not penalty_scale and constraints is None:
+    if constraints is None and not penalties.any():
         return coordinates.directions, coordinates.root, np.eye(coordinates.rank)
-    identity = np.eye(len(coordinates.scales))
-    stack = np.vstack([coordinates.root, penalty_scale * penalised])
-    scales = nonzero_norms(stack)
+    stack = np.vstack([coordinates.root, penalties])
     if constraints is not None:
-        limiting = np.isfinite(constraints.lower) | np.isfinite(constraints.upper)
-        rows = constraints.matrix[limiting] @ coordinates.uncentre(identity)
+        rows = constraints.matrix
         stack = np.vstack([stack, rows / nonzero_norms((rows / scales).T)[:, None]])
     directions = independent_columns(stack / scales)[1] / scales[:, None]
     return directions, (stack @ directions).T @ stack, coordinates.root @ directions
@@ -305,9 +338,9 @@ def _linear_constraints(
     if not len(matrix):
         return ()
     bounds = np.append(constraints.lower[floors], -constraints.upper[ceilings])
-    columns = (matrix @ sample.coordinates.uncentre(directions)).T
+    columns = (matrix @ directions).T
     norms = nonzero_norms(columns)
-    target = (bounds - matrix @ _origin(sample)) / sample.scale / norms
+    target = bounds / norms
     equal = np.append(equal[floors], equal[ceilings])
     return (
         LinearConstraints(

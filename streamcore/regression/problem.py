@@ -5,6 +5,7 @@ intercept. The objective is ``loss + lasso * sum |slope| + ridge * sum slope^2``
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -19,13 +20,27 @@ class Constraints:
     """The rows ``lower <= matrix @ beta <= upper``.
 
     An infinite side is no constraint, equal sides make an equality, and a unit row is a bound.
-    If beta is a correction, `moved` is the size that each row's terms have in the fit it corrects.
     """
 
     matrix: Floats
     lower: Floats
     upper: Floats
-    moved: Floats | float = 0.0
+
+    @cached_property
+    def are_bounds(self) -> bool:
+        """Whether every row bears on just one coefficient."""
+        return bool((np.count_nonzero(self.matrix, axis=1) == 1).all())
+
+    @cached_property
+    def box(self) -> tuple[Floats, Floats]:
+        """The (d,) lower and upper limits that the rows with one entry set."""
+        low, high = np.full((2, self.matrix.shape[1]), [[-np.inf], [np.inf]])
+        for row in np.flatnonzero(np.count_nonzero(self.matrix, axis=1) == 1):
+            (j,) = np.flatnonzero(self.matrix[row])
+            multiple, sides = self.matrix[row, j], np.array([self.lower[row], self.upper[row]])
+            least, most = (sides if multiple > 0 else sides[::-1]) / multiple
+            low[j], high[j] = max(low[j], least), min(high[j], most)
+        return low, high
 
 
 @dataclass(frozen=True)
@@ -56,15 +71,12 @@ class Problem:
         bounds = np.full(len(beta), np.nan)
         if self.lasso and not self.penalised:
             bounds[(np.abs(beta) <= slack) & (np.arange(len(beta)) >= self.intercept)] = 0.0
-        if (held := self.constraints) is not None:
-            sides = held.lower, held.upper
-            for row in np.flatnonzero(np.count_nonzero(held.matrix, axis=1) == 1):
-                (column,) = np.flatnonzero(held.matrix[row])
-                low, high = sorted(side[row] / held.matrix[row, column] for side in sides)
-                if beta[column] <= low + slack[column]:
-                    bounds[column] = low
-                elif beta[column] >= high - slack[column]:
-                    bounds[column] = high
+        if self.constraints is not None:
+            low, high = self.constraints.box
+            is_low, is_high = beta <= low + slack, beta >= high - slack
+            # Where both bounds are within the slack, the nearer one is touched.
+            is_high &= ~is_low | (high - beta < beta - low)
+            bounds = np.where(is_high, high, np.where(is_low, low, bounds))
         return bounds
 
 

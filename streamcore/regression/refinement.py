@@ -13,8 +13,9 @@ import numpy as np
 
 from streamcore.linalg.rows import Floats
 from streamcore.regression.coordinates import Coordinates, independent_columns, nonzero_norms
+from streamcore.regression.feasibility import nearest_feasible
 from streamcore.regression.problem import Constraints, Problem, Solution
-from streamcore.regression.rounding import round_coefficients
+from streamcore.regression.rounding import EPSILON, round_coefficients
 
 # A column is replaced if its coordinate is this many times smaller than its terms.
 _CANCELS = 100.0
@@ -78,12 +79,13 @@ class Restatement:
         """Return a problem in the new unknowns."""
         held, slopes = problem.constraints, slice(int(problem.intercept), None)
         if held is not None:
-            there, scales = held.matrix @ origin, self.coordinates.scales
-            # A coefficient of zero is known only as well as the fit's largest term allows.
-            sizes = np.abs(held.matrix) * np.abs(origin * scales).max() / scales
-            moved = np.where(sizes > 0, sizes, sizes.max(axis=1, keepdims=True)).min(axis=1)
+            there = [_exact_dot(row, origin) for row in held.matrix]
+            lower, upper = (
+                np.array(list(map(_less, sides, there))) for sides in (held.lower, held.upper)
+            )
+            # The origin may miss a constraint by rounding. Letting it do so keeps any lower bound.
             held = Constraints(
-                held.matrix @ self.change, held.lower - there, held.upper - there, moved
+                held.matrix @ self.change, np.minimum(lower, 0), np.maximum(upper, 0)
             )
         return replace(problem, constraints=held, penalised=(self.change[slopes], origin[slopes]))
 
@@ -95,10 +97,8 @@ class Restatement:
         `unit` is the length of its residuals, in the coordinates.
         """
         coordinates, b = self.coordinates, found.coefficients
-        exact = [
-            Fraction(start) + sum(Fraction(row[j]) * Fraction(b[j]) for j in np.flatnonzero(row))
-            for start, row in zip(origin, self.change, strict=True)
-        ]
+        each = zip(origin, self.change, strict=True)
+        exact = [Fraction(start) + _exact_dot(row, b) for start, row in each]
         beta = np.array(exact, dtype=float)
         # The length of a move in this metric is about the share of the objective that it can cost.
         metric = coordinates.root @ np.linalg.inv(coordinates.uncentre(np.eye(len(beta))))
@@ -109,11 +109,14 @@ class Restatement:
             metric = np.vstack([metric, np.diag(slopes)[int(problem.intercept) :]])
         freedom = unit * np.linalg.norm(coordinates.uncentre(coordinates.directions), axis=1)
         alone = 1 / nonzero_norms(metric)
+        if (held := problem.constraints) is not None:
+            metric = np.vstack([metric, _SNAP * _in_roundings(held, beta)])
         tries = [
             self._round(exact, problem.touched_bounds(beta, _SNAP * slack), metric)
             for slack in (np.maximum(freedom, alone), alone)
         ]
-        return tries[tries[0][0] > max(_SNAP, tries[1][0])][1]
+        beta = tries[tries[0][0] > max(_SNAP, tries[1][0])][1]
+        return beta if held is None else nearest_feasible(held, beta, 1 / alone) + 0.0
 
     def _round(self, exact: list[Fraction], bounds: Floats, metric: Floats) -> tuple[float, Floats]:
         """Put coefficients on any bounds, and return the least error that others leave, and all."""
@@ -125,3 +128,20 @@ class Restatement:
             found.append((float(np.linalg.norm(metric @ defect)), beta + 0.0))
             beta = round_coefficients(beta, defect, metric, free, _NEGLIGIBLE)
         return min(found, key=lambda pair: pair[0])
+
+
+def _exact_dot(row: Floats, vector: Floats) -> Fraction:
+    return sum((Fraction(row[j]) * Fraction(vector[j]) for j in np.flatnonzero(row)), Fraction(0))
+
+
+def _less(side: float, value: Fraction) -> float:
+    return float(Fraction(side) - value) if np.isfinite(side) else side
+
+
+def _in_roundings(constraints: Constraints, beta: Floats) -> Floats:
+    """Return the general constraints that beta is on, in units of the rounding of their terms."""
+    matrix = constraints.matrix
+    values, terms = matrix @ beta, np.abs(matrix) @ np.abs(beta)
+    slack = np.minimum(values - constraints.lower, constraints.upper - values)
+    is_active = (np.count_nonzero(matrix, axis=1) > 1) & (slack < _SNAP * terms) & (terms > 0)
+    return matrix[is_active] / (EPSILON * terms[is_active, None])

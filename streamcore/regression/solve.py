@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from streamcore.errors import InputError
 from streamcore.linalg.aggregation import Aggregate, LeafRows, Sum
 from streamcore.linalg.model_matrix import DenseMatrix, ModelMatrix, as_matrix
 from streamcore.linalg.moments import Moments, moments
@@ -31,7 +30,7 @@ from streamcore.regression.formulation import (
 from streamcore.regression.loss import Loss, weighted_quantiles
 from streamcore.regression.optimize.minimise import minimise
 from streamcore.regression.optimize.program import Optimum, Program
-from streamcore.regression.problem import Constraints, Problem, Solution
+from streamcore.regression.problem import Problem, Solution
 
 # The most quantiles in a chain, and the rows from which threads gain more than they wait.
 _CHAIN, _THREADS_FROM = 25, 15_000
@@ -177,8 +176,6 @@ def read_solution(form: Formulation, z: Floats, gap: float, loss: float | None =
     sample, problem = form.sample, form.problem
     z, is_inside = form.least_flat(z)
     (beta, moved), gap = form.read(z), gap if is_inside else 1.0
-    if problem.constraints is not None:
-        _check_met(problem.constraints, beta, sample)
     if loss is None:
         with np.errstate(over="ignore"):
             loss = problem.loss.total(
@@ -187,20 +184,6 @@ def read_solution(form: Formulation, z: Floats, gap: float, loss: float | None =
     is_held = bool(problem.lasso or problem.constraints)
     found = Solution.in_coordinates(sample.coordinates, beta, loss, gap)
     return replace(found, penalty=problem.penalty(beta), moved=moved, is_held=is_held)
-
-
-def _check_met(constraints: Constraints, beta: Floats, sample: Sample) -> None:
-    """Refuse an answer that meets the constraints in the solver's units but not in the user's."""
-    values, sizes = constraints.matrix @ beta, np.abs(constraints.matrix)
-    excess = np.maximum(constraints.lower - values, values - constraints.upper)
-    natural = sample.scale * np.sqrt(sample.coordinates.weight) / sample.coordinates.scales
-    finest = np.where(sizes > 0, sizes * natural, np.inf).min(axis=1, initial=np.inf)
-    if (broken := excess > 1e-7 * (sizes @ np.abs(beta) + constraints.moved + finest)).any():
-        raise InputError(
-            f"Constraint {broken.argmax() + 1} is missed by {excess[broken][0]:.3g}: the "
-            "constraints are infeasible, or the scales of their columns and the penalties "
-            "are too far apart. Loosen it, or rescale the data."
-        )
 
 
 def total_losses(

@@ -239,12 +239,12 @@ def fit_by(plan, hard, folder):
         return streamcore.fit(data, hard.targets, **options).fits
 
 
-def faults_of(hard, fits):
+def faults_of(hard, fits, judge=None):
     """Return what the judge finds untrue in some fits."""
     together = [[one] for one in fits]
     if hard.options.get("non_crossing"):
         together = [[one for one in fits if one.target == name] for name in hard.targets]
-    return [fault for own in together for fault in Judge(hard, own).faults()]
+    return [fault for own in together for fault in (judge or Judge)(hard, own).faults()]
 
 
 def as_long(value):
@@ -333,11 +333,12 @@ class Judge:
         rows, floors, slack = [np.empty((0, self.beta.size), LONG)], [], []
         for multiples, *sides in bounds + hard.relations:
             row = np.array([multiples.get(name, 0) for name in basis.names], LONG)
+            rounding = 0 if list(multiples.values()) == [1] else 1e-15
             for side, sign in zip(sides, (1, -1), strict=True):
                 if side is not None:
                     rows.append(np.kron(picks, sign * row @ basis.to_beta))
                     floors.extend(sign * (side - self.beta @ row))
-                    slack.extend(1e-15 * (len(multiples) > 1) * np.abs(self.beta) @ np.abs(row))
+                    slack.extend(rounding * np.abs(self.beta) @ np.abs(row))
         self.general = len(floors)
         terms = np.abs(self.beta).max(axis=0) @ [
             sum(abs(float(m)) * np.abs(hard.plain[j]) for j, m in basis.change[name].items())
@@ -389,22 +390,23 @@ class Judge:
         return bool(is_small.all() and not self.parts(self.still)[1].any())
 
     def excess(self):
-        """Return the share of the objective that an independent solver can still gain.
-
-        A step pays twice the Lagrange multiplier of each constraint for what it misses that by.
-        """
+        """Return the share of the objective that an independent solver can still gain."""
         if not self.here:
             return 0.0
-        found, there = [self.highs()] if self.p == 1 else [], self.here
+        found = [self.highs()] if self.p == 1 else []
         if (self.p > 1 or self.ridge) and len(self.fits) == 1:
             found.append(self.quasi_newton())
-        for step, prices in filter(None, found):
-            for length in (1, 0.5, 0.1, 1e-2, 1e-4, 1e-6):
-                moved = np.clip(length * step, *self.box()).astype(LONG)
-                missed = np.maximum(np.minimum(self.floors, 0) - self.rows @ moved, 0)
-                objective = sum(self.parts(moved.reshape(self.still.shape))).sum()
-                there = min(there, objective + 2 * np.abs(prices) @ missed)
-        return float(1 - there / self.here)
+        tries = (
+            self.after(np.clip(length * step, *self.box()).astype(LONG), prices)
+            for step, prices in filter(None, found)
+            for length in (1, 0.5, 0.1, 1e-2, 1e-4, 1e-6)
+        )
+        return float(1 - min(tries, default=self.here) / self.here)
+
+    def after(self, step, prices):
+        """Return the objective after a step. A missed constraint costs twice its multiplier."""
+        missed = np.maximum(np.minimum(self.floors, 0) - self.rows @ step, 0)
+        return sum(self.parts(step.reshape(self.still.shape))).sum() + 2 * np.abs(prices) @ missed
 
     def box(self):
         """Return the limits of a step that the constraints on single entries set."""

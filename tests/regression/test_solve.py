@@ -55,7 +55,7 @@ def test_an_exactly_linear_target_takes_no_more_iterations_than_a_noisy_one(loss
     optima = []
     monkeypatch.setattr(
         regression,
-        "minimise_with_screening",
+        "minimise",
         lambda *args: optima.append(minimise(*args)) or optima[-1],
     )
     features, target, weights = noisy(2000)

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamcore.errors import InputError
 from streamcore.linalg.model_matrix import DenseMatrix
 from streamcore.linalg.rows import Floats
 from streamcore.regression.optimize.interior import TOLERANCE, interior_point
@@ -28,13 +27,14 @@ _NEWTON_TRIAL = 15
 def minimise(program: Program, start: Floats, tolerance: float = TOLERANCE) -> Optimum:
     """Minimise a program from a start, which need not meet its constraints.
 
-    Raises
-    ------
-    InputError
-        If no point meets the constraints.
+    If no point is found that does, the result misses them too, and has no lower bound.
     """
     if not program.feasible(start):
         start = start + _nearest_feasible(program.shift(start))
+        if not program.feasible(start):
+            blocks = (*program.terms, *program.constraints)
+            duals = tuple(np.zeros(len(block.target)) for block in blocks)
+            return Optimum(start, program.objective(start), -np.inf, duals, 0)
     # Working in the step from the start keeps small residuals of large targets accurate.
     optimum = _descend(program.shift(start), tolerance)
     constant = program.linear_cost(start)
@@ -100,9 +100,4 @@ def _minimise_piecewise_linear(program: Program, tolerance: float) -> Optimum | 
 def _nearest_feasible(program: Program) -> Floats:
     identity = np.eye(program.size)
     distance = AffineRows(DenseMatrix.of_columns(identity), identity, np.zeros(program.size))
-    point = interior_point(Program(program.size, (), program.constraints, (distance,))).point
-    if not program.feasible(point):
-        raise InputError(
-            "The constraints are infeasible: no coefficients meet them all. Remove or loosen one."
-        )
-    return point
+    return interior_point(Program(program.size, (), program.constraints, (distance,))).point
