@@ -20,10 +20,10 @@ from streamcore.design.formula.variables import Cell
 from streamcore.design.labels import Label, labels_of
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.design.rows import Rows
+from streamcore.engine.question import Answer
 from streamcore.linalg.rows import Floats, Index
 from streamcore.sources.values import Values
 from streamcore.tracking.packing import pack_values, unpack_values
-from streamcore.tracking.union import Answer
 
 # Any positive definite matrix serves the argument. This keeps dependent columns' one so.
 _RIDGE = 1e-8

@@ -5,31 +5,35 @@ JSON, with the type and shape of each array, and then the arrays with their byte
 """
 
 import json
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from itertools import accumulate, islice, pairwise
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from streamcore.design.labels import Label, levels_of
-from streamcore.design.rows import Rows
+from streamcore.design.labels import Label
+from streamcore.design.rows import Rows, join_rows
+from streamcore.engine.metric import Metric
+from streamcore.engine.question import Coding, Task
+from streamcore.engine.summary import Kept, Rule, Summary, Tangents
+from streamcore.engine.tally import Tally
 from streamcore.linalg.moments import Moments
 from streamcore.linalg.rows import Floats
-from streamcore.one_read.splitting import Drawn
-from streamcore.one_read.tally import Tally
+from streamcore.sources import arrow
+from streamcore.sources.columns import Columns
 from streamcore.sources.values import Coded, Values
 from streamcore.store.format.objects import encode_json
-from streamcore.tracking.metric import Metric
-from streamcore.tracking.segments import Band, Expansion, Ring, Segment
+from streamcore.tracking.segments import Cohort, Ring, Segment
 
-#: Stores some bytes, and returns their name.
-Put = Callable[[bytes], str]
-#: Returns the bytes of a name.
-Get = Callable[[str], bytes]
-
-# A ring of up to so many numbers is stored in its segment's own object.
-_INLINE_CELLS = 4_000
+_OF_RULE = ("unit", "radius", "tie", "softening", "near_rate", "even_rate", "tie_rate")
+_OF_TANGENTS = ("radius", "loss", "slack", "mass")
+# A column is stored as places among its distinct values if at most this share of it are distinct.
+# So many of its rows are tried first, and fewer rows than that are stored as they are.
+_DISTINCT, _TRIED = 0.6, 1_000
+# A probability keeps 5 bits, and is put in the middle of the range that has those.
+_KEPT_BITS, _MIDDLE = np.uint64(2**64 - 2**47), np.uint64(2**46)
 
 
 def pack(head: Any, arrays: Sequence[np.ndarray]) -> bytes:
@@ -75,91 +79,134 @@ def unpack_values(packed: bytes) -> tuple[Values, Any, Iterator[np.ndarray]]:
     return Values(names, numbers, texts), head, arrays
 
 
-def put_segment(segment: Segment, put: Put) -> str:
-    """Store a segment that holds no rows whole, and return the name of its own object."""
-    metric, arrays, bands = segment.metric, _moment_arrays(segment), []
-    for band in segment.bands:
-        arrays += [band.centre, band.radii, band.shares, band.beyond]
-        bands.append(places := list[Any]())
-        for ring in (*band.rings, band.sample):
-            own = _row_arrays(ring.load(), metric)
-            is_inline = sum(array.size for array in own) <= _INLINE_CELLS
-            arrays += own * is_inline
-            places.append([ring.count, None if is_inline else put(pack(None, own))])
-    for one in segment.expansions:
-        arrays += [one.centre, one.sums, one.hessian]
-    head = {
-        "count": segment.tally.count,
-        "labels": segment.tally.labels,
-        "targets": metric.targets,
-        "squares": bool(segment.squares),
-        "bands": bands,
-        "expansions": [one.excess for one in segment.expansions],
-    }
-    return put(pack(head, arrays))
+def pack_cohort(cohort: Cohort) -> bytes:
+    """Return a cohort as an object."""
+    metric, rules = cohort.metric, cohort.rules
+    head = [metric.coding.labels, metric.coding.features, [[x.most, x.sample] for x in rules]]
+    settings = np.array([[getattr(rule, name) for name in _OF_RULE] for rule in rules])
+    points = np.array([[rule.centre, rule.tie_point] for rule in rules])
+    return pack(head, [metric.origin, metric.root, settings, points])
 
 
-def get_segment(name: str, get: Get) -> Segment:
-    """Reverse `put_segment`. Long rings are read only when they are loaded."""
-    head, arrays = unpack(get(name))
-    labels = tuple(Label(*label) for label in head["labels"])
-    metric = Metric(Tally(head["count"], labels, _moments(arrays)), head["targets"])
-    squares, bands = _moments(arrays) if head["squares"] else None, []
-    for places in head["bands"]:
-        centre, radii, shares, beyond = (next(arrays) for _ in range(4))
-        *rings, sample = [
-            Ring(count, partial(_get_rows, get, own, labels))
-            if own
-            else Ring.of(_rows(arrays, labels))
-            for count, own in places
-        ]
-        bands.append(Band(centre, radii, shares, beyond, rings, sample))
-    expansions = [
-        Expansion(next(arrays), next(arrays), next(arrays), x) for x in head["expansions"]
+def unpack_cohort(data: bytes, tasks: Sequence[Task]) -> Cohort:
+    """Reverse `pack_cohort`."""
+    (labels, features, limits), (origin, root, settings, points) = unpack(data)
+    rules = [
+        Rule(
+            task=task,
+            centre=centre,
+            tie_point=tie_point,
+            most=most,
+            sample=sample,
+            **dict(zip(_OF_RULE, own, strict=True)),
+        )
+        for task, (most, sample), own, (centre, tie_point) in zip(
+            tasks, limits, settings.tolist(), points, strict=True
+        )
     ]
-    return Segment(metric, squares, None, bands, expansions)
+    return Cohort(Metric(Coding(_labels(labels), _labels(features)), origin, root), rules)
 
 
-def moments_bytes(segment: Segment) -> int:
-    """Estimate the bytes of a segment without its rows, and of its lines in the sidecar."""
-    width = len(segment.tally.labels)
-    return 4 * width**2 * (1 + bool(segment.squares)) + 60 * width + 1_200
+def pack_ring(rows: Sequence[Rows]) -> bytes:
+    """Return the rows of each task as one object."""
+    return pack(*_row_arrays(rows))
 
 
-def band_bytes(band: Band, metric: Metric) -> int:
-    """Measure the bytes of a band, with those of its objects' names."""
-    rings = (_row_arrays(ring.load(), metric) for ring in (*band.rings, band.sample))
-    return band.beyond.nbytes + sum(len(pack(None, arrays)) + 150 for arrays in rings)
+def unpack_ring(data: bytes) -> list[Rows]:
+    """Reverse `pack_ring`."""
+    return _rows(*unpack(data))
 
 
-def _moment_arrays(segment: Segment) -> list[Floats]:
-    each = filter(None, (segment.tally.moments, segment.squares))
-    return [array for one in each for array in (np.append(one.weight, one.mean), one.factor)]
+def pack_segment(segment: Segment) -> bytes:
+    """Return a segment as an object, without its cohort and the rows of its rings."""
+    tally, moments = segment.tally, segment.tally.moments
+    summaries = [*segment.summaries, *(one for ring in segment.rings for one in ring.summaries)]
+    kept = [segment.drawn] if segment.drawn else [Kept.join(one.kept) for one in summaries]
+    of_rows, arrays = _row_arrays([one.rows for one in kept])
+    probability = np.concatenate([one.probability for one in kept])
+    rounded = (probability.view(np.uint64) & _KEPT_BITS | _MIDDLE).view(float)
+    sums = [
+        np.append([getattr(one.tangents, name) for name in _OF_TANGENTS], one.tangents.score)
+        for one in summaries
+        if one.tangents
+    ]
+    arrays += [np.minimum(rounded, 1), np.concatenate([one.psi for one in kept]), np.array(sums)]
+    arrays += [np.append(moments.weight, moments.mean), moments.factor]
+    return pack([tally.count, tally.labels, [x.counts for x in segment.rings], of_rows], arrays)
 
 
-def _moments(arrays: Iterator[np.ndarray]) -> Moments:
-    first = next(arrays)
-    return Moments(float(first[0]), first[1:], next(arrays))
+def unpack_segment(data: bytes, cohort: Cohort | None, names: Sequence[str]) -> Segment:
+    """Reverse `pack_segment`, given the names of the rings' objects."""
+    (count, labels, counts, of_rows), arrays = unpack(data)
+    rows = _rows(of_rows, arrays)
+    probability, psi, sums, first, factor = arrays
+    tally = Tally(count, _labels(labels), Moments(float(first[0]), first[1:], factor))
+    zeros, ones = np.zeros(len(psi)), np.ones(len(psi))
+    kept = [
+        Kept(own, probability[run], psi[run], zeros[run], ones[run])
+        for own, run in zip(rows, _runs(list(map(len, rows))), strict=True)
+    ]
+    if cohort is None:
+        return Segment(tally, drawn=kept[0])
+    summaries, tasks = [], len(cohort.rules)
+    for place, (own, line) in enumerate(zip(kept, sums, strict=True)):
+        rule, (radius, *totals) = cohort.rules[place % tasks], line[:4].tolist()
+        tangents = Tangents(cohort.metric, rule.centre, rule.unit, radius, line[4:], *totals)
+        summaries.append(Summary([own], tangents))
+    rings = [
+        Ring(own, name=name, summaries=summaries[tasks:] if place else ())
+        for place, (own, name) in enumerate(zip(counts, names, strict=True))
+    ]
+    return Segment(tally, cohort=cohort, rings=rings, summaries=summaries[:tasks])
 
 
-def _row_arrays(drawn: Drawn, metric: Metric) -> list[np.ndarray]:
-    """Return the numbers column by column, and text as codes for the levels of the segment."""
-    values, levels = drawn.rows.values, levels_of(metric.tally.labels)
-    codes = np.empty((len(levels), len(values)), np.int32)
-    for line, (name, own) in zip(codes, levels.items(), strict=True):
-        place, text = {level: code for code, level in enumerate(own)}, values.texts[name]
-        line[:] = np.array([place.get(level, -1) for level in text.levels], np.int32)[text.codes]
-    return [np.vstack([values.numbers.T, drawn.rows.weights, drawn.probability]), codes]
+def _labels(pairs: Sequence[Sequence[Any]]) -> tuple[Label, ...]:
+    return _same_labels(tuple(map(tuple, pairs)))
 
 
-def _rows(arrays: Iterator[np.ndarray], labels: Sequence[Label]) -> Drawn:
-    numbers, codes = next(arrays), next(arrays)
-    each = zip(levels_of(labels).items(), codes, strict=True)
-    texts = {name: Coded(levels, line) for (name, levels), line in each}
-    names = [label.column for label in labels if label.level is None]
-    values = Values(names, np.ascontiguousarray(numbers[:-2].T), texts)
-    return Drawn(Rows(values, numbers[-2].copy()), numbers[-1].copy())
+@lru_cache(64)
+def _same_labels(pairs: tuple[tuple[Any, ...], ...]) -> tuple[Label, ...]:
+    return tuple(Label(*pair) for pair in pairs)
 
 
-def _get_rows(get: Get, name: str, labels: Sequence[Label]) -> Drawn:
-    return _rows(unpack(get(name))[1], labels)
+def _runs(counts: Sequence[int]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(counts, initial=0))]
+
+
+def _row_arrays(parts: Sequence[Rows]) -> tuple[Any, list[np.ndarray]]:
+    """Return a head, and arrays: the numbers, the weights, and the codes of each text."""
+    rows = join_rows(parts)
+    values = rows.values
+    columns = list(map(_by_dictionary, (*values.columns, rows.weights)))
+    levels = {name: list(text.levels) for name, text in values.texts.items()}
+    codes = [_narrow(text.codes, len(text.levels)) for text in values.texts.values()]
+    plain = np.array([one for one, *places in columns if not places])
+    head = [list(map(len, parts)), list(values.names), levels, [len(one) > 1 for one in columns]]
+    return head, [plain, *(array for one in columns if len(one) > 1 for array in one), *codes]
+
+
+def _rows(head: Any, arrays: Iterator[np.ndarray]) -> list[Rows]:
+    counts, names, levels, are_coded = head
+    plain = iter(next(arrays))
+    *columns, weights = (
+        next(arrays).take(next(arrays)) if is_coded else next(plain) for is_coded in are_coded
+    )
+    each = zip(levels.items(), islice(arrays, len(levels)), strict=True)
+    texts = {name: Coded(own, codes.astype(np.int32)) for (name, own), codes in each}
+    rows = Rows(Values(names, Columns.of_vectors(columns, len(weights)), texts), weights)
+    return [rows.take(run) for run in _runs(counts)]
+
+
+def _by_dictionary(column: Floats) -> list[np.ndarray]:
+    """Return a column's distinct values and each row's place among them, or else the column."""
+    if len(column) < _TRIED or len(np.unique(column[:_TRIED])) > 0.97 * _TRIED:
+        return [column]
+    coded = arrow.from_numpy(column).dictionary_encode()
+    if (distinct := len(coded.dictionary)) > _DISTINCT * len(column):
+        return [column]
+    places = _narrow(arrow.to_numpy(coded.indices, np.int32), distinct)
+    return [arrow.to_numpy(coded.dictionary, float), places]
+
+
+def _narrow(codes: np.ndarray, count: int) -> np.ndarray:
+    return codes.astype(np.min_scalar_type(count))

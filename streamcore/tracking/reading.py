@@ -1,6 +1,6 @@
 """Read some batches of a store as segments, in flat memory."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -11,14 +11,15 @@ import numpy as np
 from streamcore.design.lost_rows import LostRows
 from streamcore.design.row_map import RowMap
 from streamcore.design.rows import Rows, join_rows
+from streamcore.engine.plan import FitPlan
+from streamcore.engine.question import Question
+from streamcore.engine.tally import Tally
 from streamcore.errors import InputError
 from streamcore.execution.passes import Passes
 from streamcore.filesystem.files import size_in_stamp
 from streamcore.linalg.aggregation import Aggregation
 from streamcore.linalg.threads import parallel_map
 from streamcore.memory import OverMemoryError
-from streamcore.one_read.reading import Question
-from streamcore.one_read.tally import Tally
 from streamcore.sources.leaf import Leaf, RowsGoneError
 from streamcore.sources.pruning import view_of
 from streamcore.sources.source import Source
@@ -26,19 +27,17 @@ from streamcore.sources.view import View
 from streamcore.store.format.records import Batch, Origin
 from streamcore.store.format.rereading import reread
 from streamcore.store.format.snapshot import Snapshot
-from streamcore.tracking.metric import Metric
-from streamcore.tracking.pilot import pilot_of
-from streamcore.tracking.segments import BatchState, Segment
+from streamcore.tracking.segments import BatchState, Segment, as_sample
 from streamcore.tree.batch import LeafRecord, add_counts
 from streamcore.tree.forest import Stored
 
-#: Makes what is kept of a segment that holds its rows, given the detail of its batch.
-Reduce = Callable[[Segment, str], Segment]
+#: Makes what is kept of a segment that holds its rows.
+Reduce = Callable[[Segment], Segment]
 
 # Shorter leaves are joined, into segments of up to about so many rows.
 _SHORTEST_LEAF, _JOINED_ROWS = 20_000, 200_000
 
-_Leaves = list[tuple[int, LeafRecord, Segment | Rows, Rows | None]]
+_Leaves = list[tuple[int, LeafRecord, Segment | Rows]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,45 +49,43 @@ class Reduction:
 
     reduce: Reduce | None = None
     share: float = 1.0
-    store: Callable[[Segment], Segment] | None = None
+    store: Reduce | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class _Segmenter(Aggregation[Leaf, _Leaves, _Leaves]):
-    """Makes a segment of each leaf or, if leaves `are_short`, returns its rows."""
+    """Makes a segment of each leaf or, if leaves `are_short`, returns its rows.
 
-    question: Question
+    The `tallies` of leaves that have been read before are given by their numbers.
+    """
+
+    columns: Sequence[str]
     reduce: Reduce | None
-    details: Sequence[str]
     are_short: bool
-    draws_pilot: bool
+    tallies: Mapping[int, Tally]
 
     def chunk(self, leaf: Leaf) -> _Leaves:
-        rows = RowMap((), columns=tuple(self.question.columns)).rows(leaf)
-        record = LeafRecord.of(leaf)
+        rows = RowMap((), columns=tuple(self.columns)).rows(leaf)
         is_raw = self.are_short or not len(rows)
-        pilot = pilot_of([rows]) if self.draws_pilot and len(rows) else None
-        return [(leaf.number, record, rows if is_raw else self.segment(leaf.number, rows), pilot)]
+        return [(leaf.number, LeafRecord.of(leaf), rows if is_raw else self.segment(rows))]
 
     def combine(self, first: _Leaves, second: _Leaves) -> _Leaves:
         return first + second
 
-    def segment(self, number: int, rows: Rows) -> Segment:
+    def segment(self, rows: Rows) -> Segment:
         """Measure and reduce the rows of a leaf, or of some that start there."""
-        segment = Segment.of(rows, self.question.columns, len(self.question.targets))
-        return self.reduce(segment, self.details[number]) if self.reduce else segment
+        segment = Segment(self.tallies.get(rows.number) or _tally(rows, self.columns), rows)
+        return self.reduce(segment) if self.reduce else segment
 
 
 class BatchReader:
-    """Reads batches for a question, and adds their rows to those that `passes` has read.
+    """Reads batches for a plan, and adds their rows to those that `passes` has read.
 
-    `gone` says, for each batch that could not be read, why not. Under a `view`, `pilot` stands for
-    all the rows that it has read.
+    `gone` says, for each batch that could not be read, why not.
     """
 
     def __init__(self, head: Snapshot, passes: Passes, view: View | None) -> None:
         self._head, self._passes, self._view = head, passes, view
-        self.pilot: Rows | None = None
         self._sources: dict[str, Source] = {}
         self.gone: dict[str, str] = {}
 
@@ -108,20 +105,24 @@ class BatchReader:
         return Passes(lambda: sources, self._passes.estimate, self._passes.runtime)
 
     def read(
-        self, batches: Sequence[Batch], question: Question, reduction: Reduction
+        self,
+        batches: Sequence[Batch],
+        plan: FitPlan,
+        reduction: Reduction,
+        known: Mapping[str, BatchState],
     ) -> dict[str, BatchState]:
-        """Return the state of each batch that can be read, by its detail."""
+        """Return the state of each batch that can be read, by its detail. Some are `known`."""
         if not (batches := self.readable(batches)):
             return {}
         try:
-            return self._read(batches, question, reduction)
+            return self._read(batches, plan, reduction, known)
         except OverMemoryError:
             raise
         except InputError as error:
             if len(batches) == 1:
                 self.gone[batches[0].name] = str(error)
                 return {}
-        each = (self.read([batch], question, reduction) for batch in batches)
+        each = (self.read([batch], plan, reduction, known) for batch in batches)
         return {detail: state for found in each for detail, state in found.items()}
 
     def source_bytes(self, batch: Batch) -> float:
@@ -141,52 +142,68 @@ class BatchReader:
         node = head.load(Stored(batch.node or ""))
         if len(node):
             rows = Rows(node.model_matrix(head.plan.schema).values.select(columns), node.weights)
-            segment = Segment.of(rows, columns, len(question.targets))
-            if not node.is_whole and node.moments.has_factor:
-                labels = question.labels_among(node.labels)
-                moments = Tally(batch.rows, node.labels, node.moments).moments_of(labels)
-                metric = Metric(Tally(batch.rows, labels, moments), len(question.targets))
-                segment = replace(segment, metric=metric)
-            segments.append(segment)
+            tally = _tally(rows, columns)
+            if node.is_whole:
+                segments.append(Segment(tally, rows))
+            else:
+                if node.moments.has_factor:
+                    labels = question.labels_among(node.labels)
+                    moments = Tally(batch.rows, node.labels, node.moments).moments_of(labels)
+                    tally = Tally(batch.rows, labels, moments)
+                drawn = as_sample(rows, tally.weight / batch.rows / rows.weights)
+                segments.append(Segment(replace(tally, count=batch.rows), drawn=drawn))
         missing = {name: count for name, count in batch.missing.items() if name in columns}
         return BatchState(segments, batch.rows, batch.skipped_rows, missing, not node.is_whole)
 
     def _read(
-        self, batches: Sequence[Batch], question: Question, reduction: Reduction
+        self,
+        batches: Sequence[Batch],
+        plan: FitPlan,
+        reduction: Reduction,
+        known: Mapping[str, BatchState],
     ) -> dict[str, BatchState]:
-        passes, plan = self.passes_over(batches), self._head.plan
-        owners = [b.detail for b in batches for _ in range(self._sources[b.detail].leaves or 0)]
-        are_short = plan.leaf_rows < _SHORTEST_LEAF
-        segmenter = _Segmenter(question, reduction.reduce, owners, are_short, bool(self._view))
-        rows = (
-            question.most if are_short or not reduction.reduce else question.most / reduction.share
-        )
+        passes, columns = self.passes_over(batches), plan.question.columns
+        owners, tallies = list[str](), dict[int, Tally]()
+        are_short = self._head.plan.leaf_rows < _SHORTEST_LEAF
+        for batch in batches:
+            leaves, before = self._sources[batch.detail].leaves or 0, known.get(batch.detail)
+            if before and len(before.segments) == leaves and not (are_short or before.is_coreset):
+                tallies |= {j: one.tally for j, one in enumerate(before.segments, len(owners))}
+            owners += [batch.detail] * leaves
+        segmenter = _Segmenter(columns, reduction.reduce, are_short, tallies)
+        rows = plan.held / (1 if are_short else reduction.share) / (2 if reduction.reduce else 1)
         records: dict[str, list[LeafRecord]] = {batch.detail: [] for batch in batches}
-        segments: list[tuple[int, Segment]] = []
-        with passes.in_stages(RowMap((), columns=tuple(question.columns))) as (stages, aggregate):
+        segments: dict[int, Segment] = {}
+        with passes.in_stages(RowMap((), columns=tuple(columns))) as (stages, aggregate):
             while not stages.has_ended:
-                leaves = aggregate(segmenter, max(int(rows) // (2 if reduction.reduce else 1), 1))
-                for number, record, _, _ in leaves:
+                found = aggregate(segmenter, max(int(rows), 1))
+                for number, record, _ in found:
                     records[owners[number]].append(record)
-                if pilots := list(filter(None, [self.pilot, *(pilot for *_, pilot in leaves)])):
-                    self.pilot = pilot_of(pilots)
-                made = [(n, one) for n, _, one, _ in leaves if isinstance(one, Segment)]
-                made += parallel_map(
-                    lambda run: (run[0], segmenter.segment(run[0], join_rows(run[1]))),
-                    _runs(leaves, owners),
+                made = {number: one for number, _, one in found if isinstance(one, Segment)}
+                made |= parallel_map(
+                    lambda run: (
+                        run[0],
+                        segmenter.segment(replace(join_rows(run[1]), number=run[0])),
+                    ),
+                    _runs(found, owners),
                 )
-                segments += [
-                    (n, reduction.store(one) if reduction.store else one) for n, one in made
-                ]
+                if reduction.store:
+                    made = dict(
+                        zip(made, parallel_map(reduction.store, made.values()), strict=True)
+                    )
+                segments |= made
         self._passes.rows_read += passes.rows_read
         self._passes.runtime = passes.runtime
         by_batch: dict[str, list[Segment]] = {batch.detail: [] for batch in batches}
-        for number, segment in sorted(segments, key=lambda pair: pair[0]):
-            by_batch[owners[number]].append(segment)
-        return {
-            detail: _state(own, records[detail], plan.schema.read)
-            for detail, own in by_batch.items()
-        }
+        for number in sorted(segments):
+            by_batch[owners[number]].append(segments[number])
+        read = self._head.plan.schema.read
+        return {detail: _state(own, records[detail], read) for detail, own in by_batch.items()}
+
+
+def _tally(rows: Rows, columns: Sequence[str]) -> Tally:
+    """Merging makes a factor triangular, and half of its numbers then take no space."""
+    return Tally.total([Tally.of(rows, columns, None)], columns)
 
 
 def _size(origin: Origin) -> float:
@@ -204,7 +221,7 @@ def _size(origin: Origin) -> float:
 def _runs(leaves: _Leaves, owners: Sequence[str]) -> Iterator[tuple[int, list[Rows]]]:
     """Gather the short leaves of each batch. Yield the first one's number, and their rows."""
     short = sorted(
-        ((n, rows) for n, _, rows, _ in leaves if isinstance(rows, Rows) and len(rows)),
+        ((n, rows) for n, _, rows in leaves if isinstance(rows, Rows) and len(rows)),
         key=lambda pair: pair[0],
     )
     for _, group in groupby(short, lambda pair: owners[pair[0]]):

@@ -1,124 +1,123 @@
 """What a tracked fit keeps of each segment: some consecutive rows of one batch, usually a leaf."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from streamcore.design.rows import Rows
-from streamcore.linalg.moments import Moments, merge, moments
+from streamcore.engine.metric import Metric
+from streamcore.engine.splitting import Splitter
+from streamcore.engine.summary import Kept, Rule, Summary, draw
+from streamcore.engine.tally import Tally
 from streamcore.linalg.rows import Floats
-from streamcore.one_read.splitting import Drawn
-from streamcore.one_read.tally import Tally
-from streamcore.tracking.metric import Metric
+
+#: A segment's sample has about so many rows at least, since all other batches may be dropped.
+FEWEST = 20
+# A band of so many numbers is stored as two rings, and the inner one has this share of its rows.
+_TWO_RINGS_FROM, _INNER_SHARE = 60_000, 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """The metric, and each task's rule, that some segments were split by together."""
+
+    metric: Metric
+    rules: Sequence[Rule]
 
 
 @dataclass(frozen=True, eq=False)
 class Ring:
-    """Some `count` rows, which are held or can be loaded. One may stand for several equal ones."""
+    """Some rows for each task, which were certain to be kept. There are `counts` of them.
 
-    count: int
-    load: Callable[[], Drawn]
+    They are held as `rows`, or else are in the object of this `name`. An outer ring has `summaries`
+    that stand for its rows while the fit stays within the inner one.
+    """
+
+    counts: Sequence[int]
+    rows: Sequence[Rows] = ()
+    name: str = ""
+    summaries: Sequence[Summary] = ()
 
     @classmethod
-    def of(cls, drawn: Drawn) -> "Ring":
-        """Hold some rows."""
-        return cls(len(drawn.rows), _Held(drawn))
-
-
-@dataclass(frozen=True, eq=False)
-class _Held:
-    """Unlike a closure, it can be sent from a worker."""
-
-    drawn: Drawn
-
-    def __call__(self) -> Drawn:
-        return self.drawn
-
-
-@dataclass(frozen=True, eq=False)
-class Band:
-    """The rows near one quantile's fit, in J rings by their distance: residual over length.
-
-    Attributes
-    ----------
-    centre
-        The (1 + F,) coefficients that distances are measured from.
-    radii, shares
-        (J,): no row beyond a ring is nearer than its radius; and the share of rows up to there.
-    beyond
-        (J, 2 + F): for the rows beyond each ring, their loss at the centre and ``sum w psi u``.
-    sample
-        A sample of the rows beyond the last ring.
-    """
-
-    centre: Floats
-    radii: Floats
-    shares: Floats
-    beyond: Floats
-    rings: Sequence[Ring]
-    sample: Ring
-
-    def level(self, reach: float, share: float = 0.0) -> int:
-        """Return the first ring that covers a reach and a further share of the rows, or J."""
-        if self.radii[0] < np.inf:
-            reach += share * self.radii[0] / max(self.shares[0], 1e-9)
-        return int(np.searchsorted(self.radii, reach, side="right"))
-
-
-@dataclass(frozen=True, eq=False)
-class Expansion:
-    """A smooth loss around a (1 + F,) `centre`: its value and ``sum w psi u``, and its curvature.
-
-    The `hessian` is a lower bound, and the usual curvature is `excess` times as large.
-    """
-
-    centre: Floats
-    sums: Floats
-    hessian: Floats
-    excess: float
+    def of(cls, rows: Sequence[Rows], summaries: Sequence[Summary] = ()) -> "Ring":
+        """Hold the rows of each task."""
+        return cls(list(map(len, rows)), rows, summaries=summaries)
 
 
 @dataclass(frozen=True, eq=False)
 class Segment:
-    """The moments of some rows, and either the `rows` themselves or what each fit needs of them.
+    """The tally of some rows, and what stands for them.
 
-    `squares` are the moments by squared weight, where the weights differ.
+    That is one of three things: all the `rows`; a `drawn` sample; or, once a `cohort` has split
+    them, the `rings` of the rows near each task's fit and the `summaries` of the others.
     """
 
-    metric: Metric
-    squares: Moments | None = None
+    tally: Tally
     rows: Rows | None = None
-    bands: Sequence[Band] = ()
-    expansions: Sequence[Expansion] = ()
-
-    @classmethod
-    def of(cls, rows: Rows, columns: Sequence[str], targets: int) -> "Segment":
-        """Measure some rows, and hold them."""
-        tally, weights, squares = Tally.of(rows, columns, None), rows.weights, None
-        if weights.min() < weights.max():
-            squares = merge([moments(rows.encode(tally.labels).matrix, weights * weights)])
-        # Merging makes a factor triangular, and half of its numbers then take no space.
-        return cls(Metric(replace(tally, moments=merge([tally.moments])), targets), squares, rows)
+    drawn: Kept | None = None
+    cohort: Cohort | None = None
+    rings: Sequence[Ring] = ()
+    summaries: Sequence[Summary] = ()
 
     @property
-    def tally(self) -> Tally:
-        """The count, the labels and the moments."""
-        return self.metric.tally
+    def held_rows(self) -> int:
+        """The rows that it has in memory, beside its samples."""
+        return len(self.rows or ()) + sum(sum(ring.counts) for ring in self.rings if ring.rows)
 
     @property
-    def squares_factor(self) -> Floats:
-        """A few rows whose Gram matrix is ``sum w^2 u u'``."""
-        if self.squares:
-            return self.metric.factor_of(self.squares)
-        return self.metric.factor * (self.tally.moments.weight / np.sqrt(self.tally.count))
+    def kept_rows(self) -> int:
+        """The rows that it would store."""
+        of_rings = sum(sum(ring.counts) + sum(map(len, ring.summaries)) for ring in self.rings)
+        return len(self.drawn or ()) + sum(map(len, self.summaries)) + of_rings
+
+    def sampled(self, rate: float) -> "Segment":
+        """Keep only a share of its rows, drawn with no fit to go by."""
+        assert self.rows is not None
+        rate = max(rate, (FEWEST + len(self.tally.labels)) / len(self.rows))
+        drawn = draw(self.rows, min(rate, 1))
+        return Segment(self.tally, drawn=as_sample(drawn.weighted, drawn.probability))
+
+    def split(self, cohort: Cohort, splitter: Splitter) -> "Segment":
+        """Split its rows by a cohort's splitter."""
+        assert self.rows is not None
+        least = FEWEST / self.tally.weight
+        if any(rule.even_rate < least for rule in splitter.rules):
+            rules = [replace(one, even_rate=max(one.even_rate, least)) for one in splitter.rules]
+            splitter = replace(splitter, rules=rules)
+        found = splitter.finalise(splitter.chunk(self.rows))
+        near, others = zip(*(summary.apart() for summary in found), strict=True)
+        rings = [Ring.of(near)]
+        cells = min(map(len, near)) * (len(near[0].values.names) + len(near[0].values.texts) + 4)
+        if cells >= _TWO_RINGS_FROM and splitter.rules[0].task.loss.is_piecewise_linear:
+            each = zip(splitter.rules, found, strict=True)
+            inner, outer, summaries = zip(*(_rings(splitter, *one) for one in each), strict=True)
+            rings = [Ring.of(inner), Ring.of(outer, summaries)]
+        return Segment(self.tally, cohort=cohort, rings=rings, summaries=others)
+
+
+def as_sample(rows: Rows, probability: Floats) -> Kept:
+    """Take weighted rows for a sample. None is certain, or they could be taken for all the rows."""
+    probability = np.minimum(probability, 0.99)
+    return Kept.of(replace(rows, weights=rows.weights * probability), probability)
+
+
+def _rings(splitter: Splitter, rule: Rule, summary: Summary) -> tuple[Rows, Rows, Summary]:
+    """Return the inner and the outer rows that were certain to be kept, and the outer's summary."""
+    (kept,) = summary.kept
+    distances = np.abs(kept.residuals) / kept.lengths
+    is_certain = kept.probability >= 1
+    radius = float(np.quantile(distances[is_certain], _INNER_SHARE))
+    is_outer = distances > max(radius, rule.tie)
+    inner, outer = (kept.rows.take(np.flatnonzero(is_certain & x)) for x in (~is_outer, is_outer))
+    return inner, outer, splitter.split_again(replace(rule, radius=radius), Kept.of(outer))
 
 
 @dataclass(frozen=True, eq=False)
 class BatchState:
     """The segments of one batch, and its counts in the columns of the fit.
 
-    If it `is_coreset`, its rows could not be read, and its segment holds its coreset instead.
+    If it `is_coreset`, its rows could not be read, and its segment has its coreset instead.
     """
 
     segments: Sequence[Segment]
@@ -131,7 +130,3 @@ class BatchState:
     def can_be_stored(self) -> bool:
         """Whether its segments are of its own rows, and have been reduced."""
         return not self.is_coreset and all(segment.rows is None for segment in self.segments)
-
-    def with_segments(self, segments: Sequence[Segment]) -> "BatchState":
-        """Return it with what is to be kept of its segments."""
-        return replace(self, segments=segments)

@@ -1,10 +1,13 @@
 """The stored state of one tracked fit: read it, and commit the next. These keys are the layout."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 from streamcore.design.labels import Label
+from streamcore.design.rows import Rows
+from streamcore.engine.question import Answer, Task
 from streamcore.errors import DamagedStoreError, StreamcoreError
 from streamcore.linalg.threads import parallel_map
 from streamcore.store.append.sidecars import replace_sidecar
@@ -13,9 +16,15 @@ from streamcore.store.format.objects import PACKED, read_object
 from streamcore.store.format.records import Batch
 from streamcore.store.format.sidecars import is_replaced, read_sidecar
 from streamcore.store.format.snapshot import Snapshot
-from streamcore.tracking.packing import get_segment, put_segment
-from streamcore.tracking.segments import BatchState, Segment
-from streamcore.tracking.union import Answer
+from streamcore.tracking.packing import (
+    pack_cohort,
+    pack_ring,
+    pack_segment,
+    unpack_cohort,
+    unpack_ring,
+    unpack_segment,
+)
+from streamcore.tracking.segments import BatchState, Cohort, Ring, Segment
 
 
 class LostStateError(StreamcoreError):
@@ -24,14 +33,6 @@ class LostStateError(StreamcoreError):
 
 class UnwrittenStateError(StreamcoreError):
     """An object of a tracked fit could not be written."""
-
-
-@dataclass(eq=False)
-class _Stored:
-    """The objects of one segment with their sizes, its own last."""
-
-    sizes: dict[str, int] = field(default_factory=dict)
-    name: str = ""
 
 
 class State:
@@ -44,19 +45,34 @@ class State:
     def __init__(
         self, head: Snapshot, name: str, batches: Sequence[Batch], work: Transaction, thorough: bool
     ) -> None:
-        self._head, self._work, self._thorough = head, work, thorough
-        self._stored: dict[Segment, _Stored] = {}
-        while True:
-            self.sidecar = read_sidecar(head.backend, name)
-            entries = self.sidecar.body.get("batches", {})
-            known = [batch for batch in batches if batch.detail in entries]
-            found = parallel_map(lambda batch: self._load(entries[batch.detail]), known)  # noqa: B023
-            if all(found) or not is_replaced(head.backend, self.sidecar):
-                break
-        self.lost = [batch.name for batch, one in zip(known, found, strict=True) if not one]
+        self._head, self._name, self._work = head, name, work
+        self._of_fit, self._thorough = batches, thorough
+        self.sidecar = read_sidecar(head.backend, name)
+        self.lost: list[str] = []
         #: The state of each batch, by its detail.
-        self.batches = {b.detail: one for b, one in zip(known, found, strict=True) if one}
-        self._loaded, self.is_fresh = dict(self.batches), False
+        self.batches: dict[str, BatchState] = {}
+        self._loaded: dict[str, BatchState] = {}
+        self.is_fresh = False
+        #: The object of each cohort that is stored, and the size of each object.
+        self._cohorts: dict[Cohort, str] = {}
+        self._sizes: dict[str, int] = {}
+
+    def load(self, tasks: Sequence[Task]) -> None:
+        """Read the segments of the fit's batches. Those of release 0.2.0 have no `parts`."""
+        while not self.is_fresh:
+            entries = self.sidecar.body.get("batches", {})
+            known = [one for one in self._of_fit if "parts" in entries.get(one.detail, ())]
+            cohort = cache(partial(self._get_cohort, tasks))
+            found = [self._load(entries[batch.detail], cohort) for batch in known]
+            if all(found) or not is_replaced(self._head.backend, self.sidecar):
+                each = list(zip(known, found, strict=True))
+                self.lost = [batch.name for batch, one in each if not one]
+                self._loaded = {batch.detail: one for batch, one in each if one}
+                self.batches = dict(self._loaded)
+                return
+            if self.sidecar.body.get("formula"):
+                raise LostStateError("Another writer may have changed the formula's state.")
+            self.sidecar = read_sidecar(self._head.backend, self._name)
 
     @property
     def answers(self) -> list[Answer]:
@@ -79,11 +95,23 @@ class State:
         except (OSError, StreamcoreError) as error:
             raise UnwrittenStateError(str(error)) from error
 
+    def rows_of(self, ring: Ring) -> Sequence[Rows]:
+        """Return each task's rows of a ring."""
+        return ring.rows or unpack_ring(self.get(ring.name))
+
     def store(self, segment: Segment) -> Segment:
-        """Write a segment now, and return it without the rings that it held."""
-        lighter = get_segment(self._put_segment(segment).name, self.get)
-        self._stored[lighter] = self._stored.pop(segment)
-        return lighter
+        """Write a segment's rings now, and return it without their rows."""
+        rings = [
+            replace(one, rows=(), name=self._put_sized(pack_ring(one.rows))) if one.rows else one
+            for one in segment.rings
+        ]
+        return replace(segment, rings=rings)
+
+    def bytes_per_row(self) -> float | None:
+        """Return the bytes that a kept row has taken so far, with its share of all else."""
+        entries = [self.sidecar.body["batches"][detail] for detail in self._loaded]
+        rows = sum(entry["kept_rows"] for entry in entries)
+        return sum(entry["bytes"] for entry in entries) / rows if rows else None
 
     def start_over(self) -> None:
         """Forget the batches and the answers, whose columns are no longer those of the fit."""
@@ -104,16 +132,25 @@ class State:
             return
         kept = {detail: one for detail, one in self.batches.items() if one.can_be_stored}
         new = {detail: one for detail, one in kept.items() if one is not self._loaded.get(detail)}
-        parallel_map(self._put_segment, [s for one in new.values() for s in one.segments])
+        segments = [segment for one in new.values() for segment in one.segments]
+        for cohort in filter(None, (segment.cohort for segment in segments)):
+            if cohort not in self._cohorts:
+                self._cohorts[cohort] = self._put_sized(pack_cohort(cohort))
+        parts = dict(zip(segments, parallel_map(self._put_segment, segments), strict=True))
+        entries = {
+            detail: self._entry(one, parts) if detail in new else old.body["batches"][detail]
+            for detail, one in kept.items()
+        }
+        cohorts = {
+            self._cohorts[s.cohort] for one in kept.values() for s in one.segments if s.cohort
+        }
         labels = list(answers[0]) if answers else []
         body = facts | {
             "version": version,
             "labels": [label and list(label) for label in labels],
             "answers": [[answer[label] for label in labels] for answer in answers],
-            "batches": {
-                detail: self._entry(one) if detail in new else old.body["batches"][detail]
-                for detail, one in kept.items()
-            },
+            "batches": entries,
+            "bytes": facts.get("bytes", 0) + sum(map(self._sizes.__getitem__, cohorts)),
         }
         # Solving again can change the last digits of an answer, which is no reason to write.
         if any(old.body.get(key) != body[key] for key in body.keys() - {"answers", "trace"}):
@@ -122,36 +159,40 @@ class State:
             except (OSError, StreamcoreError) as error:
                 raise UnwrittenStateError(str(error)) from error
 
-    def _load(self, entry: dict[str, Any]) -> BatchState | None:
+    def _load(self, entry: dict[str, Any], cohort: Callable[[str], Cohort]) -> BatchState | None:
         try:
             for name in entry["objects"] if self._thorough else ():
                 self.get(name)
-            segments = [get_segment(name, self.get) for name in entry["segments"]]
+            segments = [
+                unpack_segment(self.get(name), of_cohort and cohort(of_cohort), rings)
+                for of_cohort, name, *rings in entry["parts"]
+            ]
         except LostStateError:
             return None
         return BatchState(segments, entry["rows"], entry["skipped_rows"], entry["missing"])
 
-    def _put_segment(self, segment: Segment) -> _Stored:
-        if segment not in self._stored:
-            stored = _Stored()
+    def _get_cohort(self, tasks: Sequence[Task], name: str) -> Cohort:
+        cohort = unpack_cohort(data := self.get(name), tasks)
+        self._cohorts[cohort], self._sizes[name] = name, len(data)
+        return cohort
 
-            def put(data: bytes) -> str:
-                stored.sizes[name := self.put(data)] = len(data)
-                return name
+    def _put_sized(self, data: bytes) -> str:
+        self._sizes[name := self.put(data)] = len(data)
+        return name
 
-            stored.name = put_segment(segment, put)
-            self._stored[segment] = stored
-        return self._stored[segment]
+    def _put_segment(self, segment: Segment) -> list[Any]:
+        """Return the objects of its cohort if it has one, of itself, and of its rings."""
+        rings = [ring.name for ring in self.store(segment).rings]
+        cohort = segment.cohort and self._cohorts[segment.cohort]
+        return [cohort, self._put_sized(pack_segment(segment)), *rings]
 
-    def _entry(self, batch: BatchState) -> dict[str, Any]:
-        stored = [self._stored[segment] for segment in batch.segments]
-        sizes = {name: size for one in stored for name, size in one.sizes.items()}
-        bands = [band for segment in batch.segments for band in segment.bands]
+    def _entry(self, batch: BatchState, parts: dict[Segment, list[Any]]) -> dict[str, Any]:
+        own = [parts[segment] for segment in batch.segments]
         return {
-            "segments": [one.name for one in stored],
-            "objects": list(sizes),
-            "bytes": sum(sizes.values()),
-            "kept_rows": sum(ring.count for band in bands for ring in (*band.rings, band.sample)),
+            "parts": own,
+            "objects": list(dict.fromkeys(name for part in own for name in part if name)),
+            "bytes": sum(self._sizes[name] for name in {x for part in own for x in part[1:]}),
+            "kept_rows": sum(segment.kept_rows for segment in batch.segments),
             "rows": batch.rows,
             "skipped_rows": batch.skipped,
             "missing": batch.missing,

@@ -14,7 +14,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition,
 
 import streamcore
 from streamcore import Store
-from streamcore.api.regression import reading
+from streamcore.engine import plan
 from tests.store.processes import SOAK
 from tests.tables import highs_loss, with_dummies
 
@@ -35,7 +35,7 @@ class TrackedHistory(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
         self.top, self.batches, self.made = Path.cwd(), {}, 0
-        self.limit = mock.patch.object(reading, "HELD_BYTES", reading.HELD_BYTES)
+        self.limit = mock.patch.object(plan, "HELD_BYTES", plan.HELD_BYTES)
         self.limit.start()
         os.chdir(tempfile.mkdtemp(dir="."))
 
@@ -47,7 +47,7 @@ class TrackedHistory(RuleBasedStateMachine):
     )
     def create(self, question, weighted, most, leaf_rows):
         self.question, self.weighted = question, weighted
-        reading.HELD_BYTES = 8 * most * (4 + reading._VECTORS)
+        plan.HELD_BYTES = 8 * most * (4 + plan.VECTORS)
         weights = {"weights": "w"} if weighted else {"exclude": "w"}
         self.store = Store.create("s", size=300, method="uniform", leaf_rows=leaf_rows, **weights)
         self.append(6000, None, True)
@@ -104,7 +104,7 @@ class TrackedHistory(RuleBasedStateMachine):
             found = streamcore.fit(self.store, "y", track=True, **self.question)
             rows = pd.concat(list(self.batches.values())[-self.question.get("last", 0) :])
             given = {key: value for key, value in self.question.items() if key != "last"}
-            with mock.patch.object(reading, "HELD_BYTES", 1e9):
+            with mock.patch.object(plan, "HELD_BYTES", 1e9):
                 fresh = streamcore.fit(rows, "y", weights="w", **given)
         for one, other in zip(found, fresh, strict=True):
             residuals, tau = rows.y - one.predict(rows), one.quantile

@@ -13,8 +13,8 @@ from streamcore.api.regression.fit_options import FitOptions
 from streamcore.api.table import Table
 from streamcore.api.tracking.rows import TrackedRows, answers_of
 from streamcore.design.rows import Rows
+from streamcore.engine.plan import WIDEST
 from streamcore.models.groups import GroupedRegression
-from streamcore.one_read.reading import WIDEST
 from streamcore.sources.leaf import Piece, RowsGoneError
 from streamcore.sources.schema import WEIGHT
 from streamcore.sources.values import Values

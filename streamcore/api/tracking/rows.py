@@ -2,29 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
-
-import numpy as np
 
 from streamcore.api.dataset import Dataset
 from streamcore.api.regression.fit_dataset import features_of, fitter_of
 from streamcore.api.regression.fit_options import FitOptions
 from streamcore.api.regression.fitting import Fitter
-from streamcore.api.regression.reading import question_of
+from streamcore.api.regression.planning import plan_of, question_of
 from streamcore.design.row_map import RowMap
-from streamcore.design.rows import Rows
+from streamcore.engine.plan import Method, Storage
+from streamcore.engine.question import Answer
+from streamcore.engine.reading import Reading
+from streamcore.engine.summary import Summary
+from streamcore.engine.tally import Tally
 from streamcore.models.fit import Fit
-from streamcore.one_read.reading import Reading
-from streamcore.one_read.tally import Tally
-from streamcore.reducers.contract import UNPROVED
 from streamcore.store.format.records import Batch
-from streamcore.tracking.pilot import pack_pilot, pilot_of, unpack_pilot
 from streamcore.tracking.reading import BatchReader, Reduction
 from streamcore.tracking.segments import BatchState, Segment
 from streamcore.tracking.state import State
-from streamcore.tracking.union import Answer, Union
 from streamcore.tree.batch import add_counts, no_usable_rows
-from streamcore.tree.node import Node
 
 
 def source_rows(batches: Sequence[Batch]) -> int:
@@ -49,18 +44,23 @@ class TrackedRows:
         assert dataset.stored
         self.dataset, self.asked, self.state = dataset, asked, state
         self.batches = dataset.stored.batches
-        self.new = [batch for batch in self.batches if batch.detail not in state.batches]
         self.read_again: dict[str, Batch] = {}
-        self._read: set[str] = set()
         self.reader = BatchReader(dataset.stored.head, dataset.passes, dataset.view)
         self.p = asked.p or dataset.plan.settings.p
+        features = features_of(dataset.plan, asked)
+        self.question = question_of(asked, features, self.p)
+        state.load(self.question.tasks)
+        self.new = [batch for batch in self.batches if batch.detail not in state.batches]
         # What a reader needs of a limit on memory is known only from an open source.
         passes = None
         if dataset.passes.runtime.memory and (
             some := self.reader.readable(self.new or self.batches[-1:])
         ):
             passes = self.reader.passes_over(some)
-        self.question = question_of(passes, asked, features_of(dataset.plan, asked), self.p)
+        plan = plan_of(passes, asked, features, self.p)
+        self.plan = replace(
+            plan, method=Method.PASSES, storage=Storage.LOCAL, question=self.question
+        )
 
     @property
     def states(self) -> list[tuple[Batch, BatchState]]:
@@ -74,9 +74,9 @@ class TrackedRows:
 
     @property
     def held_rows(self) -> int:
-        """The rows of the segments that are whole."""
+        """The rows that the segments have in memory."""
         each = (segment for state in self.state.batches.values() for segment in state.segments)
-        return sum(len(segment.rows or ()) for segment in each)
+        return sum(segment.held_rows for segment in each)
 
     @property
     def has_coresets(self) -> bool:
@@ -95,18 +95,21 @@ class TrackedRows:
 
         One that cannot keeps its state or, if it has none, is stood for by its coreset.
         """
-        found, state = self.reader.read(batches, self.question, reduction), self.state
+        state = self.state
+        found = self.reader.read(batches, self.plan, reduction, state.batches)
         again = [b for b in batches if b.detail in found and b.detail in state.batches]
         self.read_again |= {batch.detail: batch for batch in again}
         self.dataset.passes.count += bool(again) or len(found) == len(self.batches)
         state.batches |= found
-        self._read |= found.keys()
         for batch in (batch for batch in batches if batch.detail not in state.batches):
             state.batches[batch.detail] = self.reader.coreset(batch, self.question)
         return bool(found)
 
     def fitter(self) -> Fitter:
-        """Return a fitter with the segments' moments and, if all are whole, their rows."""
+        """Return a fitter with the segments' moments and, if all are whole, their rows.
+
+        It has no pilot sample until `with_pilot` gives it one.
+        """
         dataset, columns, segments = self.dataset, self.question.columns, self.segments
         states = [state for _, state in self.states]
         skipped = sum(state.skipped for state in states)
@@ -116,25 +119,12 @@ class TrackedRows:
                 "the store", skipped, missing, bool(dataset.view and dataset.view.where)
             )
         tally = Tally.total([segment.tally for segment in segments], columns)
-        held = [segment.rows for segment in segments if segment.rows is not None]
-        summary: Node | Reading
-        if len(held) == len(segments) and not self.has_coresets:
-            numbered = [replace(rows, number=number) for number, rows in enumerate(held)]
-            summary = Reading(self.question, tally, numbered)
-        else:
-            assert isinstance(dataset.summary, Node)
-            summary = replace(
-                dataset.summary, labels=tally.labels, moments=tally.moments, bounds=UNPROVED
-            )
-            if dataset.view:
-                pilot = self._pilot()
-                weights = pilot.weights * (tally.moments.weight / pilot.weights.sum())
-                own = {"table": pilot.values.to_table(), "index": np.arange(len(pilot))}
-                summary = replace(summary, **own, weights=weights)
+        held = [replace(one.rows, number=j) for j, one in enumerate(segments) if one.rows]
+        reading = Reading(replace(self.plan, rows=tally.count), tally)
         dataset = replace(
             dataset,
             row_map=RowMap(tally.labels, columns=tuple(columns)),
-            summary=summary,
+            summary=replace(reading, held=held) if len(held) == len(segments) else reading,
             count=tally.count,
             skipped=skipped,
             missing=missing,
@@ -142,24 +132,11 @@ class TrackedRows:
         )
         return fitter_of(dataset, self.asked)
 
-    def stored_pilot(self) -> dict[str, Any]:
-        """Under a view, store the pilot sample if it has changed. Return the facts of it."""
-        if not (self.dataset.view and any(own.segments for own in self.state.batches.values())):
-            return {}
-        if self.reader.pilot is None:
-            return {key: self.state.sidecar.body[key] for key in ("objects", "bytes")}
-        data = pack_pilot(self._pilot())
-        return {"objects": [self.state.put(data)], "bytes": len(data)}
 
-    def _pilot(self) -> Rows:
-        """Join the stored pilot and that of the rows just read, unless those were all."""
-        unread = (own.segments for b, own in self.states if b.detail not in self._read)
-        stored = self.state.sidecar.body["objects"][:1] if any(unread) else []
-        parts = [*(unpack_pilot(self.state.get(name)) for name in stored), self.reader.pilot]
-        return pilot_of(list(filter(None, parts)))
-
-    def union(self, fitter: Fitter) -> Union:
-        """Return the segments in the coordinates of a fitter."""
-        summary = fitter.dataset.summary
-        tally = Tally(fitter.dataset.count, summary.labels, summary.moments)
-        return Union(self.segments, tally, self.question, fitter.features, fitter.coordinates)
+def with_pilot(fitter: Fitter, summaries: Sequence[Summary]) -> Fitter:
+    """Give the fitter of some segments a pilot sample: the rows that their summaries keep."""
+    reading = fitter.dataset.summary
+    assert isinstance(reading, Reading)
+    return replace(
+        fitter, dataset=replace(fitter.dataset, summary=replace(reading, drawn=summaries))
+    )

@@ -2,9 +2,8 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from streamcore.api.dataset import Dataset
 from streamcore.api.inputs import PlainSource
@@ -19,15 +18,15 @@ from streamcore.api.regression.fit_dataset import (
 )
 from streamcore.api.regression.fit_options import FitOptions
 from streamcore.api.regression.outcome import Outcome, answer_anew
+from streamcore.api.tracking.descents import TrackedDescents
 from streamcore.api.tracking.formula import tracked_formula
-from streamcore.api.tracking.quantiles import TrackedQuantiles
-from streamcore.api.tracking.rows import TrackedRows, answers_of, source_rows
-from streamcore.api.tracking.smooth import TrackedSmooth
+from streamcore.api.tracking.rows import TrackedRows, answers_of, source_rows, with_pilot
 from streamcore.design.formula.derivation import NewLevelError
+from streamcore.engine.plan import WIDEST
+from streamcore.engine.summary import Summary
 from streamcore.errors import InputError, warn
 from streamcore.linalg.threads import thread_budget
 from streamcore.models.trace import extend_trace
-from streamcore.one_read.reading import WIDEST
 from streamcore.options import several
 from streamcore.sources.leaf import RowsGoneError
 from streamcore.store.append.transaction import Transaction
@@ -43,7 +42,8 @@ if TYPE_CHECKING:
     from streamcore.api.regression.absorbing import Start
 
 _ATTEMPTS = 4
-_TIED = "too many of its rows lie on the fit"
+# The rows of the pilot sample of least squares.
+_PILOT = 2_000
 
 
 @dataclass(frozen=True)
@@ -158,9 +158,7 @@ class _Tracker:
             "trace": extend_trace(before.get("trace"), model, rows.batches),
         }
         try:
-            rows.state.commit(
-                [] if rows.asked.by else answers_of(model.fits), rows.stored_pilot() | self.facts
-            )
+            rows.state.commit([] if rows.asked.by else answers_of(model.fits), self.facts)
         except UnwrittenStateError as error:
             warn(f"The fit is right, but its state could not be stored for the next. {error}")
         return outcome
@@ -184,55 +182,30 @@ class _Tracker:
             return self._untracked(f"it has over {WIDEST} coefficients")
         if rows.p == 2:
             return self._least_squares()
-        return self._quantiles() if rows.p == 1 else self._smooth()
+        return self._descents()
 
     def _least_squares(self) -> Answered:
         """The moments of each batch's usable rows are all that it needs."""
         rows = self.rows
-        rows.read(rows.new, Reduction(_without_rows, 1e-3))
-        optima = find_optima(rows.fitter())
+        rate = _PILOT / source_rows(rows.batches)
+        rows.read(rows.new, Reduction(partial(Segment.sampled, rate=rate), rate + 1e-3))
+        kept = (one.drawn or one.sampled(1).drawn for one in rows.segments)
+        optima = find_optima(with_pilot(rows.fitter(), [Summary([one]) for one in kept if one]))
         if rows.has_coresets:
-            optima.solutions = [replace(one, gap=1.0, is_measured=False) for one in optima.found]
+            unproved = [replace(one, gap=1.0, is_measured=False) for one in optima.solutions]
+            optima = replace(optima, solutions=unproved)
         return self._conclude(optima)
 
-    def _quantiles(self) -> Answered:
-        rows, tracked = self.rows, TrackedQuantiles(self.rows)
-        # Bands are tried again when the rows have doubled.
-        tied_at = rows.state.sidecar.body.get("tied_at", 0)
-        if rows.dataset.count < 2 * tied_at:
-            self.facts["tied_at"] = tied_at
-            return self._untracked(_TIED)
-        if optima := tracked.optima():
-            answered = self._conclude(optima)
-            tracked.settle(answers_of(answered.fits), answered.fits[0].rank)
-        else:
-            if rows.state.batches and rows.state.answers:
-                rows.read_again = {batch.detail: batch for batch in rows.batches}
-            answered = self._untracked()
-            if rows.cause or not answered.fits[0].rank:
-                return answered
-            tracked.start_over(answers_of(answered.fits), answered.fits[0].rank)
-        if tracked.tied_rows() > min(rows.question.most, rows.dataset.count / 2):
-            self.facts["note"] = _TIED
-            if source_rows(rows.batches) > rows.question.most:
-                self.facts["tied_at"] = rows.dataset.count
-                rows.state.batches.clear()
-        return answered
-
-    def _smooth(self) -> Answered:
-        """A table that fits in memory takes one pass from any start."""
-        rows, tracked = self.rows, TrackedSmooth(self.rows)
-        if source_rows(rows.batches) <= rows.question.most:
+    def _descents(self) -> Answered:
+        """A smooth loss needs all rows for its proof, so it gains nothing if they fit in memory."""
+        rows, tracked = self.rows, TrackedDescents(self.rows)
+        if rows.p != 1 and source_rows(rows.batches) <= rows.plan.held:
             return self._untracked()
-        optima = tracked.optima()
-        answered = self._conclude(optima) if optima else self._untracked()
-        answers = answers_of(answered.fits)
-        betas = [np.array(list(fit.coefficients.values())) for fit in answered.fits]
-        self.facts["reaches"] = reaches = tracked.reaches(answered.fitter, betas)
-        if optima:
-            tracked.settle(answers, reaches)
-        elif not rows.cause:
-            tracked.start_over(answered.fitter, answers, reaches)
+        if optima := tracked.optima():
+            return self._conclude(optima)
+        answered = self._untracked()
+        if not rows.cause and answered.fits[0].rank:
+            tracked.start_over(answered.fitter, answers_of(answered.fits))
         return answered
 
     def _absorbing(self) -> Answered:
@@ -295,7 +268,3 @@ class _Tracker:
         if dataset.passes.count - before > of_errors:
             self.facts["note"] = "its columns nearly cancel, so it is refined. Centre them"
         return answered
-
-
-def _without_rows(segment: Segment, _: str) -> Segment:
-    return replace(segment, rows=None)

@@ -10,7 +10,6 @@ import pytest
 
 import streamcore
 from streamcore import InputError, Store, StreamcoreWarning
-from streamcore.api.groups import fitting as groups
 from tests.tables import IGNORE_WARNINGS, highs_loss, pinball
 
 quiet = pytest.mark.filterwarnings(IGNORE_WARNINGS)
@@ -67,7 +66,7 @@ def test_appends_are_fitted_from_the_new_rows_alone(options, weights, held, monk
     store = make(weights=weights)
     if held and "features" in options:
         # The larger groups no longer fit in memory.
-        monkeypatch.setattr(groups.reading, "HELD_BYTES", held)
+        monkeypatch.setattr(plan, "HELD_BYTES", held)
     tracked(store, **options)
     for number in (1, 2, 3):
         rows = day(number, names="abcdf" if number == 2 else "abcde")

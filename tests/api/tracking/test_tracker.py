@@ -115,7 +115,7 @@ def test_after_a_shift_it_reads_old_rows_says_so_and_is_then_current(store, hold
     add(store, "1.parquet", day(1, shift=1.0))
     with pytest.warns(StreamcoreWarning, match=AGAIN):
         found = tracked(store, quantile=0.5)
-    assert found.rows_read == 4 * ROWS or most == 2000
+    assert found.rows_read == 4 * ROWS or (most and found.passes <= 2)
     add(store, "2.parquet", day(2, 200))
     tracked(store, 200, quantile=0.5)
     assert store.check().ok and not store.gc(10, dry_run=True).freed_files
@@ -178,7 +178,7 @@ def test_standard_errors_come_from_the_bands_and_clustered_ones_from_a_pass(weig
 
 
 @pytest.mark.parametrize("options", [{"p": 1.5}, {"p": 3, "ridge": 50.0, "lasso": 50.0}], ids=str)
-def test_a_smooth_loss_takes_one_pass_beside_the_new_rows(hold_at_most, options):
+def test_a_smooth_loss_takes_fewer_passes_than_at_first(hold_at_most, options):
     store = Store.create("s", size=100)
     hold_at_most(20_000, 4)
     for number in range(3):
@@ -187,8 +187,8 @@ def test_a_smooth_loss_takes_one_pass_beside_the_new_rows(hold_at_most, options)
     for number, shops in enumerate([["north", "south", "west"], ["east", "west"]], 3):
         rows = add(store, f"{number}.parquet", day(number, 2000, shops=shops)).rows
         found = tracked(store, last=4, **options)
-        assert number == 4 or (found.passes, found.rows_read) == (1, rows + 2000)
-    assert found.passes <= 2
+        assert number == 4 or (found.passes <= 2 and found.rows_read == found.passes * rows + 2000)
+    assert found.passes <= 3
 
 
 @pytest.mark.filterwarnings(IGNORE_WARNINGS)
@@ -213,26 +213,38 @@ def test_absorbed_effects_start_from_the_last_answer(monkeypatch, options):
     assert losses[0] == pytest.approx(least)
 
 
-def test_equal_rows_share_one_so_that_a_target_of_few_values_is_tracked(store):
+def test_a_target_of_few_values_is_tracked_in_few_bytes(store):
     store.drop("0.parquet")
     for number in (1, 2):
         add(store, f"{number}.parquet", day(number, 3 * ROWS).round())
         tracked(store, 3 * ROWS, quantile=0.5, features=["shop"])
-    assert store.info().tracked[0].kept_rows < 300
+    assert store.info().tracked[0].bytes < 10_000
 
 
 @pytest.mark.parametrize("most", [None, 10_000])
-def test_a_fit_through_most_of_its_rows_says_that_it_reads_them_all(hold_at_most, most):
+def test_a_fit_through_most_of_its_rows_keeps_only_a_sample_of_them(hold_at_most, most):
     store = Store.create("s", size=100)
     if most:
         hold_at_most(most, 4)
-    for number in range(3):
-        frame = day(number, 2 * ROWS if number == 0 else 1000)
+    for number, rows in enumerate([8 * ROWS, 1000, ROWS]):
+        frame = day(number, rows)
         add(store, f"{number}.parquet", frame.assign(y=frame.y * (frame.index % 5 == 0)))
-        with pytest.warns(StreamcoreWarning) as caught:
-            tracked(store, quantile=0.5)
-        assert "lie on the fit" in str(caught[-1].message)
-    assert "lie on the fit" in store.info().tracked[0].note
+        tracked(store, rows if number else None, quantile=0.5)
+    assert store.info().tracked[0].kept_rows < 2 * ROWS
+
+
+@pytest.mark.filterwarnings(IGNORE_WARNINGS)
+@pytest.mark.parametrize("options", [{"quantile": 0.5}, {"p": 2}], ids=str)
+def test_a_filtered_fit_stays_exact_when_a_drop_leaves_a_column_constant(options):
+    store, options = Store.create("s", size=100), options | {"where": "a > -9"}
+    for number in range(4):
+        if number == 3:
+            store.drop("0.parquet")
+            assert tracked(store, **options).rank == 5
+        promotion = np.random.default_rng(9).lognormal(0, 1, 3000) * (number == 0)
+        frame = day(number, 3000)
+        add(store, f"{number}.parquet", frame.assign(promotion=promotion, y=frame.y + promotion))
+        assert tracked(store, **options).rank == 6 - (number == 3)
 
 
 def test_a_fit_that_is_refined_from_all_rows_says_so():

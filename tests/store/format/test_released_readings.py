@@ -46,10 +46,11 @@ def test_a_job_goes_on_from_its_store_and_its_outputs():
     assert streamcore.load_model("job-model.json").exact
 
 
-@pytest.mark.parametrize("has_source", [True, False])
-def test_a_tracked_filter_takes_its_new_meaning_if_its_rows_can_be_read(has_source):
-    if not has_source:
-        Path("ages.parquet").unlink()
+def test_a_tracked_filter_takes_its_new_meaning_or_needs_its_source():
     asked = {"features": ["z"], "where": "10 * age %/% 10 >= 25", "track": True}
+    Path("ages.parquet").rename("away")
+    with pytest.raises(streamcore.InputError, match="has moved or changed"):
+        streamcore.fit("tracked-filter.store", "y", **asked)
+    Path("away").rename("ages.parquet")
     fit = streamcore.fit("tracked-filter.store", "y", **asked)
-    assert fit.exact and fit.rows == (14 if has_source else 19)
+    assert fit.exact and fit.rows == 14
