@@ -15,7 +15,7 @@ from streamcore.pickling import serve_old_names
 
 if TYPE_CHECKING:
     from streamcore.api.coreset import coreset
-    from streamcore.api.fit import fit
+    from streamcore.api.fit import explain, fit
     from streamcore.api.predict import predict
     from streamcore.api.score import score
     from streamcore.api.store import Store
@@ -40,6 +40,7 @@ __all__ = [
     "StreamcoreWarning",
     "cluster",
     "coreset",
+    "explain",
     "fit",
     "load_model",
     "low_rank",
@@ -55,6 +56,7 @@ _HOMES = {
     "Coreset": "models.coreset",
     "Store": "api.store",
     "cluster": "api.unsupervised.cluster",
+    "explain": "api.fit",
     "load_model": "models.loading",
     "low_rank": "api.unsupervised.low_rank",
     "run": "jobs.running",

@@ -15,6 +15,8 @@ from streamcore.errors import InputError
 
 #: The bytes of the interpreter and its libraries.
 BASE = 170e6
+#: What Numba adds to that, in a process that solves anything but least squares.
+KERNELS = 90e6
 
 
 class Allowance:

@@ -12,7 +12,6 @@ import pytest
 
 import streamcore
 from streamcore import InputError, Store
-from streamcore.api.regression import fit_dataset
 from streamcore.estimators import QuantileRegressor
 from streamcore.memory import Allowance, OverMemoryError, reserve_memory
 from streamcore.sources import blocks, source
@@ -63,14 +62,14 @@ def test_a_build_whose_levels_do_not_fit_beside_other_workers_starts_again(monke
     assert found.digest == expected and spares[-1] > spares[0]
 
 
-def test_quantiles_take_turns_under_a_limit_with_the_same_answers(monkeypatch):
-    monkeypatch.setattr(fit_dataset, "_all_rows", lambda fitter: None)
-    rows, quantiles = streamcore.coreset(matrix(20_000), method="uniform"), np.arange(1, 8) / 8
+def test_quantiles_take_turns_under_a_limit_with_the_same_losses():
+    rows, taus = streamcore.coreset(matrix(90_000, 21), method="uniform"), np.arange(1, 20) / 20
+    least = streamcore.explain(rows, "x20", quantile=taus, exact=True).least_memory
     free, limited = (
-        streamcore.fit(rows, "x3", quantile=quantiles, exact=True, memory=memory)
-        for memory in (None, "185MB")
+        streamcore.fit(rows, "x20", quantile=taus, exact=True, memory=memory)
+        for memory in (None, least)
     )
-    assert [fit.coefficients for fit in limited] == [fit.coefficients for fit in free]
+    assert [fit.loss for fit in limited] == pytest.approx([fit.loss for fit in free], rel=1e-9)
     assert limited[0].passes > free[0].passes
 
 

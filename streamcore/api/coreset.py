@@ -9,6 +9,7 @@ from streamcore.design.labels import levels_of
 from streamcore.design.suspects import warn_of_levels
 from streamcore.errors import warn
 from streamcore.execution.runtime import Progress, Runtime
+from streamcore.memory import OverMemoryError
 from streamcore.models.coreset import Coreset
 from streamcore.models.provenance import PlainRows
 from streamcore.options import names
@@ -20,6 +21,7 @@ from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.repeats import refuse_repeats
 from streamcore.sources.schema import WEIGHT
 from streamcore.sources.sketch import Sketch
+from streamcore.sources.source import Source
 from streamcore.tree.batch import (
     BuiltBatch,
     Subtree,
@@ -28,7 +30,7 @@ from streamcore.tree.batch import (
     no_usable_rows,
     warn_of_absent_words,
 )
-from streamcore.tree.memory import estimate_memory
+from streamcore.tree.memory import estimate_memory, shrink_plan, smallest_plan
 from streamcore.tree.node import Node
 from streamcore.tree.planning import plan_for, source_for
 from streamcore.tree.reduction import Root, root_of
@@ -156,22 +158,41 @@ def build_coreset(
 ) -> Coreset:
     """Run the tree on one source, keeping nothing but the root."""
     with screening(settings, [opened], needed):
-        plan = plan_for(settings, [opened], runtime.memory, needed)
+        plan = plan_for(settings, [opened], None, needed)
         source = prune(source_for(opened, plan), plan.schema.where)
+        return build_planned(opened, source, plan, runtime, measure)
 
-        def run(runtime: Runtime) -> BuiltBatch[Any]:
-            finish = partial(_root_and_pieces, plan, measure)
-            with runtime.graph(opened.readers, estimate_memory(plan, opened.readers)) as graph:
-                return build_batch(
-                    opened.name, source, plan, graph, finish, progress=runtime.progress
-                )
 
-        built = runtime.within_memory(opened.readers, run)
-        root, sketches, pieces = built.result
-        refuse_repeats(source, sketches)
-        warn_of_absent_words([built], opened.readers)
-        if root is None:
-            raise no_usable_rows(opened.name, built.skipped, built.missing, built.filtered)
+def build_planned(
+    opened: OpenedSource, source: Source, plan: Plan, runtime: Runtime, measure: bool
+) -> Coreset:
+    """Do as `build_coreset` does, with a plan that does not allow for a limit on memory yet.
+
+    If the levels do not fit beside the tree that the limit allows, start again with the smallest.
+    """
+    readers, settings = opened.readers, plan.settings
+
+    def build(own: Plan, runtime: Runtime) -> BuiltBatch[Any]:
+        finish, leaves = partial(_root_and_pieces, own, measure), leaves_of(own)
+        with runtime.graph(readers, estimate_memory(own, readers)) as graph:
+            return build_batch(opened.name, leaves, own, graph, finish, progress=runtime.progress)
+
+    def leaves_of(own: Plan) -> Source:
+        return replace(source, leaf_rows=own.leaf_rows)
+
+    smallest, plan = smallest_plan(plan), shrink_plan(plan, readers, runtime.memory)
+    try:
+        built = runtime.within_memory(readers, partial(build, plan))
+    except OverMemoryError:
+        if plan == smallest or not all(reader.repeatable for reader in readers):
+            raise
+        built = build(plan := smallest, replace(runtime, workers=1))
+    source = leaves_of(plan)
+    root, sketches, pieces = built.result
+    refuse_repeats(source, sketches)
+    warn_of_absent_words([built], readers)
+    if root is None:
+        raise no_usable_rows(opened.name, built.skipped, built.missing, built.filtered)
     warn_of_gaps(opened.name, built.rows, built.skipped, built.missing)
     warn_of_missed_eps(settings, root.certificate)
     warn_of_levels(levels_of(root.node.labels), settings.categorical, opened.readers)

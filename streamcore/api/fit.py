@@ -1,17 +1,20 @@
 """Quantile, lp and least-squares regression on a store, a coreset or a plain source."""
 
+import inspect
 import os
-from collections.abc import Iterable, Mapping
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
 from streamcore.api.dataset import Dataset
 from streamcore.api.inputs import PlainSource, open_input
-from streamcore.api.regression.fit_options import FitOptions, check_flag
+from streamcore.api.regression.fit_dataset import PlannedFit, plan_input, screened
+from streamcore.api.regression.fit_options import FitOptions
 from streamcore.api.regression.formulas import advising_on_terms
-from streamcore.api.regression.outcome import answer_anew
+from streamcore.api.regression.outcome import carry_out
+from streamcore.api.regression.plan import FitMethod, RegressionPlan
 from streamcore.errors import InputError
 from streamcore.filesystem.outputs import check_output
 from streamcore.linalg.blas import single_threaded
@@ -129,47 +132,13 @@ def fit(
     >>> [(round(one.coefficients["(intercept)"]), one.exact) for one in result.fits]
     [(1, True), (9, True)]
     """
-    asked = FitOptions(
-        targets=target,
-        quantiles=quantile,
-        features=features,
-        p=p,
-        exact=exact,
-        track=track,
-        tol=tol,
-        max_passes=max_passes,
-        standard_errors=standard_errors,
-        cluster=cluster,
-        confidence=confidence,
-        intercept=intercept,
-        ridge=ridge,
-        lasso=lasso,
-        bounds=bounds,
-        constraints=constraints,
-        non_crossing=non_crossing,
-        solver=solver,
-        seed=seed,
-        absorb=absorb,
-        effects=effects,
-        reference=reference,
-        formula=formula,
-        by=by,
-        weights_kind=weights_kind,
-        bootstrap=bootstrap,
-        test=test,
-    )
-    check_flag("measure", measure)
-    _check_outputs(out, effects, table)
-    with single_threaded(), advising_on_terms(asked), ExitStack() as stack:
-        found = open_input(data, options | {"where": where})
-        if isinstance(found, PlainSource):
-            stack.enter_context(found.cleanup)
-        if asked.track:
+    with _planned(locals()) as (found, asked, planned):
+        if planned.plan.method is FitMethod.TRACKED:
             from streamcore.api.tracking.tracker import answer_tracked
 
             answered = answer_tracked(found, asked)
         else:
-            answered = answer_anew(found, asked, measure)
+            answered = carry_out(planned)
         result = replace(answered.result, where=_filters(found, where))
         if asked.test:
             from streamcore.models.hypotheses import wald_tests
@@ -187,6 +156,44 @@ def fit(
     if out is not None:
         result.save(check_output(out, answered.inputs()))
     return result
+
+
+def explain(data: Any, *arguments: Any, **options: Any) -> RegressionPlan:
+    """Say how `fit` would answer the same arguments: its method, reads and memory, and why.
+
+    It reads only metadata and the top of a text file, fits nothing, and writes nothing. It refuses
+    whatever `fit` refuses before its first row.
+
+    Parameters
+    ----------
+    data, *arguments, **options
+        Those of `fit`.
+
+    Examples
+    --------
+    >>> import numpy as np, streamcore
+    >>> plan = streamcore.explain(np.zeros((1_000, 3)), "x2", quantile=0.9)
+    >>> str(plan.method), plan.reads
+    ('in memory', 1)
+    """
+    given = inspect.signature(fit).bind(data, *arguments, **options)
+    given.apply_defaults()
+    with _planned(given.arguments) as (_, _, planned):
+        return planned.plan
+
+
+@contextmanager
+def _planned(
+    arguments: Mapping[str, Any],
+) -> Iterator[tuple[Dataset | PlainSource, FitOptions, PlannedFit]]:
+    """Check the arguments of `fit`, open its input, and plan it."""
+    asked = FitOptions.of(arguments)
+    _check_outputs(arguments["out"], arguments["effects"], arguments["table"])
+    with single_threaded(), advising_on_terms(asked):
+        found = open_input(arguments["data"], arguments["options"] | {"where": arguments["where"]})
+        cleanup = found.cleanup if isinstance(found, PlainSource) else nullcontext()
+        with cleanup, screened(found, asked):
+            yield found, asked, plan_input(found, asked)
 
 
 def _filters(found: Dataset | PlainSource, where: str | None) -> str | None:

@@ -57,9 +57,9 @@ class PlainSource:
             defaults.pop("method", None)
         return Settings(**defaults | given)
 
-    def summarise(self, wanted: dict[str, Any], needed: Sequence[str] = ()) -> Dataset:
-        """Build a coreset. A source that lacks a `needed` column is refused before it is read."""
-        core = build_coreset(self.opened, self.settings(wanted), self.runtime, needed, False)
+    def summarise(self, wanted: dict[str, Any]) -> Dataset:
+        """Build a coreset."""
+        core = build_coreset(self.opened, self.settings(wanted), self.runtime, measure=False)
         dataset = Dataset.of(core, self.runtime)
         dataset.passes.rows_read = dataset.count + (dataset.skipped or 0)
         return dataset

@@ -1,14 +1,16 @@
 """The command that fits a regression."""
 
 import re
-from collections.abc import Iterable
+import shutil
+import textwrap
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import click
 
 import streamcore
 from streamcore.cli import flags
-from streamcore.cli.output import say_json
+from streamcore.cli.output import say, say_json
 from streamcore.cli.progress import progress_bar
 
 Bounds = tuple[float | None, float | None]
@@ -70,12 +72,17 @@ Bounds = tuple[float | None, float | None]
 @click.option(
     "--table", type=flags.PATH, metavar="FILE", help="Write the coefficients as .csv, .md or .tex."
 )
+@click.option(
+    "--explain", is_flag=True, help="Print the method, its reads and memory; fit nothing."
+)
 @flags.choosing
 @flags.building
 @flags.reading
 @flags.running
 @flags.as_json
-def fit(data: str, as_json: bool, intercept: bool, bounds: Any, **options: Any) -> None:
+def fit(
+    data: str, as_json: bool, explain: bool, intercept: bool, bounds: Any, **options: Any
+) -> None:
     """Fit a median, quantile, lp or least-squares regression.
 
     DATA is a plain source, which is fitted exactly, or a store, whose coreset is fitted. The
@@ -85,6 +92,7 @@ def fit(data: str, as_json: bool, intercept: bool, bounds: Any, **options: Any) 
     \b
     Example:
       streamcore fit sales.parquet --target price --quantile 0.1,0.5,0.9
+      streamcore fit sales.parquet --target price --quantile 0.9 --memory 1GB --explain
       streamcore fit sales.store --target price --exact --standard-errors --out model.json
       streamcore fit sales.store --target price --quantile 0.9 --exact --track
       streamcore fit sales.parquet --target price --absorb shop,week --cluster shop
@@ -93,13 +101,20 @@ def fit(data: str, as_json: bool, intercept: bool, bounds: Any, **options: Any) 
     """
     if options["target"] is None and options["formula"] is None:
         raise click.UsageError("Missing option '--target', or '--formula'.")
+    chosen: dict[str, Any] = flags.given(options) | {
+        "intercept": intercept,
+        "exact": options["exact"],
+        "bounds": _intersect(bounds or ()),
+        "reference": _references(options["reference"]),
+    }
+    if explain:
+        plan = streamcore.explain(data, **chosen)
+        if as_json:
+            say_json(plan.to_dict())
+        else:
+            _show_plan(plan.lines())
+        return
     with progress_bar() as progress:
-        chosen: dict[str, Any] = flags.given(options) | {
-            "intercept": intercept,
-            "exact": options["exact"],
-            "bounds": _intersect(bounds or ()),
-            "reference": _references(options["reference"]),
-        }
         result = streamcore.fit(data, progress=progress, **chosen)
     if as_json:
         say_json(result.to_dict())
@@ -107,6 +122,15 @@ def fit(data: str, as_json: bool, intercept: bool, bounds: Any, **options: Any) 
         from streamcore.cli.coefficients import show_regression
 
         show_regression(result, options["track"])
+
+
+def _show_plan(lines: Sequence[tuple[str, str]]) -> None:
+    """Print each name with its value, which is wrapped to the terminal."""
+    indent = max(len(name) for name, _ in lines) + 2
+    width = max(shutil.get_terminal_size().columns - indent, 30)
+    for name, value in lines:
+        for number, line in enumerate(textwrap.wrap(value, width, break_on_hyphens=False)):
+            say(f"{'' if number else name:{indent}}{line}")
 
 
 def _references(given: Iterable[str]) -> dict[str, str]:

@@ -71,18 +71,18 @@ class Passes:
     def expect(self, open_sources: Callable[[], list[Source]]) -> None:
         """Read these from now on: the same rows, with what the first pass saw of them."""
         self.open_sources, self._confirmed = open_sources, []
-        self.__dict__.pop("_sources", None)
+        self.__dict__.pop("sources", None)
 
     @property
     def rows(self) -> int | None:
         """The rows of the sources, if that is known without reading them."""
-        rows = [source.rows for source in self._sources]
+        rows = [source.rows for source in self.sources]
         return None if None in rows else sum(filter(None, rows))
 
     @property
     def readers(self) -> list[Reader]:
         """The reader of every part."""
-        return [part.reader for source in self._sources for part in source.parts]
+        return [part.reader for source in self.sources for part in source.parts]
 
     def visit(
         self, row_map: RowMap, carried: Sequence[str], function: Callable[[Leaf], T]
@@ -121,13 +121,14 @@ class Passes:
             self.rows_read += counter.done + graph.extra_rows - unread
 
     @cached_property
-    def _sources(self) -> list[Source]:
+    def sources(self) -> list[Source]:
+        """The sources, which are opened once."""
         return self.open_sources()
 
     def _renumber(self, carried: Sequence[str]) -> Iterator[Source]:
         """Number the leaves through all batches, so that each draws its own random numbers."""
         first = 0
-        for source in self._sources:
+        for source in self.sources:
             yield replace(source.carrying(carried), first_leaf=first, is_summed=False)
             first += source.leaves or 0
 

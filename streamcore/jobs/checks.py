@@ -6,7 +6,7 @@ A dry run reports them. A first run stops at them, since its rows would fix the 
 import inspect
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -172,10 +172,9 @@ def fit_options(arguments: dict[str, Any]) -> FitOptions:
     """Check the arguments of a fit on a store."""
     parameters = inspect.signature(streamcore.fit).parameters
     given = {name: one.default for name, one in parameters.items()} | arguments
-    given |= {"targets": given["target"], "quantiles": given["quantile"]}
     if given["exact"] is None and not any(given[key] for key in (*EXACT_BY_DEFAULT, "track")):
         given["exact"] = False
-    return FitOptions(**{one.name: given[one.name] for one in fields(FitOptions)})
+    return FitOptions.of(given)
 
 
 def _check_fit(arguments: dict[str, Any], columns: _Columns) -> None:

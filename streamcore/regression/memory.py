@@ -6,7 +6,6 @@ checked against the peaks of the benchmarks.
 
 from dataclasses import dataclass
 
-from streamcore.linalg.model_matrix import ModelMatrix
 from streamcore.memory import require_memory
 
 # The vectors of an interior point step, and the square matrices of a program.
@@ -31,20 +30,28 @@ class Need:
         return cls(width, 8 * _SQUARES * width**2)
 
     @classmethod
-    def of_rows(cls, rows: ModelMatrix, joined: int = 1) -> "Need":
-        """Return that of a fit to some rows in memory."""
-        (count, width), cells = rows.shape, rows.cells
-        numbers = count * (4 * cells + _VECTORS) + _SQUARES * (joined * width) ** 2
-        numbers += count * (joined - 1) * (2 * _VECTORS + 2 * width)
+    def of_rows(cls, count: int, width: int, cells: int, joined: int = 1) -> "Need":
+        """Return that of one program of `count` rows, which each take so many `cells`."""
+        numbers = count * _per_row(cells, joined) + _SQUARES * (joined * width) ** 2
         return cls(width, 8 * numbers, joined=joined)
 
     @classmethod
-    def of_passes(cls, pilot: ModelMatrix, band: int, joined: int = 1) -> "Need":
-        """Return that of fits that start from a pilot sample, and keep bands of this length."""
-        (count, width), cells = pilot.shape, pilot.cells
+    def of_passes(cls, pilot: int, width: int, cells: int, band: int, joined: int = 1) -> "Need":
+        """Return that of fits that start from a pilot sample, and keep bands, of these lengths."""
         solving = joined * band * (cells + _VECTORS)
-        each = joined * (3 * band * (cells + 6) + 8 * count + 6 * joined * width**2)
-        return cls(width, cls.of_rows(pilot, joined).shared + 8 * solving, 8 * each, joined)
+        each = joined * (3 * band * (cells + 6) + 8 * pilot + 6 * joined * width**2)
+        shared = cls.of_rows(pilot, width, cells, joined).shared + 8 * solving
+        return cls(width, shared, 8 * each, joined)
+
+    @staticmethod
+    def rows_within(size: float, cells: int, joined: int = 1) -> int:
+        """Return the rows of the longest program that takes up to `size` bytes."""
+        return int(size / (8 * _per_row(cells, joined)))
+
+    @property
+    def total(self) -> float:
+        """The bytes of one fit."""
+        return self.shared + self.each
 
     @property
     def what(self) -> str:
@@ -60,4 +67,8 @@ class Need:
 
     def require(self) -> None:
         """Refuse the fits if even one would pass the limit."""
-        require_memory(self.shared + self.each, self.what, self.advice)
+        require_memory(self.total, self.what, self.advice)
+
+
+def _per_row(cells: int, joined: int) -> int:
+    return 4 * cells + _VECTORS + 2 * (joined - 1) * (_VECTORS + cells)

@@ -18,8 +18,8 @@ _MERGE_COPIES = 4.0
 _SQUARE_MATRICES = 12
 # The sparse library and the strips with which a coded root is measured.
 _SEARCH = 30e6
-# Dask, which a single leaf does without.
-_GRAPH = 20e6
+#: Dask, which a single leaf does without.
+GRAPH = 20e6
 _UNKNOWN_ROWS = 10**10
 _CODED_SQUARES, _WAITING, _NODE_COPIES = 20, 4, 6
 
@@ -39,14 +39,14 @@ def estimate_memory(plan: Plan, readers: list[Reader]) -> Estimate:
     upper = min(rows, sum(levels)) * plan.row_bytes * (rows != _UNKNOWN_ROWS)
     window = min(rows, first) * plan.row_bytes * (leaves > plan.arity)
     return Estimate(
-        BASE + _GRAPH * (leaves > 1) + nodes, worker, _MERGE_COPIES * nodes + squares, upper, window
+        BASE + GRAPH * (leaves > 1) + nodes, worker, _MERGE_COPIES * nodes + squares, upper, window
     )
 
 
 def estimate_pass(plan: Plan, readers: list[Reader]) -> Estimate:
     """Estimate a pass, which holds no nodes and reduces nothing."""
     return Estimate(
-        BASE + _GRAPH * (_rows(readers) > plan.leaf_rows),
+        BASE + GRAPH * (_rows(readers) > plan.leaf_rows),
         _reading(plan, readers, _rows(readers)),
         0,
         0,
@@ -63,10 +63,18 @@ def _rows(readers: list[Reader]) -> int:
     return sum(reader.rows or 0 for reader in readers) if known else _UNKNOWN_ROWS
 
 
+def leaf_row_bytes(plan: Plan) -> float:
+    """Return the bytes that a worker takes for each row of its leaf."""
+    return _LEAF_COPIES * plan.row_bytes + 8 * (_TEXT_VECTORS if _has_levels(plan) else _VECTORS)
+
+
+def buffer_bytes(readers: list[Reader]) -> int:
+    """Return the bytes that a worker's reader holds beside the leaf."""
+    return max((reader.held_bytes() for reader in readers), default=0)
+
+
 def _reading(plan: Plan, readers: list[Reader], rows: int) -> float:
-    held = max((reader.held_bytes() for reader in readers), default=0)
-    vectors = 8 * (_TEXT_VECTORS if _has_levels(plan) else _VECTORS)
-    return min(rows, plan.leaf_rows) * (_LEAF_COPIES * plan.row_bytes + vectors) + held
+    return min(rows, plan.leaf_rows) * leaf_row_bytes(plan) + buffer_bytes(readers)
 
 
 def reserve_for_levels(
@@ -95,12 +103,21 @@ def shrink_plan(plan: Plan, readers: list[Reader], memory: int | None) -> Plan:
     """
     if not memory or plan.settings.leaf_rows is not None:
         return plan
+    limits = [memory * (1 - _FOR_LEVELS)] * _has_levels(plan) + [memory]
+    for limit, smaller in product(limits, _smaller_plans(plan)):
+        if estimate_memory(smaller, readers).peak(1) <= limit:
+            return smaller
+    return smallest_plan(plan)
+
+
+def smallest_plan(plan: Plan) -> Plan:
+    """Return the tree that `shrink_plan` tries last."""
+    return plan if plan.settings.leaf_rows is not None else _smaller_plans(plan)[-1]
+
+
+def _smaller_plans(plan: Plan) -> list[Plan]:
     lengths = [plan.leaf_rows]
     while lengths[-1] > max(plan.leaf_rows // 20, round_rows(0)):
         lengths.append(round_rows(lengths[-1] - 1))
-    limits = [memory * (1 - _FOR_LEVELS)] * _has_levels(plan) + [memory]
-    for limit, arity, length in product(limits, (plan.arity, min(plan.arity, 4)), lengths):
-        smaller = replace(plan, leaf_rows=length, arity=arity)
-        if estimate_memory(smaller, readers).peak(1) <= limit:
-            return smaller
-    return plan
+    shapes = product((plan.arity, min(plan.arity, 4)), lengths)
+    return [replace(plan, leaf_rows=length, arity=arity) for arity, length in shapes]

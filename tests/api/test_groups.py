@@ -9,6 +9,7 @@ import pytest
 import streamcore
 from streamcore import InputError, Store, StreamcoreWarning, fit
 from streamcore.api.groups import fitting as groups
+from streamcore.engine import plan
 from tests.tables import IGNORE_WARNINGS, highs_loss, with_dummies
 
 quiet = pytest.mark.filterwarnings(IGNORE_WARNINGS)
@@ -182,7 +183,7 @@ def test_groups_that_do_not_fit_in_memory_give_the_same_fits(monkeypatch):
         store := Store.create("s", size=100, leaf_rows=500, carry=["g"], columns=["x", "z", "y"])
     ).append("rows.parquet")
     expected = fit(rows, "y", ["x", "z"], by="g")
-    monkeypatch.setattr(groups.reading, "HELD_BYTES", 100_000)
+    monkeypatch.setattr(plan, "HELD_BYTES", 100_000)
     found = fit(store, "y", by="g")
     assert [(one.group, one.rows, one.exact) for one in found] == [
         (one.group, one.rows, True) for one in expected

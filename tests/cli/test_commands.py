@@ -122,7 +122,9 @@ def test_a_terminal_gets_a_progress_bar_with_rate_and_time_left():
 @pytest.mark.parametrize(
     ("line", "heavy"),
     [
-        ("fit s --target price", {"pandas", "dask", "zarr", "scipy", "rich"}),
+        ("fit s --target price", {"pandas", "dask", "zarr", "rich"}),
+        ("fit s --target price --p 2", {"pandas", "dask", "zarr", "scipy", "numba", "rich"}),
+        ("fit a.parquet --target price --explain", {"pandas", "dask", "scipy", "numba", "rich"}),
         ("build a.parquet --store new", {"pandas", "zarr"}),
     ],
 )

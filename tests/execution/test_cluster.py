@@ -17,8 +17,8 @@ from distributed import Client, Future, LocalCluster, get_task_stream
 
 import streamcore
 from streamcore import InputError, Store, StreamcoreError, StreamcoreWarning
+from streamcore.engine.splitting import Splitter
 from streamcore.execution import cluster as clusters
-from streamcore.regression.exact.band import BandAggregation
 from streamcore.sources.leaf import RawLeaf
 from streamcore.store.append import transaction
 from streamcore.store.backends.local import LocalBackend
@@ -55,7 +55,7 @@ def no_rows_here(monkeypatch):
     def forbid():
         monkeypatch.setattr(RawLeaf, "check", None)
         monkeypatch.setattr(reduction, "join", None)
-        monkeypatch.setattr(BandAggregation, "combine", None)
+        monkeypatch.setattr(Splitter, "combine", None)
 
     return forbid
 

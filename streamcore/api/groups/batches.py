@@ -46,7 +46,8 @@ class GroupBatches:
         """Return the fits of each group for which all are proved, by its place."""
         asked = self.asked
         is_plain = not (asked.restrictions or asked.absorb or asked.standard_errors)
-        if not is_plain or self.losses[0].p not in (1, 2) or len(self.labels) > _WIDEST:
+        has_solver = self.losses[0].is_piecewise_linear or self.losses[0].is_quadratic
+        if not (is_plain and has_solver) or len(self.labels) > _WIDEST:
             return {}
         return {
             place: fits

@@ -10,12 +10,13 @@ from itertools import accumulate
 from streamcore.api.coreset import warn_of_gaps
 from streamcore.api.groups.batches import GroupBatches, Presence
 from streamcore.api.groups.rows import Grouping, GroupRows
-from streamcore.api.regression import reading
 from streamcore.api.regression.answering import answer
+from streamcore.api.regression.budget import COPIES
 from streamcore.api.regression.caveats import NOT_UNIQUE
-from streamcore.api.regression.fit_dataset import features_of, fitter_of
+from streamcore.api.regression.fit_dataset import UNTRACKED, plan_table
 from streamcore.api.regression.fit_options import FitOptions
-from streamcore.api.regression.planning import terms_of
+from streamcore.api.regression.plan import FitMethod, plan_regression
+from streamcore.api.regression.planning import facts_of, features_of, terms_of, with_source
 from streamcore.api.table import Table
 from streamcore.design.encoding import Encoding
 from streamcore.design.expressions.columns import level_key
@@ -23,7 +24,6 @@ from streamcore.design.labels import Label
 from streamcore.design.suspects import warn_of_look_alikes
 from streamcore.design.terms import Terms
 from streamcore.display import group_title
-from streamcore.engine import plan as engine_plan
 from streamcore.errors import InputError, StreamcoreWarning, listing, warn
 from streamcore.execution.runtime import RowCounter, Runtime
 from streamcore.linalg.threads import thread_budget
@@ -41,6 +41,7 @@ from streamcore.tree.batch import add_counts, no_usable_rows
 _NAMED, _KINDS = 3, 6
 # The memory of a fit, with its share of what is printed or saved.
 _FIT_BYTES, _COEFFICIENT_BYTES = 2_500, 300
+_ONE_GROUP = UNTRACKED | {FitMethod.GROUPS: "These are the rows of one group."}
 
 
 def fit_groups(table: Table, asked: FitOptions) -> GroupedRegression:
@@ -59,10 +60,10 @@ def open_groups(table: Table, asked: FitOptions, is_weighted: bool = False) -> I
     asked = replace(asked, features=features, p=p)
     columns, runtime = [*asked.features, *asked.targets], table.passes.runtime
     keys = [n for n in dict.fromkeys([*asked.absorb, asked.cluster]) if n and n not in columns]
-    room = engine_plan.HELD_BYTES
+    facts = replace(facts_of(table.plan, table.passes, asked, features), ruled_out=UNTRACKED)
     if runtime.memory:
-        peak = table.passes.estimate(table.passes.readers).peak(1)
-        room = min(room, max(runtime.memory - peak, 0) / 4)
+        facts = with_source(facts, table.plan, table.passes, bool(table.opened))
+    room = plan_regression(asked, facts).budget.rows / COPIES
     most = max(int(room / 4 / (8 * (len(columns) + len(keys) + 1))), 1_000)
     grouping = Grouping(columns, asked.by, keys, asked.cluster, is_weighted)
     with Scratch(room / 2) as scratch, thread_budget(runtime.threads):
@@ -198,8 +199,8 @@ class Groups:
                 record=True, action="always", category=StreamcoreWarning
             ) as given:
                 try:
-                    dataset = reading.read_table(self._table_of(reader), options, options.features)
-                    fits = answer(fitter_of(dataset, options)).fits
+                    fitter = plan_table(None, self._table_of(reader), options, _ONE_GROUP).fitter()
+                    fits = answer(fitter).fits
                 except OverMemoryError:
                     raise
                 except InputError as error:
@@ -209,7 +210,7 @@ class Groups:
             # Dependent columns get one warning for all groups.
             said = [message for message in said if NOT_UNIQUE not in message]
             self.notes[group] = list(dict.fromkeys([*notes, *said]))
-            self.fits[group] = [replace(one, rows=one.rows or dataset.count) for one in fits]
+            self.fits[group] = [replace(one, rows=one.rows or fitter.dataset.count) for one in fits]
             return
         self.failures[group] = notes[-1]
 

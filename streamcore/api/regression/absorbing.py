@@ -126,7 +126,7 @@ def fit_absorbing(
             found.null_losses.extend(null_losses_of(blocks, target, losses))
             for loss in losses:
                 problem, near = EffectsProblem.of(design, target, loss), None
-                if starts and loss.p != 2:
+                if starts and not loss.is_quadratic:
                     start = starts[len(found.solutions)]
                     constant, slopes = start.slopes_of(terms)
                     first, *others = (
@@ -159,10 +159,10 @@ def fit_absorbing(
 
 def null_losses_of(blocks: Blocks, target: int, losses: Sequence[Loss]) -> list[float | None]:
     """Return the least loss of a constant for each loss with p = 1 or 2."""
-    if losses[0].p == 2:
+    if losses[0].is_quadratic:
         each = blocks.sweep(lambda b: moments(b.rows.targets[target, :, None], b.rows.weights))
         return [float(np.sum(merge(list(each)).factor ** 2))]
-    if losses[0].p != 1:
+    if not losses[0].is_piecewise_linear:
         return [None]
     parts = blocks.sweep(lambda b: Histogram.of(b.rows.targets[target], b.rows.weights))
     histogram = reduce(Histogram.__add__, parts)

@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING
 from streamcore.api.regression.caveats import warn_of_approximate, with_caveats
 from streamcore.api.regression.exact import Optima, find_optima
 from streamcore.api.regression.fitting import Fitter
+from streamcore.api.regression.plan import FitMethod
 from streamcore.api.regression.refinement import refine
 from streamcore.api.regression.results import null_losses, results, with_errors, with_pseudo_r2
 from streamcore.errors import warn
 from streamcore.models.effects import Effects
 from streamcore.models.fit import Fit
+from streamcore.regression.problem import Solution
 
 if TYPE_CHECKING:
     from streamcore.api.regression.absorbing import Start
@@ -26,15 +28,14 @@ class Answered:
     effects: list[Effects] = field(default_factory=list)
 
 
-def answer(fitter: Fitter, measure: bool = False, starts: Sequence["Start"] = ()) -> Answered:
-    """Fit as the options ask. Fits with absorbed effects may be given `starts`."""
-    asked, dataset = fitter.options, fitter.dataset
-    is_least_squares = fitter.problems[0].loss.p == 2 and asked.solver == "coreset"
-    with dataset.allowance().in_force():
-        if asked.absorb:
+def answer(fitter: Fitter, starts: Sequence["Start"] = ()) -> Answered:
+    """Fit by the method of the plan. Fits with absorbed effects may be given `starts`."""
+    plan = fitter.regression_plan
+    with plan.budget.allowance().in_force():
+        if plan.method is FitMethod.FIXED_EFFECTS:
             return _fit_absorbing(fitter, starts)
-        if not (asked.exact or is_least_squares or dataset.held):
-            return Answered(fitter, _fit_approximately(fitter, measure))
+        if not plan.exact:
+            return Answered(fitter, _fit_approximately(fitter))
         return conclude(find_optima(fitter))
 
 
@@ -49,27 +50,32 @@ def conclude(optima: Optima, cause: str = "") -> Answered:
     solutions = refine(fitter, optima.solutions, may_read)
     fits = results(fitter, fitter.terms, solutions, "all rows")
     fits = with_caveats(fits, fitter, solutions, cause)
-    is_worth_a_pass = asked.standard_errors and not (asked.track or cause)
-    fits = with_pseudo_r2(fits, null_losses(fitter, is_worth_a_pass))
-    if not asked.standard_errors or any(one.gap > asked.tol for one in solutions):
-        return Answered(fitter, fits)
+    if asked.standard_errors and not any(one.gap > asked.tol for one in solutions):
+        fits = _with_uncertainty(fits, optima, solutions, cause)
+    return Answered(fitter, with_pseudo_r2(fits, null_losses(fitter)))
+
+
+def _with_uncertainty(
+    fits: list[Fit], optima: Optima, solutions: Sequence[Solution], cause: str
+) -> list[Fit]:
     from streamcore.api.regression.uncertainty import uncertainties
 
-    is_by_sample = fitter.problems[0].loss.is_piecewise_linear and not dataset.held
+    fitter = optima.fitter
+    asked, loss = fitter.options, fitter.problems[0].loss
+    is_by_sample = loss.is_piecewise_linear and not fitter.dataset.held
     near = optima.near if is_by_sample and not (asked.cluster or asked.bootstrap) else None
     if cause and not near:
         warn(f"These standard errors need all rows, so the fit has none. {cause}")
-    else:
-        fits = with_errors(fits, fitter, uncertainties(fitter, solutions, near))
-    return Answered(fitter, fits)
+        return fits
+    return with_errors(fits, fitter, uncertainties(fitter, solutions, near))
 
 
-def _fit_approximately(fitter: Fitter, measure: bool) -> list[Fit]:
+def _fit_approximately(fitter: Fitter) -> list[Fit]:
     from streamcore.api.regression.approximation import approximate
 
     solutions, fits = approximate(fitter, fitter.terms)
     warn_of_approximate(fits[0], fitter)
-    if not measure:
+    if not fitter.options.measure:
         return fits
     losses = zip(fits, fitter.measure(solutions), strict=True)
     return [replace(one, loss=loss, loss_on="all rows") for one, loss in losses]

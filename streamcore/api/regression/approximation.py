@@ -10,6 +10,7 @@ import numpy as np
 from streamcore.api.dataset import Dataset
 from streamcore.api.inputs import warn_of_other_p
 from streamcore.api.regression.fitting import Fitter, Solutions
+from streamcore.api.regression.plan import FitMethod
 from streamcore.api.regression.results import results
 from streamcore.design.labels import Label
 from streamcore.design.terms import INTERCEPT, Terms
@@ -21,6 +22,7 @@ from streamcore.models.fit import Fit
 from streamcore.reducers.fourth_moments import HIGHEST_RANK
 from streamcore.regression.inference.approximation import Approximation, Factor
 from streamcore.regression.inference.draw import Draw
+from streamcore.regression.loss import Loss
 from streamcore.regression.memory import Need
 
 # Fewer rows than this on the thinner side of a fit are a handful.
@@ -34,7 +36,7 @@ def approximate(fitter: Fitter, terms: Terms) -> tuple[Solutions, list[Fit]]:
     """Fit the coreset, or a sample in two stages, and give each coefficient its error."""
     dataset = fitter.dataset
     warn_of_other_p(dataset, fitter.problems[0].loss.p)
-    if fitter.options.solver == "two-stage":
+    if fitter.regression_plan.method is FitMethod.TWO_STAGE:
         solutions, rows, weights = fitter.from_two_samples()
         fits = results(fitter, terms, chain(*solutions), "sample")
         # A row's own weight is not known, so its chance is taken to be small.
@@ -93,7 +95,8 @@ def _draw_of_root(dataset: Dataset) -> Draw:
     shares, (count, width) = sample.drawn_shares(p), sample.rows.shape
     if not sample.is_balanced or dataset.is_outdated:
         return Draw(shares)
-    left = _LEFT_BY_FOURTH_MOMENTS if p != 2 and width < HIGHEST_RANK else 1
+    has_fourth_moments = not Loss(p).is_quadratic and width < HIGHEST_RANK
+    left = _LEFT_BY_FOURTH_MOMENTS if has_fourth_moments else 1
     return Draw(
         shares=shares,
         order=sample.neighbours(np.arange(count), np.ones(count)),

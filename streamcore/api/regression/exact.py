@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from itertools import chain
 
 from streamcore.api.regression.fitting import Fitter
+from streamcore.api.regression.plan import FitMethod, need_of
 from streamcore.engine.descent import Descent
 from streamcore.engine.passes import Solver
 from streamcore.engine.reading import Reading
 from streamcore.linalg.threads import thread_budget
 from streamcore.regression.formulation import NearRows
-from streamcore.regression.memory import Need
 from streamcore.regression.problem import Solution
 from streamcore.regression.rounding import EPSILON
 
@@ -38,13 +38,14 @@ class Optima:
 
 def find_optima(fitter: Fitter) -> Optima:
     """Solve every fit. One that the passes allowed cannot prove has the best that they found."""
-    dataset = fitter.dataset
-    if fitter.problems[0].loss.is_quadratic:
+    dataset, plan = fitter.dataset, fitter.regression_plan
+    if plan.method is FitMethod.MOMENTS:
+        plan.need.require()
         return Optima(fitter, list(chain(*fitter.from_moments())))
-    reading = dataset.summary if isinstance(dataset.summary, Reading) else None
-    can_visit = bool(dataset.held or fitter.passes_left) and not (reading and reading.summaries)
-    if can_visit and (by_levels := fitter.from_levels()):
+    if plan.method is FitMethod.BY_LEVELS and (by_levels := fitter.from_levels()):
         return Optima(fitter, list(chain(*by_levels)))
+    need_of(FitMethod.PASSES, fitter.options, plan.facts).require()
+    reading = dataset.summary if isinstance(dataset.summary, Reading) else None
     with thread_budget(dataset.passes.runtime.threads):
         if dataset.is_whole:
             return Optima(fitter, list(chain(*fitter.from_all_rows())))
@@ -56,12 +57,10 @@ def find_optima(fitter: Fitter) -> Optima:
 
 
 def solver_of(fitter: Fitter) -> Solver:
-    """Return what makes a fitter's passes, once it is known that they fit in memory."""
+    """Return what makes a fitter's passes."""
     options, dataset, plan = fitter.options, fitter.dataset, fitter.plan
     passes = max(options.max_passes, _PASSES_IN_MEMORY) if dataset.held else fitter.passes_left
     if EPSILON * fitter.coordinates.cancellation > options.tol:
         # These coordinates can prove nothing, and need only give refinement a start.
         passes = min(passes, 2)
-    joined = len(fitter.problems) if options.non_crossing else 1
-    Need.of_passes(fitter.rows, plan.least_sample(fitter.coordinates.rank), joined).require()
     return Solver(plan, fitter.model, fitter.aggregate_rows, passes)

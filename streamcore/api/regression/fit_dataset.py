@@ -1,10 +1,11 @@
-"""Choose the rows of a fit: a coreset's, or every row that is complete in the columns it uses."""
+"""Open the rows of a fit, plan it, and make the first read that the plan calls for."""
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, replace
 from typing import Any
 
+from streamcore.api.coreset import build_planned
 from streamcore.api.dataset import Dataset
 from streamcore.api.inputs import OF_CORESET, PlainSource, require_purpose
 from streamcore.api.regression.fit_options import FitOptions
@@ -16,101 +17,205 @@ from streamcore.api.regression.formulas import (
     learn_state,
     with_formula,
 )
-from streamcore.api.regression.planning import plan_of, terms_of
+from streamcore.api.regression.plan import (
+    FitMethod,
+    Pilot,
+    RegressionPlan,
+    plan_regression,
+    settled,
+)
+from streamcore.api.regression.planning import (
+    facts_of,
+    features_of,
+    keep_to,
+    learning_reads,
+    terms_of,
+    with_source,
+    with_summary,
+)
 from streamcore.api.regression.reading import hold_dataset, read_dataset, read_table, terms_so_far
 from streamcore.api.regression.recording import recorded
 from streamcore.api.table import Table
+from streamcore.design.formula.formula import Formula
 from streamcore.design.formula.notation import Notation
 from streamcore.design.lost_rows import LostRows
-from streamcore.display import as_list, shell_word
-from streamcore.engine.plan import WIDEST, Method
-from streamcore.errors import InputError, listing, unknown
+from streamcore.errors import InputError
 from streamcore.options import names
+from streamcore.regression.loss import Loss
 from streamcore.sources.leaf import RowsGoneError
 from streamcore.sources.reader import common_fields
 from streamcore.sources.schema import ROW, WEIGHT
+from streamcore.tree.memory import estimate_memory, shrink_plan
 from streamcore.tree.planning import plan_for
 from streamcore.tree.screening import screening
-from streamcore.tree.settings import Plan
+
+#: Rules out tracking, for a tracked fit that starts from the rows.
+UNTRACKED = {FitMethod.TRACKED: "The tracked state cannot serve."}
 
 
-def open_fitter(found: Dataset | PlainSource, asked: FitOptions) -> Fitter:
-    """Settle whether a fit is exact, and read the rows if it is."""
-    if isinstance(found, PlainSource):
-        return _fitter_of_source(found, asked)
-    table, asked = open_table(found, asked)
-    lost = None if table.view else lost_rows(found, asked)
-    if asked.exact is None:
-        if lost and asked.solver == "two-stage":
-            raise lost.refusal("The solver two-stage cannot use them, as the default solver does.")
-        asked = replace(asked, exact=bool(table.view or lost) and asked.solver == "coreset")
-    if table.view:
-        return _fitter_of_table(table, asked)
-    if not (lost and asked.exact):
-        return _fitter_of_summary(found, asked)
-    try:
-        p = asked.p or found.plan.settings.p
-        plan = plan_of(found.passes, asked, features_of(found.plan, asked), p)
-        terms = terms_so_far(found.plan.schema, asked, plan)
-        return fitter_of(read_dataset(found, plan, asked, terms), asked)
-    except RowsGoneError as error:
-        raise lost.refusal(str(error)) from error
+@dataclass(frozen=True, eq=False)
+class PlannedFit:
+    """A fit of which no row has been read: its `table`, its settled options, and its plan.
+
+    The table is that of what was `found`, in the columns of any formula that is not `unlearnt`.
+    """
+
+    found: Dataset | PlainSource | None
+    table: Table
+    asked: FitOptions
+    plan: RegressionPlan
+    unlearnt: Formula | None = None
+
+    def begun(self) -> "PlannedFit":
+        """Hold the run to the plan. Learn any formula, and plan again with its columns."""
+        table, asked, plan = self.table, self.asked, self.plan
+        if isinstance(self.found, PlainSource) and table.is_stream and self._is_read_again:
+            others = [*(table.plan.settings.columns or ()), *asked.absorb, *asked.by, asked.cluster]
+            table = recorded(table, list(filter(None, others)), self.found.cleanup)
+        if self.unlearnt:
+            keep_to(plan.budget, table.passes, bool(table.opened), plan.exact)
+            table, asked = with_formula(table, asked, learn_state(table, self.unlearnt, asked))
+            plan = plan_table(self.found, table, asked, plan.facts.ruled_out).plan
+        keep_to(plan.budget, table.passes, bool(table.opened), plan.exact)
+        return PlannedFit(self.found, table, asked, plan)
+
+    def fitter(self) -> Fitter:
+        """Get the pilot that the plan calls for, and return the fitter of its rows."""
+        begun = self.begun()
+        table, asked, plan, found = begun.table, begun.asked, begun.plan, begun.found
+        if plan.pilot is Pilot.NEW_CORESET:
+            fitter = fitter_of(self._build(table), asked, plan)
+        elif isinstance(found, Dataset) and plan.facts.root:
+            fitter = fitter_of(found, asked, plan)
+        else:
+            terms = terms_so_far(table.plan.schema, asked, plan)
+            if not isinstance(found, Dataset) or table.view:
+                return fitter_of(read_table(table, asked, plan, terms), asked, plan)
+            with _needing_lost_rows(found, asked):
+                dataset = read_dataset(found, plan.engine, plan.budget, asked, terms)
+            return fitter_of(dataset, asked, plan)
+        plan, dataset, terms = fitter.regression_plan, fitter.dataset, fitter.known_terms
+        if plan.pilot is Pilot.WHOLE_ROOT:
+            return fitter_of(hold_dataset(dataset, plan.engine, terms), asked, plan)
+        if plan.pilot is Pilot.FIRST_READ:
+            dataset = read_dataset(dataset, plan.engine, plan.budget, asked, terms)
+            return fitter_of(dataset, asked, plan)
+        return fitter
+
+    @property
+    def _is_read_again(self) -> bool:
+        return self.plan.exact or bool(self.asked.formula)
+
+    def _build(self, table: Table) -> Dataset:
+        runtime, opened = table.passes.runtime, table.opened
+        if opened and not self.asked.formula:
+            (source,) = table.passes.sources
+            dataset = Dataset.of(build_planned(opened, source, table.plan, runtime, False), runtime)
+            dataset.passes.rows_read = dataset.count + (dataset.skipped or 0)
+            return dataset
+        if opened:
+            table = replace(table, plan=shrink_plan(table.plan, opened.readers, runtime.memory))
+        return table.summarise()
 
 
-def open_table(found: Dataset | PlainSource, asked: FitOptions) -> tuple[Table, FitOptions]:
-    """Return the rows of a fit, in the columns of any formula, and the options for those."""
+def plan_input(
+    found: Dataset | PlainSource, asked: FitOptions, ruled_out: Mapping[FitMethod, str] = {}
+) -> PlannedFit:
+    """Plan the fit of an opened input, from its metadata alone."""
     if isinstance(found, Dataset):
         table = Table.of_dataset(found)
     else:
-        wanted, needed = _settings(found, asked), () if asked.formula else asked.targets
-        plan = plan_for(found.settings(wanted), [found.opened], found.runtime.memory, needed)
-        table = Table.of_source(found.opened, plan, found.runtime)
-        if table.is_stream:
-            others = [*wanted.get("columns", ()), *asked.absorb, *asked.by, asked.cluster]
-            table = recorded(table, list(filter(None, others)), found.cleanup)
+        asked = settled(asked, not found.given.keys().isdisjoint(OF_CORESET))
+        settings, needed = found.settings(_settings(found, asked)), _needed(asked)
+        table = Table.of_source(
+            found.opened, plan_for(settings, [found.opened], None, needed), found.runtime
+        )
     if not isinstance(asked.formula, Notation):
-        return table, asked
-    return with_formula(table, asked, learn_state(table, formula_for(table, asked), asked))
+        return plan_table(found, table, asked, ruled_out)
+    if learning_reads(formula := formula_for(table, asked)).most:
+        return plan_table(found, table, asked, ruled_out, formula)
+    table, asked = with_formula(table, asked, learn_state(table, formula, asked))
+    return plan_table(found, table, asked, ruled_out)
 
 
-def _fitter_of_source(plain: PlainSource, asked: FitOptions) -> Fitter:
-    if asked.exact is None:
-        wants_sample = asked.solver != "coreset" or not plain.given.keys().isdisjoint(OF_CORESET)
-        asked = replace(asked, exact=not wants_sample)
-    if not (_reads_all(asked) or asked.formula):
-        return _fitter_of_summary(plain.summarise(_settings(plain, asked), asked.targets), asked)
-    with screened(plain, asked):
-        return _fitter_of_table(*open_table(plain, asked))
+def plan_table(
+    found: Dataset | PlainSource | None,
+    table: Table,
+    asked: FitOptions,
+    ruled_out: Mapping[FitMethod, str],
+    unlearnt: Formula | None = None,
+) -> PlannedFit:
+    """Plan the fit of a table, and refuse it if it cannot be made. Open only what it will read."""
+    asked.check_weights(table.plan.schema.weights)
+    columns = table.plan
+    if unlearnt:
+        # Until the formula has learnt its columns, each term counts as one.
+        kinds = {term.name: "text" if term.texts else "number" for term in unlearnt.terms}
+        facts = facts_of(columns, table.passes, asked, list(kinds))
+        facts = replace(facts, has_text="text" in kinds.values(), learning=learning_reads(unlearnt))
+        columns = replace(columns, cells=columns.cells + len(kinds))
+    else:
+        facts = facts_of(columns, table.passes, asked, features_of(columns, asked))
+    stored = found.stored if isinstance(found, Dataset) else None
+    facts = replace(facts, is_store=bool(stored and stored.window), ruled_out=ruled_out)
+    own = found if isinstance(found, Dataset) and not (table.view or unlearnt) else None
+    lost = own and lost_rows(own, asked)
+    if lost and asked.exact is None and asked.solver == "two-stage":
+        raise lost.refusal("The solver two-stage cannot use them, as the default solver does.")
+    asked = settled(asked, prefers_coreset=bool(own and not lost))
+    is_tracked = asked.track and FitMethod.TRACKED not in ruled_out
+    if own and not (is_tracked or asked.by or (lost and asked.exact)):
+        require_regression(own, asked)
+        facts = with_summary(facts, own, terms_of(own.encoding(facts.features), asked).labels)
+    elif isinstance(found, Dataset) and not asked.exact and not Loss(facts.p).is_quadratic:
+        require_regression(found, asked)
+    # A store's sources may be gone, or slow to open, so they are left alone if it can do without.
+    plan = plan_regression(asked, facts) if facts.root or is_tracked else None
+    if not plan or (plan.method is not FitMethod.TRACKED and _opens_sources(plan, asked)):
+        with _needing_lost_rows(own, asked) if own and asked.exact else nullcontext():
+            facts = with_source(facts, columns, table.passes, bool(table.opened))
+        if facts.source and not (asked.exact or facts.root):
+            readers = table.passes.readers
+            tree = shrink_plan(columns, readers, facts.limit if table.opened else None)
+            facts = replace(
+                facts, source=replace(facts.source, tree=estimate_memory(tree, readers))
+            )
+        plan = plan_regression(asked, facts)
+    plan.require_memory()
+    return PlannedFit(found, table, asked, plan, unlearnt)
+
+
+def _opens_sources(plan: RegressionPlan, asked: FitOptions) -> bool:
+    """Least squares from a root reads rows only in the rare case that it must be refined."""
+    return bool(plan.reads or (asked.standard_errors and plan.most_reads))
+
+
+def open_fitter(found: Dataset | PlainSource, asked: FitOptions) -> Fitter:
+    """Return the fitter of a fit that does without tracked state."""
+    return plan_input(found, asked, UNTRACKED).fitter()
+
+
+def fitter_of(dataset: Dataset, asked: FitOptions, earlier: RegressionPlan | None = None) -> Fitter:
+    """Return the fitter of a dataset as it is, which any `earlier` plan has led to."""
+    asked.check_weights(dataset.plan.schema.weights)
+    terms = terms_of(dataset.encoding(features_of(dataset.plan, asked)), asked)
+    if not terms.names:
+        raise InputError("There is nothing to fit: no features and no intercept.")
+    problems = asked.problems(asked.p or dataset.plan.settings.p, terms.names)
+    return Fitter(dataset, terms, problems, asked, earlier)
 
 
 def screened(found: Dataset | PlainSource, asked: FitOptions) -> AbstractContextManager[None]:
     """Let a refusal of a plain source's columns name them all, with advice that suits the fit."""
     if isinstance(found, Dataset):
         return nullcontext()
-    settings = found.settings(_settings(found, asked))
-    return screening(settings, [found.opened], () if asked.formula else asked.targets)
-
-
-def _fitter_of_table(table: Table, asked: FitOptions) -> Fitter:
-    asked = replace(asked, p=asked.p or table.plan.settings.p)
-    if _reads_all(asked):
-        return fitter_of(read_table(table, asked, features_of(table.plan, asked)), asked)
-    return _fitter_of_summary(table.summarise(), asked)
-
-
-def _fitter_of_summary(found: Dataset, asked: FitOptions) -> Fitter:
-    require_regression(found, asked)
-    fitter = fitter_of(found, asked)
-    return fitter_of(dataset, asked) if (dataset := _all_rows(fitter)) else fitter
-
-
-def _reads_all(asked: FitOptions) -> bool:
-    return bool(asked.exact or (asked.p == 2 and asked.solver == "coreset"))
+    return screening(found.settings(_settings(found, asked)), [found.opened], _needed(asked))
 
 
 def require_regression(dataset: Dataset, asked: FitOptions) -> None:
     """Refuse a fit that would rest on a coreset for another purpose."""
-    is_least_squares = (asked.p or dataset.plan.settings.p) == 2 and asked.solver == "coreset"
+    loss = Loss(asked.p or dataset.plan.settings.p)
+    is_least_squares = loss.is_quadratic and asked.solver == "coreset"
     if not asked.absorb and not (is_least_squares and dataset.has_factor):
         require_purpose(dataset, "regression", ["regression"])
 
@@ -122,6 +227,21 @@ def lost_rows(dataset: Dataset, asked: FitOptions) -> LostRows:
     features = features_of(dataset.plan, asked)
     used = {*features, *asked.targets, *asked.absorb, dataset.plan.schema.weights}
     return LostRows.of(dataset.skipped or 0, dataset.missing, used)
+
+
+@contextmanager
+def _needing_lost_rows(dataset: Dataset, asked: FitOptions) -> Iterator[None]:
+    """If the rows that a summary lacks have gone, say how to do without them."""
+    try:
+        yield
+    except RowsGoneError as error:
+        if lost := lost_rows(dataset, asked):
+            raise lost.refusal(str(error)) from error
+        raise
+
+
+def _needed(asked: FitOptions) -> list[str]:
+    return [] if asked.formula else list(asked.targets)
 
 
 def _settings(plain: PlainSource, asked: FitOptions) -> dict[str, Any]:
@@ -136,7 +256,7 @@ def _settings(plain: PlainSource, asked: FitOptions) -> dict[str, Any]:
         wanted["exclude"] = [asked.cluster]
     if asked.solver == "two-stage":
         wanted["method"] = "well-conditioned"
-    elif asked.exact or asked.p == 2:
+    elif asked.exact or Loss(asked.p or 1).is_quadratic:
         wanted["method"] = "uniform"
     return wanted
 
@@ -154,52 +274,3 @@ def _formula_columns(plain: PlainSource, asked: FitOptions) -> list[str]:
     if not (used := formula_columns(expand_dot(asked, defaults)[0], known)):
         raise InputError("The formula names no column.")
     return used
-
-
-def _all_rows(fitter: Fitter) -> Dataset | None:
-    """Return the rows behind a root as a reading, where the fit needs one or gains by it."""
-    dataset, asked, p = fitter.dataset, fitter.options, fitter.problems[0].loss.p
-    if asked.absorb or p == 2:
-        return None
-    if dataset.is_whole:
-        return hold_dataset(dataset, plan_of(None, asked, fitter.columns, p), fitter.known_terms)
-    if not asked.exact or fitter.suits_levels:
-        return None
-    plan = fitter.plan
-    is_one_read = plan.method is Method.ONE_READ and plan.question.has_radius
-    if plan.method is Method.IN_MEMORY or (is_one_read and len(fitter.features) < WIDEST):
-        return read_dataset(dataset, plan, asked, fitter.known_terms)
-    return None
-
-
-def fitter_of(dataset: Dataset, asked: FitOptions) -> Fitter:
-    """Return the fitter of a dataset as it is."""
-    asked.check_weights(dataset.plan.schema.weights)
-    terms = terms_of(dataset.encoding(features_of(dataset.plan, asked)), asked)
-    if not terms.names:
-        raise InputError("There is nothing to fit: no features and no intercept.")
-    problems = asked.problems(asked.p or dataset.plan.settings.p, terms.names)
-    return Fitter(dataset, terms, problems, asked)
-
-
-def features_of(plan: Plan, asked: FitOptions) -> Sequence[str]:
-    """Return the columns that are features, once every column has been checked for its part."""
-    chosen, targets, kinds = asked.features, asked.targets, plan.schema.kinds
-    own = [*kinds, *plan.settings.carry, *plan.settings.exclude]
-    for name in set(asked.absorb).difference(own):
-        if name.casefold() in map(str.casefold, own):
-            raise unknown("column", name, own)
-    for name in (set(plan.settings.carry) - kinds.keys()).intersection([*targets, *(chosen or ())]):
-        raise InputError(
-            f"The store only carries {name!r}, so it can be no feature or target. For an effect of "
-            f"each level, give --absorb {shell_word(as_list([name]))}"
-        )
-    for name in (*targets, *(chosen or ())):
-        if name not in kinds:
-            raise unknown("column", name, kinds)
-    if text := [name for name in targets if kinds[name] == "text"]:
-        raise InputError(
-            f"The target {listing(text)} holds text, and a target must be numeric. If that text is "
-            f"numbers, build or fit with --numeric {shell_word(as_list(text), True)}"
-        )
-    return asked.other_columns(kinds) if chosen is None else chosen

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, is_dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -53,9 +53,16 @@ class FitOptions:
     weights_kind: str
     bootstrap: int
     test: Any
+    measure: bool
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "FitOptions":
+        """Take them from all the arguments of `streamcore.fit`, by name."""
+        given = {**arguments, "targets": arguments["target"], "quantiles": arguments["quantile"]}
+        return cls(**{one.name: given[one.name] for one in fields(cls)})
 
     def __post_init__(self) -> None:
-        for name in ("exact", "standard_errors", "intercept", "non_crossing"):
+        for name in ("exact", "standard_errors", "intercept", "non_crossing", "measure"):
             check_flag(name, getattr(self, name))
         if not is_dataclass(self.track):
             # A job passes itself as the fit's owner.
@@ -113,6 +120,7 @@ class FitOptions:
             "by": by,
             "test": test,
             "absorb": absorb,
+            "measure": bool(self.measure and not self.track),
             "exact": (True if absorb or self.track or by else None)
             if self.exact is None
             else bool(self.exact),
@@ -127,6 +135,11 @@ class FitOptions:
         """The options in use that penalise or constrain the coefficients."""
         names = ("ridge", "lasso", "bounds", "constraints", "non_crossing")
         return [name for name in names if getattr(self, name)]
+
+    @property
+    def joined_fits(self) -> int:
+        """The quantiles that are solved as one program, so that they do not cross."""
+        return len(self.quantiles) if self.non_crossing else 1
 
     @property
     def has_frequencies(self) -> bool:

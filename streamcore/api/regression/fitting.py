@@ -4,13 +4,19 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import chain
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from streamcore.api.dataset import Dataset
 from streamcore.api.regression.fit_options import FitOptions
-from streamcore.api.regression.planning import plan_of
+from streamcore.api.regression.plan import (
+    FitMethod,
+    RegressionPlan,
+    levels_obstacle,
+    plan_regression,
+)
+from streamcore.api.regression.planning import facts_of, plan_of, with_summary
 from streamcore.api.regression.precision import Precision
 from streamcore.design.labels import Label
 from streamcore.design.matrix import EncodedMatrix
@@ -20,7 +26,8 @@ from streamcore.engine.plan import FitPlan
 from streamcore.engine.question import Coding, Model
 from streamcore.engine.reading import Reading
 from streamcore.engine.summary import Kept, Summary
-from streamcore.linalg.aggregation import Aggregation
+from streamcore.linalg.aggregation import Aggregation, Histograms, Mapped, Together
+from streamcore.linalg.histogram import Histogram
 from streamcore.linalg.model_matrix import ALL, ModelMatrix
 from streamcore.linalg.moments import Moments, moments
 from streamcore.linalg.rows import Floats
@@ -42,23 +49,32 @@ T = TypeVar("T")
 #: For each target, one solution for each problem.
 Solutions = list[list[Solution]]
 
-# Text is solved by levels from this many columns on, for up to so many rows for each pair of them.
-# With more rows the passes are quicker, and need no temporary file. Tuned on the flights.
-_LEVELS_WIDTH, _PER_COLUMN, _ROWS_PER_PAIR = 65, 4, 100
-
 
 @dataclass(frozen=True, eq=False)
 class Fitter:
-    """Some problems, each to be solved for every target."""
+    """Some problems, each to be solved for every target. An `earlier` plan led to the dataset."""
 
     dataset: Dataset
     terms: Terms
     problems: Sequence[Problem]
     options: FitOptions
+    earlier: RegressionPlan | None = None
+
+    @cached_property
+    def regression_plan(self) -> RegressionPlan:
+        """The plan of the rest of the fit, now that the dataset has shown its levels and rows."""
+        dataset, earlier = self.dataset, self.earlier
+        if earlier:
+            # A new coreset has taken the place of the rows that the budget was made for.
+            facts = replace(earlier.facts, budget=earlier.budget if earlier.exact else None)
+        else:
+            facts = facts_of(dataset.plan, dataset.passes, self.options, self.columns)
+        handed_on = dict.fromkeys((FitMethod.TRACKED, FitMethod.GROUPS), "")
+        facts = with_summary(replace(facts, ruled_out=handed_on), dataset, self.features)
+        return plan_regression(self.options, facts)
 
     def from_moments(self) -> Solutions:
         """Fit least squares on all rows, with no pass."""
-        Need.of_moments(len(self.features)).require()
         each = (
             self.dataset.select([*self.features, Label(name)]).moments
             for name in self.options.targets
@@ -72,7 +88,6 @@ class Fitter:
     def from_all_rows(self) -> Solutions:
         """Fit a pilot sample that holds every row."""
         jointly = self.options.non_crossing
-        Need.of_rows(self.rows, len(self.problems) if jointly else 1).require()
         return [solve_all(sample, self.problems, jointly) for sample in self.samples]
 
     def from_two_samples(self) -> tuple[Solutions, ModelMatrix, Floats]:
@@ -83,17 +98,10 @@ class Fitter:
         return self._fit_rows(*last), *last
 
     def from_levels(self) -> Solutions | None:
-        """Fit all rows by levels, if they suit that, and it proves every fit."""
+        """Fit all rows by levels, if that proves every fit."""
         dataset = self.dataset.select(self._labels)
-        if not self.suits_levels:
-            return None
         held = [(rows.encode(dataset.labels).matrix, rows.weights) for rows in dataset.held]
         return self._by_levels(((rows.coded(), w) for rows, w in held) if held else None)
-
-    @property
-    def suits_levels(self) -> bool:
-        """Whether all rows are best fitted by levels."""
-        return self._suits_levels(self.dataset.count)
 
     @property
     def passes_left(self) -> int:
@@ -112,9 +120,10 @@ class Fitter:
 
     @cached_property
     def plan(self) -> FitPlan:
-        """That of the read which made the dataset, or else a new one."""
-        if isinstance(self.dataset.summary, Reading):
-            return self.dataset.summary.plan
+        """The engine's part of the plan."""
+        plan = self.regression_plan
+        if plan.facts.read or plan.facts.source:
+            return plan.engine
         return plan_of(self.dataset.passes, self.options, self.columns, self.problems[0].loss.p)
 
     @cached_property
@@ -125,7 +134,7 @@ class Fitter:
 
     def known_terms(self, labels: Sequence[Label]) -> tuple[Sequence[Label], Problem] | None:
         """Give a further read of the same rows its terms, once it has seen all their levels."""
-        if self.suits_levels:
+        if self.regression_plan.method is FitMethod.BY_LEVELS:
             return None
         if set(self.features).issubset(labels):
             return self.features, self.problems[0]
@@ -148,9 +157,22 @@ class Fitter:
     def aggregate_rows(
         self, aggregation: Aggregation[Rows, Any, T], cluster: str | None = None
     ) -> T:
-        """Go over all rows, in the columns of the fit."""
-        columns = [*self.columns, *self.options.targets]
-        return self.dataset.select((), cluster).aggregate_rows(columns, aggregation)
+        """Go over all rows, in the columns of the fit. Take any `histograms` that it lacks."""
+        asked, dataset = self.options, self.dataset.select((), cluster)
+        aggregate = partial(dataset.aggregate_rows, [*self.columns, *asked.targets])
+        has_pseudo_r2 = asked.standard_errors and self.problems[0].loss.is_piecewise_linear
+        if self.histograms or dataset.held or asked.track or not has_pseudo_r2:
+            return aggregate(aggregation)
+        of_targets = partial(Rows.encode, labels=list(map(Label, asked.targets)))
+        found, histograms = aggregate(Together([aggregation, Mapped(of_targets, Histograms())]))
+        self.histograms.extend(histograms)
+        return cast(T, found)
+
+    @cached_property
+    def histograms(self) -> list[Histogram]:
+        """The histogram of each target, once a read for a fit with errors has taken them."""
+        summary = self.dataset.summary
+        return list(summary.tally.histograms) if isinstance(summary, Reading) else []
 
     @cached_property
     def precision(self) -> Precision:
@@ -202,14 +224,6 @@ class Fitter:
     def _moments(self) -> Moments:
         return self.dataset.select(self.features).measure_moments()
 
-    def _suits_levels(self, count: int) -> bool:
-        is_smooth = self.problems[0].loss.is_quadratic
-        return (
-            not is_smooth
-            and self._layout.is_coded
-            and suits_levels(self.features, count, self.options)
-        )
-
     def _by_levels(
         self,
         parts: Iterable[tuple[Any, Floats]] | None,
@@ -232,17 +246,13 @@ class Fitter:
 
     def _fit_rows(self, rows: ModelMatrix, weights: Floats) -> Solutions:
         features, targets = rows.split(len(self.features))
-        if self._suits_levels(len(weights)) and (
-            proved := self._by_levels([(rows, weights)], partial(moments, features, weights))
-        ):
+        asked, shape = self.options, self.regression_plan.facts.shape
+        assert shape
+        if not levels_obstacle(
+            asked, self.problems[0].loss, replace(shape, rows=len(weights))
+        ) and (proved := self._by_levels([(rows, weights)], partial(moments, features, weights))):
             return proved
-        jointly = self.options.non_crossing
-        Need.of_rows(rows, len(self.problems) if jointly else 1).require()
-        return [solve_many(features, y, weights, self.problems, jointly) for y in targets]
-
-
-def suits_levels(labels: Sequence[Label], count: int, asked: FitOptions) -> bool:
-    """Tell whether so many rows of these encoded features are best fitted by levels."""
-    width, columns = len(labels), len({label.column for label in labels})
-    is_plain = not asked.restrictions and asked.p != 2 and width > _PER_COLUMN * columns
-    return is_plain and width >= _LEVELS_WIDTH and count <= _ROWS_PER_PAIR * width**2
+        Need.of_rows(*rows.shape, rows.cells, asked.joined_fits).require()
+        return [
+            solve_many(features, y, weights, self.problems, asked.non_crossing) for y in targets
+        ]

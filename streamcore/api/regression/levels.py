@@ -65,10 +65,6 @@ def read_rows(
         return np.count_nonzero(gaps[: len(absorbed)], axis=1).tolist()
 
     carried = dict.fromkeys(column.name for column in (*absorbed, cluster) if column)
-    # A leaf is copied twice more on its way into the collection.
-    copies = 2 * min(dataset.count, dataset.plan.leaf_rows) * dataset.plan.row_bytes
-    with reserve_memory(
-        into.held + copies, "Collecting the rows needs", "use a smaller --leaf-rows"
-    ):
+    with reserve_memory(into.held, "Collecting the rows needs", "use fewer columns"):
         gaps = np.sum(dataset.passes.visit(dataset.row_map, list(carried), add), axis=0)
     return {column.name: int(count) for column, count in zip(absorbed, gaps, strict=True) if count}

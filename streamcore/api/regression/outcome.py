@@ -7,8 +7,9 @@ from typing import Any
 from streamcore.api.dataset import Dataset
 from streamcore.api.inputs import PlainSource
 from streamcore.api.regression.answering import Answered, answer
-from streamcore.api.regression.fit_dataset import open_fitter, open_table, screened
+from streamcore.api.regression.fit_dataset import UNTRACKED, PlannedFit, plan_input
 from streamcore.api.regression.fit_options import FitOptions
+from streamcore.api.regression.plan import FitMethod
 from streamcore.models.effects import Effects
 from streamcore.models.regression import Regression
 
@@ -39,12 +40,16 @@ class Outcome:
         )
 
 
-def answer_anew(found: Dataset | PlainSource, asked: FitOptions, measure: bool = False) -> Outcome:
-    """Fit as the options ask, with no state from an earlier fit."""
-    if not asked.by:
-        return Outcome.of(answer(open_fitter(found, asked), measure))
-    from streamcore.api.groups.fitting import fit_groups
+def carry_out(planned: PlannedFit) -> Outcome:
+    """Make an untracked fit by the method of its plan."""
+    if planned.plan.method is FitMethod.GROUPS:
+        from streamcore.api.groups.fitting import fit_groups
 
-    with screened(found, asked):
-        table, asked = open_table(found, asked)
-        return Outcome(fit_groups(table, asked), table.inputs)
+        begun = planned.begun()
+        return Outcome(fit_groups(begun.table, begun.asked), begun.table.inputs)
+    return Outcome.of(answer(planned.fitter()))
+
+
+def answer_anew(found: Dataset | PlainSource, asked: FitOptions) -> Outcome:
+    """Fit as the options ask, with no state from an earlier fit."""
+    return carry_out(plan_input(found, asked, UNTRACKED))

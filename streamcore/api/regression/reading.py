@@ -6,9 +6,10 @@ from dataclasses import replace
 
 from streamcore.api.coreset import warn_of_gaps
 from streamcore.api.dataset import Dataset
+from streamcore.api.regression.budget import Budget
 from streamcore.api.regression.fit_options import FitOptions
-from streamcore.api.regression.fitting import suits_levels
-from streamcore.api.regression.planning import plan_of, planned_memory, terms_of
+from streamcore.api.regression.plan import RegressionPlan, levels_obstacle
+from streamcore.api.regression.planning import shape_of, terms_of
 from streamcore.api.table import Table
 from streamcore.design.encoding import Encoding
 from streamcore.design.labels import Label, levels_of
@@ -23,39 +24,37 @@ from streamcore.errors import InputError
 from streamcore.execution.passes import Passes
 from streamcore.linalg.blas import single_threaded
 from streamcore.linalg.threads import thread_budget
-from streamcore.memory import Allowance
+from streamcore.regression.loss import Loss
 from streamcore.regression.problem import Problem
 from streamcore.sources.reader import NoRowsError
 from streamcore.sources.schema import Schema
 from streamcore.tree.batch import add_counts, no_usable_rows
 
 
-def terms_so_far(schema: Schema, asked: FitOptions, plan: FitPlan) -> stages.Terms:
+def terms_so_far(schema: Schema, asked: FitOptions, plan: RegressionPlan) -> stages.Terms:
     """Return what gives a read the terms of the levels that it has seen, to steer by."""
-    question = plan.question
+    question, rows, loss = plan.engine.question, plan.engine.rows, Loss(plan.facts.p)
 
     def terms(labels: Sequence[Label]) -> tuple[Sequence[Label], Problem] | None:
-        if plan.rows is not None and suits_levels(labels, plan.rows, asked):
+        if rows is not None and not levels_obstacle(asked, loss, shape_of(labels, rows)):
             return None
         # A reference or a constraint may name a level that is yet to come.
         for own in (asked, replace(asked, bounds=None, constraints=(), reference={}, test=())):
             with suppress(InputError):
                 found = terms_of(Encoding.of(schema, labels, question.features), own)
-                return found.labels, own.problems(question.losses[0].p, found.names)[0]
+                return found.labels, own.problems(loss.p, found.names)[0]
         return labels, Problem(intercept=question.intercept)
 
     return terms
 
 
-def read_table(table: Table, asked: FitOptions, features: Sequence[str]) -> Dataset:
+def read_table(
+    table: Table, asked: FitOptions, plan: RegressionPlan, terms: stages.Terms
+) -> Dataset:
     """Read a table that has no summary. A later pass over a plain source expects the same rows."""
-    passes, schema, opened = table.passes, table.plan.schema, table.opened
-    if asked.absorb and passes.runtime.memory and not passes.runtime.cluster:
-        # What a second thread frees here is of no use to the read of the levels that follows.
-        passes.runtime = replace(passes.runtime, workers=1)
-    plan = plan_of(passes, asked, features, asked.p or table.plan.settings.p)
-    row_map = RowMap((), asked.cluster if not asked.absorb else None, tuple(plan.question.columns))
-    reading = _read(passes, row_map, plan, terms_so_far(schema, asked, plan))
+    passes, opened, columns = table.passes, table.opened, tuple(plan.engine.question.columns)
+    row_map = RowMap((), asked.cluster if not asked.absorb else None, columns)
+    reading = _read(passes, row_map, plan.engine, plan.budget, terms)
     if reading is None:
         raise NoRowsError(f"{table.name} has no rows.")
     leaves = table.note_read(reading.tally.records)
@@ -72,12 +71,12 @@ def read_table(table: Table, asked: FitOptions, features: Sequence[str]) -> Data
 
 
 def read_dataset(
-    dataset: Dataset, plan: FitPlan, asked: FitOptions, terms: stages.Terms
+    dataset: Dataset, plan: FitPlan, budget: Budget, asked: FitOptions, terms: stages.Terms
 ) -> Dataset:
     """Read the rows behind a dataset that are complete in a plan's columns."""
     cluster = None if asked.absorb else asked.cluster
     row_map = replace(dataset.row_map, cluster=cluster, columns=tuple(plan.question.columns))
-    reading = _read(dataset.passes, row_map, plan, terms)
+    reading = _read(dataset.passes, row_map, plan, budget, terms)
     assert reading
     return _with_gaps(replace(dataset, row_map=row_map), reading)
 
@@ -95,10 +94,10 @@ def hold_dataset(dataset: Dataset, plan: FitPlan, terms: stages.Terms) -> Datase
     return replace(dataset, row_map=row_map, summary=reading, is_outdated=False)
 
 
-def _read(passes: Passes, row_map: RowMap, plan: FitPlan, terms: stages.Terms) -> Reading | None:
-    runtime = passes.runtime
-    allowance = Allowance(runtime.memory, planned_memory(passes, plan))
-    with single_threaded(), thread_budget(runtime.threads), allowance.in_force():
+def _read(
+    passes: Passes, row_map: RowMap, plan: FitPlan, budget: Budget, terms: stages.Terms
+) -> Reading | None:
+    with single_threaded(), thread_budget(passes.runtime.threads), budget.allowance().in_force():
         return stages.read(passes, row_map, plan, terms)
 
 

@@ -164,9 +164,10 @@ def _restated_fitter(fitter: Fitter, target: str, substitutes: dict[str, Combina
     row_map = replace(dataset.row_map, substitutes=substitutes, needed=tuple(others))
     dataset = replace(dataset, row_map=row_map)
     terms = fitter.known_terms
-    dataset = (
-        hold_dataset(dataset, plan, terms) if is_held else read_dataset(dataset, plan, asked, terms)
-    )
+    if is_held:
+        dataset = hold_dataset(dataset, plan, terms)
+    else:
+        dataset = read_dataset(dataset, plan, fitter.regression_plan.budget, asked, terms)
     return replace(fitter, dataset=dataset, options=asked)
 
 

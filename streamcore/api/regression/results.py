@@ -11,9 +11,7 @@ import numpy as np
 from streamcore.api.regression.fitting import Fitter
 from streamcore.design.labels import Label
 from streamcore.design.terms import Terms
-from streamcore.engine.reading import Reading
 from streamcore.errors import listing, warn
-from streamcore.linalg.aggregation import Histograms
 from streamcore.linalg.rows import Floats
 from streamcore.models.fit import Fit
 from streamcore.regression.loss import Loss, least_losses
@@ -98,23 +96,20 @@ def fit_of(
     )
 
 
-def null_losses(fitter: Fitter, may_read: bool) -> list[float | None]:
-    """Return the least loss of a constant for each fit, where that is known or worth a pass."""
+def null_losses(fitter: Fitter) -> list[float | None]:
+    """Return the least loss of a constant for each fit, where the reads have shown it."""
     dataset, asked, losses = fitter.dataset, fitter.options, [one.loss for one in fitter.problems]
-    columns = [dataset.select([Label(name)]) for name in asked.targets]
-    if losses[0].p == 2:
+    if losses[0].is_quadratic:
+        columns = (dataset.select([Label(name)]) for name in asked.targets)
         return [float(np.sum(own.moments.factor**2)) for own in columns]
-    histograms = dataset.summary.tally.histograms if isinstance(dataset.summary, Reading) else ()
-    if losses[0].p == 1 and (held := dataset.held):
+    if losses[0].is_piecewise_linear and (held := dataset.held):
         weights = (
             np.concatenate([rows.weights for rows in held]) if dataset.plan.schema.weights else None
         )
         each = (np.concatenate([rows.values.column(y) for rows in held]) for y in asked.targets)
         return [null for values in each for null in least_losses(values, weights, losses)]
-    if losses[0].p == 1 and not histograms and may_read:
-        histograms = dataset.select(map(Label, asked.targets)).aggregate(Histograms())
-    if not histograms:
-        return [None] * (len(columns) * len(losses))
+    if not (histograms := fitter.histograms):
+        return [None] * (len(asked.targets) * len(losses))
     return [
         own.least_loss(float(f.above), float(f.below)) for own, f in product(histograms, losses)
     ]

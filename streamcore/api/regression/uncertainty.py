@@ -24,6 +24,9 @@ from streamcore.regression.problem import Solution
 
 Near = Callable[[int], NearRows]
 
+# However low the limit on memory is, a band has so many rows for each coefficient.
+_BAND_PER_COEFFICIENT = 200
+
 
 def uncertainties(
     fitter: Fitter, solutions: Sequence[Solution], near: Near | None
@@ -38,7 +41,10 @@ def uncertainties(
         raise InputError("Every feature is zero, so no coefficient has a standard error.")
 
     coordinates, frequencies = fitter.coordinates, asked.has_frequencies
-    size = band_size(fitter.rows, rows, len(places))
+    size, budget = band_size(fitter.rows, rows, len(places)), fitter.regression_plan.budget
+    if budget.limit:
+        most = Need.rows_within(budget.solving / len(places), fitter.rows.cells)
+        size = min(size, max(most, _BAND_PER_COEFFICIENT * rank))
     fits = [
         FitPoint.of(fitter.samples[j // count], j // count, fitter.problems[j % count].loss, beta)
         for j, beta in enumerate(one.coefficients for one in solutions)
@@ -53,7 +59,7 @@ def uncertainties(
     joints = [
         JointScatter([fits[j] for j in own], of_clusters, frequencies, len(places)) for own in sets
     ]
-    need = Need.of_passes(fitter.rows, size)
+    need = fitter.regression_plan.need
     replace(need, shared=need.shared + 48 * (step * rank) ** 2 * bool(sets)).require()
 
     tasks = [Task(asked.targets[fit.target], fit.loss) for fit in fits]

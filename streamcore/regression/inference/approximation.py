@@ -90,7 +90,7 @@ class Approximation:
         scatter = scores.scatter(self._rows)
         inverse = self._smoothed_inverse(loss, residuals, scatter)
         errors = _deviations(self._to_beta(inverse, problem, scale), scatter)
-        for factor in self._factors if loss.p == 1 else ():
+        for factor in self._factors if loss.is_piecewise_linear else ():
             deviations = scores.by_level(factor.codes, len(factor.places)) / (
                 loss.above + loss.below
             )

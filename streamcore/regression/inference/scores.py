@@ -56,7 +56,7 @@ class Scatter(Aggregation[Strip, Floats, Floats]):
         loss, matrix, weights = self.fit.loss, strip.matrix, strip.weights
         units = unit_weights(weights, self.are_frequencies)
         spread = matrix.gram(weights * units)
-        if loss.p == 1:
+        if loss.is_piecewise_linear:
             return np.array([loss.above * loss.below * spread, spread, 0 * spread])
         residuals = self.fit.residuals(strip)
         # A fit leans towards its own rows. Dividing by one minus the leverage undoes that (HC2).

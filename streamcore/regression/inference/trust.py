@@ -75,7 +75,7 @@ def enough_rows(loss: Loss) -> int:
 def has_small_levels(counts: np.ndarray, loss: Loss) -> bool:
     """Tell whether many rows are in levels with fewer than that. A single row changes no slope."""
     shared = counts[counts > 1]
-    return loss.p != 2 and bool(
+    return not loss.is_quadratic and bool(
         shared[shared < enough_rows(loss)].sum() > _FEW_SHARE * shared.sum()
     )
 

@@ -9,7 +9,7 @@ import pytest
 
 import streamcore
 from streamcore import InputError
-from streamcore.api.regression import fitting, reading
+from streamcore.api.regression import plan
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.linalg.coded import CodedMatrix
 from streamcore.linalg.coded_coordinates import CodedCoordinates
@@ -39,7 +39,7 @@ def written_out(monkeypatch):
 
 @pytest.mark.parametrize("by_levels", [False, True])
 def test_a_build_its_check_and_its_fits_write_out_few_rows(written_out, by_levels, monkeypatch):
-    monkeypatch.setattr(fitting, "_ROWS_PER_PAIR", 100 * by_levels)
+    monkeypatch.setattr(plan, "_ROWS_PER_PAIR", 100 * by_levels)
     frame = panel(20_000, (100, 8))
     core = streamcore.coreset(frame, size=3000, leaf_rows=8000)
     assert streamcore.verify(core).distortion < 0.3
@@ -81,7 +81,7 @@ def test_codes_give_the_fit_and_the_errors_of_dummies(options):
 def test_many_levels_are_solved_by_level_and_read_back(
     size, intercept, is_dependent, monkeypatch, hold_at_most
 ):
-    monkeypatch.setattr(reading, "WIDEST", 20)
+    monkeypatch.setattr(plan, "WIDEST", 20)
     hold_at_most(size or 10_000, 6)
     frame = panel(1500, (4, 70))
     if is_dependent:
