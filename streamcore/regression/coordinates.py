@@ -30,6 +30,9 @@ _PANEL = 96
 # What is left of a column is noise under this share of the centred columns that cancel in it, or
 # under that share of their means. Moments of many rows are no more accurate.
 _NOISE, _NOISE_OF_MEAN = 1e-13, 3e-16
+# Columns that cancel more than this are ill conditioned.
+_CANCELS = 1e2
+_MOST_ROUNDS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,7 +205,12 @@ def independent_columns(scaled: Floats, noise: Floats | float = _NOISE) -> tuple
             if length > np.linalg.norm(row[height:] * errors[:stop]):
                 found[len(kept), : len(row)] = row / length
                 kept.append(column)
-    return np.array(kept, dtype=np.intp), found[: len(kept), height:].T.copy()
+    basis, inverse = found[: len(kept), :height], found[: len(kept), height:].T.copy()
+    if np.abs(inverse).max(initial=0) > _CANCELS:
+        # The error of each combination has grown in every later one. Back substitution has no such
+        # growth in the product of the columns with W.
+        inverse[kept] = np.linalg.inv(np.triu(basis @ scaled[:, kept]))
+    return np.array(kept, dtype=np.intp), inverse
 
 
 def _dependency(
@@ -212,9 +220,11 @@ def _dependency(
     inverse = inverse[:, : len(earlier)]
     basis, combination = scaled @ inverse, np.zeros(len(earlier))
     # Where the earlier columns are ill conditioned, one round would leave some of each in it.
-    for _ in range(3):
-        left = scaled[:, column] - scaled[:, earlier] @ combination
-        combination += inverse[earlier] @ (left @ basis)
+    for _ in range(_MOST_ROUNDS):
+        left = (scaled[:, column] - scaled[:, earlier] @ combination) @ basis
+        combination += inverse[earlier] @ left
+        if np.linalg.norm(left) <= errors[column] / 10:
+            break
     error_if_left_out = np.abs(combination) / np.linalg.norm(inverse[earlier], axis=1)
     noise = np.hypot(errors[column], np.linalg.norm(combination * errors[earlier]))
     members = earlier[error_if_left_out > noise]

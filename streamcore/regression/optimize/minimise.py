@@ -61,8 +61,13 @@ def minimise_bounded(program: Program, most: float) -> Optimum:
 
 def _descend(program: Program, tolerance: float) -> Optimum:
     data = program.terms[0]
-    if data.loss.p == 1 and (optimum := _minimise_piecewise_linear(program, tolerance)):
-        return optimum
+    if data.loss.p == 1:
+        vertex, is_proved = _minimise_piecewise_linear(program, tolerance)
+        if vertex and is_proved:
+            return vertex
+        optimum = interior_point(program, tolerance)
+        is_closer = vertex and not optimum.objective - optimum.lower <= vertex.objective - vertex.lower
+        return vertex if vertex and is_closer else optimum
     if data.loss.p >= 2:
         return newton(program, tolerance)
     if data.loss.p >= _NEWTON_POWER:
@@ -73,28 +78,29 @@ def _descend(program: Program, tolerance: float) -> Optimum:
     return interior_point(program, tolerance)
 
 
-def _minimise_piecewise_linear(program: Program, tolerance: float) -> Optimum | None:
-    """Return an optimum that the screen or the simplex method proves, if they can.
+def _minimise_piecewise_linear(program: Program, tolerance: float) -> tuple[Optimum | None, bool]:
+    """Return any point that the screen or the simplex method finds, and whether it is proved.
 
     From a far start the perturbation may be too large, so there is a second try.
     """
-    is_screened, z, here = can_screen(program), np.zeros(program.size), program
+    is_screened, z, here, found = can_screen(program), np.zeros(program.size), program, None
     by_simplex = screens_by_simplex(program) if is_screened else suits_simplex(program)
     for _ in range(2 if by_simplex else is_screened):
         offsets = perturbations(here) if by_simplex else None
         moved = perturbed(here, offsets) if offsets else here
         vertex = screen(moved, offsets) if is_screened else simplex(moved, offsets or [])
         if vertex is None:
-            return None
+            break
         step = middle_of_optima(here, vertex.point + vertex.correction, vertex.flat_edges)
         z, here, origin = z + step, here.shift(step), 0 * z
         if not program.feasible(z):
-            return None
+            break
         gap = here.gap(origin, vertex.duals, z)
+        objective = here.objective(origin) + program.linear_cost(z)
+        found = Optimum(z, objective, objective - gap, vertex.duals, vertex.pivots)
         if gap <= max(4 * tolerance * here.winsorised(origin), program.resolution):
-            objective = here.objective(origin) + program.linear_cost(z)
-            return Optimum(z, objective, objective - gap, vertex.duals, vertex.pivots)
-    return None
+            return found, True
+    return found, False
 
 
 def _nearest_feasible(program: Program) -> Floats:
