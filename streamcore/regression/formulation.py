@@ -254,11 +254,11 @@ def formulate(sample: Sample, problem: Problem, near: Floats | None = None) -> F
     else:
         start = inverse @ coordinates.centre(near - _origin(sample)) / sample.scale
     linear_constraints = _linear_constraints(sample, held, directions)
-    radius = float(np.linalg.norm(start))
-    radius += sum(
-        block.violation(start) + sample.spread * np.sqrt(coordinates.weight)
-        for block in linear_constraints
-    )
+    radius, spread = float(np.linalg.norm(start)), sample.spread
+    for block in linear_constraints:
+        violation, root = block.violation(start), float(np.sqrt(coordinates.weight))
+        # Constraints may hold the fit so far from the targets that every residual is large.
+        radius, spread = radius + violation + spread * root, max(spread, violation / root)
     flat = np.empty((size, 0))
     if size > coordinates.rank and not penalty_scale:
         flat = np.linalg.svd(lift)[2][coordinates.rank :].T
@@ -270,7 +270,7 @@ def formulate(sample: Sample, problem: Problem, near: Floats | None = None) -> F
         linear_constraints,
         tuple(squares),
         resolution=float(np.minimum(loss.above, loss.below) @ noise**p),
-        outlier=OUTLIER * sample.spread,
+        outlier=OUTLIER * spread,
     )
     return Formulation(sample, problem, program, directions, scales, start, flat)
 

@@ -61,7 +61,7 @@ def minimise_bounded(program: Program, most: float) -> Optimum:
 
 def _descend(program: Program, tolerance: float) -> Optimum:
     data = program.terms[0]
-    if data.loss.p == 1:
+    if data.loss.p == 1 and not _is_perfect(program):
         vertex, is_proved = _minimise_piecewise_linear(program, tolerance)
         if vertex and is_proved:
             return vertex
@@ -76,6 +76,15 @@ def _descend(program: Program, tolerance: float) -> Optimum:
         if gap <= max(tolerance * abs(optimum.objective), program.resolution):
             return optimum
     return interior_point(program, tolerance)
+
+
+def _is_perfect(program: Program) -> bool:
+    """Tell whether the origin leaves only rounding. The first row nearly always shows otherwise."""
+    data = program.terms[0]
+    if program.linear is not None or not len(data.target):
+        return False
+    first = float(data.loss.take(np.arange(1)).value(data.target[:1])[0])
+    return first <= program.resolution >= program.objective(np.zeros(program.size))
 
 
 def _minimise_piecewise_linear(program: Program, tolerance: float) -> tuple[Optimum | None, bool]:

@@ -33,6 +33,8 @@ from streamcore.regression.loss import Loss
 
 # Equation (2) holds when what is left of its sum is this small a part of its summands.
 _BALANCE = 1e-12
+# A point may miss a constraint by this share of its distance from the origin.
+_DRIFT = 1e-12
 
 
 def lower_bound(objective: float, gap: float) -> float:
@@ -131,7 +133,12 @@ class LinearConstraints(AffineRows):
 
     def are_met(self, z: Floats) -> bool:
         """Tell whether z meets the constraints, up to rounding."""
-        return self.violation(z) <= self.tolerance + 1e-12 * float(np.linalg.norm(z))
+        return self.violation(z) <= self.tolerance + _DRIFT * float(np.linalg.norm(z))
+
+    def shift(self, z: Floats) -> Self:
+        """Move the origin to z. The tolerance grows, since the new targets have its rounding."""
+        tolerance = self.tolerance + _DRIFT * float(np.linalg.norm(z))
+        return replace(self, target=self.residuals(z), tolerance=tolerance)
 
     def admissible(self, duals: Floats) -> Floats:
         """Return the nearest multipliers at which f* is finite."""
