@@ -6,8 +6,9 @@ terms, and a bound only if it is not missed at all.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -152,34 +153,63 @@ def _plus(first: Sparse, multiple: Fraction, second: Sparse) -> Sparse:
 
 @dataclass(frozen=True, eq=False)
 class _Row:
-    """The inequality ``entries . gamma >= floor``, a sum of the rows `sources`.
+    """The inequality ``entries . beta >= floor``, for columns with a `center` and `scales`.
 
-    `terms` has, for each entry, the size of what was added up to give it.
+    It is a sum of the rows `sources`. `terms` has the size of what was added up to give each entry,
+    and `before` is the largest `size` among its parts, back to the last that cancelled.
     """
 
     entries: Sparse
     floor: Fraction
     terms: Floats
     sources: frozenset[int]
+    center: Sparse
+    scales: Floats
+    before: float = 0.0
 
+    @cached_property
+    def centred(self) -> Sparse:
+        """The multiples of gamma."""
+        return _plus(self.entries, -self.entries.get(0, Fraction(0)), self.center)
+
+    @cached_property
     def dense(self) -> Floats:
-        vector = np.zeros(len(self.terms))
-        vector[list(self.entries)] = [float(x) for x in self.entries.values()]
+        vector = np.zeros(len(self.scales))
+        vector[list(self.centred)] = [float(x) for x in self.centred.values()]
         return vector
+
+    @cached_property
+    def size(self) -> float:
+        """The largest entry, in the units of the fit."""
+        return float(np.abs(self.dense / self.scales).max())
+
+    @cached_property
+    def signs(self) -> Floats:
+        """The sign of each entry: 1 or -1 where it is faint, and 2 or -2 elsewhere."""
+        return np.sign(self.dense) * (1 + (np.abs(self.dense / self.scales) >= _FAINT * self.size))
+
+    @property
+    def has_cancelled(self) -> bool:
+        return 0 < self.size < _FAINT * self.before
 
     def eliminating(self, column: int, other: "_Row") -> "_Row":
         """Add the multiple of another row that cancels one entry."""
-        multiple = -self.entries[column] / other.entries[column]
+        multiple = -self.centred[column] / other.centred[column]
         terms = self.terms + float(multiple) * other.terms
         entries = _plus(self.entries, multiple, other.entries)
-        entries = {j: x for j, x in entries.items() if abs(x) > float(_CANCELLED) * terms[j]}
-        terms[[j not in entries for j in range(len(terms))]] = 0
-        floor = self.floor + multiple * other.floor
-        return _Row(entries, floor, terms, self.sources | other.sources)
+        own, others = (x.size if x.has_cancelled else max(x.size, x.before) for x in (self, other))
+        return replace(
+            self,
+            entries={j: x for j, x in entries.items() if abs(x) > float(_CANCELLED) * terms[j]},
+            floor=self.floor + multiple * other.floor,
+            terms=terms,
+            sources=self.sources | other.sources,
+            before=max(own, float(multiple) * others),
+        )
 
 
 def implied_constraints(
-    constraints: Constraints, to_beta: Floats, scales: Floats
+    constraints: Constraints, center: Floats, scales: Floats
 ) -> tuple[Floats, Floats]:
     """Return the rows and floors of constraints on gamma that a solver would otherwise overlook.
 
@@ -188,40 +218,28 @@ def implied_constraints(
     largest entries cancel are found by Fourier-Motzkin elimination of those entries, with
     Chernikov's rule.
 
-    The (d,) `scales` are the lengths of the columns, and ``beta = to_beta @ gamma``.
+    The columns of gamma have the (d,) lengths `scales`, once their (d,) `center` is taken off.
     """
-    rows, found, steps, sums = [], [], 0, 0
-    for number, (own, floor) in enumerate(_inequalities(constraints)):
-        entries: Sparse = {}
-        for j, x in own.items():
-            entries = _plus(entries, x, _sparse(to_beta[j]))
-        terms = np.abs([float(x) for x in own.values()]) @ np.abs(to_beta[list(own)])
-        rows += [_Row(entries, floor, terms, frozenset([number]))] * bool(entries)
-    # For each row: the signs of its large entries, and the largest entry that went into it.
-    state = {row: _signs_and_size(row, scales) for row in rows}
-    while state:
-        signs = np.array([own for own, _ in state.values()])
-        pairs = np.where(signs.any(axis=0), (signs > 0).sum(axis=0) * (signs < 0).sum(axis=0), 1e9)
-        column, steps = int(pairs.argmin()), steps + 1
-        if (sums := sums + pairs[column]) > _MOST_SUMS:
+    rows, found, steps, sums, means = [], [], 0, 0, _sparse(center)
+    for number, (entries, floor) in enumerate(_inequalities(constraints)):
+        terms = np.array([abs(float(entries.get(j, 0))) for j in range(len(scales))])
+        rows.append(_Row(entries, floor, terms, frozenset([number]), means, scales))
+    while rows := [row for row in rows if row.size]:
+        signs = np.array([row.signs for row in rows])
+        pairs = (signs > 0).sum(axis=0) * (signs < 0).sum(axis=0)
+        # The best column to eliminate has the fewest faint entries, and then gives the fewest sums.
+        order = np.lexsort([pairs, (np.abs(signs) == 1).sum(axis=0), np.abs(signs).max(axis=0) < 2])
+        column, steps = int(order[0]), steps + 1
+        if (sums := sums + pairs[column] + 1) > _MOST_SUMS:
             break
-        above, below = ([r for r in state if state[r][0][column] == sign] for sign in (1, -1))
-        for first, second in product(above, below):
-            if len(first.sources | second.sources) > steps + 1:
-                continue
-            if (row := first.eliminating(column, second)).entries:
-                multiple = float(-first.entries[column] / second.entries[column])
-                before = max(state[first][1], multiple * state[second][1])
-                own_signs, size = _signs_and_size(row, scales)
-                found += [row] * (size < _FAINT * before)
-                state[row] = own_signs, size if size < _FAINT * before else max(size, before)
-        for row in above + below:
-            del state[row]
-    matrix = np.array([row.dense() for row in found]).reshape(-1, len(scales))
+        above, below = ([row for row in rows if side * row.signs[column] > 0] for side in (1, -1))
+        new = [
+            first.eliminating(column, second)
+            for first, second in product(above, below)
+            if first.signs[column] - second.signs[column] > 2
+            and len(first.sources | second.sources) <= steps + 1
+        ]
+        found += [row for row in new if row.has_cancelled]
+        rows = [row for row in rows if abs(row.signs[column]) < 2] + new
+    matrix = np.array([row.dense for row in found]).reshape(-1, len(scales))
     return matrix, np.array([float(row.floor) for row in found])
-
-
-def _signs_and_size(row: _Row, scales: Floats) -> tuple[Floats, float]:
-    scaled = row.dense() / scales
-    size = float(np.abs(scaled).max())
-    return np.sign(scaled) * (np.abs(scaled) >= _FAINT * size), size

@@ -263,7 +263,9 @@ def formulate(sample: Sample, problem: Problem, near: Floats | None = None) -> F
     if size > coordinates.rank and not penalty_scale:
         flat = np.linalg.svd(lift)[2][coordinates.rank :].T
         linear_constraints += (_box(flat, _BOX * radius, constraint_tolerance(sample)),)
-    noise = ROUNDING * data.lengths * radius
+    # A penalty can make z long in a direction that hardly moves the fit.
+    fitted = float(np.linalg.norm(np.abs(lift) @ np.abs(start)))
+    noise = ROUNDING * sample.matrix.lengths * fitted
     program = Program(
         size,
         tuple(terms),
@@ -306,7 +308,8 @@ def _on_gamma(sample: Sample, constraints: Constraints, scales: Floats) -> Const
     matrix = constraints.matrix[limiting] @ to_beta
     lower, upper = constraints.lower[limiting], constraints.upper[limiting]
     if (np.count_nonzero(matrix, axis=1) > 1).any():
-        rows, floors = implied_constraints(constraints, to_beta, scales)
+        center = np.append([0.0] * sample.coordinates.intercept, sample.coordinates.center)
+        rows, floors = implied_constraints(constraints, center, scales)
         matrix, lower = np.vstack([matrix, rows]), np.append(lower, floors)
         upper = np.append(upper, np.full(len(floors), np.inf))
     there = matrix @ origin

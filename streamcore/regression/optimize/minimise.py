@@ -66,7 +66,9 @@ def _descend(program: Program, tolerance: float) -> Optimum:
         if vertex and is_proved:
             return vertex
         optimum = interior_point(program, tolerance)
-        is_closer = vertex and not optimum.objective - optimum.lower <= vertex.objective - vertex.lower
+        is_closer = (
+            vertex and not optimum.objective - optimum.lower <= vertex.objective - vertex.lower
+        )
         return vertex if vertex and is_closer else optimum
     if data.loss.p >= 2:
         return newton(program, tolerance)

@@ -207,13 +207,13 @@ class Program:
             if loss.p == 1:
                 crossed = np.flatnonzero((before > moves) != (before > 0))
                 jumps = np.take(loss.above, crossed) + np.take(loss.below, crossed)
-                total += loss.derivative(before) @ moves
-                total -= jumps @ np.abs(before[crossed] - moves[crossed])
+                total += float(loss.derivative(before) @ moves)
+                total -= float(jumps @ np.abs(before[crossed] - moves[crossed]))
             else:
                 total += (loss.value(before) - loss.value(before - moves)).sum()
         for block in self.squares:
             moves = block.fitted(z)
-            total += moves @ (2 * block.target - moves)
+            total += float(moves @ (2 * block.target - moves))
         return float(total)
 
     def winsorised(self, z: Floats) -> float:
