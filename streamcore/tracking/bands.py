@@ -4,9 +4,10 @@ The rows of the rings, and those of whole segments, are split anew in each pass,
 few nearest to the fit are solved. The summaries of all other rows are the same in every pass.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, reduce
+from itertools import accumulate
 from operator import add
 
 import numpy as np
@@ -22,15 +23,13 @@ from streamcore.tracking.segments import Cohort, Ring, Segment
 # Rings are joined into runs of about this share of the rows that may be held.
 _RUN_SHARE = 1 / 12
 
-_Run = tuple[Ring, ...]
-
 
 class Bands:
     """Passes over segments, for so many `tasks`. Up to `held` rows stay loaded between them."""
 
     def __init__(self, load: Callable[[Ring], Sequence[Rows]], tasks: int, held: int) -> None:
         self._load, self._tasks, self._held = load, tasks, held
-        self._loaded: dict[_Run, list[Rows]] = {}
+        self._loaded: dict[Ring, Sequence[Rows]] = {}
         #: The outer rings whose rows are used in place of their summaries.
         self._opened: set[Ring] = set()
 
@@ -56,20 +55,21 @@ class Bands:
         self, segments: Sequence[Segment], splitter: Splitter, places: Sequence[int]
     ) -> list[list[Summary]]:
         """Return the summaries of all rows, for the tasks at the places of a splitter's rules."""
-        runs, whole = list(self._runs(segments)), [one.rows for one in segments if one.rows]
-        self._loaded = {run: self._loaded[run] for run in runs if run in self._loaded}
-        room = self._held - sum(map(len, whole)) - np.cumsum([_count(run) for run in runs])
+        rings = [ring for segment in segments for ring in self._rings(segment)]
+        whole, stored = [x.rows for x in segments if x.rows], [x for x in rings if not x.rows]
+        room = self._held - sum(segment.held_rows for segment in segments)
+        ends = accumulate(sum(ring.counts) for ring in stored)
+        staying = {ring for ring, end in zip(stored, ends, strict=True) if end <= room}
+        self._loaded = {ring: rows for ring, rows in self._loaded.items() if ring in staying}
 
-        def split(run: _Run, stays: bool) -> Split:
-            rows = self._loaded.get(run) or list(
-                map(join_rows, zip(*map(self._load, run), strict=True))
-            )
-            if stays:
-                self._loaded[run] = rows
-            each = zip(splitter.rules, places, strict=True)
-            return [(rule, splitter.split_again(rule, Kept.of(rows[j]))) for rule, j in each]
+        def split(run: Sequence[Ring]) -> Split:
+            rows = {ring: self._loaded.get(ring) or self._load(ring) for ring in run}
+            self._loaded.update({ring: rows[ring] for ring in staying.intersection(run)})
+            kept = (Kept.of(join_rows([own[j] for own in rows.values()])) for j in places)
+            each = zip(splitter.rules, kept, strict=True)
+            return [(rule, splitter.split_again(rule, own)) for rule, own in each]
 
-        work = [partial(split, run, left > 0) for run, left in zip(runs, room, strict=True)]
+        work = [partial(split, run) for run in self._runs(rings)]
         work += [partial(splitter.chunk, replace(one, number=j)) for j, one in enumerate(whole)]
         others = [self._others(segments, place) for place in places]
         if not work:
@@ -80,15 +80,11 @@ class Bands:
     def _rings(self, segment: Segment) -> list[Ring]:
         return [ring for ring in segment.rings if not ring.summaries or ring in self._opened]
 
-    def _runs(self, segments: Sequence[Segment]) -> Iterator[_Run]:
-        run, count = list[Ring](), 0
-        for ring in (ring for segment in segments for ring in self._rings(segment)):
-            run.append(ring)
-            if (count := count + sum(ring.counts)) >= _RUN_SHARE * self._held:
-                yield tuple(run)
-                run, count = [], 0
-        if run:
-            yield tuple(run)
+    def _runs(self, rings: Sequence[Ring]) -> list[list[Ring]]:
+        runs: dict[int, list[Ring]] = {}
+        for ring, end in zip(rings, accumulate(sum(one.counts) for one in rings), strict=True):
+            runs.setdefault(int(end / (_RUN_SHARE * self._held)), []).append(ring)
+        return list(runs.values())
 
     def _others(self, segments: Sequence[Segment], place: int) -> list[Summary]:
         """Return one task's summaries of the rows that are not split: one for each cohort."""
@@ -133,7 +129,3 @@ def _joined(summaries: Sequence[Summary]) -> Summary:
     every = [one.tangents for one in summaries if one.tangents]
     tangents: Tangents = reduce(add, [one for one in every if one.mass] or every)
     return Summary([Kept.join([kept for one in summaries for kept in one.kept])], tangents)
-
-
-def _count(run: _Run) -> int:
-    return sum(sum(ring.counts) for ring in run)

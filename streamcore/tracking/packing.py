@@ -7,7 +7,7 @@ JSON, with the type and shape of each array, and then the arrays with their byte
 import json
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from itertools import accumulate, islice, pairwise
+from itertools import accumulate, chain, islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -30,8 +30,9 @@ from streamcore.tracking.segments import Cohort, Ring, Segment
 _OF_RULE = ("unit", "radius", "tie", "softening", "near_rate", "even_rate", "tie_rate")
 _OF_TANGENTS = ("radius", "loss", "slack", "mass")
 # A column is stored as places among its distinct values if at most this share of it are distinct.
-# So many of its rows are tried first, and fewer rows than that are stored as they are.
+# Its first rows are tried before that, and before it is stored as integers with a decimal point.
 _DISTINCT, _TRIED = 0.6, 1_000
+_POWERS = 10.0 ** np.arange(7)
 # A probability keeps 5 bits, and is put in the middle of the range that has those.
 _KEPT_BITS, _MIDDLE = np.uint64(2**64 - 2**47), np.uint64(2**46)
 
@@ -109,20 +110,23 @@ def unpack_cohort(data: bytes, tasks: Sequence[Task]) -> Cohort:
 
 def pack_ring(rows: Sequence[Rows]) -> bytes:
     """Return the rows of each task as one object."""
-    return pack(*_row_arrays(rows))
+    head, arrays = _row_arrays(rows)
+    return pack([head], arrays)
 
 
-def unpack_ring(data: bytes) -> list[Rows]:
-    """Reverse `pack_ring`."""
-    return _rows(*unpack(data))
+def unpack_ring(data: bytes, tasks: int) -> list[Rows]:
+    """Reverse `pack_ring`, or take the inner ring from the object of a segment."""
+    head, arrays = unpack(data)
+    return _rows(head[0], arrays)[:tasks]
 
 
 def pack_segment(segment: Segment) -> bytes:
-    """Return a segment as an object, without its cohort and the rows of its rings."""
+    """Return a segment as an object, without its cohort and the rows of any outer ring."""
     tally, moments = segment.tally, segment.tally.moments
     summaries = [*segment.summaries, *(one for ring in segment.rings for one in ring.summaries)]
     kept = [segment.drawn] if segment.drawn else [Kept.join(one.kept) for one in summaries]
-    of_rows, arrays = _row_arrays([one.rows for one in kept])
+    inner = segment.rings[0].rows if segment.rings else ()
+    of_rows, arrays = _row_arrays([*inner, *(one.rows for one in kept)])
     probability = np.concatenate([one.probability for one in kept])
     rounded = (probability.view(np.uint64) & _KEPT_BITS | _MIDDLE).view(float)
     sums = [
@@ -132,13 +136,14 @@ def pack_segment(segment: Segment) -> bytes:
     ]
     arrays += [np.minimum(rounded, 1), np.concatenate([one.psi for one in kept]), np.array(sums)]
     arrays += [np.append(moments.weight, moments.mean), moments.factor]
-    return pack([tally.count, tally.labels, [x.counts for x in segment.rings], of_rows], arrays)
+    return pack([of_rows, tally.count, tally.labels, [x.counts for x in segment.rings]], arrays)
 
 
 def unpack_segment(data: bytes, cohort: Cohort | None, names: Sequence[str]) -> Segment:
-    """Reverse `pack_segment`, given the names of the rings' objects."""
-    (count, labels, counts, of_rows), arrays = unpack(data)
-    rows = _rows(of_rows, arrays)
+    """Reverse `pack_segment`, given the names of its own object and of any outer ring's."""
+    (of_rows, count, labels, counts), arrays = unpack(data)
+    rows, tasks = _rows(of_rows, arrays), len(cohort.rules) if cohort else 0
+    inner, rows = rows[:tasks], rows[tasks:]
     probability, psi, sums, first, factor = arrays
     tally = Tally(count, _labels(labels), Moments(float(first[0]), first[1:], factor))
     zeros, ones = np.zeros(len(psi)), np.ones(len(psi))
@@ -148,15 +153,13 @@ def unpack_segment(data: bytes, cohort: Cohort | None, names: Sequence[str]) -> 
     ]
     if cohort is None:
         return Segment(tally, drawn=kept[0])
-    summaries, tasks = [], len(cohort.rules)
+    summaries = []
     for place, (own, line) in enumerate(zip(kept, sums, strict=True)):
         rule, (radius, *totals) = cohort.rules[place % tasks], line[:4].tolist()
         tangents = Tangents(cohort.metric, rule.centre, rule.unit, radius, line[4:], *totals)
         summaries.append(Summary([own], tangents))
-    rings = [
-        Ring(own, name=name, summaries=summaries[tasks:] if place else ())
-        for place, (own, name) in enumerate(zip(counts, names, strict=True))
-    ]
+    rings = [Ring(counts[0], inner, names[0])]
+    rings += [Ring(own, (), names[1], summaries[tasks:]) for own in counts[1:]]
     return Segment(tally, cohort=cohort, rings=rings, summaries=summaries[:tasks])
 
 
@@ -177,35 +180,46 @@ def _row_arrays(parts: Sequence[Rows]) -> tuple[Any, list[np.ndarray]]:
     """Return a head, and arrays: the numbers, the weights, and the codes of each text."""
     rows = join_rows(parts)
     values = rows.values
-    columns = list(map(_by_dictionary, (*values.columns, rows.weights)))
+    forms, columns = zip(*map(_encoded, (*values.columns, rows.weights)), strict=True)
     levels = {name: list(text.levels) for name, text in values.texts.items()}
     codes = [_narrow(text.codes, len(text.levels)) for text in values.texts.values()]
-    plain = np.array([one for one, *places in columns if not places])
-    head = [list(map(len, parts)), list(values.names), levels, [len(one) > 1 for one in columns]]
-    return head, [plain, *(array for one in columns if len(one) > 1 for array in one), *codes]
+    head = [list(map(len, parts)), list(values.names), levels, forms]
+    return head, [*chain(*columns), *codes]
 
 
 def _rows(head: Any, arrays: Iterator[np.ndarray]) -> list[Rows]:
-    counts, names, levels, are_coded = head
-    plain = iter(next(arrays))
-    *columns, weights = (
-        next(arrays).take(next(arrays)) if is_coded else next(plain) for is_coded in are_coded
-    )
+    counts, names, levels, forms = head
+    *columns, weights = (_decoded(form, arrays) for form in forms)
     each = zip(levels.items(), islice(arrays, len(levels)), strict=True)
     texts = {name: Coded(own, codes.astype(np.int32)) for (name, own), codes in each}
     rows = Rows(Values(names, Columns.of_vectors(columns, len(weights)), texts), weights)
     return [rows.take(run) for run in _runs(counts)]
 
 
-def _by_dictionary(column: Floats) -> list[np.ndarray]:
-    """Return a column's distinct values and each row's place among them, or else the column."""
-    if len(column) < _TRIED or len(np.unique(column[:_TRIED])) > 0.97 * _TRIED:
-        return [column]
-    coded = arrow.from_numpy(column).dictionary_encode()
-    if (distinct := len(coded.dictionary)) > _DISTINCT * len(column):
-        return [column]
-    places = _narrow(arrow.to_numpy(coded.indices, np.int32), distinct)
-    return [arrow.to_numpy(coded.dictionary, float), places]
+def _encoded(column: Floats) -> tuple[float | str, list[np.ndarray]]:
+    """Return a column's form and its arrays, from which the same numbers come back.
+
+    The form is ``"plain"``, ``"dictionary"``, or the power of ten that some integers are over.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        first = column[:32, None]
+        for power in _POWERS[(np.rint(first * _POWERS) / _POWERS == first).all(axis=0)][:2]:
+            integers = np.rint(column * power).astype(np.int32)
+            if np.array_equal(integers / power, column):
+                is_short = np.array_equal(short := integers.astype(np.int16), integers)
+                return float(power), [short if is_short else integers]
+    if len(column) < 4 * _TRIED or len(np.unique(column[:_TRIED])) < 0.97 * _TRIED:
+        coded = arrow.from_numpy(column).dictionary_encode()
+        if (distinct := len(coded.dictionary)) < _DISTINCT * len(column):
+            places = _narrow(arrow.to_numpy(coded.indices, np.int32), distinct)
+            return "dictionary", [arrow.to_numpy(coded.dictionary, float), places]
+    return "plain", [column]
+
+
+def _decoded(form: float | str, arrays: Iterator[np.ndarray]) -> Floats:
+    if form == "dictionary":
+        return next(arrays).take(next(arrays))
+    return next(arrays) if isinstance(form, str) else next(arrays) / form
 
 
 def _narrow(codes: np.ndarray, count: int) -> np.ndarray:

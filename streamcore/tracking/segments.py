@@ -30,8 +30,8 @@ class Cohort:
 class Ring:
     """Some rows for each task, which were certain to be kept. There are `counts` of them.
 
-    They are held as `rows`, or else are in the object of this `name`. An outer ring has `summaries`
-    that stand for its rows while the fit stays within the inner one.
+    They may be held as `rows`, and may be in the object of this `name`. An outer ring has
+    `summaries` that stand for its rows while the fit stays within the inner one.
     """
 
     counts: Sequence[int]
@@ -71,6 +71,14 @@ class Segment:
         of_rings = sum(sum(ring.counts) + sum(map(len, ring.summaries)) for ring in self.rings)
         return len(self.drawn or ()) + sum(map(len, self.summaries)) + of_rings
 
+    def released(self) -> "Segment":
+        """Let go of the rows of its rings, which have been stored.
+
+        Its samples are copied, since they may be views of the same arrays.
+        """
+        rings = [replace(one, rows=(), summaries=_copies(one.summaries)) for one in self.rings]
+        return replace(self, rings=rings, summaries=_copies(self.summaries))
+
     def sampled(self, rate: float) -> "Segment":
         """Keep only a share of its rows, drawn with no fit to go by."""
         assert self.rows is not None
@@ -100,6 +108,10 @@ def as_sample(rows: Rows, probability: Floats) -> Kept:
     """Take weighted rows for a sample. None is certain, or they could be taken for all the rows."""
     probability = np.minimum(probability, 0.99)
     return Kept.of(replace(rows, weights=rows.weights * probability), probability)
+
+
+def _copies(summaries: Sequence[Summary]) -> list[Summary]:
+    return [replace(one, kept=[x.take(np.arange(len(x))) for x in one.kept]) for one in summaries]
 
 
 def _rings(splitter: Splitter, rule: Rule, summary: Summary) -> tuple[Rows, Rows, Summary]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
+from itertools import accumulate
 from typing import Any
 
 from streamcore.design.labels import Label
@@ -57,17 +58,22 @@ class State:
         self._cohorts: dict[Cohort, str] = {}
         self._sizes: dict[str, int] = {}
 
-    def load(self, tasks: Sequence[Task]) -> None:
-        """Read the segments of the fit's batches. Those of release 0.2.0 have no `parts`."""
+    def load(self, tasks: Sequence[Task], room: int) -> None:
+        """Read the segments of the fit's batches, and hold as many rows of rings as have `room`.
+
+        An entry of release 0.2.0 has no `parts`, and its batch counts as new.
+        """
         while not self.is_fresh:
             entries = self.sidecar.body.get("batches", {})
             known = [one for one in self._of_fit if "parts" in entries.get(one.detail, ())]
             cohort = cache(partial(self._get_cohort, tasks))
-            found = [self._load(entries[batch.detail], cohort) for batch in known]
+            each = (entries[batch.detail] for batch in known)
+            rows = accumulate(entries[batch.detail]["kept_rows"] for batch in known)
+            found = [self._load(x, cohort, n <= room) for x, n in zip(each, rows, strict=True)]
             if all(found) or not is_replaced(self._head.backend, self.sidecar):
-                each = list(zip(known, found, strict=True))
-                self.lost = [batch.name for batch, one in each if not one]
-                self._loaded = {batch.detail: one for batch, one in each if one}
+                pairs = list(zip(known, found, strict=True))
+                self.lost = [batch.name for batch, one in pairs if not one]
+                self._loaded = {batch.detail: one for batch, one in pairs if one}
                 self.batches = dict(self._loaded)
                 return
             if self.sidecar.body.get("formula"):
@@ -97,15 +103,13 @@ class State:
 
     def rows_of(self, ring: Ring) -> Sequence[Rows]:
         """Return each task's rows of a ring."""
-        return ring.rows or unpack_ring(self.get(ring.name))
+        return ring.rows or unpack_ring(self.get(ring.name), len(ring.counts))
 
     def store(self, segment: Segment) -> Segment:
-        """Write a segment's rings now, and return it without their rows."""
-        rings = [
-            replace(one, rows=(), name=self._put_sized(pack_ring(one.rows))) if one.rows else one
-            for one in segment.rings
-        ]
-        return replace(segment, rings=rings)
+        """Write a segment that has been split, and return it without the rows of its rings."""
+        names = self._put_segment(segment)
+        rings = [replace(one, name=name) for one, name in zip(segment.rings, names, strict=True)]
+        return replace(segment, rings=rings).released()
 
     def bytes_per_row(self) -> float | None:
         """Return the bytes that a kept row has taken so far, with its share of all else."""
@@ -136,9 +140,9 @@ class State:
         for cohort in filter(None, (segment.cohort for segment in segments)):
             if cohort not in self._cohorts:
                 self._cohorts[cohort] = self._put_sized(pack_cohort(cohort))
-        parts = dict(zip(segments, parallel_map(self._put_segment, segments), strict=True))
+        names = dict(zip(segments, parallel_map(self._put_segment, segments), strict=True))
         entries = {
-            detail: self._entry(one, parts) if detail in new else old.body["batches"][detail]
+            detail: self._entry(one, names) if detail in new else old.body["batches"][detail]
             for detail, one in kept.items()
         }
         cohorts = {
@@ -159,14 +163,17 @@ class State:
             except (OSError, StreamcoreError) as error:
                 raise UnwrittenStateError(str(error)) from error
 
-    def _load(self, entry: dict[str, Any], cohort: Callable[[str], Cohort]) -> BatchState | None:
+    def _load(
+        self, entry: dict[str, Any], cohort: Callable[[str], Cohort], holds: bool
+    ) -> BatchState | None:
         try:
             for name in entry["objects"] if self._thorough else ():
                 self.get(name)
-            segments = [
-                unpack_segment(self.get(name), of_cohort and cohort(of_cohort), rings)
-                for of_cohort, name, *rings in entry["parts"]
-            ]
+            each = (
+                unpack_segment(self.get(names[0]), of_cohort and cohort(of_cohort), names)
+                for of_cohort, *names in entry["parts"]
+            )
+            segments = [segment if holds else segment.released() for segment in each]
         except LostStateError:
             return None
         return BatchState(segments, entry["rows"], entry["skipped_rows"], entry["missing"])
@@ -180,14 +187,17 @@ class State:
         self._sizes[name := self.put(data)] = len(data)
         return name
 
-    def _put_segment(self, segment: Segment) -> list[Any]:
-        """Return the objects of its cohort if it has one, of itself, and of its rings."""
-        rings = [ring.name for ring in self.store(segment).rings]
-        cohort = segment.cohort and self._cohorts[segment.cohort]
-        return [cohort, self._put_sized(pack_segment(segment)), *rings]
+    def _put_segment(self, segment: Segment) -> list[str]:
+        """Return the names of its own object and of any outer ring's. Write them if need be."""
+        if segment.rings and segment.rings[0].name:
+            return [ring.name for ring in segment.rings]
+        outer = (pack_ring(ring.rows) for ring in segment.rings[1:])
+        return list(map(self._put_sized, (pack_segment(segment), *outer)))
 
-    def _entry(self, batch: BatchState, parts: dict[Segment, list[Any]]) -> dict[str, Any]:
-        own = [parts[segment] for segment in batch.segments]
+    def _entry(self, batch: BatchState, names: dict[Segment, list[str]]) -> dict[str, Any]:
+        own: list[list[Any]] = [
+            [one.cohort and self._cohorts[one.cohort], *names[one]] for one in batch.segments
+        ]
         return {
             "parts": own,
             "objects": list(dict.fromkeys(name for part in own for name in part if name)),

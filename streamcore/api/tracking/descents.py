@@ -18,7 +18,7 @@ from streamcore.engine.summary import Summary
 from streamcore.linalg.threads import parallel_map
 from streamcore.store.format.records import Batch
 from streamcore.tracking.bands import Bands, shares_of_radius
-from streamcore.tracking.cohorts import LARGEST_SHARE, USUAL_SHARE, cohort_around, first_splitter
+from streamcore.tracking.cohorts import USUAL_SHARE, cohort_around, first_splitter
 from streamcore.tracking.packing import pack_ring
 from streamcore.tracking.reading import Reduction
 from streamcore.tracking.segments import Cohort, Segment
@@ -159,8 +159,8 @@ class TrackedDescents:
 
     def _read(self, batches: Sequence[Batch], cohort: Cohort) -> None:
         """Read and split some batches. Their rings are written at once if they might not fit."""
-        rows, share = self._rows, min(LARGEST_SHARE * len(self._tasks), 1)
-        is_held = rows.held_rows + share * source_rows(batches) <= rows.plan.held / 2
+        rows, share = self._rows, min(USUAL_SHARE * len(self._tasks), 1)
+        is_held = rows.held_beside(batches) + share * source_rows(batches) <= rows.plan.held
         splitter = Splitter(cohort.metric, cohort.rules, source_rows(rows.batches))
         split = partial(Segment.split, cohort=cohort, splitter=splitter)
         rows.read(batches, Reduction(split, share, None if is_held else rows.state.store))

@@ -50,18 +50,20 @@ class TrackedRows:
         self.p = asked.p or dataset.plan.settings.p
         features = features_of(dataset.plan, asked)
         self.question = question_of(asked, features, self.p)
-        state.load(self.question.tasks)
-        self.new = [batch for batch in self.batches if batch.detail not in state.batches]
+        listed = state.sidecar.body.get("batches", {})
+        unlisted = [batch for batch in self.batches if batch.detail not in listed]
         # What a reader needs of a limit on memory is known only from an open source.
         passes = None
         if dataset.passes.runtime.memory and (
-            some := self.reader.readable(self.new or self.batches[-1:])
+            some := self.reader.readable(unlisted or self.batches[-1:])
         ):
             passes = self.reader.passes_over(some)
         plan = plan_of(passes, asked, features, self.p)
         self.plan = replace(
             plan, method=Method.PASSES, storage=Storage.LOCAL, question=self.question
         )
+        state.load(self.question.tasks, plan.held)
+        self.new = [batch for batch in self.batches if batch.detail not in state.batches]
 
     @property
     def states(self) -> list[tuple[Batch, BatchState]]:
@@ -73,11 +75,11 @@ class TrackedRows:
         """The segments of all batches, in order."""
         return [segment for _, state in self.states for segment in state.segments]
 
-    @property
-    def held_rows(self) -> int:
-        """The rows that the segments have in memory."""
-        each = (segment for state in self.state.batches.values() for segment in state.segments)
-        return sum(segment.held_rows for segment in each)
+    def held_beside(self, batches: Sequence[Batch]) -> int:
+        """Return the rows that the segments of all other batches have in memory."""
+        details = {batch.detail for batch in batches}
+        each = (own for detail, own in self.state.batches.items() if detail not in details)
+        return sum(segment.held_rows for own in each for segment in own.segments)
 
     @property
     def has_coresets(self) -> bool:

@@ -10,6 +10,7 @@ import pytest
 
 import streamcore
 from streamcore import InputError, Store, StreamcoreWarning
+from streamcore.engine import plan
 from tests.tables import IGNORE_WARNINGS, highs_loss, pinball
 
 quiet = pytest.mark.filterwarnings(IGNORE_WARNINGS)
