@@ -12,6 +12,7 @@ from math import inf, sqrt
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import extending, types
 
 from streamcore.kernels.compiling import kernel, subroutine
@@ -44,6 +45,19 @@ def _loader(kind: Any) -> Any:
         return kind(types.int64, types.int64), generate
 
     return extending.intrinsic(typed)
+
+
+@extending.intrinsic
+def _prefetch(_context: Any, _address: Any) -> Any:
+    """Start to bring an address into the second cache, and do not wait for it."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        pointer, integer = builder.inttoptr(arguments[0], ir.IntType(8).as_pointer()), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, integer, integer, integer])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], kind)
+        builder.call(function, [pointer, integer(0), integer(2), integer(1)])
+
+    return types.void(types.int64), generate
 
 
 _float_at, _code_at = _loader(types.float64), _loader(types.int32)
@@ -92,6 +106,13 @@ def _load(
     else:
         for i in range(count):
             buffer[line, i] = _float_at(address, (first + i) * stride) - origin
+
+
+@subroutine
+def _fetch(columns: np.ndarray, j: int, rows: np.ndarray) -> None:
+    """Prefetch every eighth row of a column. All columns together then cover all their lines."""
+    for i in range(j % 8, len(rows), 8):
+        _prefetch(columns[j, 0] + 8 * rows[i] * columns[j, 1])
 
 
 @subroutine
@@ -283,10 +304,11 @@ def split_rows(
     length, spare, weight, prior, key, psi, loss = k, k + 1, k + 2, k + 3, k + 4, k + 5, k + 6
     for start in range(0, len(index), STRIP):
         rows = index[start : start + STRIP]
-        count = len(rows)
+        count, following = len(rows), index[start + STRIP : start + 2 * STRIP]
         for j in range(k + 2):
             line, own = (j, j) if j < k else (weight + j - k, len(columns) - 2 + j - k)
             _load(buffer, line, columns[own], origin[j] if j < k else 0.0, rows, count)
+            _fetch(columns, min(j, k), following)
         for factor in range(len(codes)):
             for i in range(count):
                 levels[factor, i] = lookup[factor, np.uint32(_code_at(codes[factor], rows[i]))]
