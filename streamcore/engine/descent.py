@@ -30,7 +30,7 @@ from streamcore.regression.solve import read_solution
 
 _CROSSINGS_PER_RANK = 40
 # A band of many times so many rows, and so many for each coefficient, is itself solved by passes.
-_SHORT, _SHORT_PER_RANK = 2_000, 200
+_SHORT, _SHORT_PER_RANK = 1_000, 200
 # The passes in a row that may bring nothing. Each failure among them doubles the sample.
 _PATIENCE = 4
 # A step is held within so many standard deviations of its forecast, if it goes twice as far.
@@ -161,7 +161,7 @@ class Descent:
         for turn in range(1, _PATIENCE + 1):
             if self.is_proved or any(t.reach(self.answers[0]) > 1.1 * t.radius for t in tangents):
                 break
-            room = Room(rows=count, sample=size, band=size << turn, most=len(band))
+            room = Room(rows=count, sample=size, band=2 * size << turn, most=len(band))
             splitter = Steering(self.model, self.forecasts).splitter(room, turn)
             near = splitter.split_certain(splitter.rules[0], band) if turn < _PATIENCE else None
             self._begin(self._bands(self.tasks, [[*others, near] if near is not None else [*others[:-1], band]]))

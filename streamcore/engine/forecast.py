@@ -17,14 +17,14 @@ from streamcore.engine.splitting import Splitter, rate_factor
 from streamcore.engine.summary import Rule
 from streamcore.engine.ties import fit_ties
 from streamcore.linalg.model_matrix import ModelMatrix
-from streamcore.linalg.rows import Floats
-from streamcore.linalg.systematic import subsample
+from streamcore.linalg.rows import Floats, Index
+from streamcore.linalg.systematic import uniform_sequence
 from streamcore.regression.formulation import OUTLIER, lower_median, spaced
 from streamcore.regression.inference.curvature import half_window
 from streamcore.regression.rounding import EPSILON
 
 # The rows from which a rule is made.
-_PILOT = 6_000
+_PILOT = 3_000
 # The share of a sample that goes by leverage alone, so that it spans every direction.
 _EVEN_SHARE = 0.3
 # A row is tied within this share of a typical residual, beside the rounding of the fit.
@@ -86,7 +86,9 @@ class Forecast:
         if loss.is_piecewise_linear:
             errors /= loss.above + loss.below
             crossed = np.flatnonzero(np.abs(errors) > 1e-6 * weights)
-            scatter = scatter + matrix.take(crossed).gram(errors[crossed] ** 2)
+            some, factors = _thin(np.square(errors[crossed] * lengths[crossed]), 60 * coordinates.rank + 500)
+            crossed = crossed[some]
+            scatter = scatter + matrix.take(crossed).gram(errors[crossed] ** 2 * factors)
             covariance = move_covariance(sample, lengths, residuals, scatter, loss.tau, model.count)
         else:
             errors /= 2 * float(weights @ np.abs(psi) / weights.sum()) or 1.0
@@ -96,14 +98,15 @@ class Forecast:
         noise = sqrt(coordinates.rank) * np.linalg.norm(errors * lengths) / coordinates.weight
         noise += sqrt(np.trace(scatter) / coordinates.weight) * (covariance is None)
 
-        index, factors = subsample(band.probability**-0.5, _PILOT)
+        index, factors = _thin(band.probability**-0.5, max(_PILOT, 40 * coordinates.rank))
+        own, counts = band.weights[index], factors / band.probability[index]
         ties = coordinates.uncentre(coordinates.directions @ theta) * unit ** (1 - loss.p)
         return cls(
             task=band.task,
             answer=model.answer(beta),
             matrix=matrix.take(index),
-            weights=band.weights[index],
-            counts=factors / band.probability[index],
+            weights=own * (coordinates.weight / model.count) / np.average(own, weights=counts),
+            counts=counts,
             residuals=residuals[index] / unit,
             unit=unit * sample.scale,
             tie=tie / unit,
@@ -117,6 +120,15 @@ class Forecast:
         covariance = None if self.covariance is None else 4**failures * self.covariance
         noise = min(4**failures * self.noise, 1.0)
         return replace(self, covariance=covariance, noise=noise, failures=failures)
+
+
+def _thin(importance: Floats, size: int) -> tuple[Index, Floats]:
+    """Draw up to about so many rows, and return them with the number that each stands for."""
+    if len(importance) <= size:
+        return np.arange(len(importance)), np.ones(len(importance))
+    probability = importance * (size / importance.sum())
+    index = np.flatnonzero(uniform_sequence(len(probability)) < probability)
+    return index, 1 / np.minimum(probability[index], 1)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -25,7 +25,7 @@ _DIRECT_ROWS, _DIRECT_CELLS, _DIRECT_CROSSING = 60_000, 2_000_000, 12_000
 # A band of so many numbers costs about as much to solve as one more stage does.
 _CHEAP_BAND = 3_000_000
 # Keeping this share of the rows costs as much as one more pass over them: in memory, and in files.
-_OF_MEMORY, _OF_FILES = 0.06, 0.08
+_OF_MEMORY, _OF_FILES = 0.09, 0.12
 
 
 class Method(StrEnum):

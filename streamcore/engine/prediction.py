@@ -17,7 +17,7 @@ from streamcore.regression.formulation import Sample, spaced
 _EXPONENT = 5.0
 # A density that rests on k rows is taken to be k / (k + this) of what it seems.
 _DOUBT = 10.0
-_FEWEST_PER_RANK, _FEWEST = 100, 2_000
+_FEWEST_PER_RANK, _FEWEST = 60, 1_000
 
 
 def move_covariance(

@@ -77,6 +77,10 @@ class Band:
         """Add a made-up row for each direction that the rows lack. It then proves nothing."""
         if self.is_bound and not self.tangents:
             return self
+        some = slice(None, None, step := len(self.psi) // (60 * self.model.coordinates.rank) + 1)
+        gram = self.sample.matrix.take(some).gram(self.sample.weights[some] * step)
+        if np.linalg.eigvalsh(gram)[0] > 1e-3 * step:
+            return self
         sample = complete_rank(self.sample, self.model.count)
         if not (added := len(sample.target) - len(self.psi)):
             return self

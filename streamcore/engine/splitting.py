@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from math import ceil
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from streamcore.engine.metric import Lengths, Metric
 from streamcore.engine.summary import Kept, Rule, Summary, Tangents
 from streamcore.linalg.aggregation import Aggregation
 from streamcore.linalg.rows import Floats, Index, empty_aligned
+from streamcore.linalg.threads import parallel_map
 
 # The rows of one call of the kernel, over all tasks. They are still in cache for the second call.
 _RUN = 65_536
@@ -63,8 +65,13 @@ class Splitter(Aggregation[Rows, Split, list[Summary]]):
     def split_certain(self, rule: Rule, summary: Summary) -> Summary:
         """Split the rows that a summary was certain to keep, around any centre."""
         kept = Kept.join(summary.kept)
-        run = _Run(self, [rule], kept.rows, _ONE, self.seed + 7919 * len(kept) + 2)
-        return self._within_limits(rule, run.summaries(np.flatnonzero(kept.probability >= 1))[0])[1]
+        seed, certain = self.seed + 7919 * len(kept) + 2, np.flatnonzero(kept.probability >= 1)
+
+        def split(chosen: Index) -> Summary:
+            return _Run(self, [rule], kept.rows, _ONE, seed).summaries(chosen)[0]
+
+        runs = np.array_split(certain, 2 * ceil(len(certain) / 2 / _RUN) or 1)
+        return self._within_limits(rule, reduce(_join, parallel_map(split, runs)))[1]
 
     def _within_limits(self, rule: Rule, summary: Summary) -> tuple[Rule, Summary]:
         if len(summary) <= rule.most + 2 * rule.sample:

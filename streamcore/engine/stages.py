@@ -15,7 +15,7 @@ from streamcore.design.labels import Label
 from streamcore.design.row_map import RowMap
 from streamcore.design.rows import Rows
 from streamcore.engine.descent import Descent
-from streamcore.engine.forecast import Steering
+from streamcore.engine.forecast import Room, Steering
 from streamcore.engine.plan import WIDEST, FitPlan, Method
 from streamcore.engine.question import Coding, Model, Question, Task
 from streamcore.engine.reading import Reading
@@ -43,6 +43,8 @@ _LEAST_GROWTH, _MOST_GROWTH = 2, 16
 _CANCELS = 1e3
 # Once a fit is this many radii from the centre of a stage, this read is not going to prove it.
 _HOPELESS = 1.5
+# A pass over every so many rows in memory gives a fit that a pass over all can usually prove.
+_SPACING = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,8 +150,8 @@ class _Reader:
         self._may_prove, self._measures = True, not first.tally.unmeasured
         self._splitter: Splitter | None = None
         self._resplit: Split = []
-        size = self._plan.sample(first.tally.count, len(first.labels), 1)
-        self.reading = first.with_sample(size if self._tasks else first.pilot_size)
+        size = self._plan.sample(first.tally.count, len(first.labels), 1) * 2 // 5
+        self.reading = first.with_sample(max(size, first.pilot_size))
         self.model = self._model() if len(first.labels) <= WIDEST else None
         if self._measures or self.model is None:
             self.reading, self._measures = _measured(self.reading), True
@@ -165,14 +167,27 @@ class _Reader:
         return None if is_needed else frozenset(self.reading.labels).issuperset
 
     def split_held(self) -> Reading:
-        """Split the rows that are held, around the fits of their sample."""
+        """Split the rows that are held, around the fits of a sample and then of spaced rows."""
+        unseen = 0.0
+        if self.reading.tally.count > 8 * _SPACING * len(self.reading.drawn[0]):
+            self._split_spaced(self._steering(unseen), _SPACING)
+            unseen = 1 - 1 / _SPACING
+        self._split_spaced(self._steering(unseen), 1)
+        return self.reading
+
+    def _split_spaced(self, steering: Steering, spacing: int) -> None:
+        """Split every so many of the held rows, each standing for those beside it."""
         reading, count = self.reading, self.reading.tally.count
-        splitter = self._splitter_for(self._steering(0.0), count, count)
-        found = splitter.finalise(
-            reduce(splitter.combine, ordered_map(splitter.chunk, reading.held))
-        )
+        is_last = self._plan.method is Method.IN_MEMORY
+        splitter = steering.splitter(self._room(count, count, spacing == 1 and is_last), -spacing)
+
+        def split(rows: Rows) -> Split:
+            some = rows.take(slice(None, None, spacing))
+            return splitter.chunk(replace(some, weights=some.weights * spacing) if spacing > 1 else rows)
+
+        found = splitter.finalise(reduce(splitter.combine, ordered_map(split, reading.held)))
         summaries = {task: [one] for task, one in zip(self._tasks, found, strict=True)}
-        return replace(reading, drawn=(), summaries=summaries, answers=self._answers)
+        self.reading = replace(reading, drawn=(), summaries=summaries, answers=self._answers)
 
     def next_stage(self) -> tuple[Aggregation[Rows, Any, Any], int]:
         """Fit the rows so far, and choose what to do with how many more of the source's rows."""
@@ -186,16 +201,18 @@ class _Reader:
             size = min(self.reading.pilot_size, max(self._plan.held // 4, 4_000))
             return Mapped(partial(draw, rate=size / (rows * usable)), Listing()), rows - done
         if sum(map(len, self.reading.held)) > 4 * sum(map(len, self.reading.drawn)):
-            self.reading = self.split_held()
+            self._split_spaced(self._steering(0.0), 1)
         steering = self._steering(1 - done / total if total else 1.0)
         rows = self._grown(done, _MOST_GROWTH * done)
         if self._may_prove and self._plan.question.has_radius:
             cheap = self._plan.cheap_band(len(self._tasks))
             shorter = self._grown(done, int(cheap / steering.share / usable))
-            band = self._room(shorter * usable, (total or shorter) * usable).band
+            band = self._room(shorter * usable, (total or shorter) * usable, True).band
             self._may_prove = steering.share * shorter * usable <= band
             rows = shorter if self._may_prove else rows
-        self._splitter = self._splitter_for(steering, rows * usable, (total or rows) * usable)
+        self._turn += 1
+        room = self._room(rows * usable, (total or rows) * usable, self._may_prove)
+        self._splitter = steering.splitter(room, -_SPACING - self._turn)
         self._split_again(self._splitter)
         return self._splitter, rows - done
 
@@ -272,14 +289,10 @@ class _Reader:
         each = zip(self._tasks, found, strict=True)
         self.reading = replace(reading, summaries={task: old for task, (_, old) in each})
 
-    def _splitter_for(self, steering: Steering, rows: float, total: float) -> Splitter:
-        self._turn += 1
-        return steering.splitter(self._room(rows, total), -self._turn)
-
-    def _room(self, rows: float, total: float) -> Any:
+    def _room(self, rows: float, total: float, may_prove: bool) -> Room:
         assert self.model
         rank, tasks = self.model.coordinates.rank, len(self._tasks)
-        return self._plan.room(rows, total, rank, tasks, self._may_prove)
+        return self._plan.room(rows, total, rank, tasks, may_prove)
 
     def _grown(self, done: int, wanted: int) -> int:
         """Return the source rows that will have been read after the next stage."""
