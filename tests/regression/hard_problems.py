@@ -404,8 +404,14 @@ class Judge:
         return float(1 - min(tries, default=self.here) / self.here)
 
     def after(self, step, prices):
-        """Return the objective after a step. A missed constraint costs twice its multiplier."""
-        missed = np.maximum(np.minimum(self.floors, 0) - self.rows @ step, 0)
+        """Return the objective after a step. A missed constraint costs twice its multiplier.
+
+        A solver that misses one by more than rounding has overlooked it, and has no multiplier.
+        """
+        missed = np.maximum(self.floors - self.rows @ step, 0)
+        allowed = self.slack + 1e-9 * np.abs(self.rows) @ np.abs(step)
+        if (missed > allowed)[: self.general].any():
+            return self.here
         return sum(self.parts(step.reshape(self.still.shape))).sum() + 2 * np.abs(prices) @ missed
 
     def box(self):
@@ -444,7 +450,7 @@ class Judge:
         rows = self.rows.astype(float) / np.tile(scales, count)
         norms = np.linalg.norm(rows, axis=1) + 1e-300
         blocks.append(rows / norms[:, None])
-        costs.append(np.clip(self.floors.astype(float) / norms / unit, -1e9, 0))
+        costs.append(np.maximum(self.floors.astype(float) / norms / unit, -1e9))
         limits.append(np.tile([0, np.inf], (len(rows), 1)))
         found = optimize.linprog(
             -np.concatenate(costs),
