@@ -307,7 +307,8 @@ class Descent:
     def _is_rounding(self, iterate: Iterate) -> bool:
         """Tell whether the fit is perfect. Its coefficients may be far larger than the start's."""
         loss, coordinates = self.tasks[0].loss, self.model.coordinates
-        fitted = np.linalg.norm(iterate.z) * sqrt(coordinates.rank / coordinates.weight)
+        fitted = max(np.linalg.norm(np.abs(lift) @ np.abs(iterate.z)) for lift in self._lifts)
+        fitted *= sqrt(coordinates.rank / coordinates.weight)
         rounding = (
             min(loss.above, loss.below) * coordinates.weight * (4 * EPSILON * fitted) ** loss.p
         )

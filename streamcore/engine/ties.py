@@ -23,7 +23,7 @@ def fit_ties(rows: ModelMatrix, weights: Floats, wanted: Floats, low: float, hig
     if len(weights) <= rank or not high > low:
         return theta
     whole = rows.gram(weights)
-    whole += (1e-12 * whole.trace() + 1e-100) * np.eye(rank)
+    ridge = (1e-12 * whole.trace() + 1e-100) * np.eye(rank)
     linear, damping = np.zeros(len(weights)), 1e-6
 
     def objective(linear: Floats) -> float:
@@ -32,10 +32,10 @@ def fit_ties(rows: ModelMatrix, weights: Floats, wanted: Floats, low: float, hig
 
     for _ in range(_STEPS):
         descent = rows.rmatvec(weights * (wanted - np.clip(linear, low, high)))
-        if descent @ np.linalg.solve(whole, descent) < 1e-18 * weights.sum() * (high - low) ** 2:
+        if descent @ np.linalg.solve(whole + ridge, descent) < 1e-18 * weights.sum() * (high - low) ** 2:
             break
         curvature = rows.gram(weights * ((low < linear) & (linear < high)))
-        step = np.linalg.solve(curvature + damping * whole, descent)
+        step = np.linalg.solve(curvature + damping * whole + ridge, descent)
         here, moves = objective(linear), rows.matvec(step)
         length = next((t for t in 0.5 ** np.arange(25) if objective(linear + t * moves) < here), 0)
         if not length:
