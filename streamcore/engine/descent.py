@@ -72,6 +72,7 @@ class Descent:
         self._active = [self._spaced_rows(band) for band in bands[1:]]
 
         self._failures = self._idle = self._takes = 0
+        self._went_back = -1
         #: The highest proved lower bound on the optimum.
         self._lower = 0.0
         #: The best feasible point whose loss is known, and the last one of any kind.
@@ -164,7 +165,11 @@ class Descent:
             room = Room(rows=count, sample=size, band=2 * size << turn, most=len(band))
             splitter = Steering(self.model, self.forecasts).splitter(room, turn)
             near = splitter.split_certain(splitter.rules[0], band) if turn < _PATIENCE else None
-            self._begin(self._bands(self.tasks, [[*others, near] if near is not None else [*others[:-1], band]]))
+            self._begin(
+                self._bands(
+                    self.tasks, [[*others, near] if near is not None else [*others[:-1], band]]
+                )
+            )
 
     def _begin(self, bands: Sequence[Band]) -> None:
         """Solve the first summaries. Their tangents may be of a far centre, and then mislead."""
@@ -191,11 +196,7 @@ class Descent:
         here = programs.iterate(origin, self._answers(self._z), self._tolerance)
         self._last, objective = here or self._last, here.objective if here else np.inf
         if best and self._before and objective > best.objective * (1 + 1e-12) + self._goal(best):
-            # The sample misled. Take a shorter step, and a larger sample after it.
-            programs, step = self._before
-            self._failures, self._z, moves = self._failures + 1, programs.z, programs.moves(step)
-            self._limits = np.maximum(moves, moves.mean()) / 4 + 1e-100
-            self._move(programs, programs.minimise_estimate(self._limits))
+            self._go_back(objective - best.objective)
         elif here is None:
             self._begin(programs.bands)
         elif not all(len(band.psi) for band in programs.bands):
@@ -207,6 +208,19 @@ class Descent:
             if not self.is_proved:
                 self._prove(programs, step := programs.minimise_estimate(), here, is_last)
                 self._move(programs, self._trusted(programs, step) if here else step)
+
+    def _go_back(self, rise: float) -> None:
+        """After a sample has misled, take a shorter step, or none if that has failed too."""
+        assert self._before
+        (programs, step), self._failures = self._before, self._failures + 1
+        self._z, moves = programs.z, programs.moves(step)
+        if self._went_back == self._takes - 1 or not step.decrease > 0:
+            self._move(programs, replace(step, dz=0 * step.dz))
+        else:
+            share = float(np.clip(step.decrease / rise, 1e-6, 0.25))
+            self._limits = np.maximum(moves * share, np.median(moves) / 4) + 1e-100
+            self._move(programs, programs.minimise_estimate(self._limits))
+        self._went_back = self._takes
 
     def _trusted(self, programs: Programs, step: Step) -> Step:
         """Hold a step within a few of the errors that were forecast for the point that it leaves."""

@@ -5,12 +5,13 @@ Nothing here bears on whether an answer is right. It decides how many reads that
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import sqrt
 
 import numpy as np
 
 from streamcore.engine.metric import Metric
-from streamcore.engine.prediction import move_covariance, shape_and_units
+from streamcore.engine.prediction import likely_reaches, move_covariance, shape_for
 from streamcore.engine.programs import Band
 from streamcore.engine.question import Answer, Model, Task
 from streamcore.engine.splitting import Splitter, rate_factor
@@ -86,7 +87,9 @@ class Forecast:
         if loss.is_piecewise_linear:
             errors /= loss.above + loss.below
             crossed = np.flatnonzero(np.abs(errors) > 1e-6 * weights)
-            some, factors = _thin(np.square(errors[crossed] * lengths[crossed]), 60 * coordinates.rank + 500)
+            some, factors = _thin(
+                np.square(errors[crossed] * lengths[crossed]), 60 * coordinates.rank + 500
+            )
             crossed = crossed[some]
             scatter = scatter + matrix.take(crossed).gram(errors[crossed] ** 2 * factors)
             covariance = move_covariance(sample, lengths, residuals, scatter, loss.tau, model.count)
@@ -147,30 +150,43 @@ class Room:
 
 
 class Steering:
-    """The metric that suits some forecasts, and the distances of their rows in it."""
+    """Makes the next splitter from some forecasts.
+
+    For a proof, the metric is shaped to the likely moves. To sample, it is that of leverage.
+    """
 
     def __init__(self, model: Model, forecasts: Sequence[Forecast]) -> None:
         self._model, self._forecasts = model, forecasts
-        coordinates = model.coordinates
-        covariances = [one.covariance for one in forecasts if one.covariance is not None]
-        shape = sqrt(coordinates.weight / coordinates.rank) * np.eye(coordinates.rank)
-        reaches = np.zeros(len(forecasts))
-        if covariances:
-            shape, reaches = shape_and_units(covariances, coordinates.weight)
-        self.metric = Metric.of(model, shape)
-        each = zip(forecasts, reaches.tolist(), strict=True)
-        self._pilots = [_Pilot(one, shape, reach / one.unit) for one, reach in each]
+        self._covariances = [one.covariance for one in forecasts if one.covariance is not None]
 
     @property
     def share(self) -> float:
         """The largest share of the rows that a task must keep, for its proof to be likely."""
-        return max(pilot.share_within(pilot.reach) + pilot.tied_share for pilot in self._pilots)
+        return max(one.share_within(one.reach) + one.tied_share for one in self._shaped[1])
 
     def splitter(self, room: Room, seed: int) -> Splitter:
         """Return the splitter of the next rows."""
-        made = [pilot.rule(self.metric, self._model, room) for pilot in self._pilots]
+        may_prove = room.band and self._covariances
+        if may_prove and all(one.is_affordable(room) for one in self._shaped[1]):
+            shape, pilots = self._shaped
+        else:
+            coordinates = self._model.coordinates
+            shape = sqrt(coordinates.weight / coordinates.rank) * np.eye(coordinates.rank)
+            pilots = self._pilots(shape)
+        metric = Metric.of(self._model, shape)
+        made = [pilot.rule(metric, self._model, room) for pilot in pilots]
         share = sum(kept for _, kept in made) / room.rows
-        return Splitter(self.metric, [rule for rule, _ in made], seed, share)
+        return Splitter(metric, [rule for rule, _ in made], seed, share)
+
+    @cached_property
+    def _shaped(self) -> tuple[Floats, list["_Pilot"]]:
+        shape = shape_for(self._covariances, self._model.coordinates.weight)
+        return shape, self._pilots(shape)
+
+    def _pilots(self, shape: Floats) -> list["_Pilot"]:
+        reaches = likely_reaches(self._covariances, shape).tolist() or [0.0] * len(self._forecasts)
+        each = zip(self._forecasts, reaches, strict=True)
+        return [_Pilot(one, shape, reach / one.unit) for one, reach in each]
 
 
 class _Pilot:
@@ -195,6 +211,9 @@ class _Pilot:
 
     def radius_of(self, share: float) -> float:
         return float(self._sorted[np.searchsorted(self._shares[:-1], share)])
+
+    def is_affordable(self, room: Room) -> bool:
+        return self.share_within(self.reach) * room.rows <= room.band
 
     def rule(self, metric: Metric, model: Model, room: Room) -> tuple[Rule, float]:
         """Return the rule, and how many rows it is expected to keep."""

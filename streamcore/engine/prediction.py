@@ -1,4 +1,4 @@
-"""Predict how far a quantile fit will move once all rows are seen, to size its region.
+"""Predict how far a quantile fit will move once all rows are seen, to choose a radius.
 
 The move is about normal, with the covariance ``H^-1 J H^-1``. H is the density of the residuals at
 zero, and J the scatter of the scores that the fit has not seen, or has seen only in a sample.
@@ -9,12 +9,13 @@ from math import sqrt
 
 import numpy as np
 
-from streamcore.linalg.basis import inverse_root
 from streamcore.linalg.rows import Floats
 from streamcore.regression.formulation import Sample, spaced
 
-# A move passes its unit with a probability under exp(-this) (Laurent and Massart, 2000).
+# A move passes its reach with a probability under exp(-this) (Laurent and Massart, 2000).
 _EXPONENT = 5.0
+# No direction of a shape has less than this share of the mean variance, so that each is sampled.
+_LEAST_VARIANCE = 0.02
 # A density that rests on k rows is taken to be k / (k + this) of what it seems.
 _DOUBT = 10.0
 _FEWEST_PER_RANK, _FEWEST = 60, 1_000
@@ -48,14 +49,21 @@ def move_covariance(
     return sample.scale**2 * (inverse @ scatter @ inverse)
 
 
-def shape_and_units(covariances: Sequence[Floats], weight: float) -> tuple[Floats, Floats]:
-    """Return one shape for the regions of all fits, and the unit in which each should hold."""
-    mean = np.mean([own / np.median(np.linalg.eigvalsh(own)) for own in covariances], axis=0)
-    mean += 1e-9 * mean.trace() * np.eye(len(mean))
-    dual = inverse_root(mean * (weight / mean.trace()))
-    units = []
+def shape_for(covariances: Sequence[Floats], weight: float) -> Floats:
+    """Return an (r, r) S in which the moves of all fits are about as long in every direction.
+
+    The lengths ``|S a|`` of rows that have so much weight then have a mean square of 1.
+    """
+    mean = np.mean([own / own.trace() for own in covariances], axis=0)
+    values, vectors = np.linalg.eigh(mean + _LEAST_VARIANCE / len(mean) * np.eye(len(mean)))
+    return (vectors * np.sqrt(values * (weight / values.sum()))).T
+
+
+def likely_reaches(covariances: Sequence[Floats], shape: Floats) -> Floats:
+    """Return, for each covariance, a reach ``|S^-T dz|`` that the move will most likely be under."""
+    dual, reaches = np.linalg.inv(shape).T, []
     for covariance in covariances:
         values = np.maximum(np.linalg.eigvalsh(dual @ covariance @ dual.T), 0)
         tail = 2 * sqrt(_EXPONENT * values @ values) + 2 * _EXPONENT * values[-1]
-        units.append(sqrt(values.sum() + tail))
-    return np.asarray(np.linalg.inv(dual).T, float), np.array(units)
+        reaches.append(sqrt(values.sum() + tail))
+    return np.array(reaches)

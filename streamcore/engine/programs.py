@@ -24,7 +24,8 @@ from streamcore.engine.question import Answer, Model, Task
 from streamcore.engine.summary import Summary, Tangents
 from streamcore.linalg.model_matrix import ALL, DenseMatrix, ModelMatrix
 from streamcore.linalg.rows import Floats
-from streamcore.regression.formulation import Sample, complete_rank
+from streamcore.regression.formulation import OUTLIER, Sample, complete_rank
+from streamcore.regression.loss import weighted_quantiles
 from streamcore.regression.optimize.minimise import minimise_bounded
 from streamcore.regression.optimize.program import LinearConstraints, LossRows, Program
 from streamcore.regression.solve import sample_in
@@ -182,9 +183,10 @@ class Programs:
     def __init__(
         self, bands: Sequence[Band], lifts: Sequence[Floats], rest: Program, z: Floats
     ) -> None:
-        self.bands, self._lifts, self.z, self.rest = bands, lifts, z, rest.shift(z)
+        self.bands, self._lifts, self.z = bands, lifts, z
         each = zip(bands, lifts, strict=True)
         self.residuals = [b.sample.target - b.sample.matrix.matvec(lift @ z) for b, lift in each]
+        self.rest = replace(rest.shift(z), outlier=self._outlier(rest.outlier))
 
     @cached_property
     def bound(self) -> Program:
@@ -246,6 +248,16 @@ class Programs:
             return None
         gap = sum(slack) + sum(excess) - (self.bound.decrease(dz) if dz.any() else 0)
         return Iterate(self.z + dz, losses, objective, min(size, objective), gap)
+
+    def _outlier(self, of_targets: float) -> float:
+        """Return the residual beyond which a row's cost says nothing of how good a step is."""
+        band, some = self.bands[0], slice(None, None, len(self.residuals[0]) // 1000 + 1)
+        residuals = self.residuals[0][some]
+        if not (band.task.loss.is_piecewise_linear and len(residuals)):
+            return np.inf
+        fitted = np.abs(band.sample.target[some] - residuals).max()
+        typical = weighted_quantiles(np.abs(residuals), band.sample.weights[some], [0.5])[0]
+        return float(max(of_targets, OUTLIER * typical, fitted))
 
     def _program(self, weights: Sequence[Floats]) -> Program:
         terms, linear = [], np.zeros(len(self.z))

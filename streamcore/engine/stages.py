@@ -183,7 +183,9 @@ class _Reader:
 
         def split(rows: Rows) -> Split:
             some = rows.take(slice(None, None, spacing))
-            return splitter.chunk(replace(some, weights=some.weights * spacing) if spacing > 1 else rows)
+            return splitter.chunk(
+                replace(some, weights=some.weights * spacing) if spacing > 1 else rows
+            )
 
         found = splitter.finalise(reduce(splitter.combine, ordered_map(split, reading.held)))
         summaries = {task: [one] for task, one in zip(self._tasks, found, strict=True)}

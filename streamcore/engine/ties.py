@@ -32,7 +32,10 @@ def fit_ties(rows: ModelMatrix, weights: Floats, wanted: Floats, low: float, hig
 
     for _ in range(_STEPS):
         descent = rows.rmatvec(weights * (wanted - np.clip(linear, low, high)))
-        if descent @ np.linalg.solve(whole + ridge, descent) < 1e-18 * weights.sum() * (high - low) ** 2:
+        if (
+            descent @ np.linalg.solve(whole + ridge, descent)
+            < 1e-18 * weights.sum() * (high - low) ** 2
+        ):
             break
         curvature = rows.gram(weights * ((low < linear) & (linear < high)))
         step = np.linalg.solve(curvature + damping * whole + ridge, descent)

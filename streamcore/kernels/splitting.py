@@ -52,7 +52,10 @@ def _prefetch(_context: Any, _address: Any) -> Any:
     """Start to bring an address into the second cache, and do not wait for it."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        pointer, integer = builder.inttoptr(arguments[0], ir.IntType(8).as_pointer()), ir.IntType(32)
+        pointer, integer = (
+            builder.inttoptr(arguments[0], ir.IntType(8).as_pointer()),
+            ir.IntType(32),
+        )
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, integer, integer, integer])
         function = builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], kind)
         builder.call(function, [pointer, integer(0), integer(2), integer(1)])

@@ -129,7 +129,5 @@ def test_an_answer_without_a_proof_is_not_taken(monkeypatch):
         )
 
     monkeypatch.setattr(screening, "simplex", with_wrong_multipliers)
-    found = minimise(
-        program_of(features, target - features.sum(axis=1), 0.5)
-    )
+    found = minimise(program_of(features, target - features.sum(axis=1), 0.5))
     assert found.lower == pytest.approx(highs_loss(features, target), rel=1e-9)

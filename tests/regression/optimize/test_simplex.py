@@ -31,7 +31,10 @@ def test_the_optimum_is_that_of_highs_with_ties_a_lasso_and_constraints(by_simpl
         lasso=rng.choice([0, 3]),
         constraints=feasible_constraints(rng, width + 1, seed % 3) if seed % 3 else None,
     )
-    found, best = solve(features, target, weights, problem), highs(features, target, weights, [problem])
+    found, best = (
+        solve(features, target, weights, problem),
+        highs(features, target, weights, [problem]),
+    )
     assert found.gap < 1e-12
     reached = objective(features, target, weights, problem, found.coefficients)
     assert reached == pytest.approx(best, rel=1e-9, abs=1e-9)
