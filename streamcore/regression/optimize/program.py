@@ -33,6 +33,8 @@ from streamcore.regression.loss import Loss
 
 # Equation (2) holds when what is left of its sum is this small a part of its summands.
 _BALANCE = 1e-12
+# Where outliers pull a fit, a residual is clipped only beyond this many times their pull.
+_PULLS = 100.0
 # A point may miss a constraint by this share of its distance from the origin.
 _DRIFT = 1e-12
 
@@ -43,6 +45,16 @@ def lower_bound(objective: float, gap: float) -> float:
     Without that, a point far above the optimum would give a bound that is only its rounding.
     """
     return objective - gap * (1 + 1e-9)
+
+
+def _pulled_residual(loss: Loss, residuals: Floats) -> float:
+    """Return the size of residual whose derivative is the mean one, for a power above 1.
+
+    Outliers pull such a fit with them, until the other rows have residuals of about this size.
+    """
+    sizes, power = np.abs(residuals), loss.p - 1
+    weights, largest = np.broadcast_to(loss.above + loss.below, sizes.shape), sizes.max()
+    return float(largest * np.average((sizes / largest) ** power, weights=weights) ** (1 / power))
 
 
 def is_identity(lift: Floats) -> bool:
@@ -179,6 +191,7 @@ class Program:
     outlier
         A residual beyond this counts as this much when the gap is compared with the
         objective. Otherwise one huge target would let any coefficients pass for optimal.
+        Above a power of 1 the limit rises with the pull of the outliers.
     """
 
     size: int
@@ -220,7 +233,10 @@ class Program:
         """Return the objective with outliers clipped and no linear part, to compare a gap with."""
         size = sum(float(np.sum(block.residuals(z) ** 2)) for block in self.squares)
         for terms in self.terms:
-            size += terms.loss.value(np.clip(terms.residuals(z), -self.outlier, self.outlier)).sum()
+            residuals, limit = terms.residuals(z), self.outlier
+            if terms.loss.p > 1 and (np.abs(residuals) > limit).any():
+                limit = max(limit, _PULLS * _pulled_residual(terms.loss, residuals))
+            size += terms.loss.value(np.clip(residuals, -limit, limit)).sum()
         return size
 
     def is_rounding(self, objective: float) -> bool:

@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 import streamcore
+from streamcore.engine.plan import Method, forcing
 from streamcore.errors import StreamcoreWarning
-from tests.regression.hard_problems import Judge, faults_of, plain_problem
+from tests.regression.hard_constraints import StrictJudge, constrained_problem
+from tests.regression.hard_problems import Judge, faults_of, fit_by, hard_problem, plain_problem
 from tests.tables import IGNORE_WARNINGS, highs_loss, zarr_array
 
 
@@ -176,3 +178,26 @@ def test_a_multiple_of_a_rare_column_is_dependent_and_the_fit_is_exact(share, is
         fit = streamcore.fit(table, "y", quantile=0.5)
     best = highs_loss(np.column_stack([x, flag]), table["y"])
     assert fit.exact and fit.loss == pytest.approx(best, rel=1e-9)
+
+
+@pytest.mark.parametrize("p", [3, 8])
+def test_passes_prove_a_high_power_whose_fit_follows_its_outliers(p):
+    x, y = np.random.default_rng(0).standard_normal((2, 4000))
+    y[[5, 1700, 3100]] = 1e9
+    whole = streamcore.fit({"x": x, "y": y}, "y", p=p)
+    with forcing(Method.PASSES, held=500, direct=0):
+        fit = streamcore.fit({"x": x, "y": y}, "y", p=p, leaf_rows=125)
+    assert fit.exact and fit.passes > 1 and fit.loss == pytest.approx(whole.loss, rel=1e-9)
+
+
+@pytest.mark.filterwarnings(IGNORE_WARNINGS)
+def test_a_dependent_column_beside_several_that_cancel_names_only_its_own_companion():
+    hard = hard_problem(904)
+    [fit] = fit_by("at once", hard, None)
+    assert fit.exact and fit.dependent == [["cm_flag", "cm_fee"]] and not faults_of(hard, [fit])
+
+
+@pytest.mark.filterwarnings(IGNORE_WARNINGS)
+def test_a_fit_that_a_penalty_and_a_constraint_hold_far_off_does_not_pass_for_perfect():
+    hard = constrained_problem(1085)
+    assert not faults_of(hard, fit_by("at once", hard, None), StrictJudge)
