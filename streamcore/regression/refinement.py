@@ -64,10 +64,22 @@ class Restatement:
         for column, direction, size in zip(order[found], directions.T, sizes, strict=False):
             if self.numbers[column] and size > _CANCELS:
                 change[:, column] = coordinates.uncentre(direction / direction[column])
-        for column in self.zeroed:
-            null = change[:, column] - coordinates.directions @ coordinates.root[:, column]
-            change[:, column] = coordinates.uncentre(null)
+        for *members, column in coordinates.dependent:
+            if self.numbers[column]:
+                change[:, column] = self._null_vector(members, column)
         return change
+
+    def _null_vector(self, members: list[int], column: int) -> Floats:
+        """Return the change that moves no fitted value.
+
+        It must be exactly zero elsewhere, or a long way along it would evade a constraint there.
+        """
+        coordinates, null = self.coordinates, np.zeros(len(self.numbers))
+        scaled = coordinates.root / coordinates.scales
+        null[members] = -np.linalg.lstsq(scaled[:, members], scaled[:, column])[0]
+        null[column] = 1
+        null = coordinates.uncentre(null * coordinates.scales[column] / coordinates.scales)
+        return np.where(np.isin(np.arange(len(null)), [*members, column]), null, 0)
 
     @property
     def replaced(self) -> list[int]:

@@ -201,3 +201,10 @@ def test_a_dependent_column_beside_several_that_cancel_names_only_its_own_compan
 def test_a_fit_that_a_penalty_and_a_constraint_hold_far_off_does_not_pass_for_perfect():
     hard = constrained_problem(1085)
     assert not faults_of(hard, fit_by("at once", hard, None), StrictJudge)
+
+
+@pytest.mark.filterwarnings(IGNORE_WARNINGS)
+def test_a_correction_does_not_evade_a_bound_through_a_dependent_column():
+    hard = hard_problem(1825)
+    fits = fit_by("at once", hard, None)
+    assert all(one.exact for one in fits) and not faults_of(hard, fits)
