@@ -15,8 +15,8 @@ from streamcore.errors import InputError
 
 #: The bytes of the interpreter and its libraries.
 BASE = 170e6
-#: What Numba adds to that, in a process that solves anything but least squares.
-KERNELS = 90e6
+#: What Numba and the compiled kernels add to that. Plain least squares needs neither.
+KERNELS = 100e6
 
 
 class Allowance:

@@ -10,7 +10,7 @@ import math
 from dataclasses import dataclass
 
 from streamcore.api.regression.facts import SourceFacts
-from streamcore.memory import BASE, Allowance
+from streamcore.memory import BASE, KERNELS, Allowance
 from streamcore.tree.memory import GRAPH
 
 #: Rows are held this many times over while they are split and solved.
@@ -31,8 +31,8 @@ class Budget:
     ----------
     least
         The lowest `limit` under which it can start.
-    fixed
-        The interpreter, any compiled kernels and any coreset.
+    fixed, kernels
+        The interpreter, any coreset and any compiled kernels; and those kernels alone.
     rows
         The room for held rows, bands and samples, with their copies.
     reading
@@ -42,6 +42,7 @@ class Budget:
     limit: int | None
     least: float
     fixed: float
+    kernels: float
     rows: float
     reading: float
     leaf_rows: int
@@ -52,9 +53,10 @@ class Budget:
         """The part of the room for rows that a solve may fill."""
         return self.rows * (1 - _LASTING_COPIES / COPIES)
 
-    def allowance(self) -> Allowance:
+    def allowance(self, has_kernels: bool = True) -> Allowance:
         """Return the limit on the work that only the rows can size."""
-        return Allowance(self.limit, self.fixed + self.rows - self.solving)
+        unloaded = 0 if has_kernels else self.kernels
+        return Allowance(self.limit, self.fixed - unloaded + self.rows - self.solving)
 
 
 def share_out(
@@ -63,6 +65,7 @@ def share_out(
     workers: int,
     *,
     kept: float,
+    has_kernels: bool,
     solver: float,
     most_rows: float,
     table: float,
@@ -76,7 +79,7 @@ def share_out(
     """
     lengths = source.leaf_lengths if source else (0,)
     sizes = [source.worker_bytes(length) if source else 0.0 for length in lengths]
-    fewest, fixed = min(_FEWEST_BYTES, most_rows, table), BASE + kept
+    fewest, fixed = min(_FEWEST_BYTES, most_rows, table), BASE + kept + KERNELS * has_kernels
     least = fixed + GRAPH * bool(source) + sizes[-1] + fewest + solver
     spent = max((limit or math.inf) - least, 0) * (_SPENT_WITH_LEVELS if has_levels else _SPENT)
     rows = min(fewest + spent / 2, most_rows)
@@ -86,6 +89,7 @@ def share_out(
         limit=limit,
         least=least,
         fixed=fixed,
+        kernels=KERNELS * has_kernels,
         rows=rows,
         reading=reading,
         leaf_rows=lengths[place],

@@ -23,22 +23,24 @@ class SourceFacts:
 
     Attributes
     ----------
-    rows
-        Their length, or None if only a read can tell.
+    rows, likely_rows
+        Their length, or None if only a read can tell; and then any guess from their bytes.
     leaf_lengths
         The rows that a leaf may have, the longest first.
     row_bytes, buffer_bytes
         The memory of a worker: for each row of its leaf, and for its reader's buffers.
-    tree
-        The memory of a build, if the fit needs a new coreset.
+    tree, smallest_tree
+        If the fit needs a new coreset, the memory of its build, and the least with which one runs.
     """
 
     storage: Storage
     rows: int | None
+    likely_rows: int | None = None
     leaf_lengths: tuple[int, ...] = (0,)
     row_bytes: float = 0.0
     buffer_bytes: float = 0.0
     tree: Estimate | None = None
+    smallest_tree: float = 0.0
 
     def worker_bytes(self, leaf_rows: int) -> float:
         """Return the memory that one worker takes to read leaves of this length."""

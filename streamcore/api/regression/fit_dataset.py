@@ -32,6 +32,7 @@ from streamcore.api.regression.planning import (
     terms_of,
     with_source,
     with_summary,
+    with_tree,
 )
 from streamcore.api.regression.reading import hold_dataset, read_dataset, read_table, terms_so_far
 from streamcore.api.regression.recording import recorded
@@ -45,7 +46,7 @@ from streamcore.regression.loss import Loss
 from streamcore.sources.leaf import RowsGoneError
 from streamcore.sources.reader import common_fields
 from streamcore.sources.schema import ROW, WEIGHT
-from streamcore.tree.memory import estimate_memory, shrink_plan
+from streamcore.tree.memory import shrink_plan
 from streamcore.tree.planning import plan_for
 from streamcore.tree.screening import screening
 
@@ -174,12 +175,8 @@ def plan_table(
     if not plan or (plan.method is not FitMethod.TRACKED and _opens_sources(plan, asked)):
         with _needing_lost_rows(own, asked) if own and asked.exact else nullcontext():
             facts = with_source(facts, columns, table.passes, bool(table.opened))
-        if facts.source and not (asked.exact or facts.root):
-            readers = table.passes.readers
-            tree = shrink_plan(columns, readers, facts.limit if table.opened else None)
-            facts = replace(
-                facts, source=replace(facts.source, tree=estimate_memory(tree, readers))
-            )
+        if not (asked.exact or facts.root):
+            facts = with_tree(facts, columns, table.passes, bool(table.opened))
         plan = plan_regression(asked, facts)
     plan.require_memory()
     return PlannedFit(found, table, asked, plan, unlearnt)

@@ -1,6 +1,7 @@
 """The ways to answer a regression: what they share, and those that make no descent."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import chain
@@ -31,6 +32,7 @@ from streamcore.linalg.histogram import Histogram
 from streamcore.linalg.model_matrix import ALL, ModelMatrix
 from streamcore.linalg.moments import Moments, moments
 from streamcore.linalg.rows import Floats
+from streamcore.memory import OverMemoryError
 from streamcore.regression.coordinates import Coordinates, coordinates_of
 from streamcore.regression.formulation import Sample
 from streamcore.regression.memory import Need
@@ -98,10 +100,13 @@ class Fitter:
         return self._fit_rows(*last), *last
 
     def from_levels(self) -> Solutions | None:
-        """Fit all rows by levels, if that proves every fit."""
-        dataset = self.dataset.select(self._labels)
+        """Fit all rows by levels, if there is room for that and it proves every fit."""
+        dataset, plan = self.dataset.select(self._labels), self.regression_plan
         held = [(rows.encode(dataset.labels).matrix, rows.weights) for rows in dataset.held]
-        return self._by_levels(((rows.coded(), w) for rows, w in held) if held else None)
+        has_kernels = bool(plan.facts.read and plan.facts.read.has_summaries)
+        with suppress(OverMemoryError), plan.budget.allowance(has_kernels).in_force():
+            return self._by_levels(((rows.coded(), w) for rows, w in held) if held else None)
+        return None
 
     @property
     def passes_left(self) -> int:

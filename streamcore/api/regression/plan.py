@@ -18,7 +18,7 @@ from streamcore.engine.plan import VECTORS, WIDEST, FitPlan, Storage
 from streamcore.engine.question import Question
 from streamcore.errors import InputError
 from streamcore.execution.memory import workers_within
-from streamcore.memory import KERNELS, OverMemoryError
+from streamcore.memory import OverMemoryError
 from streamcore.reducers.registry import default_size
 from streamcore.regression.loss import Loss
 from streamcore.regression.memory import Need
@@ -26,8 +26,8 @@ from streamcore.regression.memory import Need
 # Text is solved by levels from this many columns on, for up to so many rows for each pair of them.
 # With more rows the passes are quicker, and need no temporary file. Tuned on the flights.
 _LEVELS_WIDTH, _PER_COLUMN, _ROWS_PER_PAIR = 65, 4, 100
-# The usual passes after a pilot sample: if summaries can prove a nearby fit, and if they cannot.
-_PASSES_WITH_RADIUS, _PASSES_WITHOUT = 2, 3
+# The usual passes that follow a root, and those if summaries prove no fit but their own centre.
+_PASSES_FROM_ROOT, _PASSES_WITHOUT_RADIUS = 2, 3
 # The fewest rows of a pilot sample.
 _PILOT_ROWS = 4_000
 
@@ -126,7 +126,7 @@ class RegressionPlan:
     method, why
         The way to fit, and the reason.
     passed_over
-        Why each method that comes before it cannot serve.
+        Why each method that comes before it cannot serve, unless it was not asked for.
     steps
         The reads of all rows that each part of the fit makes.
     workers, memory, least_memory
@@ -196,7 +196,9 @@ class RegressionPlan:
         """Return the names and the values of what ``fit --explain`` prints."""
         rows, total = self.facts.rows, Reads(self.reads, self.most_reads)
         memory = f"up to about {self.memory / 1e6:,.0f} MB"
-        memory += f"; --memory can be as low as {math.ceil(self.least_memory / 1e6):,}MB"
+        memory += f"; --memory must be {math.ceil(self.least_memory / 1e6)}MB or more"
+        has_levels = self.method in (FitMethod.GROUPS, FitMethod.FIXED_EFFECTS)
+        memory += ". Levels add to both." * (has_levels or _lacks_levels(self.facts))
         return [
             ("method", f"{self.method}, {'exact' if self.exact else 'approximate'}"),
             ("why", self.why),
@@ -204,8 +206,8 @@ class RegressionPlan:
             ("reads", _count(total)),
             *((f"  {name}", _count(one)) for name, one in self.steps.items() if one != total),
             ("workers", str(self.workers)),
-            ("memory", memory + ". Levels add to both." * _lacks_levels(self.facts)),
-            *((f"not {method}", why) for method, why in self.passed_over.items() if why),
+            ("memory", memory),
+            *((f"not {method}", why) for method, why in self.passed_over.items()),
         ]
 
     def __repr__(self) -> str:
@@ -242,7 +244,7 @@ def plan_regression(asked: FitOptions, facts: Facts) -> RegressionPlan:
     return RegressionPlan(
         method=method,
         why=why,
-        passed_over={one: tried[one] or "" for one in before},
+        passed_over={one: reason for one in before if (reason := tried[one])},
         steps=dict(_steps(asked, facts, method, pilot, fit_plan)),
         workers=workers,
         memory=round(memory),
@@ -378,23 +380,23 @@ def _pilot(method: FitMethod, facts: Facts) -> Pilot:
 def _budget(asked: FitOptions, facts: Facts, question: Question, method: FitMethod) -> Budget:
     """Rows get no room if a coreset stands for them, or if the method keeps them in its own way."""
     row_bytes = COPIES * 8 * (len(question.columns) + VECTORS)
-    holds_rows = method in (*_OF_ENGINE, FitMethod.TRACKED, FitMethod.GROUPS) or (
-        method in (FitMethod.MOMENTS, FitMethod.BY_LEVELS)
-        and (not facts.root or facts.root.is_whole)
+    needs_no_rows = method is FitMethod.MOMENTS and facts.root and not asked.standard_errors
+    holds_rows = not (needs_no_rows or method in (FitMethod.FIXED_EFFECTS, *_APPROXIMATE))
+    is_closed_form = Loss(facts.p).is_quadratic and not (
+        asked.restrictions or asked.standard_errors
     )
-    by_levels = method in (FitMethod.FIXED_EFFECTS, FitMethod.BY_LEVELS)
-    has_kernels = not (Loss(facts.p).is_quadratic or by_levels)
-    may_grow = asked.cluster or asked.by or facts.learning.most or by_levels
+    may_grow = asked.cluster or asked.by or asked.absorb or facts.learning.most
     return share_out(
         facts.limit,
         facts.source,
         # What a second thread frees is of no use to the read of the levels that follows.
         1 if asked.absorb and facts.limit else facts.workers,
-        kept=KERNELS * has_kernels + (facts.root.nbytes if facts.root else 0),
+        kept=facts.root.nbytes if facts.root else 0,
+        has_kernels=not (is_closed_form or asked.absorb),
         solver=need_of(method, asked, facts).total,
         most_rows=COPIES * engine.HELD_BYTES * holds_rows,
         table=row_bytes * (facts.rows or math.inf),
-        has_levels=bool(_lacks_levels(facts) or may_grow),
+        has_levels=bool(_lacks_levels(facts) or may_grow or method is FitMethod.BY_LEVELS),
     )
 
 
@@ -440,11 +442,12 @@ def _steps(
         yield from [("to measure the loss", once)] * asked.measure
         return
     if not is_held and (asked.exact or first):
-        usual = {
-            FitMethod.BY_LEVELS: 1,
-            FitMethod.PASSES: _PASSES_WITH_RADIUS if plan.question.has_radius else _PASSES_WITHOUT,
-        }
-        yield "to prove the fit", Reads(min(usual.get(method, 0), left), left)
+        usual = int(method in (FitMethod.BY_LEVELS, FitMethod.PASSES))
+        if method is FitMethod.PASSES and not plan.question.has_radius:
+            usual = _PASSES_WITHOUT_RADIUS
+        elif method is FitMethod.PASSES and pilot is Pilot.ROOT:
+            usual = _PASSES_FROM_ROOT
+        yield "to prove the fit", Reads(min(usual, left), left)
     needs_scores = asked.cluster or (asked.bootstrap and not is_held)
     if asked.standard_errors and (not is_held or (asked.cluster and pilot is Pilot.WHOLE_ROOT)):
         from_band = loss.is_piecewise_linear and method is not FitMethod.BY_LEVELS
@@ -457,12 +460,16 @@ def _memory(
     """Return the workers, the peak and the least limit."""
     source = facts.source
     if source and source.tree and pilot is Pilot.NEW_CORESET:
-        least = max(source.tree.peak(1), budget.fixed + solver)
-        limit = facts.limit and max(facts.limit, math.ceil(least))
+        least = max(source.smallest_tree, budget.fixed + solver)
+        limit = facts.limit and max(facts.limit, math.ceil(source.tree.peak(1)))
         workers = workers_within(limit, facts.workers, source.tree)
         return workers, max(source.tree.peak(workers), least), least
+    rows, tasks = facts.rows or math.inf, max(len(plan.question.tasks), 1)
+    if plan.method is engine.Method.PASSES and facts.rows:
+        room = plan.room(rows, rows, len(plan.question.columns), tasks, True)
+        rows = min(rows, max(plan.first_stage, tasks * (room.band + room.sample)))
     # The bands of several tasks can hold the same row.
-    rows = (facts.rows or math.inf) * max(len(plan.question.tasks) / COPIES, 1)
+    rows *= max(tasks / COPIES, 1)
     held = min(budget.rows, COPIES * 8 * rows * (len(plan.question.columns) + VECTORS))
     reading = budget.workers * source.worker_bytes(budget.leaf_rows) if source else 0
     peak = max(budget.fixed + held + reading + solver, budget.least)

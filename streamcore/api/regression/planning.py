@@ -24,7 +24,14 @@ from streamcore.filesystem import files
 from streamcore.memory import BASE
 from streamcore.options import distinct
 from streamcore.sources.reader import Reader
-from streamcore.tree.memory import GRAPH, buffer_bytes, leaf_row_bytes
+from streamcore.tree.memory import (
+    GRAPH,
+    buffer_bytes,
+    estimate_memory,
+    leaf_row_bytes,
+    shrink_plan,
+    smallest_plan,
+)
 from streamcore.tree.planning import pass_leaf_rows
 from streamcore.tree.settings import Plan, round_rows
 
@@ -32,6 +39,8 @@ from streamcore.tree.settings import Plan, round_rows
 _SHORTEST_BYTES, _SHORTEST_ROWS = 16e6, 1_000
 # Each read narrows a spline's knots a thousandfold, of the 2^64 floats that there are.
 _KNOTS = Reads(2, 7)
+# A cell of a typical text file, with its separator.
+_TEXT_CELL_BYTES = 7
 
 
 def facts_of(table: Plan, passes: Passes, asked: FitOptions, features: Sequence[str]) -> Facts:
@@ -52,13 +61,14 @@ def with_source(facts: Facts, table: Plan, passes: Passes, is_plain: bool) -> Fa
     if is_plain:
         lengths = [pass_leaf_rows(table)]
         shortest = max(_SHORTEST_BYTES / row_bytes, _SHORTEST_ROWS)
-        while facts.limit and lengths[-1] > shortest and not table.settings.leaf_rows:
+        while lengths[-1] > shortest and not table.settings.leaf_rows:
             lengths.append(round_rows(lengths[-1] - 1))
     else:
         lengths = [max(min(one.leaf_rows, one.rows or one.leaf_rows) for one in passes.sources)]
     source = SourceFacts(
         storage=_storage(readers, 8 * (len(facts.features) + 1) * (rows or 0)),
         rows=rows,
+        likely_rows=_likely_rows(readers) if rows is None and facts.has_text else rows,
         leaf_lengths=tuple(lengths),
         row_bytes=row_bytes,
         buffer_bytes=buffer_bytes(readers),
@@ -68,6 +78,16 @@ def with_source(facts: Facts, table: Plan, passes: Passes, is_plain: bool) -> Fa
     estimate = Estimate(BASE, source.worker_bytes(lengths[0]), 0, 0, 0)
     workers = workers_within(None, passes.runtime.workers, estimate)
     return replace(facts, source=source, workers=workers)
+
+
+def with_tree(facts: Facts, table: Plan, passes: Passes, is_plain: bool) -> Facts:
+    """Add the memory of a build to the facts of a source."""
+    assert facts.source
+    readers = passes.readers
+    tree = estimate_memory(shrink_plan(table, readers, facts.limit if is_plain else None), readers)
+    least = estimate_memory(smallest_plan(table) if is_plain else table, readers).peak(1)
+    source = replace(facts.source, tree=tree, smallest_tree=min(least, tree.peak(1)))
+    return replace(facts, source=source)
 
 
 def with_summary(facts: Facts, dataset: Dataset, features: Sequence[Label]) -> Facts:
@@ -144,6 +164,14 @@ def plan_of(passes: Passes | None, asked: FitOptions, features: Sequence[str], p
     made = Reads(passes.count, passes.count) if passes else Reads()
     facts = Facts(features=features, p=p, source=source, limit=limit, learning=made, is_store=True)
     return plan_regression(replace(asked, exact=True), facts).engine
+
+
+def _likely_rows(readers: Sequence[Reader]) -> int | None:
+    """Guess the rows of some text files from the size of the first. A stream has none."""
+    if not (location := readers[0].location):
+        return None
+    size = files.size_in(files.stamp(location)) * len(readers)
+    return size // (_TEXT_CELL_BYTES * len(readers[0].fields)) or None
 
 
 def _storage(readers: Sequence[Reader], size: float) -> Storage:
