@@ -27,6 +27,8 @@ from streamcore.regression.relations import Relation
 
 # The columns that Gram-Schmidt takes at once.
 _PANEL = 96
+# Columns that cancel less than this, and are this far above their noise, need no Gram-Schmidt.
+_PLAINLY = 1e3
 # What is left of a column is noise under this share of the centred columns that cancel in it, or
 # under that share of their means. Moments of many rows are no more accurate.
 _NOISE, _NOISE_OF_MEAN = 1e-13, 3e-16
@@ -84,11 +86,15 @@ class Coordinates:
         if features.is_coded:
             return features.transform(self.basis)
         columns = np.empty((self.rank, features.shape[0]))
-        slopes = self.directions[int(self.intercept) :].T
+        slopes, offset = self.basis.matrix, self.basis.offset
+        # Columns whose means are within their spreads lose no digits if they are centred last.
+        spreads = self.scales[int(self.intercept) :] / np.sqrt(self.weight)
+        is_central = bool((np.abs(self.center) <= spreads).all())
+        offset = offset - slopes @ self.center if is_central else offset
         for strip in strips(*features.shape):
-            columns[:, strip] = slopes @ (features.toarray(strip) - self.center).T
-        if self.intercept:
-            columns += self.directions[0][:, None]
+            rows = features.toarray(strip) if is_central else features.toarray(strip) - self.center
+            np.matmul(slopes, rows.T, out=columns[:, strip])
+            columns[:, strip] += offset[:, None]
         return DenseMatrix.of_columns(columns)
 
     def transform_lazily(self, features: ModelMatrix) -> ModelMatrix:
@@ -120,8 +126,8 @@ def design_factor(moments: Moments, intercept: bool) -> Floats:
     """Return a few rows with the same Gram matrix as the columns of gamma."""
     if not intercept:
         return np.vstack([np.sqrt(moments.weight) * moments.mean, moments.factor])
-    factor = np.pad(moments.factor, ((1, 0), (1, 0)))
-    factor[0, 0] = np.sqrt(moments.weight)
+    factor = np.zeros(np.add(moments.factor.shape, 1))
+    factor[0, 0], factor[1:, 1:] = np.sqrt(moments.weight), moments.factor
     return factor
 
 
@@ -134,7 +140,11 @@ def coordinates_of(moments: Moments, intercept: bool) -> Coordinates:
         center, scales = np.zeros_like(moments.mean), nonzero_norms(factor)
     scaled = factor / scales
     means = np.append(0.0, center) * factor[0, 0] / scales if intercept else None
-    kept, inverse = independent_columns(scaled, errors := column_noise(scaled, means))
+    errors = column_noise(scaled, means)
+    if found := _well_conditioned(scaled, errors):
+        root, directions = found[0] * scales, found[1] / scales[:, None]
+        return Coordinates(intercept, moments.weight, center, scales, root, directions, (), ())
+    kept, inverse = independent_columns(scaled, errors)
     root = (scaled @ inverse).T @ factor
     root[:, kept] = qr_r(scaled[:, kept]) * scales[kept]
     root[:, kept] *= np.sign((root[:, kept] / scales[kept]).diagonal())[:, None]
@@ -161,6 +171,18 @@ def coordinates_of(moments: Moments, intercept: bool) -> Coordinates:
         tuple(dependent),
         tuple(relations),
     )
+
+
+def _well_conditioned(scaled: Floats, errors: Floats) -> tuple[Floats, Floats] | None:
+    """Return the R factor of columns that are plainly independent, and its inverse."""
+    triangle = qr_r(scaled)
+    if not np.abs(triangle.diagonal()).min(initial=1) > 1 / _PLAINLY or not len(errors):
+        return None
+    triangle *= np.sign(triangle.diagonal())[:, None]
+    inverse: Floats = np.asarray(np.linalg.inv(triangle), float)
+    sizes = np.abs(inverse)
+    is_plain = sizes.max() < _PLAINLY and (errors @ sizes).max() < 1 / _PLAINLY
+    return (triangle, inverse) if is_plain else None
 
 
 def nonzero_norms(matrix: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
@@ -150,6 +151,12 @@ class FitOptions:
         """Refuse frequency weights for a table that has no weights."""
         if self.has_frequencies and not column:
             raise InputError("weights_kind says what the weights are, so it needs weights.")
+
+    def with_exact(self, exact: bool) -> "FitOptions":
+        """Return the same options, with it settled whether the fit is exact."""
+        object.__setattr__(settled := copy(self), "exact", exact)
+        settled._check_combination()
+        return settled
 
     def without_inference(self) -> "FitOptions":
         """Return the options of the same fit, with no standard errors or tests."""

@@ -219,7 +219,7 @@ def settled(asked: FitOptions, prefers_coreset: bool) -> FitOptions:
     """Decide whether a fit is exact, if the user has not."""
     if asked.exact is not None:
         return asked
-    return replace(asked, exact=not prefers_coreset and asked.solver == "coreset")
+    return asked.with_exact(not prefers_coreset and asked.solver == "coreset")
 
 
 def plan_regression(asked: FitOptions, facts: Facts) -> RegressionPlan:

@@ -1,5 +1,6 @@
 """Gather the facts that the plan of a regression needs, and hold a run to that plan."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -73,7 +74,7 @@ def with_source(facts: Facts, table: Plan, passes: Passes, is_plain: bool) -> Fa
         row_bytes=row_bytes,
         buffer_bytes=buffer_bytes(readers),
     )
-    if facts.limit:
+    if facts.limit or (rows or math.inf) <= lengths[0]:
         return replace(facts, source=source)
     estimate = Estimate(BASE, source.worker_bytes(lengths[0]), 0, 0, 0)
     workers = workers_within(None, passes.runtime.workers, estimate)
@@ -163,14 +164,14 @@ def plan_of(passes: Passes | None, asked: FitOptions, features: Sequence[str], p
         )
     made = Reads(passes.count, passes.count) if passes else Reads()
     facts = Facts(features=features, p=p, source=source, limit=limit, learning=made, is_store=True)
-    return plan_regression(replace(asked, exact=True), facts).engine
+    return plan_regression(asked.with_exact(True), facts).engine
 
 
 def _likely_rows(readers: Sequence[Reader]) -> int | None:
     """Guess the rows of some text files from the size of the first. A stream has none."""
     if not (location := readers[0].location):
         return None
-    size = files.size_in(files.stamp(location)) * len(readers)
+    size = files.size_in_stamp(files.stamp(location)) * len(readers)
     return size // (_TEXT_CELL_BYTES * len(readers[0].fields)) or None
 
 
