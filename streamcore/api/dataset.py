@@ -1,5 +1,6 @@
 """What a solver works from: sources, a row map, and a summary of the rows that these give."""
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
@@ -11,16 +12,17 @@ from streamcore.design.matrix import EncodedMatrix
 from streamcore.design.row_map import RowMap
 from streamcore.design.rows import Rows
 from streamcore.engine.reading import Reading
+from streamcore.errors import InputError, StreamcoreWarning
 from streamcore.execution.passes import Passes
 from streamcore.execution.runtime import Runtime
 from streamcore.linalg.aggregation import Aggregation, AllMoments, LeafRows, Mapped
 from streamcore.linalg.moments import Moments, moments
 from streamcore.linalg.rows import Floats
 from streamcore.linalg.threads import ordered_map, thread_budget
-from streamcore.memory import BASE, Allowance
 from streamcore.models.coreset import Coreset
 from streamcore.models.provenance import StoredRows
 from streamcore.reducers.certificate import is_outdated
+from streamcore.reducers.purposes import REGRESSION
 from streamcore.reducers.sampling_error import Sample
 from streamcore.sources.view import View
 from streamcore.tree.memory import estimate_pass
@@ -106,13 +108,6 @@ class Dataset:
             return self.moments
         return moments(self.pilot, self.weights) if self.is_whole else self.aggregate(AllMoments())
 
-    def allowance(self) -> Allowance:
-        """Return the limit on a solver's memory, beside the summary that it works from."""
-        summary = self.summary
-        rows = 3 * summary.table.nbytes if isinstance(summary, Node) else 1.5 * summary.nbytes
-        held = rows + 3 * summary.moments.factor.nbytes
-        return Allowance(self.passes.runtime.memory, BASE + held)
-
     @property
     def pilot(self) -> EncodedMatrix:
         """The (m, d) rows of the coreset or sample that stands for all."""
@@ -167,3 +162,28 @@ class Dataset:
     def encoding(self, columns: Sequence[str]) -> Encoding:
         """Return how these columns of the table are encoded."""
         return Encoding.of(self.plan.schema, self.summary.labels, columns)
+
+
+def require_purpose(dataset: Dataset, question: str, purposes: Sequence[str], k: int = 0) -> None:
+    """Refuse a question that the coreset was not built for. The first purpose is the advice."""
+    settings = dataset.plan.settings
+    if not (wanted := settings.better_purpose(purposes, k)):
+        return
+    built = f"--for {settings.for_}" + (f" --k {settings.k}" if settings.k else "")
+    advice = f"--for {wanted}" + (f" --k {k}" if wanted != REGRESSION else "")
+    raise InputError(
+        f"This coreset was built {built}, and promises nothing about {question}. "
+        f"Build one {advice}."
+    )
+
+
+def warn_of_other_p(dataset: Dataset, p: float) -> None:
+    """Warn that an answer rests on a coreset that was built for another norm."""
+    built = dataset.plan.settings.p
+    if p != built:
+        warnings.warn(
+            f"The coreset was built for p = {built:g}, so its certificate says nothing about "
+            f"p = {p:g}, and this answer may be further from the best. Build with --p {p:g}.",
+            StreamcoreWarning,
+            stacklevel=3,
+        )

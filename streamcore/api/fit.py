@@ -9,11 +9,12 @@ from itertools import combinations
 from typing import Any
 
 from streamcore.api.dataset import Dataset
-from streamcore.api.inputs import PlainSource, open_input
+from streamcore.api.inputs import open_input
+from streamcore.api.plain import PlainSource
+from streamcore.api.regression.answering import carry_out
 from streamcore.api.regression.fit_dataset import PlannedFit, plan_input, screened
 from streamcore.api.regression.fit_options import FitOptions
 from streamcore.api.regression.formulas import advising_on_terms
-from streamcore.api.regression.outcome import carry_out
 from streamcore.api.regression.plan import FitMethod, RegressionPlan
 from streamcore.errors import InputError
 from streamcore.filesystem.outputs import check_output
@@ -136,25 +137,23 @@ def fit(
         if planned.plan.method is FitMethod.TRACKED:
             from streamcore.api.tracking.tracker import answer_tracked
 
-            answered = answer_tracked(found, asked)
+            assert isinstance(found, Dataset)
+            result, absorbed = answer_tracked(found, asked)
         else:
-            answered = carry_out(planned)
-        result = replace(answered.result, where=_filters(found, where))
+            result, absorbed = carry_out(planned)
+        result = replace(result, where=_filters(found, where))
         if asked.test:
             from streamcore.models.hypotheses import wald_tests
 
             result = replace(result, tests=wald_tests(result.fits, asked.test))
+    inputs = planned.table.inputs
     if effects is not None:
         levels = result[0]._terms.absorbed or {}
-        write_tables(
-            effects,
-            [effects_table(levels, list(result._outputs), answered.effects)],
-            answered.inputs(),
-        )
+        write_tables(effects, [effects_table(levels, list(result._outputs), absorbed)], inputs())
     if table is not None:
-        result.save_table(check_output(table, answered.inputs()))
+        result.save_table(check_output(table, inputs()))
     if out is not None:
-        result.save(check_output(out, answered.inputs()))
+        result.save(check_output(out, inputs()))
     return result
 
 

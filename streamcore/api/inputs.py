@@ -1,68 +1,34 @@
 """Turn whatever a solver was given into a coreset."""
 
-import warnings
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable
+from dataclasses import fields
 from functools import partial
 from typing import Any
 
-from streamcore.api.coreset import build_coreset, split_weights
+from streamcore.api.coreset import split_weights
 from streamcore.api.dataset import Dataset
+from streamcore.api.plain import OF_CORESET, PlainSource
 from streamcore.api.store import Store
 from streamcore.api.table import Table
 from streamcore.design.filters import filter_of_keys, parse_filter
 from streamcore.design.labels import levels_of
 from streamcore.design.suspects import warn_of_look_alikes
-from streamcore.errors import InputError, StreamcoreWarning, listing, unknown
+from streamcore.errors import InputError, listing, unknown
 from streamcore.execution.runtime import RUNNING, Runtime
 from streamcore.filesystem import files
 from streamcore.models.coreset import Coreset
-from streamcore.options import names
-from streamcore.reducers.purposes import REGRESSION
-from streamcore.sources.opening import OpenedSource, is_path, open_source
+from streamcore.sources.opening import is_path, open_source
 from streamcore.sources.read_options import ReadOptions
 from streamcore.sources.reader import Reader
 from streamcore.store.backends.base import Backend
 from streamcore.store.backends.opening import open_backend
 from streamcore.store.format.snapshot import is_store
-from streamcore.tree.settings import Settings
 
 _CHOOSING = ("at", "batches", "last", "days", "date_column")
 _COLUMNS = ("columns", "exclude", "categorical", "numeric", "weights", "where")
-#: The options that ask for a coreset.
-OF_CORESET = ("size", "eps", "method")
 _BUILDING = (*OF_CORESET, "leaf_rows", *_COLUMNS)
 _READING = tuple(one.name for one in fields(ReadOptions))
 OPTIONS = (*RUNNING, *_CHOOSING, *_BUILDING, *_READING)
-
-
-@dataclass(frozen=True, eq=False)
-class PlainSource:
-    """An opened source that is no store, and the settings that the user has `given` for it.
-
-    `cleanup` removes any temporary copy of its rows.
-    """
-
-    opened: OpenedSource
-    given: dict[str, Any]
-    runtime: Runtime
-    cleanup: ExitStack = field(default_factory=ExitStack)
-
-    def settings(self, wanted: dict[str, Any]) -> Settings:
-        """The `wanted` columns to `exclude` add to the user's; any other setting gives way."""
-        given, defaults = dict(self.given), {k: v for k, v in wanted.items() if v is not None}
-        given["exclude"] = (*names(given.get("exclude")), *defaults.get("exclude", ()))
-        if "eps" in given:
-            defaults.pop("method", None)
-        return Settings(**defaults | given)
-
-    def summarise(self, wanted: dict[str, Any]) -> Dataset:
-        """Build a coreset."""
-        core = build_coreset(self.opened, self.settings(wanted), self.runtime, measure=False)
-        dataset = Dataset.of(core, self.runtime)
-        dataset.passes.rows_read = dataset.count + (dataset.skipped or 0)
-        return dataset
 
 
 def open_dataset(
@@ -122,31 +88,6 @@ def open_input(
     given["weights"], vector = split_weights(given.get("weights"))
     of_keys = partial(filter_of_keys, given["where"]) if "where" in given else None
     return PlainSource(open_source(data, reading, vector, of_keys), given, runtime)
-
-
-def require_purpose(dataset: Dataset, question: str, purposes: Sequence[str], k: int = 0) -> None:
-    """Refuse a question that the coreset was not built for. The first purpose is the advice."""
-    settings = dataset.plan.settings
-    if not (wanted := settings.better_purpose(purposes, k)):
-        return
-    built = f"--for {settings.for_}" + (f" --k {settings.k}" if settings.k else "")
-    advice = f"--for {wanted}" + (f" --k {k}" if wanted != REGRESSION else "")
-    raise InputError(
-        f"This coreset was built {built}, and promises nothing about {question}. "
-        f"Build one {advice}."
-    )
-
-
-def warn_of_other_p(dataset: Dataset, p: float) -> None:
-    """Warn that an answer rests on a coreset that was built for another norm."""
-    built = dataset.plan.settings.p
-    if p != built:
-        warnings.warn(
-            f"The coreset was built for p = {built:g}, so its certificate says nothing about "
-            f"p = {p:g}, and this answer may be further from the best. Build with --p {p:g}.",
-            StreamcoreWarning,
-            stacklevel=3,
-        )
 
 
 def _holds_store(backend: Backend) -> bool:

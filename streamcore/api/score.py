@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from streamcore.api.dataset import Dataset
-from streamcore.api.inputs import PlainSource, open_input
+from streamcore.api.inputs import open_input
+from streamcore.api.plain import PlainSource
 from streamcore.api.table import Table
 from streamcore.errors import InputError, listing, warn
 from streamcore.execution.passes import Passes

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
 
-from streamcore.api.coreset import warn_of_gaps
+from streamcore.api.building import warn_of_gaps
 from streamcore.api.dataset import Dataset
 from streamcore.design.expressions.evaluation import Inputs
 from streamcore.design.filters import Filter, filter_columns

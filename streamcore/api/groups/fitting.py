@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from itertools import accumulate
 
-from streamcore.api.coreset import warn_of_gaps
+from streamcore.api.building import warn_of_gaps
 from streamcore.api.groups.batches import GroupBatches, Presence
 from streamcore.api.groups.rows import Grouping, GroupRows
 from streamcore.api.regression.answering import answer

@@ -1,11 +1,12 @@
-"""Take a fitter to its fits: exactly, on its coreset, or with absorbed effects."""
+"""Carry out the plan of a fit that has no tracked state, and give the result its errors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from streamcore.api.regression.caveats import warn_of_approximate, with_caveats
 from streamcore.api.regression.exact import Optima, find_optima
+from streamcore.api.regression.fit_dataset import PlannedFit
 from streamcore.api.regression.fitting import Fitter
 from streamcore.api.regression.plan import FitMethod
 from streamcore.api.regression.refinement import refine
@@ -13,10 +14,14 @@ from streamcore.api.regression.results import null_losses, results, with_errors,
 from streamcore.errors import warn
 from streamcore.models.effects import Effects
 from streamcore.models.fit import Fit
+from streamcore.models.regression import Regression
 from streamcore.regression.problem import Solution
 
 if TYPE_CHECKING:
     from streamcore.api.regression.absorbing import Start
+
+#: A regression, and any absorbed effects of each of its fits.
+Result = tuple[Regression, Sequence[Effects]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +32,32 @@ class Answered:
     fits: list[Fit]
     effects: list[Effects] = field(default_factory=list)
 
+    def result(self) -> Result:
+        """Give the fits the counts of their rows, and of the reads up to now."""
+        dataset = self.fitter.dataset
+        rows, skipped = self.fits[0].rows or dataset.count, dataset.skipped
+        counts: dict[str, Any] = {
+            "passes": dataset.passes.count,
+            "rows": rows,
+            "skipped_rows": None if skipped is None else skipped + dataset.count - rows,
+            "rows_read": dataset.passes.rows_read,
+        }
+        return Regression([replace(one, **counts) for one in self.fits]), self.effects
+
+
+def carry_out(planned: PlannedFit) -> Result:
+    """Make a fit by the method of its plan."""
+    if planned.plan.method is not FitMethod.GROUPS:
+        return answer(planned.fitter()).result()
+    from streamcore.api.groups.fitting import fit_groups
+
+    begun = planned.begun()
+    return fit_groups(begun.table, begun.asked), ()
+
 
 def answer(fitter: Fitter, starts: Sequence["Start"] = ()) -> Answered:
     """Fit by the method of the plan. Fits with absorbed effects may be given `starts`."""
-    plan = fitter.regression_plan
+    plan = fitter.plan
     with plan.budget.allowance().in_force():
         if plan.method is FitMethod.FIXED_EFFECTS:
             return _fit_absorbing(fitter, starts)

@@ -7,8 +7,7 @@ from math import isnan
 
 import numpy as np
 
-from streamcore.api.dataset import Dataset
-from streamcore.api.inputs import warn_of_other_p
+from streamcore.api.dataset import Dataset, warn_of_other_p
 from streamcore.api.regression.fitting import Fitter, Solutions
 from streamcore.api.regression.plan import FitMethod
 from streamcore.api.regression.results import results
@@ -36,7 +35,7 @@ def approximate(fitter: Fitter, terms: Terms) -> tuple[Solutions, list[Fit]]:
     """Fit the coreset, or a sample in two stages, and give each coefficient its error."""
     dataset = fitter.dataset
     warn_of_other_p(dataset, fitter.problems[0].loss.p)
-    if fitter.regression_plan.method is FitMethod.TWO_STAGE:
+    if fitter.plan.method is FitMethod.TWO_STAGE:
         solutions, rows, weights = fitter.from_two_samples()
         fits = results(fitter, terms, chain(*solutions), "sample")
         # A row's own weight is not known, so its chance is taken to be small.

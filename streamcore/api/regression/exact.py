@@ -29,7 +29,7 @@ class Optima:
     @classmethod
     def of(cls, fitter: Fitter, descents: Sequence[Descent]) -> "Optima":
         """Collect the solutions of all tasks."""
-        tasks = fitter.plan.question.tasks
+        tasks = fitter.engine_plan.question.tasks
         owners = {task: one for one in descents for task in one.tasks}
         found = dict(zip(owners, chain(*(one.solutions() for one in descents)), strict=True))
         solutions = [found[task] for task in tasks]
@@ -38,7 +38,7 @@ class Optima:
 
 def find_optima(fitter: Fitter) -> Optima:
     """Solve every fit. One that the passes allowed cannot prove has the best that they found."""
-    dataset, plan = fitter.dataset, fitter.regression_plan
+    dataset, plan = fitter.dataset, fitter.plan
     if plan.method is FitMethod.MOMENTS:
         plan.need.require()
         return Optima(fitter, list(chain(*fitter.from_moments())))
@@ -53,12 +53,14 @@ def find_optima(fitter: Fitter) -> Optima:
             return Optima(fitter, fitter.measured(fitter.from_coreset()))
         first = reading.summaries_of if reading else lambda _: [fitter.pilot]
         starts = reading.answers if reading else {}
-        return Optima.of(fitter, solver_of(fitter).solve(fitter.plan.question.tasks, first, starts))
+        return Optima.of(
+            fitter, solver_of(fitter).solve(fitter.engine_plan.question.tasks, first, starts)
+        )
 
 
 def solver_of(fitter: Fitter) -> Solver:
     """Return what makes a fitter's passes."""
-    options, dataset, plan = fitter.options, fitter.dataset, fitter.plan
+    options, dataset, plan = fitter.options, fitter.dataset, fitter.engine_plan
     passes = max(options.max_passes, _PASSES_IN_MEMORY) if dataset.held else fitter.passes_left
     if EPSILON * fitter.coordinates.cancellation > options.tol:
         # These coordinates can prove nothing, and need only give refinement a start.

@@ -5,9 +5,9 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
-from streamcore.api.coreset import build_planned
-from streamcore.api.dataset import Dataset
-from streamcore.api.inputs import OF_CORESET, PlainSource, require_purpose
+from streamcore.api.building import build_planned
+from streamcore.api.dataset import Dataset, require_purpose
+from streamcore.api.plain import OF_CORESET, PlainSource
 from streamcore.api.regression.fit_options import FitOptions
 from streamcore.api.regression.fitting import Fitter
 from streamcore.api.regression.formulas import (
@@ -95,7 +95,7 @@ class PlannedFit:
             with _needing_lost_rows(found, asked):
                 dataset = read_dataset(found, plan.engine, plan.budget, asked, terms)
             return fitter_of(dataset, asked, plan)
-        plan, dataset, terms = fitter.regression_plan, fitter.dataset, fitter.known_terms
+        plan, dataset, terms = fitter.plan, fitter.dataset, fitter.known_terms
         if plan.pilot is Pilot.WHOLE_ROOT:
             return fitter_of(hold_dataset(dataset, plan.engine, terms), asked, plan)
         if plan.pilot is Pilot.FIRST_READ:

@@ -63,7 +63,7 @@ class Fitter:
     earlier: RegressionPlan | None = None
 
     @cached_property
-    def regression_plan(self) -> RegressionPlan:
+    def plan(self) -> RegressionPlan:
         """The plan of the rest of the fit, now that the dataset has shown its levels and rows."""
         dataset, earlier = self.dataset, self.earlier
         if earlier:
@@ -101,7 +101,7 @@ class Fitter:
 
     def from_levels(self) -> Solutions | None:
         """Fit all rows by levels, if there is room for that and it proves every fit."""
-        dataset, plan = self.dataset.select(self._labels), self.regression_plan
+        dataset, plan = self.dataset.select(self._labels), self.plan
         held = [(rows.encode(dataset.labels).matrix, rows.weights) for rows in dataset.held]
         has_kernels = bool(plan.facts.read and plan.facts.read.has_summaries)
         with suppress(OverMemoryError), plan.budget.allowance(has_kernels).in_force():
@@ -124,9 +124,9 @@ class Fitter:
         return self.terms.labels
 
     @cached_property
-    def plan(self) -> FitPlan:
+    def engine_plan(self) -> FitPlan:
         """The engine's part of the plan."""
-        plan = self.regression_plan
+        plan = self.plan
         if plan.facts.read or plan.facts.source:
             return plan.engine
         return plan_of(self.dataset.passes, self.options, self.columns, self.problems[0].loss.p)
@@ -139,7 +139,7 @@ class Fitter:
 
     def known_terms(self, labels: Sequence[Label]) -> tuple[Sequence[Label], Problem] | None:
         """Give a further read of the same rows its terms, once it has seen all their levels."""
-        if self.regression_plan.method is FitMethod.BY_LEVELS:
+        if self.plan.method is FitMethod.BY_LEVELS:
             return None
         if set(self.features).issubset(labels):
             return self.features, self.problems[0]
@@ -251,7 +251,7 @@ class Fitter:
 
     def _fit_rows(self, rows: ModelMatrix, weights: Floats) -> Solutions:
         features, targets = rows.split(len(self.features))
-        asked, shape = self.options, self.regression_plan.facts.shape
+        asked, shape = self.options, self.plan.facts.shape
         assert shape
         if not levels_obstacle(
             asked, self.problems[0].loss, replace(shape, rows=len(weights))

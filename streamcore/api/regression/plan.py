@@ -61,8 +61,8 @@ class Pilot(Enum):
 _APPROXIMATE = FitMethod.TWO_STAGE, FitMethod.CORESET
 _OF_ENGINE = FitMethod.IN_MEMORY, FitMethod.ONE_READ, FitMethod.PASSES
 _REASONS = {
-    FitMethod.TRACKED: "The store keeps a summary of each batch, so only new batches are read "
-    "for as long as the summaries prove the optimum.",
+    FitMethod.TRACKED: "The store keeps a summary of each batch, so after the first fit only "
+    "new batches are read, for as long as the summaries prove the optimum.",
     FitMethod.GROUPS: "The rows are sorted by group as they are read, and each group is fitted "
     "by itself.",
     FitMethod.FIXED_EFFECTS: "The rows are sorted by level, and the effects are eliminated.",
@@ -234,6 +234,8 @@ def plan_regression(asked: FitOptions, facts: Facts) -> RegressionPlan:
         tried |= _engine_obstacles(facts, fit_plan)
         method = next(one for one in _OF_ENGINE if tried[one] is None)
     pilot, why = _pilot(method, facts), _REASONS[method]
+    if method is FitMethod.TRACKED and (asked.absorb or asked.non_crossing):
+        why = "No summary can prove this fit, so it reads all rows every time."
     if method in _OF_ENGINE[1:] and facts.rows is None:
         why += f" If there are no more than {fit_plan.held:,}, they are fitted in memory."
     if method in _OF_ENGINE and _lacks_levels(facts) and not asked.restrictions:
@@ -427,6 +429,13 @@ def _steps(
         is_held = pilot is Pilot.WHOLE_ROOT or (
             first == 1 and plan.method is engine.Method.IN_MEMORY
         )
+    if method is FitMethod.TRACKED:
+        keeps_no_band = asked.absorb or asked.non_crossing
+        needs_pass = not (loss.is_piecewise_linear or loss.is_quadratic) or asked.cluster
+        needs_pass = needs_pass or asked.bootstrap or (asked.standard_errors and loss.is_quadratic)
+        most = facts.learning.most + asked.max_passes + 1 + asked.standard_errors
+        yield "of rows that it has seen", Reads(int(bool(keeps_no_band or needs_pass)), most)
+        return
     if facts.learning.most:
         yield "to learn the formula", facts.learning
     if first:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from streamcore.api.coreset import warn_of_gaps
+from streamcore.api.building import warn_of_gaps
 from streamcore.api.dataset import Dataset
 from streamcore.api.regression.budget import Budget
 from streamcore.api.regression.fit_options import FitOptions

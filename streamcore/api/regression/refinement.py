@@ -167,7 +167,7 @@ def _restated_fitter(fitter: Fitter, target: str, substitutes: dict[str, Combina
     if is_held:
         dataset = hold_dataset(dataset, plan, terms)
     else:
-        dataset = read_dataset(dataset, plan, fitter.regression_plan.budget, asked, terms)
+        dataset = read_dataset(dataset, plan, fitter.plan.budget, asked, terms)
     return replace(fitter, dataset=dataset, options=asked)
 
 

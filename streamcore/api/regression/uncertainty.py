@@ -41,7 +41,7 @@ def uncertainties(
         raise InputError("Every feature is zero, so no coefficient has a standard error.")
 
     coordinates, frequencies = fitter.coordinates, asked.has_frequencies
-    size, budget = band_size(fitter.rows, rows, len(places)), fitter.regression_plan.budget
+    size, budget = band_size(fitter.rows, rows, len(places)), fitter.plan.budget
     if budget.limit:
         most = Need.rows_within(budget.solving / len(places), fitter.rows.cells)
         size = min(size, max(most, _BAND_PER_COEFFICIENT * rank))
@@ -59,7 +59,7 @@ def uncertainties(
     joints = [
         JointScatter([fits[j] for j in own], of_clusters, frequencies, len(places)) for own in sets
     ]
-    need = fitter.regression_plan.need
+    need = fitter.plan.need
     replace(need, shared=need.shared + 48 * (step * rank) ** 2 * bool(sets)).require()
 
     tasks = [Task(asked.targets[fit.target], fit.loss) for fit in fits]

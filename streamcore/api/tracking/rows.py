@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from streamcore.api.dataset import Dataset
-from streamcore.api.regression.fit_dataset import features_of, fitter_of
+from streamcore.api.regression.fit_dataset import fitter_of
 from streamcore.api.regression.fit_options import FitOptions
 from streamcore.api.regression.fitting import Fitter
 from streamcore.api.regression.plan import question_of
-from streamcore.api.regression.planning import plan_of
+from streamcore.api.regression.planning import features_of, plan_of
 from streamcore.design.row_map import RowMap
 from streamcore.engine.plan import Method, Storage
 from streamcore.engine.question import Answer

@@ -6,25 +6,25 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from streamcore.api.dataset import Dataset
-from streamcore.api.inputs import PlainSource
-from streamcore.api.regression.answering import Answered, answer, conclude
+from streamcore.api.regression.answering import Answered, Result, answer, carry_out, conclude
 from streamcore.api.regression.caveats import not_exact
 from streamcore.api.regression.exact import Optima, find_optima
 from streamcore.api.regression.fit_dataset import (
-    features_of,
+    UNTRACKED,
     lost_rows,
     open_fitter,
+    plan_input,
     require_regression,
 )
 from streamcore.api.regression.fit_options import FitOptions
-from streamcore.api.regression.outcome import Outcome, answer_anew
+from streamcore.api.regression.planning import features_of
 from streamcore.api.tracking.descents import TrackedDescents
 from streamcore.api.tracking.formula import tracked_formula
 from streamcore.api.tracking.rows import TrackedRows, answers_of, source_rows, with_pilot
 from streamcore.design.formula.derivation import NewLevelError
 from streamcore.engine.plan import WIDEST
 from streamcore.engine.summary import Summary
-from streamcore.errors import InputError, warn
+from streamcore.errors import warn
 from streamcore.linalg.threads import thread_budget
 from streamcore.models.trace import extend_trace
 from streamcore.options import several
@@ -84,13 +84,10 @@ def tracked_question(
     }
 
 
-def answer_tracked(found: Dataset | PlainSource, asked: FitOptions) -> Outcome:
+def answer_tracked(found: Dataset, asked: FitOptions) -> Result:
     """Fit the batches of a store exactly, reading as few of them as its state allows."""
-    stored = found.stored if isinstance(found, Dataset) else None
-    if isinstance(found, PlainSource) or not stored or not stored.window:
-        raise InputError(
-            "track keeps a fit in a store, so it needs one. Make it with `streamcore build`."
-        )
+    stored = found.stored
+    assert stored and stored.window
     if not (found.view or asked.formula or asked.by):
         require_regression(found, asked)
     where = found.view.where.text if found.view and found.view.where else None
@@ -116,7 +113,7 @@ def answer_tracked(found: Dataset | PlainSource, asked: FitOptions) -> Outcome:
             except UnwrittenStateError as error:
                 warn(f"The fit is not tracked, since its state could not be stored. {error}")
                 break
-    return answer_anew(found, asked)
+    return carry_out(plan_input(found, asked, UNTRACKED))
 
 
 @dataclass(eq=False)
@@ -128,7 +125,7 @@ class _Tracker:
     question: dict[str, Any]
     facts: dict[str, Any]
 
-    def run(self) -> Outcome:
+    def run(self) -> Result:
         rows, before = self.rows, self.rows.state.sidecar.body
         if rows.state.lost or rows.state.sidecar.problem:
             self.owner.say(
@@ -138,9 +135,9 @@ class _Tracker:
             from streamcore.api.tracking.groups import TrackedGroups
 
             groups = TrackedGroups(rows, self.facts, self.owner.say)
-            outcome = Outcome(groups.result(), rows.dataset.inputs)
+            result: Result = groups.result(), ()
         else:
-            outcome = Outcome.of(self._answer())
+            result = self._answer().result()
         if rows.read_again and self.rows.p == 1:
             again = list(rows.read_again.values())
             self.owner.say(
@@ -150,7 +147,7 @@ class _Tracker:
             )
         if self.facts["note"]:
             self.owner.say(f"This tracked fit reads all rows every time: {self.facts['note']}.")
-        model = outcome.result
+        model = result[0]
         self.facts |= {
             "question": self.question,
             "owners": sorted({*before.get("owners", ()), self.owner.name}),
@@ -161,7 +158,7 @@ class _Tracker:
             rows.state.commit([] if rows.asked.by else answers_of(model.fits), self.facts)
         except UnwrittenStateError as error:
             warn(f"The fit is right, but its state could not be stored for the next. {error}")
-        return outcome
+        return result
 
     def _answer(self) -> Answered:
         rows, asked = self.rows, self.rows.asked
@@ -257,7 +254,7 @@ class _Tracker:
         """Refinement and some standard errors read all rows, and do without if those have gone."""
         dataset, asked = optima.fitter.dataset, self.rows.asked
         before = dataset.passes.count
-        with dataset.allowance().in_force():
+        with optima.fitter.plan.budget.allowance().in_force():
             try:
                 answered = conclude(optima, "" if dataset.held else self.rows.cause)
             except RowsGoneError as error:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamcore import options as check
-from streamcore.api.inputs import warn_of_other_p
+from streamcore.api.dataset import warn_of_other_p
 from streamcore.api.unsupervised.point_set import Asked, PointSet, low_rank_settings
 from streamcore.api.unsupervised.sparse_errors import GappedPoints
 from streamcore.errors import InputError, warn

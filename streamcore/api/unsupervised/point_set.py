@@ -9,8 +9,8 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from streamcore import options as check
-from streamcore.api.dataset import Dataset
-from streamcore.api.inputs import open_dataset, require_purpose
+from streamcore.api.dataset import Dataset, require_purpose
+from streamcore.api.inputs import open_dataset
 from streamcore.design.encoding import Encoding
 from streamcore.design.limits import MAX_WIDTH
 from streamcore.design.matrix import EncodedMatrix

@@ -8,7 +8,8 @@ import numpy as np
 
 from streamcore import options as check
 from streamcore.api.dataset import Dataset
-from streamcore.api.inputs import PlainSource, open_input
+from streamcore.api.inputs import open_input
+from streamcore.api.plain import PlainSource
 from streamcore.api.table import Table
 from streamcore.api.unsupervised.point_set import Asked, PointSet, check_cells
 from streamcore.api.unsupervised.sample import sample_with_gaps
