@@ -18,9 +18,9 @@ from streamcore.engine.summary import Rule
 from streamcore.linalg.rows import Floats
 from streamcore.tracking.segments import Cohort
 
-#: The share of the rows that a quantile keeps if the size of their source is unknown, and the most.
-USUAL_SHARE, LARGEST_SHARE = 0.075, 0.1
-_LEAST_SHARE = 0.02
+#: The share of the rows that a quantile keeps if the size of their source is unknown.
+USUAL_SHARE = 0.075
+_LEAST_SHARE, _LARGEST_SHARE = 0.02, 0.1
 # The fewest rows of a band, and the most that a short table's may have, whatever their bytes.
 _FEWEST, _SHORT_TABLE = 1_000, 4_000
 # The fewest rows of a sample, in all and for each coefficient.
@@ -36,9 +36,16 @@ _FIRST_MOVE = 0.1
 
 
 def cohort_around(model: Model, forecasts: Sequence[Forecast], share: float) -> Cohort:
-    """Return rules by which each quantile keeps about a share of all rows, around its forecast."""
-    metric = Metric.of(model)
-    return Cohort(metric, [_rule(model, metric, one, share) for one in forecasts])
+    """Return rules by which the quantiles keep a share of all rows on average, around forecasts.
+
+    A shift of some rows moves a quantile past others in proportion to the density there. That is
+    taken to be the logistic one, so the median gets the widest band.
+    """
+    metric, taus = Metric.of(model), np.array([one.task.loss.tau for one in forecasts])
+    densities = taus * (1 - taus)
+    shares = min(share, _LARGEST_SHARE) * densities / densities.mean()
+    each = zip(forecasts, shares.tolist(), strict=True)
+    return Cohort(metric, [_rule(model, metric, *one) for one in each])
 
 
 def first_splitter(
@@ -80,7 +87,7 @@ def _sizes(model: Model, tau: float, share: float) -> tuple[float, float]:
     count, rank = model.count, model.coordinates.rank
     sample = max(sqrt(count * rank), _DRAWN_PER_RANK * rank, _FEWEST_DRAWN)
     crossed = 2 * sqrt(tau * (1 - tau) * rank * count) * (sqrt(rank) + 2.5)
-    band = max(min(share, LARGEST_SHARE) * count - sample, _LEAST_SHARE * count)
+    band = max(share * count - sample, _LEAST_SHARE * count)
     return max(band, min(crossed, _SHORT_TABLE), _FEWEST), sample
 
 

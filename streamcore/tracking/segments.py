@@ -5,12 +5,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from streamcore.design.labels import levels_of
 from streamcore.design.rows import Rows
 from streamcore.engine.metric import Metric
 from streamcore.engine.splitting import Splitter
 from streamcore.engine.summary import Kept, Rule, Summary, draw
 from streamcore.engine.tally import Tally
 from streamcore.linalg.rows import Floats
+from streamcore.sources.values import Coded
 
 #: A segment's sample has about so many rows at least, since all other batches may be dropped.
 FEWEST = 20
@@ -93,7 +95,7 @@ class Segment:
         if any(rule.even_rate < least for rule in splitter.rules):
             rules = [replace(one, even_rate=max(one.even_rate, least)) for one in splitter.rules]
             splitter = replace(splitter, rules=rules)
-        found = splitter.finalise(splitter.chunk(self.rows))
+        found = splitter.finalise(splitter.chunk(_in_levels_of(cohort, self.rows)))
         near, others = zip(*(summary.apart() for summary in found), strict=True)
         rings = [Ring.of(near)]
         cells = min(map(len, near)) * (len(near[0].values.names) + len(near[0].values.texts) + 4)
@@ -108,6 +110,16 @@ def as_sample(rows: Rows, probability: Floats) -> Kept:
     """Take weighted rows for a sample. None is certain, or they could be taken for all the rows."""
     probability = np.minimum(probability, 0.99)
     return Kept.of(replace(rows, weights=rows.weights * probability), probability)
+
+
+def _in_levels_of(cohort: Cohort, rows: Rows) -> Rows:
+    """List the cohort's levels first, so that the rows of its segments are quick to join."""
+    levels, texts = levels_of(cohort.metric.coding.labels), rows.values.texts
+    texts = {
+        name: Coded.concatenate([Coded(list(levels.get(name, ())), text.codes[:0]), text])
+        for name, text in texts.items()
+    }
+    return replace(rows, values=replace(rows.values, texts=texts, originals={}))
 
 
 def _copies(summaries: Sequence[Summary]) -> list[Summary]:

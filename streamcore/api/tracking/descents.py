@@ -16,6 +16,7 @@ from streamcore.engine.question import Answer, Model
 from streamcore.engine.splitting import Splitter
 from streamcore.engine.summary import Summary
 from streamcore.linalg.threads import parallel_map
+from streamcore.sources.leaf import RowsGoneError
 from streamcore.store.format.records import Batch
 from streamcore.tracking.bands import Bands, shares_of_radius
 from streamcore.tracking.cohorts import USUAL_SHARE, cohort_around, first_splitter
@@ -66,10 +67,11 @@ class TrackedDescents:
         del first[:]
         if rows.question.has_radius:
             self._descend(fitter, descents)
-        elif not fitter.dataset.held:
-            rows.reader.readable(rows.batches)
         if not (rows.cause or all(one.has_ended for one in descents)):
-            solver_of(fitter).descend(descents)
+            try:
+                solver_of(fitter).descend(descents)
+            except RowsGoneError as error:
+                rows.reader.gone[""] = str(error)
         self._split_whole(model, [one.forecasts[0] for one in descents])
         return Optima.of(fitter, descents)
 

@@ -90,6 +90,8 @@ class TrackedGroups:
             for group in centres:
                 own: dict[str, Any] = {"rows": int(counts[group]), "pseudo_r2": None}
                 groups.fits[group] = [replace(fit, **own) for fit in groups.fits[group]]
+            # What is kept has rows of all these batches, so gc must know when one is dropped.
+            rows.state.hold_places(rows.batches)
             if batches:
                 self._store(groups, counts, dict(centres))
             else:
@@ -113,8 +115,6 @@ class TrackedGroups:
             details, groups.rows.cells, counts, centres, *rows, groups.usable, *groups.gaps
         ).pack()
         self.facts |= {"objects": [state.put(data)], "bytes": len(data), "kept_rows": size}
-        # It holds rows of all these batches, so gc must know when one is dropped.
-        state.hold_places(self.rows.batches)
 
 
 def _why_untracked(asked: FitOptions, p: float) -> str | None:
