@@ -41,10 +41,6 @@ class Bands:
                 if reaches.share(segment.cohort, ring.summaries) >= share:
                     self._opened.add(ring)
 
-    def open_all(self, segments: Sequence[Segment]) -> None:
-        """Use every ring."""
-        self._opened.update(ring for segment in segments for ring in segment.rings[1:])
-
     def counts(self, segments: Sequence[Segment]) -> Floats:
         """Return how many rows a pass splits for each task."""
         rings = (ring.counts for segment in segments for ring in self._rings(segment))

@@ -12,6 +12,7 @@ from streamcore.api.tracking.rows import TrackedRows, source_rows, with_pilot
 from streamcore.design.rows import Rows
 from streamcore.engine.descent import Descent
 from streamcore.engine.forecast import Forecast, Steering
+from streamcore.engine.metric import Metric
 from streamcore.engine.question import Answer, Model
 from streamcore.engine.splitting import Splitter
 from streamcore.engine.summary import Summary
@@ -26,8 +27,9 @@ from streamcore.tracking.segments import Cohort, Segment
 
 # The most passes over what is kept, and the most reads of old batches between them.
 _TURNS, _READS = 12, 3
-# If so many passes have not proved a fit that has left no batch, all batches are read again.
-_PATIENCE = 4
+# All batches are read again if a fit has left none, and yet is not proved after so many passes, or
+# after the second number if it no longer moves. Its tied rows then need other tangents.
+_PATIENCE, _PATIENCE_AT_REST = 5, 2
 # With the batches that a fit has left, those are read of whose radius it takes up this share.
 _NEARLY_LEFT = 0.7
 # An outer ring is used if the last answer takes up this share of the inner radius.
@@ -46,7 +48,7 @@ class TrackedDescents:
     def optima(self) -> Optima | None:
         """Return the optima, or the best estimates if rows have gone. Make the next state too.
 
-        Return None if the state is of no use, and the rows do not fit in memory.
+        Return None if the state is of no use, so that the fit must be made as an untracked one.
         """
         rows = self._rows
         if not self._read_new():
@@ -64,7 +66,6 @@ class TrackedDescents:
             return Descent(model, tasks, [first[place]], tol, start=start, unseen=0.0)
 
         descents = parallel_map(begin, range(len(first)))
-        del first[:]
         if rows.question.has_radius:
             self._descend(fitter, descents)
         if not (rows.cause or all(one.has_ended for one in descents)):
@@ -72,6 +73,9 @@ class TrackedDescents:
                 solver_of(fitter).descend(descents)
             except RowsGoneError as error:
                 rows.reader.gone[""] = str(error)
+        can_read = fitter.passes_left and not (rows.cause or fitter.dataset.held)
+        if can_read and not (fitter.dataset.passes.count or all(x.is_proved for x in descents)):
+            return None
         self._split_whole(model, [one.forecasts[0] for one in descents])
         return Optima.of(fitter, descents)
 
@@ -91,13 +95,16 @@ class TrackedDescents:
         rows = self._rows
         if source_rows(rows.new) <= rows.plan.held:
             rows.read(rows.new, Reduction())
-        elif (cohort := self._newest()) and 2 * source_rows(rows.new) <= source_rows(rows.batches):
-            # These rules keep every row of a level that they do not know, up to their limit.
-            most = max(rows.dataset.plan.leaf_rows // 2, 10_000)
-            rules = [replace(rule, most=most) for rule in cohort.rules]
-            self._read(rows.new, Cohort(cohort.metric, rules))
-        else:
+            return True
+        if not (cohort := self._newest()):
             return False
+        # The rules of a far shorter table would keep too much, so they are a last resort.
+        is_outgrown = 2 * source_rows(rows.new) > source_rows(rows.batches)
+        if is_outgrown and len(rows.reader.readable(rows.batches)) == len(rows.batches):
+            return False
+        # These rules keep every row of a level that they do not know, up to their limit.
+        most = max(rows.dataset.plan.leaf_rows // 2, 10_000)
+        self._read(rows.new, Cohort(cohort.metric, [replace(x, most=most) for x in cohort.rules]))
         return True
 
     def _first_summaries(self, model: Model) -> list[list[Summary]]:
@@ -109,33 +116,31 @@ class TrackedDescents:
             some = [one.sampled(rate) if one.rows and rate < 0.5 else one for one in segments]
             own = [Summary([one.drawn]) for one in some if one.drawn]
             return [[*own, Summary.of([one.rows for one in some if one.rows])]] * len(self._tasks)
-        bands.open(segments, dict(enumerate(answers)), _OPENS)
-        if rows.question.wants_errors:
-            bands.open_all(segments)
+        bands.open(segments, dict(enumerate(answers)), 0 if rows.question.wants_errors else _OPENS)
         splitter = first_splitter(model, cohort, answers, bands.counts(segments), sample)
         return bands.summaries(segments, splitter, range(len(self._tasks)))
 
     def _descend(self, fitter: Fitter, descents: Sequence[Descent]) -> None:
         """Pass over what is kept until the fits are proved. Read the batches that they leave."""
-        rows, model, reads, idle = self._rows, fitter.model, 0, 0
+        rows, model, answers = self._rows, fitter.model, dict[int, Answer]()
+        reads = since_read = 0
         for turn in range(1, _TURNS + 1):
             if not (active := {j: one for j, one in enumerate(descents) if not one.has_ended}):
                 break
+            is_at_rest = any(_is_at(one, answers.get(j, {})) for j, one in active.items())
+            is_stuck = since_read >= (_PATIENCE_AT_REST if is_at_rest else _PATIENCE)
             answers = {place: one.answers[0] for place, one in active.items()}
-            self._bands.open(rows.segments, answers, _NEARLY_LEFT)
-            left, idle = self._left(answers, is_stuck=idle >= _PATIENCE), idle + 1
-            if left and not (reads < _READS and fitter.passes_left and rows.reader.readable(left)):
-                # One more pass over the kept rows makes the estimate as good as it can be.
-                if idle > 2:
-                    break
-            elif left:
+            left = self._left(answers, is_stuck)
+            if left and reads < _READS and fitter.passes_left and rows.reader.readable(left):
                 forecasts = [one.forecasts[0] for one in descents]
                 self._read(left, cohort_around(model, forecasts, self._share()))
-                self._bands.open(rows.segments, answers, _NEARLY_LEFT)
-                reads, idle = reads + 1, 1
-            if idle > 2:
-                self._bands.open_all(rows.segments)
+                reads, since_read = reads + 1, 0
+            elif left and since_read >= 2:
+                # The estimate is now as good as the kept rows can make it.
+                break
+            self._bands.open(rows.segments, answers, 0 if since_read else _NEARLY_LEFT)
             self._pass(model, active, turn)
+            since_read += 1
 
     def _pass(self, model: Model, descents: dict[int, Descent], turn: int) -> None:
         """Split the kept rows around the forecasts of the descents at some places."""
@@ -205,3 +210,10 @@ class TrackedDescents:
             size = 1.1 * len(pack_ring([some])) / len(some)
         source = rows.reader.source_bytes(max(rows.batches[-8:], key=lambda one: one.source_rows))
         return _BYTES * source / size if size and source < np.inf else USUAL_SHARE
+
+
+def _is_at(descent: Descent, answer: Answer) -> bool:
+    """Tell whether a descent's next point is an earlier answer, as far as its rounding shows."""
+    metric, (forecast,) = Metric.of(descent.model), descent.forecasts
+    ends = metric.coding.full(answer), metric.coding.full(forecast.answer)
+    return metric.reach(*ends) <= forecast.tie * forecast.unit

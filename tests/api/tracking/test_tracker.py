@@ -1,6 +1,7 @@
 """A tracked fit is the optimum of all its rows, and reads only those that it must."""
 
 import pickle
+import shutil
 import warnings
 from pathlib import Path
 
@@ -11,6 +12,8 @@ import pytest
 import streamcore
 from streamcore import InputError, Store, StreamcoreWarning
 from streamcore.regression.effects.problem import EffectsProblem
+from streamcore.store.backends.opening import open_backend
+from streamcore.store.format.sidecars import read_sidecars
 from tests.tables import IGNORE_WARNINGS, contents, highs_loss, panel, with_dummies
 
 ROWS, AGAIN = 6000, "moved beyond what was kept"
@@ -379,3 +382,62 @@ def test_a_tracked_filter_has_errors_in_a_store_with_other_columns(store):
     for _ in range(2):
         found = tracked(store, features="a", where="b > -1", standard_errors=True)
     assert found.rows_read == 0 and found.standard_errors["a"] > 0
+
+
+@pytest.mark.parametrize("most", [None, 30_000], ids=["held", "loaded in each pass"])
+def test_long_segments_are_tracked_from_near_and_far_with_the_same_bits(hold_at_most, most):
+    store, found = Store.create("s", size=100, method="uniform"), {}
+    if most:
+        hold_at_most(most, 4)
+    for number, (rows, shift) in enumerate([(200_000, 0), (1000, 0), (20_000, 0.2), (20_000, 2)]):
+        add(store, f"{number}.parquet", day(number, rows, shift))
+    for workers in (1, 3):
+        with warnings.catch_warnings(action="ignore"):
+            fits = [tracked(store, quantile=0.5, at=at, workers=workers) for at in (1, 2, 3, 4)]
+        assert [one.rows_read for one in fits[1:3]] == [1000, 20_000] and fits[3].passes
+        found[workers] = [one.coefficients for one in fits]
+        store.untrack(store.info().tracked[0].name)
+    assert found[1] == found[3]
+
+
+def test_new_rows_that_do_not_fit_in_memory_are_read_once(store, hold_at_most):
+    add(store, "1.parquet", day(1, 8 * ROWS))
+    tracked(store, quantile=0.5)
+    hold_at_most(10_000, 4)
+    add(store, "2.parquet", day(2, 2 * ROWS))
+    tracked(store, 2 * ROWS, quantile=0.5)
+    add(store, "3.parquet", day(3, 2 * ROWS, shops=["north", "zed"]))
+    with warnings.catch_warnings(action="ignore"):
+        tracked(store, quantile=0.5)
+    tracked(store, 0, quantile=0.5)
+
+
+def test_a_smooth_fit_whose_old_source_has_gone_gives_its_estimate(store, hold_at_most):
+    hold_at_most(10_000, 4)
+    tracked(store, p=1.5)
+    add(store, "1.parquet", day(1))
+    least = streamcore.fit(store, "y", p=1.5, exact=True).loss
+    Path("0.parquet").unlink()
+    with pytest.warns(StreamcoreWarning, match="not exact.*0.parquet"):
+        found = streamcore.fit(store, "y", p=1.5, track=True)
+    assert not found.exact
+    assert streamcore.score(found, day(0, 3 * ROWS), day(1)).loss < 1.0001 * least
+
+
+@pytest.mark.filterwarnings(IGNORE_WARNINGS)
+@pytest.mark.parametrize("has_sources", [True, False])
+def test_the_state_of_release_0_2_costs_one_read_and_keeps_its_trace(has_sources):
+    shutil.copytree(Path(__file__).parents[2] / "fixtures" / "format-2", ".", dirs_exist_ok=True)
+    store, old = Store.open("tracked.store"), set(Path("tracked.store").glob("objects/*.packed"))
+    for name in ("january.csv", "february.csv"):
+        store.append(name) if has_sources else Path(name).unlink()
+    (before,) = read_sidecars(open_backend("tracked.store"), "fit")
+    found = streamcore.fit(store, "price", quantile=0.8, track=True)
+    # Each batch's coreset has all its rows, so the fit is exact without the sources too.
+    assert found.exact and found.rows_read == 120 * has_sources
+    assert sorted(found.coefficients.values()) == pytest.approx(sorted(before.body["answers"][0]))
+    assert streamcore.fit(store, "price", quantile=0.8, track=True).rows_read == 0
+    (after,) = read_sidecars(open_backend("tracked.store"), "fit")
+    assert (after.name, after.body["owners"]) == (before.name, before.body["owners"])
+    assert after.body["trace"]["names"] == before.body["trace"]["names"]
+    assert store.check().ok and not any(path.exists() for path in old)
