@@ -44,7 +44,7 @@ _Leaves = list[tuple[int, LeafRecord, Segment | Rows]]
 class Reduction:
     """What to keep of the segments of a read: all their rows, or what `reduce` makes of them.
 
-    That is about a `share` of the rows. If there is a `store`, it takes each from memory.
+    That is about a `share` of the rows. Any `store` gets each in this process, and may write it.
     """
 
     reduce: Reduce | None = None

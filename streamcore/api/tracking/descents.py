@@ -170,7 +170,13 @@ class TrackedDescents:
         is_held = rows.held_beside(batches) + share * source_rows(batches) <= rows.plan.held
         splitter = Splitter(cohort.metric, cohort.rules, source_rows(rows.batches))
         split = partial(Segment.split, cohort=cohort, splitter=splitter)
-        rows.read(batches, Reduction(split, share, None if is_held else rows.state.store))
+
+        def store(segment: Segment) -> Segment:
+            # A cluster's worker returns a copy of the cohort with each segment.
+            segment = replace(segment, cohort=cohort)
+            return segment if is_held else rows.state.store(segment)
+
+        rows.read(batches, Reduction(split, share, store))
 
     def _split_whole(self, model: Model, forecasts: Sequence[Forecast]) -> None:
         """Split the segments that are still whole, for storing."""
