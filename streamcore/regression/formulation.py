@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streamcore.linalg.compensated import compensated_dot
 from streamcore.linalg.model_matrix import DenseMatrix, ModelMatrix
 from streamcore.linalg.rows import Floats, Index
 from streamcore.regression.coordinates import Coordinates, independent_columns, nonzero_norms
@@ -236,7 +237,7 @@ def formulate(sample: Sample, problem: Problem, near: Floats | None = None) -> F
     directions, inverse, lift = _unknowns(coordinates, penalty_scale * penalised, held, scales)
     size = directions.shape[1]
     identity, slopes = np.eye(size), directions[int(coordinates.intercept) :]
-    slopes = penalised @ directions if problem.penalised else slopes
+    slopes = _accurate_product(penalised, directions) if problem.penalised else slopes
 
     loss = problem.loss.times(sample.weights)
     data = LossRows(sample.matrix, lift, sample.target, loss)
@@ -298,6 +299,13 @@ def _penalised(sample: Sample, problem: Problem) -> tuple[Floats, Floats]:
     matrix, offset = problem.penalised
     zeros = -(matrix @ _origin(sample) + offset) / sample.scale
     return matrix @ sample.coordinates.uncentre(identity), zeros
+
+
+def _accurate_product(matrix: Floats, other: Floats) -> Floats:
+    """Multiply a sparse matrix by another, though the terms may cancel by many orders."""
+    each = ([(row[j], other[j]) for j in np.flatnonzero(row)] for row in matrix)
+    rows = [compensated_dot(terms, other.shape[1]) for terms in each]
+    return np.array(rows).reshape(len(matrix), other.shape[1])
 
 
 def _on_gamma(sample: Sample, constraints: Constraints, scales: Floats) -> Constraints:

@@ -183,7 +183,19 @@ def read_solution(form: Formulation, z: Floats, gap: float, loss: float | None =
             )
     is_held = bool(problem.lasso or problem.constraints)
     found = Solution.in_coordinates(sample.coordinates, beta, loss, gap)
-    return replace(found, penalty=problem.penalty(beta), moved=moved, is_held=is_held)
+    found = replace(found, penalty=problem.penalty(beta), moved=moved, is_held=is_held)
+    return _with_penalty_of_rounding(found, form, z) if found.penalty else found
+
+
+def _with_penalty_of_rounding(found: Solution, form: Formulation, z: Floats) -> Solution:
+    """Add to the gap what the rounded coefficients pay above the penalty at z, which it is for."""
+    penalties = replace(form.program, terms=form.program.terms[1:]).objective(z)
+    with np.errstate(over="ignore", invalid="ignore"):
+        paid = penalties * np.float64(form.sample.scale) ** form.problem.loss.p
+        share = float((found.penalty - paid) / found.objective)
+    if not share > 0 or (not found.gap and form.program.is_rounding(form.program.objective(z))):
+        return found
+    return replace(found, gap=min(found.gap + share, 1.0))
 
 
 def total_losses(

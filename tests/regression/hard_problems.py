@@ -38,6 +38,8 @@ class Hard:
     targets: list = field(default_factory=lambda: ["y"])
     #: The general constraints, each as the multiples of some coefficients and two limits.
     relations: list = field(default_factory=list)
+    #: The places of the plain columns that are the rounded sums of the two before.
+    sums: list = field(default_factory=list)
 
     def add(self, name, values, plain=None, change=None):
         self.plain.append(np.asarray(values if plain is None else plain, float))
@@ -74,7 +76,8 @@ class Hard:
                 # Beside such noise, the rounding of the sum would be a column of its own.
                 a, b = np.round(np.array([a, b]) * 2**20) / 2**20
             for name, values in zip("abc", (a, b, a + b), strict=True):
-                self.add(f"c{j}_{name}", values)
+                place = self.add(f"c{j}_{name}", values)
+            self.sums.append(place)
         elif kind == "multiple":
             flag = np.isin(np.arange(n), rng.choice(n, max(n // rng.choice([50, 500]), 1)))
             self.add(f"c{j}_flag", flag)
@@ -271,6 +274,9 @@ class Basis:
                 inverse[:, j] -= multiple * inverse[:, place] if place != j else 0
             inverse[:, j] /= hard.change[name][j]
         self.design, self.first_slope = self.plain.astype(LONG), 1
+        for place in hard.sums:
+            # A fit is exact for the other columns, so no step may gain from a sum's rounding.
+            self.design[:, place] = self.design[:, place - 2] + self.design[:, place - 1]
         text = next((name for name, values in hard.table.items() if values.dtype == object), None)
         if not hard.options.get("intercept", True):
             self.first_slope = 0

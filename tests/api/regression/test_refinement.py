@@ -208,3 +208,10 @@ def test_a_correction_does_not_evade_a_bound_through_a_dependent_column():
     hard = hard_problem(1825)
     fits = fit_by("at once", hard, None)
     assert all(one.exact for one in fits) and not faults_of(hard, fits)
+
+
+@pytest.mark.filterwarnings(IGNORE_WARNINGS)
+def test_the_penalty_on_a_rounded_correction_does_not_raise_the_lower_bound():
+    hard = hard_problem(2602)
+    fits = fit_by("at once", hard, None)
+    assert all(one.exact for one in fits) and not faults_of(hard, fits)
