@@ -20,6 +20,7 @@ from streamcore.linalg.threads import parallel_map, thread_budget, threads_allow
 from streamcore.regression.coordinates import Coordinates, coordinates_of, design_factor
 from streamcore.regression.crossing import join_programs, non_crossing_constraints
 from streamcore.regression.formulation import (
+    ROUNDING,
     Formulation,
     Sample,
     constraint_tolerance,
@@ -174,8 +175,13 @@ def _relative_gap(program: Program, optimum: Optimum) -> float:
 def read_solution(form: Formulation, z: Floats, gap: float, loss: float | None = None) -> Solution:
     """Return the fit at z. Unless its loss is given, it is the loss on the sample."""
     sample, problem = form.sample, form.problem
-    z, is_inside = form.least_flat(z)
+    solved, (z, is_inside) = z, form.least_flat(z)
     (beta, moved), gap = form.read(z), gap if is_inside else 1.0
+    if form.flat.size:
+        # The solver may have gone far along directions that are flat only up to rounding.
+        drift = np.linalg.norm(form.program.terms[0].lift @ (z - solved))
+        drift += ROUNDING * np.linalg.norm(z - solved)
+        moved += float(drift * sample.scale / np.sqrt(sample.coordinates.weight))
     if loss is None:
         with np.errstate(over="ignore"):
             loss = problem.loss.total(
