@@ -144,6 +144,7 @@ class Descent:
     def _shortened(self, summaries: Sequence[Sequence[Summary]]) -> Sequence[Sequence[Summary]]:
         """Put a sample in the place of a long band, which is kept for `_settle`."""
         *earlier, last = summaries[0]
+        self._summaries = summaries
         self._long: tuple[list[Summary], Summary] | None = None
         size = _SHORT_PER_RANK * self.model.coordinates.rank + _SHORT
         certain = sum(np.count_nonzero(one.probability >= 1) for one in last.kept)
@@ -251,7 +252,6 @@ class Descent:
 
     def _move(self, programs: Programs, step: Step) -> None:
         """Go to the minimum of the estimate, unless the fit is proved, and forecast from there."""
-        self._near = programs.bands
         if self.is_proved and self._unseen is None:
             return
         is_feasible = programs.rest.feasible(0 * step.dz)
@@ -265,7 +265,7 @@ class Descent:
 
     def near(self, task: Task) -> NearRows:
         """Return the rows that a task's standard errors can come from."""
-        band = self._near[self.tasks.index(task)]
+        band = Band.of(self.model, task, self._summaries[self.tasks.index(task)])
         return NearRows(band.sample, band.probability)
 
     def _scatter_to_come(self, band: Band, psi: Floats) -> Floats:

@@ -22,6 +22,7 @@ from streamcore.linalg.rows import Floats, Index
 from streamcore.linalg.systematic import uniform_sequence
 from streamcore.regression.formulation import OUTLIER, lower_median, spaced
 from streamcore.regression.inference.curvature import half_window
+from streamcore.regression.loss import Loss
 from streamcore.regression.rounding import EPSILON
 
 # The rows from which a rule is made.
@@ -235,6 +236,10 @@ class _Pilot:
         elif loss.p < 2:
             radius = self.radius_of(sample / 4 / room.rows)
 
+        if room.wants_errors and loss.p < 2:
+            most = min(max(band, sample / 4), max(2 * sample, 8_000)) / room.rows
+            radius = max(radius, self.radius_of(min(1.5 * _window(model, loss), most)))
+
         softening, counts = self._softening(model, room), self._counts * room.rows
         beyond = (self._distances >= radius) & ~self._is_tied
         beyond = np.flatnonzero(beyond if beyond.any() else counts)
@@ -270,6 +275,10 @@ class _Pilot:
         elif loss.p < 2:
             softening = self.radius_of(np.clip(own.noise, most / 500, most))
         if room.wants_errors and loss.p < 2:
-            window = 2 * float(half_window(loss, np.array(model.count / rank)))
-            softening = max(softening, self.radius_of(min(window, most)))
+            softening = max(softening, self.radius_of(min(_window(model, loss), most)))
         return float(np.clip(softening, 1e-9, 1e6))
+
+
+def _window(model: Model, loss: Loss) -> float:
+    """Return the share of the rows that the density in a standard error is read from."""
+    return 2 * float(half_window(loss, np.array(model.count / model.coordinates.rank)))

@@ -30,8 +30,8 @@ UNKNOWN = 1e200
 VECTORS = 7
 # A longer row is sampled no more often than one of this squared length, and a shorter no less.
 _LONGEST, _SHORTEST = 1e6, 1e-6
-# Above p = 1, the loss of a residual of more units than this counts as infinite.
-_MOST_UNITS = 1e10
+# A loss of more than this many powers of ten counts as infinite.
+_MOST_DIGITS = 200
 
 
 def _loader(kind: Any) -> Any:
@@ -67,6 +67,11 @@ _float_at, _code_at = _loader(types.float64), _loader(types.int32)
 
 
 @subroutine
+def _most_units(power: float) -> float:
+    return 1e100 if power == 1 else 10.0 ** (_MOST_DIGITS / max(power, 2))
+
+
+@subroutine
 def sampling_rates(
     residuals: Any, lengths: Any, power: float, tau: float, softening: float
 ) -> tuple[Any, Any]:
@@ -77,7 +82,7 @@ def sampling_rates(
     """
     squares = np.minimum(lengths * lengths, _LONGEST)
     size = np.minimum(
-        np.abs(residuals) + softening * np.minimum(lengths, sqrt(_LONGEST)), _MOST_UNITS
+        np.abs(residuals) + softening * np.minimum(lengths, sqrt(_LONGEST)), _most_units(power)
     )
     even = squares * (1 - tau + (2 * tau - 1) * (residuals > 0))
     return even, squares / (size * size) if power == 1 else squares * size ** (power - 2)
@@ -235,6 +240,7 @@ def _draw(buffer: np.ndarray, k: int, line: int, setting: np.ndarray, count: int
 @subroutine
 def _tangents(buffer: np.ndarray, k: int, line: int, setting: np.ndarray, count: int) -> int:
     """Put each row's psi and loss in the buffer, and count the rows that are tied or unknown."""
+    most = _most_units(setting[POWER])
     power, above, below, tie, odd = setting[POWER], setting[ABOVE], setting[BELOW], setting[TIE], 0
     for i in range(count):
         residual, length = buffer[line, i], buffer[k, i]
@@ -243,9 +249,9 @@ def _tangents(buffer: np.ndarray, k: int, line: int, setting: np.ndarray, count:
         odd += is_tied(residual, length, tie) | (length >= sqrt(UNKNOWN))
     for i in range(count if power != 1 else 0):
         size = abs(buffer[line, i])
-        factor = min(size, _MOST_UNITS) ** (power - 1)
+        factor = min(size, most) ** (power - 1)
         buffer[k + 5, i] *= power * factor
-        buffer[k + 6, i] *= factor if size < _MOST_UNITS else inf
+        buffer[k + 6, i] *= factor if size < most else inf
     return odd
 
 
