@@ -29,6 +29,8 @@ from streamcore.regression.rounding import EPSILON
 from streamcore.regression.solve import read_solution
 
 _CROSSINGS_PER_RANK = 40
+# The most rows near a fit that its standard errors are read from.
+_MOST_NEAR = 100_000
 # A band of many times so many rows, and so many for each coefficient, is itself solved by passes.
 _SHORT, _SHORT_PER_RANK = 1_000, 200
 # The passes in a row that may bring nothing. Each failure among them doubles the sample.
@@ -265,7 +267,8 @@ class Descent:
 
     def near(self, task: Task) -> NearRows:
         """Return the rows that a task's standard errors can come from."""
-        band = Band.of(self.model, task, self._summaries[self.tasks.index(task)])
+        summaries = [one.thinned(_MOST_NEAR) for one in self._summaries[self.tasks.index(task)]]
+        band = Band.of(self.model, task, summaries)
         return NearRows(band.sample, band.probability)
 
     def _scatter_to_come(self, band: Band, psi: Floats) -> Floats:

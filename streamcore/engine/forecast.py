@@ -29,6 +29,8 @@ from streamcore.regression.rounding import EPSILON
 _PILOT = 3_000
 # The share of a sample that goes by leverage alone, so that it spans every direction.
 _EVEN_SHARE = 0.3
+# A radius is up to three times as wide as it seems to need, while it keeps only this share.
+_SPARE_SHARE = 0.01
 # A row is tied within this share of a typical residual, beside the rounding of the fit.
 _TIE = 1e-11
 
@@ -228,9 +230,8 @@ class _Pilot:
         if room.rows <= 2 * sample:
             radius, keeps_ties = np.inf, True
         elif loss.is_piecewise_linear and needed <= band:
-            radius = max(
-                self.radius_of(np.clip(1.3 * needed, sample / 4, band) / room.rows), self.reach
-            )
+            wanted = max(1.2 * needed, min(3 * needed, _SPARE_SHARE * room.rows))
+            radius = max(self.radius_of(np.clip(wanted, sample / 4, band) / room.rows), self.reach)
             # The fit will most likely stay within the radius, so a small sample does.
             sample //= 3 if keeps_ties and not room.wants_errors else 1
         elif loss.p < 2:

@@ -64,6 +64,16 @@ class FitPlan:
         """The rows that the first read holds before it fits any."""
         return self.held // 4 if self.method is Method.PASSES else self.held
 
+    @property
+    def measures_all(self) -> bool:
+        """Whether the first read takes the moments of all rows, even of independent columns.
+
+        Standard errors can do with those of a large sample, where that saves a cheap pass half
+        its time.
+        """
+        question = self.question
+        return not question.losses or (question.wants_errors and self.method is not Method.PASSES)
+
     def sample(self, rows: float, rank: int, tasks: int) -> int:
         """Size each task's sample so that two or three passes over so many rows do."""
         wanted = max(2.2 * sqrt(rows * rank), rows / 1000, 300 * rank, 2_000)
@@ -89,7 +99,7 @@ class FitPlan:
         if self.method is not Method.ONE_READ:
             is_in_memory = self.storage is Storage.MEMORY or self.method is Method.IN_MEMORY
             share = _OF_MEMORY if is_in_memory else _OF_FILES
-            band = min(band, max(share * total / sqrt(tasks), 2 * sample))
+            band = min(band, max(min(share * total / sqrt(tasks), most / 2.5), 2 * sample))
         wants_errors = self.question.wants_errors
         return Room(rows=rows, sample=sample, band=int(band), most=most, wants_errors=wants_errors)
 

@@ -34,7 +34,7 @@ class Question:
     non_crossing
         Whether the quantiles of a target must not cross.
     wants_errors
-        Whether standard errors will follow. They need exact moments, and a wide sample.
+        Whether standard errors will follow. They need a wide sample.
     factor_width
         Beyond so many encoded columns, no second moments are taken.
     """

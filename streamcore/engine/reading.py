@@ -17,6 +17,8 @@ from streamcore.linalg.rows import Floats
 from streamcore.linalg.threads import parallel_map
 from streamcore.reducers.registry import default_size
 
+_OF_MEASURED = 0.003
+
 
 @dataclass(frozen=True, eq=False)
 class Reading:
@@ -58,8 +60,10 @@ class Reading:
         tally = self.tally
         if not tally.unmeasured:
             return tally.moments
-        both = merge([tally.moments, moments(self.model_matrix(), self.weights)])
-        return Moments(tally.weight, both.mean, both.factor * (tally.weight / both.weight) ** 0.5)
+        sample = moments(self.model_matrix(), self.weights)
+        # The rows that were measured count for little, but no direction that they have is lost.
+        both = merge([sample, tally.moments.weighing(_OF_MEASURED * sample.weight)])
+        return both.weighing(tally.weight)
 
     @property
     def nbytes(self) -> int:
@@ -75,8 +79,9 @@ class Reading:
 
     @property
     def pilot_size(self) -> int:
-        """The rows of a pilot sample."""
-        return max(default_size(len(self.labels), len(self.question.columns)), 4_000)
+        """The rows of a pilot sample. Standard errors need more, if they rest on its moments."""
+        least = 40_000 if self.question.wants_errors and self.tally.unmeasured else 4_000
+        return max(default_size(len(self.labels), len(self.question.columns)), least)
 
     def summaries_of(self, task: Task | None) -> list[Summary]:
         """Return what stands for all rows in one task."""

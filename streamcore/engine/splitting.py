@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
-from math import ceil
+from itertools import groupby
 
 import numpy as np
 
@@ -54,8 +54,8 @@ class Splitter(Aggregation[Rows, Split, list[Summary]]):
         return [self._within_limits(_narrower(a[0], b[0]), _join(a[1], b[1])) for a, b in each]
 
     def finalise(self, state: Split) -> list[Summary]:
-        """Return the summary of each task."""
-        return [Summary([Kept.join(own.kept)], own.tangents, rule) for rule, own in state]
+        """Return the summary of each task. A long one stays in pieces, so as not to be held twice."""
+        return [Summary(_gathered(own.kept), own.tangents, rule) for rule, own in state]
 
     def split_again(self, rule: Rule, kept: Kept) -> Summary:
         """Split the rows that one task has kept. None gets a higher probability than it had."""
@@ -64,14 +64,14 @@ class Splitter(Aggregation[Rows, Split, list[Summary]]):
 
     def split_certain(self, rule: Rule, summary: Summary) -> Summary:
         """Split the rows that a summary was certain to keep, around any centre."""
-        kept = Kept.join(summary.kept)
-        seed, certain = self.seed + 7919 * len(kept) + 2, np.flatnonzero(kept.probability >= 1)
 
-        def split(chosen: Index) -> Summary:
+        def split(place: int) -> Summary:
+            kept, seed = summary.kept[place], self.seed + 7919 * place + 2
+            chosen = np.flatnonzero(kept.probability >= 1)
             return _Run(self, [rule], kept.rows, _ONE, seed).summaries(chosen)[0]
 
-        runs = np.array_split(certain, 2 * ceil(len(certain) / 2 / _RUN) or 1)
-        return self._within_limits(rule, reduce(_join, parallel_map(split, runs)))[1]
+        found = reduce(_join, parallel_map(split, range(len(summary.kept))))
+        return self._within_limits(rule, found)[1]
 
     def _within_limits(self, rule: Rule, summary: Summary) -> tuple[Rule, Summary]:
         if len(summary) <= rule.most + 2 * rule.sample:
@@ -85,11 +85,12 @@ class Splitter(Aggregation[Rows, Split, list[Summary]]):
 def narrowed(summary: Summary, size: int) -> Summary:
     """Split the rows that a pass was certain to keep around its own centre, and keep so many."""
     assert summary.rule and summary.tangents
-    kept = Kept.join(summary.kept)
-    certain = np.flatnonzero(kept.probability >= 1)
-    step = len(certain) // size + 1
+    step = len(summary) // size + 1
     # A few of the rows, each standing for as many as are passed over, show what the rule must be.
-    some = replace(kept.take(certain[::step]), probability=np.full(len(certain[::step]), 1 / step))
+    some = Kept.join(
+        [one.take(np.flatnonzero(one.probability >= 1)[::step]) for one in summary.kept]
+    )
+    some = replace(some, probability=some.probability / step)
     rule = _cut(replace(summary.rule, most=size // 4 // step, sample=size), some)
     rule = replace(rule, most=size)
     return Splitter(summary.tangents.metric, [rule], 0).split_certain(rule, summary)
@@ -143,8 +144,16 @@ def _join(first: Summary, second: Summary) -> Summary:
     """Join the summaries of different rows of one split."""
     assert first.tangents and second.tangents
     kept = [*first.kept, *second.kept]
-    kept = [Kept.join(kept)] if len(kept) > _MOST_PIECES else kept
+    kept = _gathered(kept) if len(kept) > _MOST_PIECES else kept
     return Summary(kept, first.tangents + second.tangents)
+
+
+def _gathered(pieces: Sequence[Kept]) -> list[Kept]:
+    """Join short pieces, up to half a run of the kernel."""
+    marks = np.cumsum([0, *map(len, pieces[:-1])]) // (_RUN // 2)
+    return [
+        Kept.join([pieces[j] for j in own]) for _, own in groupby(range(len(pieces)), marks.item)
+    ]
 
 
 class _Run:

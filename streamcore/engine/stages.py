@@ -8,7 +8,7 @@ those of the next stage. If the last fits lie within the radius of every stage, 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from math import ceil
+from math import ceil, sqrt
 from typing import Any
 
 from streamcore.design.labels import Label
@@ -95,7 +95,7 @@ def hold(parts: Sequence[Rows], plan: FitPlan, terms: Terms) -> Reading:
     """Return the reading of rows that are already in memory."""
     question = plan.question
     tally = partial(Tally.of, columns=question.columns, factor_width=question.factor_width)
-    tallies = parallel_map(partial(tally, unmeasured=_first_unmeasured(question)), parts)
+    tallies = parallel_map(partial(tally, unmeasured=_first_unmeasured(plan)), parts)
     return in_memory(Reading(plan, Tally.total(tallies, question.columns), parts), terms)
 
 
@@ -108,9 +108,9 @@ def in_memory(reading: Reading, terms: Terms) -> Reading:
     return reader.split_held() if reader.model else replace(_measured(reading), drawn=())
 
 
-def _first_unmeasured(question: Question) -> Callable[[Sequence[Label]], bool] | None:
+def _first_unmeasured(plan: FitPlan) -> Callable[[Sequence[Label]], bool] | None:
     """Leave the moments of the first rows until a sample has shown whether they are needed."""
-    return bool if question.losses and not question.wants_errors else None
+    return None if plan.measures_all else bool
 
 
 def _first_stage(
@@ -118,7 +118,7 @@ def _first_stage(
 ) -> Reading | None:
     """Hold as many leaves as fit, and more if most of their rows turn out to be unusable."""
     most, leaf_rows = plan.first_stage, stages.leaf_rows
-    hold = stage(Listing(), _first_unmeasured(plan.question))
+    hold = stage(Listing(), _first_unmeasured(plan))
     leaves = ceil(most / leaf_rows) if plan.method is Method.IN_MEMORY else most // leaf_rows
     if (state := aggregate(hold, max(leaves, 1) * leaf_rows)) is None:
         return None
@@ -210,10 +210,16 @@ class _Reader:
             cheap = self._plan.cheap_band(len(self._tasks))
             shorter = self._grown(done, int(cheap / steering.share / usable))
             band = self._room(shorter * usable, (total or shorter) * usable, True).band
-            self._may_prove = steering.share * shorter * usable <= band
+            share = steering.share
+            if total and self._plan.method is Method.PASSES:
+                # The last stage keeps the most rows. It starts from about half of them.
+                share = max(share, share * sqrt(done / total) * total / shorter)
+            self._may_prove = share * shorter * usable <= band
             rows = shorter if self._may_prove else rows
         self._turn += 1
-        room = self._room(rows * usable, (total or rows) * usable, self._may_prove)
+        # A source of unknown length may end soon. If it goes on, the sample is thinned.
+        likely = rows if total else min(rows, 4 * done)
+        room = self._room(likely * usable, (total or rows) * usable, self._may_prove)
         self._splitter = steering.splitter(room, -_SPACING - self._turn)
         self._split_again(self._splitter)
         return self._splitter, rows - done

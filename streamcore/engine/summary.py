@@ -184,6 +184,23 @@ class Summary:
         """Whether some rows are neither kept nor summed."""
         return not self.tangents and any((one.probability < 1).any() for one in self.kept)
 
+    def thinned(self, size: int) -> "Summary":
+        """Return it with every so many of the rows that were certain to be kept, if they are many.
+
+        It then proves nothing. Rows of great length stay, since each may hold a rare direction.
+        """
+        if (step := len(self) // size + 1) == 1:
+            return self
+        kept = []
+        for one in self.kept:
+            is_common = (one.probability >= 1) & (one.lengths < np.sqrt(step))
+            index = np.flatnonzero(~is_common | (np.arange(len(one)) % step == 0))
+            some = one.take(index)
+            kept.append(
+                replace(some, probability=some.probability / np.where(is_common[index], step, 1))
+            )
+        return Summary(kept)
+
     def sampled(self) -> "Summary":
         """Return it without the rows that were certain to be kept, which may be split anew."""
         kept = [one.take(np.flatnonzero(one.probability < 1)) for one in self.kept]

@@ -70,7 +70,7 @@ class Tally:
 
     def sampled(self, sample: Moments) -> "Tally":
         """Let the moments of a sample stand for half the weight of rows that were not measured."""
-        half = Moments(sample.weight / 2, sample.mean, sample.factor / np.sqrt(2))
+        half = sample.weighing(self.weight / 2)
         return replace(self, moments=half, unmeasured=self.weight - half.weight)
 
     @property

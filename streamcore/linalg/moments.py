@@ -44,6 +44,14 @@ class Moments:
         index = np.asarray(columns, dtype=np.intp)
         return Moments(self.weight, self.mean[index], qr_r(self.factor[:, index]))
 
+    def weighing(self, weight: float) -> "Moments":
+        """Return the moments of the same rows, with their weights scaled to another total."""
+        return (
+            Moments(weight, self.mean, self.factor * np.sqrt(weight / self.weight))
+            if self.weight
+            else self
+        )
+
     def widen(self, positions: Index, width: int) -> "Moments":
         """Place the columns at sorted `positions` among `width` that are otherwise zero."""
         if width == len(positions):
