@@ -61,6 +61,7 @@ class Descent:
         bands = [Band.of(model, tasks[0], summaries[0])]
         self._sample = bands[0].sample
         bands += self._bands(tasks[1:], summaries[1:])
+        self._active = [self._spaced_rows(band) for band in bands[1:]]
         bands = [band.completed() for band in bands]
         betas = [model.coefficients(answer) for answer in start] or [None] * len(tasks)
         self._forms = [
@@ -71,7 +72,6 @@ class Descent:
         self._lifts = [terms.lift for terms in joint.terms[: len(tasks)]]
         self._rest = replace(joint, terms=joint.terms[len(tasks) :])
         self._z = np.concatenate([form.start for form in self._forms])
-        self._active = [self._spaced_rows(band) for band in bands[1:]]
 
         self._failures = self._idle = self._takes = 0
         self._went_back = -1

@@ -43,7 +43,9 @@ def move_covariance(
     near = sample.matrix.take(inside)
     weights = sample.weights[inside] / (2 * bandwidth * lengths[inside])
     curvature = near.gram(weights)
-    inverse = np.linalg.inv(curvature + 1e-6 * curvature.trace() / rank * np.eye(rank))
+    # With no intercept, the rows near the fit may all be zero.
+    size = curvature.trace() / rank or 1 / (bandwidth * lengths.max())
+    inverse = np.linalg.inv(curvature + 1e-6 * size * np.eye(rank))
     of_one_row = near.gram(weights**2 * np.maximum(near.forms(inverse), 0))
     inverse = inverse + _DOUBT * inverse @ of_one_row @ inverse
     return sample.scale**2 * (inverse @ scatter @ inverse)

@@ -28,6 +28,7 @@ from streamcore.regression.formulation import OUTLIER, Sample, complete_rank
 from streamcore.regression.loss import weighted_quantiles
 from streamcore.regression.optimize.minimise import minimise_bounded
 from streamcore.regression.optimize.program import LinearConstraints, LossRows, Program
+from streamcore.regression.rounding import EPSILON
 from streamcore.regression.solve import sample_in
 
 # A loss that has fallen to this share of its value at the centres is mostly their rounding.
@@ -246,7 +247,9 @@ class Programs:
         objective = sum(losses) + self.rest.objective(dz)
         if objective < _STEEPEST_FALL * sum(band.loss_at_centres for band in self.bands):
             return None
-        gap = sum(slack) + sum(excess) - (self.bound.decrease(dz) if dz.any() else 0)
+        decrease = self.bound.decrease(dz) if dz.any() else 0.0
+        # The depth is added to this, and after a steep fall their sum is mostly their rounding.
+        gap = sum(slack) + sum(excess) - decrease + 64 * EPSILON * abs(decrease)
         return Iterate(self.z + dz, losses, objective, min(size, objective), gap)
 
     def _outlier(self, of_targets: float) -> float:
@@ -271,7 +274,12 @@ class Programs:
 
     def _minimise(self, program: Program) -> Step:
         # No step gains more than the whole objective.
-        optimum = minimise_bounded(program, most := 2 * self.estimate.winsorised(0 * self.z))
+        most = 2 * self.estimate.winsorised(0 * self.z)
+        if not self.bands[0].task.loss.is_piecewise_linear:
+            # A few rows that were not kept may have most of it.
+            others = sum(band.loss_at_centres for band in self.bands)
+            most += 2 * others if others < np.inf else 0
+        optimum = minimise_bounded(program, most)
         each = zip(optimum.duals, self.bands, strict=False)
         psi = [duals / band.sample.weights for duals, band in each]
         runs_away = -program.linear_cost(optimum.point) > 0.99 * most
