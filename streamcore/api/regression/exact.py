@@ -8,6 +8,7 @@ from streamcore.api.regression.fitting import Fitter
 from streamcore.api.regression.plan import FitMethod, need_of
 from streamcore.engine.descent import Descent
 from streamcore.engine.passes import Solver
+from streamcore.engine.question import Task
 from streamcore.engine.reading import Reading
 from streamcore.linalg.threads import thread_budget
 from streamcore.regression.formulation import NearRows
@@ -31,7 +32,7 @@ class Optima:
         """Collect the solutions of all tasks."""
         tasks = fitter.engine_plan.question.tasks
         owners = {task: one for one in descents for task in one.tasks}
-        found = dict(zip(owners, chain(*(one.solutions() for one in descents)), strict=True))
+        found = _solutions(descents)
         solutions = [found[task] for task in tasks]
         return cls(fitter, solutions, lambda place: owners[tasks[place]].near(tasks[place]))
 
@@ -53,9 +54,21 @@ def find_optima(fitter: Fitter) -> Optima:
             return Optima(fitter, fitter.measured(fitter.from_coreset()))
         first = reading.summaries_of if reading else lambda _: [fitter.pilot]
         starts = reading.answers if reading else {}
-        return Optima.of(
-            fitter, solver_of(fitter).solve(fitter.engine_plan.question.tasks, first, starts)
-        )
+        solver, question = solver_of(fitter), fitter.engine_plan.question
+        sets, step = question.together(question.tasks), plan.fits_at_once
+        if len(sets) <= step:
+            return Optima.of(fitter, solver.solve(question.tasks, first, starts))
+        found: dict[Task, Solution] = {}
+        for place in range(0, len(sets), step):
+            # Only the solutions outlast a turn, so that its bands make room for the next.
+            tasks = list(chain(*sets[place : place + step]))
+            found |= _solutions(solver.solve(tasks, first, starts))
+        return Optima(fitter, [found[task] for task in question.tasks])
+
+
+def _solutions(descents: Sequence[Descent]) -> dict[Task, Solution]:
+    each = (zip(one.tasks, one.solutions(), strict=True) for one in descents)
+    return dict(chain(*each))
 
 
 def solver_of(fitter: Fitter) -> Solver:

@@ -30,6 +30,10 @@ _LEVELS_WIDTH, _PER_COLUMN, _ROWS_PER_PAIR = 65, 4, 100
 _PASSES_FROM_ROOT, _PASSES_WITHOUT_RADIUS = 2, 3
 # The fewest rows of a pilot sample.
 _PILOT_ROWS = 4_000
+# Beside its band, a task holds about so many pilot samples. Measured on 99 quantiles of 21 columns.
+_TASK_PILOTS = 4
+#: However low the limit on memory is, standard errors have a band of so many rows a coefficient.
+ERRORS_BAND = 200
 
 
 class FitMethod(StrEnum):
@@ -143,6 +147,7 @@ class RegressionPlan:
     least_memory: int
     facts: Facts
     pilot: Pilot
+    fits_at_once: int
     need: Need
     budget: Budget
     engine: FitPlan
@@ -242,17 +247,20 @@ def plan_regression(asked: FitOptions, facts: Facts) -> RegressionPlan:
         why += " If a text column has very many levels, the fit is by levels."
     need = need_of(method, asked, facts)
     workers, memory, least = _memory(facts, pilot, need.total, budget, fit_plan)
+    at_once = _fits_at_once(asked, facts, budget, fit_plan)
+    turns = max(math.ceil(len(question.tasks) / asked.joined_fits / at_once), 1)
     before = list(FitMethod)[: list(FitMethod).index(method)]
     return RegressionPlan(
         method=method,
         why=why,
         passed_over={one: reason for one in before if (reason := tried[one])},
-        steps=dict(_steps(asked, facts, method, pilot, fit_plan)),
+        steps=dict(_steps(asked, facts, method, pilot, fit_plan, turns)),
         workers=workers,
         memory=round(memory),
         least_memory=math.ceil(least),
         facts=facts,
         pilot=pilot,
+        fits_at_once=at_once,
         need=need,
         budget=budget,
         engine=fit_plan,
@@ -289,15 +297,15 @@ def levels_obstacle(asked: FitOptions, loss: Loss, shape: Shape) -> str | None:
 
 def need_of(method: FitMethod, asked: FitOptions, facts: Facts) -> Need:
     """Return the memory of a method's solver, beside its rows. It does not depend on the limit."""
-    count = len(facts.features)
-    shape = facts.shape or Shape(
-        rows=facts.rows or 10**10, width=count, columns=count, cells=count + len(asked.targets)
-    )
-    width, joined = shape.width + len(asked.targets), asked.joined_fits
-    pilot = min(shape.rows, max(default_size(width, shape.cells), _PILOT_ROWS))
+    shape = _shape(asked, facts)
+    width, joined, pilot = shape.width + len(asked.targets), asked.joined_fits, _pilot_rows(shape)
     if method in _OF_ENGINE:
         band = min(FitPlan.least_sample(width), shape.rows)
-        return Need.of_passes(pilot, width, shape.cells, band, joined)
+        need = Need.of_passes(pilot, width, shape.cells, band, joined)
+        # The pass for standard errors keeps a band of every fit at once.
+        fits = len(asked.targets) * len(asked.quantiles or [None]) * asked.standard_errors
+        rows = fits * min(ERRORS_BAND * width, shape.rows)
+        return replace(need, shared=need.shared + 2 * 8 * rows * (shape.cells + 2))
     if method in _APPROXIMATE and not facts.has_text and not Loss(facts.p).is_quadratic:
         return Need.of_rows(facts.root.rows if facts.root else pilot, width, shape.cells, joined)
     if method in (FitMethod.MOMENTS, *_APPROXIMATE):
@@ -416,10 +424,32 @@ def _fit_plan(asked: FitOptions, facts: Facts, question: Question, budget: Budge
     return replace(plan, direct=min(plan.direct, max(most, _PILOT_ROWS)))
 
 
+def _fits_at_once(asked: FitOptions, facts: Facts, budget: Budget, plan: FitPlan) -> int:
+    """Return how many fits share their passes. Quantiles that must not cross are one fit."""
+    shape = _shape(asked, facts)
+    tasks = plan.tasks_at_once(shape.width + 1)
+    if budget.limit:
+        rows = _TASK_PILOTS * _pilot_rows(shape) + 2 * plan.least_sample(shape.width + 1)
+        tasks = min(tasks, max(int(budget.rows / (8 * rows * (shape.cells + VECTORS))), 4))
+    return max(tasks // asked.joined_fits, 1)
+
+
+def _shape(asked: FitOptions, facts: Facts) -> Shape:
+    """Return the shape of the rows. Until it is known, each column counts as one."""
+    count = len(facts.features)
+    return facts.shape or Shape(
+        rows=facts.rows or 10**10, width=count, columns=count, cells=count + len(asked.targets)
+    )
+
+
+def _pilot_rows(shape: Shape) -> int:
+    return min(shape.rows, max(default_size(shape.width + 1, shape.cells), _PILOT_ROWS))
+
+
 def _steps(
-    asked: FitOptions, facts: Facts, method: FitMethod, pilot: Pilot, plan: FitPlan
+    asked: FitOptions, facts: Facts, method: FitMethod, pilot: Pilot, plan: FitPlan, turns: int
 ) -> Iterator[tuple[str, Reads]]:
-    """Yield the reads that each part of a fit has yet to make."""
+    """Yield the reads that each part of a fit has yet to make, if its fits take `turns`."""
     once, loss = Reads(1, 1), Loss(facts.p)
     first = int(pilot in (Pilot.NEW_CORESET, Pilot.FIRST_READ) or method is FitMethod.GROUPS)
     left = max(asked.max_passes - first - facts.learning.most, 0)
@@ -456,10 +486,12 @@ def _steps(
             usual = _PASSES_WITHOUT_RADIUS
         elif method is FitMethod.PASSES and pilot is Pilot.ROOT:
             usual = _PASSES_FROM_ROOT
-        yield "to prove the fit", Reads(min(usual, left), left)
+        if turns > 1 and method in _OF_ENGINE:
+            usual = _PASSES_WITHOUT_RADIUS
+        yield "to prove the fit", Reads(turns * min(usual, left), turns * left)
     needs_scores = asked.cluster or (asked.bootstrap and not is_held)
     if asked.standard_errors and (not is_held or (asked.cluster and pilot is Pilot.WHOLE_ROOT)):
-        from_band = loss.is_piecewise_linear and method is not FitMethod.BY_LEVELS
+        from_band = loss.is_piecewise_linear and method is not FitMethod.BY_LEVELS and turns == 1
         yield "for standard errors", Reads(int(bool(needs_scores or not from_band)), 1)
 
 

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from streamcore.api.regression.fitting import Fitter
+from streamcore.api.regression.plan import ERRORS_BAND
 from streamcore.design.labels import Label
 from streamcore.design.rows import Rows
 from streamcore.engine.near import near_rows, splitter_near
@@ -24,9 +25,6 @@ from streamcore.regression.problem import Solution
 
 Near = Callable[[int], NearRows]
 
-# However low the limit on memory is, a band has so many rows for each coefficient.
-_BAND_PER_COEFFICIENT = 200
-
 
 def uncertainties(
     fitter: Fitter, solutions: Sequence[Solution], near: Near | None
@@ -44,7 +42,7 @@ def uncertainties(
     size, budget = band_size(fitter.rows, rows, len(places)), fitter.plan.budget
     if budget.limit:
         most = Need.rows_within(budget.solving / len(places), fitter.rows.cells)
-        size = min(size, max(most, _BAND_PER_COEFFICIENT * rank))
+        size = min(size, max(most, ERRORS_BAND * rank))
     fits = [
         FitPoint.of(fitter.samples[j // count], j // count, fitter.problems[j % count].loss, beta)
         for j, beta in enumerate(one.coefficients for one in solutions)
