@@ -70,7 +70,8 @@ def test_quantiles_take_turns_under_a_limit_with_the_same_losses():
         for memory in (None, least)
     )
     assert [fit.loss for fit in limited] == pytest.approx([fit.loss for fit in free], rel=1e-9)
-    assert limited[0].passes > free[0].passes
+    plan = streamcore.explain(rows, "x20", quantile=taus, exact=True, memory=least)
+    assert free[0].passes < limited[0].passes <= plan.most_reads and free[0].passes < plan.reads
 
 
 def test_too_many_quantiles_that_must_not_cross_are_refused():
