@@ -78,6 +78,8 @@ def _warn_of_shortfall(short: Sequence[Solution], fitter: Fitter) -> None:
             advice += " Or raise --max-passes, so that it can be refined."
     elif not fitter.passes_left and not dataset.held:
         advice = "Raise --max-passes or --tol."
+    elif fitter.plan.budget.limit and not dataset.held:
+        advice = "It stopped because it made no more progress. Raise --memory, or else --tol."
     else:
         advice = "It stopped because it made no more progress. Raise --tol, or fit a milder loss."
     warn(

@@ -204,6 +204,8 @@ class RegressionPlan:
         memory += f"; --memory must be {math.ceil(self.least_memory / 1e6)}MB or more"
         has_levels = self.method in (FitMethod.GROUPS, FitMethod.FIXED_EFFECTS)
         memory += ". Levels add to both." * (has_levels or _lacks_levels(self.facts))
+        if self.method is FitMethod.TRACKED:
+            memory = f"{memory.rstrip('.')}. The leaves of a batch that it reads add to both."
         return [
             ("method", f"{self.method}, {'exact' if self.exact else 'approximate'}"),
             ("why", self.why),
