@@ -40,6 +40,8 @@ _SNAP = 1e-10
 _BOX = 100.0
 # To meet a constraint, a coefficient leaves its bound only if moving others costs so much more.
 _STAY = 1e3
+# A start is given up if its penalty is this many times its loss.
+_MOSTLY = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -250,10 +252,11 @@ def formulate(sample: Sample, problem: Problem, near: Floats | None = None) -> F
         rows = DenseMatrix.of_columns(np.sqrt(ridge) * slopes.T)
         squares.append(AffineRows(rows, identity, np.sqrt(ridge) * zeros))
 
-    if near is None:
-        start = _start(sample, problem.loss, data, penalty_scale * slopes)
-    else:
+    if near is not None:
         start = inverse @ coordinates.centre(near - _origin(sample)) / sample.scale
+    # Coefficients that were fitted with no penalty may be far from the optimum with one.
+    if near is None or (penalty_scale and _is_mostly_penalty(terms, squares, start)):
+        start = _start(sample, problem.loss, data, penalty_scale * slopes)
     linear_constraints = _linear_constraints(sample, held, directions)
     radius, spread = float(np.linalg.norm(start)), sample.spread
     for block in linear_constraints:
@@ -299,6 +302,11 @@ def _penalised(sample: Sample, problem: Problem) -> tuple[Floats, Floats]:
     matrix, offset = problem.penalised
     zeros = -(matrix @ _origin(sample) + offset) / sample.scale
     return matrix @ sample.coordinates.uncentre(identity), zeros
+
+
+def _is_mostly_penalty(terms: list[LossRows], squares: list[AffineRows], z: Floats) -> bool:
+    penalty = Program(len(z), tuple(terms[1:]), (), tuple(squares)).objective(z)
+    return penalty > _MOSTLY * Program(len(z), (terms[0],)).objective(z)
 
 
 def _accurate_product(matrix: Floats, other: Floats) -> Floats:
