@@ -121,7 +121,8 @@ class Formulation:
     problem: Problem
     program: Program
     directions: Floats
-    #: (d,): the length of each column of gamma, with its penalty.
+    #: (k, d): the rows of the data's root and the penalties, in gamma, and their (d,) lengths.
+    metric: Floats
     scales: Floats
     start: Floats
     #: (size, k): orthonormal directions in which nothing but a constraint changes.
@@ -151,7 +152,9 @@ class Formulation:
     def read(self, z: Floats) -> tuple[Floats, float]:
         """Return beta, and how far its fit moved as it was made to meet the constraints."""
         sample, coordinates = self.sample, self.sample.coordinates
-        beta, distance = self._on_bounds(z)
+        held_z = self._on_constraints(z)
+        beta, distance = self._on_bounds(held_z)
+        distance += self._length(held_z - z)
         if (held := self.problem.constraints) is not None:
             lengths = np.abs(coordinates.centre(np.eye(len(beta)))).T @ self.scales
             is_free = np.isnan(self.problem.touched_bounds(beta, 0 * beta))
@@ -160,13 +163,30 @@ class Formulation:
             beta = met
         return beta + 0.0, distance * sample.scale / float(np.sqrt(coordinates.weight))
 
+    def _length(self, step: Floats) -> float:
+        """Return the length of a step in the data and the penalties, without the constraints."""
+        return float(np.linalg.norm(self.metric @ (self.directions @ step)))
+
+    def _on_constraints(self, z: Floats) -> Floats:
+        """Take away what the solver's tolerance has left of a violation.
+
+        Where columns nearly cancel, that moves the fit far less than a change of one coefficient.
+        """
+        for block in self.program.constraints[:1]:
+            residuals = block.residuals(z)
+            missed = np.where(block.equal, residuals, np.maximum(residuals, 0))
+            if missed.any():
+                near = block.equal | (residuals > -np.abs(missed).max())
+                z = z + np.linalg.lstsq(block.columns().T[near], missed[near], rcond=1e-6)[0]
+        return z
+
     def _on_bounds(self, z: Floats) -> tuple[Floats, float]:
         """Put coefficients on the bounds that they all but touch, and say how far z moved."""
         sample, coordinates = self.sample, self.sample.coordinates
         beta, distance = self.coefficients(z), 0.0
         rows = sample.scale * coordinates.uncentre(self.directions)
         norms = nonzero_norms(rows.T)
-        radius = _SNAP * (sample.spread * np.sqrt(coordinates.weight) + np.linalg.norm(z))
+        radius = _SNAP * (sample.spread * np.sqrt(coordinates.weight) + self._length(z))
         # Where only a weak penalty holds a direction, a short way in z is a long way in beta.
         for slack in (norms, np.minimum(norms, sample.scale / coordinates.scales)):
             bounds = self.problem.touched_bounds(beta, radius * slack)
@@ -179,7 +199,7 @@ class Formulation:
             shift = np.linalg.norm(coordinates.root @ coordinates.centre(forced)) / sample.scale
             if shift + np.linalg.norm(moved - z) <= 10 * radius * np.sqrt(active.sum()):
                 beta = np.where(active, bounds, self.coefficients(moved))
-                distance = float(shift + np.linalg.norm(moved - z))
+                distance = float(shift) + self._length(moved - z)
                 break
         return beta, distance
 
@@ -231,9 +251,10 @@ def formulate(sample: Sample, problem: Problem, near: Floats | None = None) -> F
     ridge = problem.ridge and problem.ridge * sample.scale ** (2 - p)
     penalty_scale = lasso / np.sqrt(coordinates.weight) + np.sqrt(ridge)
     penalised, zeros = _penalised(sample, problem)
-    scales, held = coordinates.scales, None
+    metric, scales, held = coordinates.root, coordinates.scales, None
     if penalty_scale or problem.constraints is not None:
-        scales = nonzero_norms(np.vstack([coordinates.root, penalty_scale * penalised]))
+        metric = np.vstack([metric, penalty_scale * penalised])
+        scales = nonzero_norms(metric)
     if problem.constraints is not None:
         held = _on_gamma(sample, problem.constraints, scales)
     directions, inverse, lift = _unknowns(coordinates, penalty_scale * penalised, held, scales)
@@ -278,7 +299,7 @@ def formulate(sample: Sample, problem: Problem, near: Floats | None = None) -> F
         resolution=float(np.minimum(loss.above, loss.below) @ noise**p),
         outlier=OUTLIER * spread,
     )
-    return Formulation(sample, problem, program, directions, scales, start, flat)
+    return Formulation(sample, problem, program, directions, metric, scales, start, flat)
 
 
 def constraint_tolerance(sample: Sample) -> float:

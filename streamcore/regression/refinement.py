@@ -124,11 +124,22 @@ class Restatement:
         if (held := problem.constraints) is not None:
             metric = np.vstack([metric, _SNAP * _in_roundings(held, beta)])
         tries = [
-            self._round(exact, problem.touched_bounds(beta, _SNAP * slack), metric)
+            self._round_within(problem, exact, problem.touched_bounds(beta, _SNAP * slack), metric)
             for slack in (np.maximum(freedom, alone), alone)
         ]
         beta = tries[tries[0][0] > max(_SNAP, tries[1][0])][1]
         return beta if held is None else nearest_feasible(held, beta, 1 / alone) + 0.0
+
+    def _round_within(
+        self, problem: Problem, exact: list[Fraction], bounds: Floats, metric: Floats
+    ) -> tuple[float, Floats]:
+        """Round again, with a coefficient on its bound, for as long as one is rounded past that."""
+        while True:
+            error, beta = self._round(exact, bounds, metric)
+            inside = np.clip(beta, *problem.constraints.box) if problem.constraints else beta
+            if not (is_past := np.isnan(bounds) & (np.abs(inside - beta) > 0)).any():
+                return error, beta
+            bounds = np.where(is_past, inside, bounds)
 
     def _round(self, exact: list[Fraction], bounds: Floats, metric: Floats) -> tuple[float, Floats]:
         """Put coefficients on any bounds, and return the least error that others leave, and all."""

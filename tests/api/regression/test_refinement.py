@@ -215,3 +215,10 @@ def test_the_penalty_on_a_rounded_correction_does_not_raise_the_lower_bound():
     hard = hard_problem(2602)
     fits = fit_by("at once", hard, None)
     assert all(one.exact for one in fits) and not faults_of(hard, fits)
+
+
+@pytest.mark.filterwarnings(IGNORE_WARNINGS)
+def test_a_coefficient_that_is_rounded_past_its_bound_takes_the_others_back_with_it(tmp_path):
+    hard = hard_problem(2603)
+    fits = fit_by("store", hard, tmp_path / "store")
+    assert fits[0].gap < 1e-6 and not faults_of(hard, fits)
