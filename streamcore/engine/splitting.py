@@ -17,6 +17,9 @@ from streamcore.linalg.threads import parallel_map
 
 # The rows of one call of the kernel, over all tasks. They are still in cache for the second call.
 _RUN = 65_536
+# A strip is the longest whose buffer fits in so many bytes. In one that is shorter than any of
+# these, starting the loops costs as much as running them.
+_STRIPS, _FIRST_CACHE = (512, 256, 128), 48_000
 # Exact lengths cost the square of the numbers. From so many on, a bound rules most rows out first,
 # if it would leave no more than this share.
 _COARSE_FROM, _COARSE_SHARE = 8, 0.4
@@ -259,8 +262,8 @@ class _Run:
     @cached_property
     def _buffers(self) -> tuple[Floats, np.ndarray]:
         lines = len(self._layout[2]) + self._kernel.VECTORS + 2 * len(self._rules)
-        # Lines that lay a power of two apart would compete for the same few lines of the cache.
-        length = self._kernel.STRIP + 8
+        strip = next((n for n in _STRIPS if 8 * n * lines <= _FIRST_CACHE), _STRIPS[-1])
+        length = strip + self._kernel.PADDING
         return empty_aligned(lines, length), np.empty((len(self._codes), length), np.uint32)
 
 

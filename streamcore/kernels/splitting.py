@@ -17,8 +17,9 @@ from numba import extending, types
 
 from streamcore.kernels.compiling import kernel, subroutine
 
-#: The rows of a strip. With fewer, starting the loops costs as much as running them.
-STRIP = 512
+#: The numbers at the end of each line of the buffer that no strip uses. Lines that lay a power of
+#: two apart would compete for the same few lines of the cache.
+PADDING = 8
 #: The columns of `settings`, of `totals` and of `found`.
 TARGET, UNIT, POWER, ABOVE, BELOW, RADIUS, TIE, SOFTENING = range(8)
 NEAR_RATE, EVEN_RATE, TIE_RATE = range(8, 11)
@@ -52,10 +53,8 @@ def _prefetch(_context: Any, _address: Any) -> Any:
     """Start to bring an address into the second cache, and do not wait for it."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        pointer, integer = (
-            builder.inttoptr(arguments[0], ir.IntType(8).as_pointer()),
-            ir.IntType(32),
-        )
+        integer = ir.IntType(32)
+        pointer = builder.inttoptr(arguments[0], ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, integer, integer, integer])
         function = builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], kind)
         builder.call(function, [pointer, integer(0), integer(2), integer(1)])
@@ -119,8 +118,9 @@ def _load(
 @subroutine
 def _fetch(columns: np.ndarray, j: int, rows: np.ndarray) -> None:
     """Prefetch every eighth row of a column. All columns together then cover all their lines."""
+    address, step = columns[j, 0], 8 * columns[j, 1]
     for i in range(j % 8, len(rows), 8):
-        _prefetch(columns[j, 0] + 8 * rows[i] * columns[j, 1])
+        _prefetch(address + step * rows[np.uint64(i)])
 
 
 @subroutine
@@ -230,11 +230,11 @@ def _draw(buffer: np.ndarray, k: int, line: int, setting: np.ndarray, count: int
         buffer[line + 1, i] = even_rate * even + near_rate * near
     for i in range(count):
         residual, length, weight = buffer[line, i], buffer[k, i], buffer[k + 2, i]
-        rate = 1.0 if abs(residual) < radius * length else buffer[line + 1, i] * weight
+        rate = max(buffer[line + 1, i] * weight, 1.0 * (abs(residual) < radius * length))
         if_tied = tie_rate * weight * min(length * length, _LONGEST)
-        buffer[line + 1, i] = min(
-            if_tied if is_tied(residual, length, tie) else rate, buffer[k + 3, i]
-        )
+        buffer[line + 1, i] = if_tied if is_tied(residual, length, tie) else rate
+    for i in range(count):
+        buffer[line + 1, i] = min(buffer[line + 1, i], buffer[k + 3, i])
 
 
 @subroutine
@@ -307,13 +307,13 @@ def split_rows(
     found, counts
         (T, n, 5) and (T,): the kept rows.
     buffer, levels
-        (k + VECTORS + 2 T, STRIP) and (m, STRIP), of any values.
+        k + VECTORS + 2 T lines and m lines, as long as a strip and the PADDING, of any values.
     """
-    k, tasks = len(places), len(settings)
+    k, tasks, strip = len(places), len(settings), buffer.shape[1] - PADDING
     length, spare, weight, prior, key, psi, loss = k, k + 1, k + 2, k + 3, k + 4, k + 5, k + 6
-    for start in range(0, len(index), STRIP):
-        rows = index[start : start + STRIP]
-        count, following = len(rows), index[start + STRIP : start + 2 * STRIP]
+    for start in range(0, len(index), strip):
+        rows = index[start : start + strip]
+        count, following = len(rows), index[start + strip : start + 2 * strip]
         for j in range(k + 2):
             line, own = (j, j) if j < k else (weight + j - k, len(columns) - 2 + j - k)
             _load(buffer, line, columns[own], origin[j] if j < k else 0.0, rows, count)
@@ -361,21 +361,24 @@ def split_rows(
                     buffer[psi, i] = slope if is_odd else buffer[psi, i]
 
             kept = counts[task]
-            for i in range(count if task == 0 or not is_coarse else 0):
+            # A row that is kept gets a weight of zero, so that the sums need no branch.
+            for i in range(count):
+                buffer[spare, i] = buffer[weight, i]
+            for i in range(count):
                 if buffer[key, i] < buffer[line + 1, i]:
                     entry = found[task, kept]
                     entry[ROW], entry[PROBABILITY] = rows[i], buffer[line + 1, i]
                     entry[PSI], entry[RESIDUAL] = buffer[psi, i], buffer[line, i]
                     entry[LENGTH], kept = buffer[length, i], kept + 1
+                    buffer[spare, i] = buffer[psi, i] = buffer[loss, i] = 0.0
             counts[task] = kept
 
             total, cost, mass = 0.0, 0.0, 0.0
             for i in range(count):
-                is_summed = buffer[key, i] >= buffer[line + 1, i]
-                own_weight, own_loss = buffer[weight, i], buffer[loss, i]
-                score = own_weight * buffer[psi, i] if is_summed else 0.0
-                cost += own_weight * own_loss if is_summed else 0.0
-                mass += (own_weight if is_summed else 0.0) * buffer[length, i]
+                own_weight = buffer[spare, i]
+                score = own_weight * buffer[psi, i]
+                cost += own_weight * buffer[loss, i]
+                mass += own_weight * buffer[length, i]
                 buffer[psi, i], total = score, total + score
             totals[task, LOSS] += cost
             totals[task, SLACK] += slack
