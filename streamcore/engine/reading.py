@@ -117,4 +117,5 @@ class Reading:
         if not (self.drawn or self.summaries):
             return self.with_sample(self.pilot_size).sample
         summaries = self.summaries_of(next(iter(self.summaries), None))
-        return Kept.join([one for own in summaries for one in own.kept]).thinned(self.pilot_size)
+        kept = (one for own in summaries for one in own.thinned(4 * self.pilot_size).kept)
+        return Kept.join(list(kept)).thinned(self.pilot_size)

@@ -26,7 +26,7 @@ _COARSE_FROM, _COARSE_SHARE = 8, 0.4
 # A summary that overflows is cut to this share of its limit.
 _AFTER_CUT = 0.7
 # Many small arrays are slow to send from one worker to another.
-_MOST_PIECES = 256
+_MOST_PIECES, _SHORT_PIECE = 256, 8_192
 _ONE = np.ones(1)
 
 #: For each task, its rule as far as that has been narrowed, and its summary.
@@ -147,13 +147,13 @@ def _join(first: Summary, second: Summary) -> Summary:
     """Join the summaries of different rows of one split."""
     assert first.tangents and second.tangents
     kept = [*first.kept, *second.kept]
-    kept = _gathered(kept) if len(kept) > _MOST_PIECES else kept
+    kept = _gathered(kept) if len(kept) % _MOST_PIECES < len(second.kept) else kept
     return Summary(kept, first.tangents + second.tangents)
 
 
 def _gathered(pieces: Sequence[Kept]) -> list[Kept]:
-    """Join short pieces, up to half a run of the kernel."""
-    marks = np.cumsum([0, *map(len, pieces[:-1])]) // (_RUN // 2)
+    """Join the pieces that are short."""
+    marks = np.cumsum([0, *map(len, pieces[:-1])]) // _SHORT_PIECE
     return [
         Kept.join([pieces[j] for j in own]) for _, own in groupby(range(len(pieces)), marks.item)
     ]

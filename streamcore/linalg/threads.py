@@ -28,6 +28,16 @@ def threads_allowed() -> int:
     return _budget.get()
 
 
+@contextmanager
+def meanwhile(function: Callable[[], U]) -> Iterator[Callable[[], U]]:
+    """Start a call on another thread if the budget has one, and yield what returns its result."""
+    if _budget.get() < 2:
+        yield function
+        return
+    with ThreadPoolExecutor(1, "streamcore") as pool:
+        yield pool.submit(function).result
+
+
 def parallel_map(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
     """Return the results in order, so that they do not depend on the number of threads."""
     return list(ordered_map(function, items, ahead=None))
