@@ -290,8 +290,7 @@ class _Reader:
             *earlier, last = reading.summaries_of(rule.task)[len(reading.drawn) :] or [nothing]
             return splitter.split_certain(rule, last), [*earlier, last.sampled()]
 
-        nothing = Summary([reading.sample.take(slice(0))])
-
+        nothing = Summary.of([reading.sample.rows.take(slice(0))])
         found = parallel_map(split, splitter.rules)
         self._resplit = [(rule, new) for rule, (new, _) in zip(splitter.rules, found, strict=True)]
         each = zip(self._tasks, found, strict=True)

@@ -158,18 +158,19 @@ class Tangents:
 class Summary:
     """The `kept` rows of one split, and the `tangents` of its others.
 
-    With no tangents, it is all of some rows or else a sample that proves nothing. One that comes
+    With no tangents, it is a sample that proves nothing, unless it `is_whole`. One that comes
     straight from a pass has its `rule`.
     """
 
     kept: Sequence[Kept]
     tangents: Tangents | None = None
     rule: Rule | None = None
+    is_whole: bool = False
 
     @classmethod
     def of(cls, parts: Sequence[Rows]) -> "Summary":
         """Keep all of some rows."""
-        return cls(list(map(Kept.of, parts)))
+        return cls(list(map(Kept.of, parts)), is_whole=True)
 
     def __len__(self) -> int:
         return sum(map(len, self.kept))
@@ -182,7 +183,7 @@ class Summary:
     @property
     def is_sample(self) -> bool:
         """Whether some rows are neither kept nor summed."""
-        return not self.tangents and any((one.probability < 1).any() for one in self.kept)
+        return not (self.tangents or self.is_whole)
 
     def thinned(self, size: int) -> "Summary":
         """Return it with every so many of the rows that were certain to be kept, if they are many.
@@ -204,7 +205,7 @@ class Summary:
     def sampled(self) -> "Summary":
         """Return it without the rows that were certain to be kept, which may be split anew."""
         kept = [one.take(np.flatnonzero(one.probability < 1)) for one in self.kept]
-        return Summary(kept, self.tangents)
+        return replace(self, kept=kept, rule=None)
 
     def apart(self) -> tuple[Rows, "Summary"]:
         """Return the rows that were certain to be kept, which may be split anew, and the rest."""

@@ -103,14 +103,10 @@ class Sample:
 
 @dataclass(frozen=True, eq=False)
 class NearRows:
-    """A sample that has most rows near a quantile's fit, and the (m,) probability of each.
-
-    `spread` is the (r, r) ``sum w^2 a a'`` of all rows, if that is known.
-    """
+    """A sample that has most rows near a quantile's fit, and the (m,) probability of each."""
 
     sample: Sample
     probability: Floats
-    spread: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)

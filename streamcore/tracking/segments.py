@@ -86,7 +86,7 @@ class Segment:
         assert self.rows is not None
         rate = max(rate, (FEWEST + len(self.tally.labels)) / len(self.rows))
         drawn = draw(self.rows, min(rate, 1))
-        return Segment(self.tally, drawn=as_sample(drawn.weighted, drawn.probability))
+        return Segment(self.tally, drawn=drawn)
 
     def split(self, cohort: Cohort, splitter: Splitter) -> "Segment":
         """Split its rows by a cohort's splitter."""
@@ -107,8 +107,8 @@ class Segment:
 
 
 def as_sample(rows: Rows, probability: Floats) -> Kept:
-    """Take weighted rows for a sample. None is certain, or they could be taken for all the rows."""
-    probability = np.minimum(probability, 0.99)
+    """Take weighted rows for a sample that was drawn with about these probabilities."""
+    probability = np.minimum(probability, 1)
     return Kept.of(replace(rows, weights=rows.weights * probability), probability)
 
 

@@ -150,13 +150,13 @@ class Sandwich:
 
     def of_sample(self, near: NearRows, size: int) -> Uncertainty:
         """Return the errors of a quantile's fit from about so many of the rows near it alone."""
-        sample, loss, spread = near.sample, self._loss, near.spread
+        sample, loss = near.sample, self._loss
         weights = sample.weights * near.probability
         if self._are_frequencies:
             spread = np.eye(sample.coordinates.rank)
-        elif spread is None and np.ptp(weights) > 1e-9 * weights[0]:
+        elif np.ptp(weights) > 1e-9 * weights[0]:
             spread = sample.matrix.gram(weights * sample.weights)
-        elif spread is None:
+        else:
             spread = weights[0] * np.eye(sample.coordinates.rank)
         importance = sample.weights * (
             1 + root_leverage(sample.matrix, self._coordinates.weight) ** 2
