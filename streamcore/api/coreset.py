@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from typing import Any
 
-from streamcore.api.building import build_coreset
 from streamcore.execution.runtime import Progress, Runtime
+from streamcore.fitting.building import build_coreset
 from streamcore.models.coreset import Coreset
 from streamcore.options import names
 from streamcore.sources.opening import open_source

@@ -8,16 +8,16 @@ from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
-from streamcore.api.dataset import Dataset
 from streamcore.api.inputs import open_input
-from streamcore.api.plain import PlainSource
-from streamcore.api.regression.answering import carry_out
-from streamcore.api.regression.fit_dataset import PlannedFit, plan_input, screened
-from streamcore.api.regression.fit_options import FitOptions
-from streamcore.api.regression.formulas import advising_on_terms
-from streamcore.api.regression.plan import FitMethod, RegressionPlan
 from streamcore.errors import InputError
 from streamcore.filesystem.outputs import check_output
+from streamcore.fitting.dataset import Dataset
+from streamcore.fitting.plain import PlainSource
+from streamcore.fitting.regression.answering import carry_out
+from streamcore.fitting.regression.fit_dataset import PlannedFit, plan_input, screened
+from streamcore.fitting.regression.fit_options import FitOptions
+from streamcore.fitting.regression.formulas import advising_on_terms
+from streamcore.fitting.regression.plan import FitMethod, RegressionPlan
 from streamcore.linalg.blas import single_threaded
 from streamcore.models.effects import effects_table
 from streamcore.models.regression import Regression
@@ -135,7 +135,7 @@ def fit(
     """
     with _planned(locals()) as (found, asked, planned):
         if planned.plan.method is FitMethod.TRACKED:
-            from streamcore.api.tracking.tracker import answer_tracked
+            from streamcore.fitting.tracking.tracker import answer_tracked
 
             assert isinstance(found, Dataset)
             result, absorbed = answer_tracked(found, asked)

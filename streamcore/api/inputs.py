@@ -6,16 +6,16 @@ from functools import partial
 from typing import Any
 
 from streamcore.api.coreset import split_weights
-from streamcore.api.dataset import Dataset
-from streamcore.api.plain import OF_CORESET, PlainSource
 from streamcore.api.store import Store
-from streamcore.api.table import Table
 from streamcore.design.filters import filter_of_keys, parse_filter
 from streamcore.design.labels import levels_of
 from streamcore.design.suspects import warn_of_look_alikes
 from streamcore.errors import InputError, listing, unknown
 from streamcore.execution.runtime import RUNNING, Runtime
 from streamcore.filesystem import files
+from streamcore.fitting.dataset import Dataset
+from streamcore.fitting.plain import OF_CORESET, PlainSource
+from streamcore.fitting.table import Table
 from streamcore.models.coreset import Coreset
 from streamcore.sources.opening import is_path, open_source
 from streamcore.sources.read_options import ReadOptions

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from streamcore.api.dataset import Dataset
 from streamcore.api.inputs import open_input
-from streamcore.api.plain import PlainSource
-from streamcore.api.table import Table
 from streamcore.errors import InputError, listing, warn
 from streamcore.execution.passes import Passes
 from streamcore.filesystem.files import natural
+from streamcore.fitting.dataset import Dataset
+from streamcore.fitting.plain import PlainSource
+from streamcore.fitting.table import Table
 from streamcore.models.base import Model
 from streamcore.models.loading import load_model
 from streamcore.models.scores import Scores

@@ -9,10 +9,10 @@ from dataclasses import fields
 from typing import Any
 
 from streamcore import options
-from streamcore.api.building import warn_of_gaps, warn_of_missed_eps
 from streamcore.design.suspects import warn_of_levels, warn_of_look_alikes
 from streamcore.errors import DamagedStoreError, InputError, unknown
 from streamcore.execution.runtime import RUNNING, Progress, Runtime
+from streamcore.fitting.building import warn_of_gaps, warn_of_missed_eps
 from streamcore.models.coreset import Coreset
 from streamcore.models.info import Health, Info, Version
 from streamcore.models.stored import coreset_of

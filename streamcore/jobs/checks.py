@@ -13,8 +13,6 @@ from typing import Any
 import streamcore
 from streamcore import options as check
 from streamcore.api.predict import check_rows_wanted
-from streamcore.api.regression.fit_options import FitOptions
-from streamcore.api.regression.formulas import expand_dot, formula_columns
 from streamcore.api.unsupervised.low_rank import check_method
 from streamcore.api.unsupervised.point_set import Asked
 from streamcore.design.encoding import Encoding
@@ -26,6 +24,8 @@ from streamcore.design.scaling import check_scale
 from streamcore.design.terms import Terms
 from streamcore.errors import InputError, MissingExtraError, listing, unknown
 from streamcore.filesystem.outputs import check_output
+from streamcore.fitting.regression.fit_options import FitOptions
+from streamcore.fitting.regression.formulas import expand_dot, formula_columns
 from streamcore.jobs.definition import PURPOSES, Job, Output
 from streamcore.models.loading import load_model
 from streamcore.models.presentation.documents import document_suffix

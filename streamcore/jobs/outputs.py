@@ -11,11 +11,11 @@ from typing import Any
 
 import streamcore
 from streamcore.api.predict import write_predictions
-from streamcore.api.tracking.tracker import Owner
 from streamcore.errors import InputError
 from streamcore.execution.runtime import Progress
 from streamcore.filesystem import files
 from streamcore.filesystem.outputs import atomic_write, remove_leftovers, write_text
+from streamcore.fitting.tracking.tracker import Owner
 from streamcore.jobs.definition import CHOOSING, Job, Output
 from streamcore.jobs.discovery import settled_sources
 from streamcore.jobs.tracking import is_exact, is_tracked

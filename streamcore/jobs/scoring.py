@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from streamcore.api.table import Table
 from streamcore.design.filters import Filter, filter_columns
 from streamcore.display import figure, fit_title
 from streamcore.errors import InputError, StreamcoreError, warn
 from streamcore.execution.passes import Passes
 from streamcore.execution.runtime import Runtime
+from streamcore.fitting.table import Table
 from streamcore.jobs.definition import HOLD, OFF, Job
 from streamcore.jobs.deviation import REMEMBERED
 from streamcore.jobs.ledger import ACCEPTED, COUNTS, HELD, OK, UNSCORED, UNUSUAL, Entry, Ledger

@@ -2,8 +2,8 @@
 
 from contextlib import suppress
 
-from streamcore.api.tracking.tracker import tracked_question
 from streamcore.errors import InputError
+from streamcore.fitting.tracking.tracker import tracked_question
 from streamcore.jobs.checks import EXACT_BY_DEFAULT, fit_options
 from streamcore.jobs.definition import OFF, Job, Output
 from streamcore.jobs.ledger import ledger_name

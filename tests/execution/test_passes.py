@@ -13,9 +13,9 @@ import zarr
 
 import streamcore
 from streamcore.api.inputs import open_input
-from streamcore.api.table import Table
 from streamcore.design.row_map import RowMap
 from streamcore.errors import InputError
+from streamcore.fitting.table import Table
 from streamcore.linalg.aggregation import Aggregation
 from streamcore.sources.columns import Columns
 from streamcore.sources.values import Values

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from streamcore import options as check
-from streamcore.api.dataset import warn_of_other_p
 from streamcore.api.unsupervised.point_set import Asked, PointSet, low_rank_settings
 from streamcore.api.unsupervised.sparse_errors import GappedPoints
 from streamcore.errors import InputError, warn
+from streamcore.fitting.dataset import warn_of_other_p
 from streamcore.linalg.blas import single_threaded
 from streamcore.linalg.points import Points
 from streamcore.linalg.threads import thread_budget

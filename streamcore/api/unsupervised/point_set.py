@@ -9,7 +9,6 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from streamcore import options as check
-from streamcore.api.dataset import Dataset, require_purpose
 from streamcore.api.inputs import open_dataset
 from streamcore.design.encoding import Encoding
 from streamcore.design.limits import MAX_WIDTH
@@ -17,6 +16,7 @@ from streamcore.design.matrix import EncodedMatrix
 from streamcore.design.scaling import NONE, ROBUST, check_scale, divide, scales_of
 from streamcore.errors import InputError, UnitsWarning, warn
 from streamcore.filesystem.outputs import check_output
+from streamcore.fitting.dataset import Dataset, require_purpose
 from streamcore.linalg.aggregation import LeafRows, Sum
 from streamcore.linalg.moments import Moments
 from streamcore.linalg.orthonormal import column_norms

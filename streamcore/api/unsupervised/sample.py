@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamcore.api.dataset import Dataset
-from streamcore.api.table import Table
 from streamcore.design.labels import Label, labels_of, levels_of, ordered_labels
 from streamcore.design.limits import check_levels
 from streamcore.design.row_map import RowMap
 from streamcore.design.rows import Rows, join_rows
 from streamcore.errors import InputError, warn
+from streamcore.fitting.dataset import Dataset
+from streamcore.fitting.table import Table
 from streamcore.linalg.aggregation import Aggregation
 from streamcore.linalg.moments import Moments
 from streamcore.linalg.priority import priority_sample

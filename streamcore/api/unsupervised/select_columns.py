@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from streamcore import options as check
-from streamcore.api.dataset import warn_of_other_p
 from streamcore.api.unsupervised.point_set import Asked, PointSet, low_rank_settings
 from streamcore.design.terms import INTERCEPT
 from streamcore.errors import InputError
+from streamcore.fitting.dataset import warn_of_other_p
 from streamcore.linalg.blas import single_threaded
 from streamcore.models.columns import ColumnSelection
 from streamcore.unsupervised.columns import regress_columns, select, selection_costs

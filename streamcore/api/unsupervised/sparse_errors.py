@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from streamcore import options as check
-from streamcore.api.dataset import Dataset
 from streamcore.api.inputs import open_input
-from streamcore.api.plain import PlainSource
-from streamcore.api.table import Table
 from streamcore.api.unsupervised.point_set import Asked, PointSet, check_cells
 from streamcore.api.unsupervised.sample import sample_with_gaps
 from streamcore.design.labels import levels_of
 from streamcore.design.suspects import warn_of_levels
 from streamcore.display import as_list, shell_word
 from streamcore.errors import InputError, listing, warn
+from streamcore.fitting.dataset import Dataset
+from streamcore.fitting.plain import PlainSource
+from streamcore.fitting.table import Table
 from streamcore.linalg.rows import Floats
 from streamcore.reducers.purposes import least_size
 from streamcore.sources.leaf import RowsGoneError

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import minimize
 
 import streamcore
-from streamcore.api.regression import levels
+from streamcore.fitting.regression import levels
 from streamcore.regression.effects import blocks, interior, normal, screening
 from tests.tables import IGNORE_WARNINGS, highs_loss, panel, pinball, with_dummies
 
