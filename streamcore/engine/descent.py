@@ -42,8 +42,8 @@ _TRUST = 3.0
 class Descent:
     """The solver of one task, or of the quantiles of one target if they must not cross.
 
-    It is made from the first summaries of each task, and may be given a `start` for each. One that is to
-    steer a first read is told what share of the rows is `unseen`: all, if that is not known.
+    It is made from the first summaries of each task, and may be given a `start` for each. One that
+    is to steer a first read is told what share of the rows is `unseen`: all, if that is not known.
     """
 
     def __init__(
@@ -63,7 +63,7 @@ class Descent:
         bands += self._bands(tasks[1:], summaries[1:])
         self._active = [self._spaced_rows(band) for band in bands[1:]]
         bands = [band.completed() for band in bands]
-        betas = [model.coefficients(answer) for answer in start] or [None] * len(tasks)
+        betas = [model.coefficients(start[j]) if start else None for j in range(len(tasks))]
         self._forms = [
             formulate(band.sample, model.problem_of(band.task), beta)
             for band, beta in zip(bands, betas, strict=True)
@@ -226,7 +226,7 @@ class Descent:
         self._went_back = self._takes
 
     def _trusted(self, programs: Programs, step: Step) -> Step:
-        """Hold a step within a few of the errors that were forecast for the point that it leaves."""
+        """Hold a step within a few of the errors that were forecast for the point it leaves."""
         variances = [
             one.covariance.diagonal() for one in self.forecasts if one.covariance is not None
         ]

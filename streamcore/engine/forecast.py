@@ -73,9 +73,9 @@ class Forecast:
         model, loss, sample = band.model, band.task.loss, band.sample
         coordinates, matrix, weights = model.coordinates, sample.matrix, sample.weights
         lengths = matrix.lengths * sqrt(coordinates.weight / coordinates.rank) + 1e-3
-        sizes, some = np.abs(residuals), spaced(np.arange(len(residuals)))
-        most = max(OUTLIER * sample.spread, 100 * lower_median(sizes[some]))
-        typical = float(np.average(np.minimum(sizes[some], most), weights=weights[some]))
+        sizes = np.abs(residuals)
+        most = max(OUTLIER * sample.spread, 100 * lower_median(spaced(sizes)))
+        typical = float(np.average(np.minimum(spaced(sizes), most), weights=spaced(weights)))
         terms = np.abs(beta[coordinates.intercept :]) @ np.abs(coordinates.center)
         terms += np.abs(beta) @ coordinates.scales / sqrt(coordinates.weight)
         tie = _TIE * typical + 8 * EPSILON * terms / sample.scale + 1e-300
@@ -99,8 +99,8 @@ class Forecast:
         else:
             errors /= 2 * float(weights @ np.abs(psi) / weights.sum()) or 1.0
             largest = sizes.max() or 1.0
-            unit = largest * np.average((sizes / largest) ** loss.p, 0, weights) ** (1 / loss.p)
-            unit = float(unit) or sample.spread
+            mean = np.average((sizes / largest) ** loss.p, 0, weights)
+            unit = float(largest * mean ** (1 / loss.p)) or sample.spread
         noise = sqrt(coordinates.rank) * np.linalg.norm(errors * lengths) / coordinates.weight
         noise += sqrt(np.trace(scatter) / coordinates.weight) * (covariance is None)
 

@@ -62,7 +62,7 @@ def shape_for(covariances: Sequence[Floats], weight: float) -> Floats:
 
 
 def likely_reaches(covariances: Sequence[Floats], shape: Floats) -> Floats:
-    """Return, for each covariance, a reach ``|S^-T dz|`` that the move will most likely be under."""
+    """Return, for each covariance, a reach ``|S^-T dz|`` that the move is likely to be under."""
     dual, reaches = np.linalg.inv(shape).T, []
     for covariance in covariances:
         values = np.maximum(np.linalg.eigvalsh(dual @ covariance @ dual.T), 0)

@@ -120,13 +120,14 @@ class Band:
             metric, unit = one.metric, self._unit(one)
             full = metric.coding.full(answer)
             move = metric.gamma(full - one.centre) / one.unit
-            total += (one.loss - one.score @ move) * unit
+            total += (one.loss - float(one.score @ move)) * unit
             slack += one.slack * unit
             if loss.is_piecewise_linear:
                 reach = one.reach(answer) + _LEAST_REACH
                 if move.any():
                     reach += metric.rounding(full) / one.unit * (one.radius > 0)
-                excess += (loss.above + loss.below) * one.mass * max(reach - one.radius, 0) * unit
+                jump = float(loss.above + loss.below)
+                excess += jump * one.mass * max(reach - one.radius, 0) * unit
             elif move.any() or not answer.keys() <= metric.coding.place.keys():
                 excess = np.inf
         return total, slack, excess if self.is_bound else np.inf

@@ -57,7 +57,7 @@ class Splitter(Aggregation[Rows, Split, list[Summary]]):
         return [self._within_limits(_narrower(a[0], b[0]), _join(a[1], b[1])) for a, b in each]
 
     def finalise(self, state: Split) -> list[Summary]:
-        """Return the summary of each task. A long one stays in pieces, so as not to be held twice."""
+        """Return the summary of each task. A long one stays in pieces, to save a copy."""
         return [Summary(_gathered(own.kept), own.tangents, rule) for rule, own in state]
 
     def split_again(self, rule: Rule, kept: Kept) -> Summary:
@@ -175,7 +175,9 @@ class _Run:
         columns = dict(zip(values.names, values.columns, strict=True))
         # The kernel has only the addresses of these arrays, so they are held here.
         self._vectors = [*map(columns.__getitem__, (*numbers, *self._targets)), rows.weights, prior]
-        self._codes = [np.require(text.codes, np.int32, "CA") for text in values.texts.values()]
+        self._codes = [
+            np.require(text.codes, np.int32, ["C", "A"]) for text in values.texts.values()
+        ]
         most = max((len(text.levels) for text in values.texts.values()), default=0)
         lookup = np.zeros((len(self._codes), most), np.uint32)
         for line, (name, text) in zip(lookup, values.texts.items(), strict=True):
@@ -233,8 +235,8 @@ class _Run:
 
     def _summary(self, task: int, found: Floats) -> Summary:
         rule, (index, *vectors) = self._rules[task], found
-        sums = self._sums[task, :-1], *self._totals[task].tolist()
-        tangents = Tangents(self._splitter.metric, rule.centre, rule.unit, rule.clear_radius, *sums)
+        split = self._splitter.metric, rule.centre, rule.unit, rule.clear_radius
+        tangents = Tangents(*split, self._sums[task, :-1], *self._totals[task].tolist())
         rows = replace(self._rows, groups=None).take(index.astype(np.intp))
         return Summary([Kept(rows, *vectors)], tangents)
 

@@ -48,8 +48,7 @@ def _loader(kind: Any) -> Any:
     return extending.intrinsic(typed)
 
 
-@extending.intrinsic
-def _prefetch(_context: Any, _address: Any) -> Any:
+def _prefetching(_context: Any, _address: Any) -> Any:
     """Start to bring an address into the second cache, and do not wait for it."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
@@ -63,6 +62,7 @@ def _prefetch(_context: Any, _address: Any) -> Any:
 
 
 _float_at, _code_at = _loader(types.float64), _loader(types.int32)
+_prefetch: Any = extending.intrinsic(_prefetching)
 
 
 @subroutine

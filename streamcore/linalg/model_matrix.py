@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 
 from streamcore.linalg.basis import Basis
 from streamcore.linalg.rows import (
-    LONG_STRIP,
     STRIP,
     THIN,
     Floats,
@@ -129,10 +128,6 @@ class ModelMatrix(ABC):
         """The (n,) lengths of the rows."""
         return np.sqrt(self.quadratic_forms())
 
-    def rough_lengths(self) -> Floats:
-        """Return the (n,) lengths of the rows to a few digits. None is zero."""
-        return np.sqrt(self.quadratic_forms()) + 1e-100
-
     def forms(self, matrix: Floats) -> Floats:
         """Return the (n,) values ``x' M x``, for a symmetric (d, d) matrix M."""
         return np.einsum("ij,ij->j", times_transpose(matrix, self.toarray()), self.toarray().T)
@@ -192,77 +187,6 @@ class DenseMatrix(ModelMatrix):
         return self.values.take(index, axis=0) if is_whole else self.values[index]
 
 
-@dataclass(frozen=True, eq=False)
-class TransformedMatrix(ModelMatrix):
-    """The (n, rank) coordinates of a matrix in a basis, which is applied to the small side.
-
-    Products then never form the coordinates. They lose more digits, so the basis must be one
-    that `cancels_little`.
-    """
-
-    matrix: ModelMatrix
-    basis: Basis
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The number of rows, and the rank."""
-        return self.matrix.shape[0], self.basis.rank
-
-    def toarray(self, which: slice | Index = ALL) -> Floats:
-        """Work out the coordinates of some rows."""
-        return self.basis(self.matrix.toarray(which)).T
-
-    def take(self, which: slice | Index) -> DenseMatrix:
-        """Work out the coordinates of some rows."""
-        return DenseMatrix(self.toarray(which), by_columns=True)
-
-    def matvec(self, vectors: Floats) -> Floats:
-        """Map the vectors back to the original columns, and multiply there."""
-        values = self.matrix.matvec(vectors @ self.basis.matrix)
-        values += np.expand_dims(vectors @ self._offset, -1)
-        return values
-
-    def rmatvec(self, vectors: Floats) -> Floats:
-        """Multiply in the original columns, and map the products."""
-        linear = self.matrix.rmatvec(vectors) @ self.basis.matrix.T
-        return linear + np.multiply.outer(vectors.sum(axis=-1), self._offset)
-
-    def times(self, change: Floats) -> "TransformedMatrix":
-        """Change the basis alone."""
-        return TransformedMatrix(self.matrix, self.basis.then(change))
-
-    def quadratic_forms(self) -> Floats:
-        """Work out the coordinates a strip at a time."""
-        runs = strips(*self.shape, LONG_STRIP)
-        return np.concatenate([[], *(squared_norms(self.toarray(run).T) for run in runs)])
-
-    def rough_lengths(self) -> Floats:
-        """Work in single precision, unless the numbers are near the ends of its range."""
-        lengths = np.empty(self.shape[0])
-        with np.errstate(all="ignore"):
-            matrix, offset = np.asfortranarray(self.basis.matrix, "f4"), self._offset.astype("f4")
-            for run in strips(*self.shape, LONG_STRIP):
-                columns = times_transpose(matrix, self.matrix.toarray(run).astype("f4"))
-                columns += offset[:, None]
-                lengths[run] = np.sqrt(squared_norms(columns))
-            typical = lengths.mean()
-        is_in_range = 1e-12 < typical < 1e12 and np.abs(matrix).max(axis=0).min() > 1e-30
-        return lengths + 1e-6 * typical if is_in_range else super().rough_lengths()
-
-    @cached_property
-    def _offset(self) -> Floats:
-        return self.basis.offset - self.basis.matrix @ self.basis.center
-
-
 def as_matrix(rows: ModelMatrix | Floats) -> ModelMatrix:
     """Wrap an (n, d) array, and leave a model matrix as it is."""
     return rows if isinstance(rows, ModelMatrix) else DenseMatrix(rows)
-
-
-def cancels_little(basis: Basis, lengths: Floats, total_weight: float) -> bool:
-    """Tell whether a `TransformedMatrix` would lose at most three digits.
-
-    `lengths` is (d,): the norm of each centred, weighted column.
-    """
-    sizes = np.abs(basis.matrix) @ (lengths + np.abs(basis.center) * np.sqrt(total_weight))
-    return bool(basis.matrix.size and sizes.max() < 1e3)

@@ -44,7 +44,7 @@ def apply_in_blocks(
     schema = encoding.laid_on(schema)
     cells = int(entries or 0) + 1 if schema.sparse else len(formula.features if formula else kinds)
     parts = [_part(model, number, one, schema) for number, one in enumerate(opened.readers)]
-    for raw in Source(parts, schema, max(1000, _BLOCK_CELLS // (cells + outputs))):
+    for raw in Source(parts, schema, max(1000, _BLOCK_CELLS // (cells + outputs)), is_summed=False):
         leaf = raw.check()
         kept = [as_table(leaf.block)[name] for name in keep]
         if not encoding.kinds:

@@ -14,12 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from streamcore.linalg.basis import Basis
-from streamcore.linalg.model_matrix import (
-    DenseMatrix,
-    ModelMatrix,
-    TransformedMatrix,
-    cancels_little,
-)
+from streamcore.linalg.model_matrix import DenseMatrix, ModelMatrix
 from streamcore.linalg.moments import Moments, qr_r
 from streamcore.linalg.orthonormal import RANK_TOLERANCE, column_norms, column_scales
 from streamcore.linalg.rows import Floats, Index, strips
@@ -96,16 +91,6 @@ class Coordinates:
             np.matmul(slopes, rows.T, out=columns[:, strip])
             columns[:, strip] += offset[:, None]
         return DenseMatrix.of_columns(columns)
-
-    def transform_lazily(self, features: ModelMatrix) -> ModelMatrix:
-        """Do as `transform` does, but form no coordinates where products lose few digits."""
-        is_lazy = self.cancels_little and not features.is_coded
-        return TransformedMatrix(features, self.basis) if is_lazy else self.transform(features)
-
-    @cached_property
-    def cancels_little(self) -> bool:
-        """Whether products with the features themselves lose at most three digits."""
-        return cancels_little(self.basis, self.scales[int(self.intercept) :], self.weight)
 
     def centre(self, beta: Floats) -> Floats:
         """Turn beta into gamma."""

@@ -8,24 +8,18 @@ from streamcore.design.labels import Label
 from streamcore.design.matrix import EncodedMatrix
 from streamcore.linalg.coded import CodedMatrix
 from streamcore.linalg.coded_columns import CodedColumns
-from streamcore.linalg.model_matrix import (
-    DenseMatrix,
-    ModelMatrix,
-    TransformedMatrix,
-    cancels_little,
-)
+from streamcore.linalg.model_matrix import DenseMatrix, ModelMatrix
 from streamcore.linalg.moments import moments
-from streamcore.linalg.orthonormal import column_norms, orthonormal_basis
+from streamcore.linalg.orthonormal import orthonormal_basis
 from streamcore.regression.loss import Loss
+from streamcore.regression.optimize.minimise import minimise
 from streamcore.regression.optimize.program import LossRows, Program
-from streamcore.regression.optimize.screening import minimise_with_screening
 from streamcore.sources.values import Coded, Values
 from tests.tables import highs_loss, matrix
 
 
 def basis_of(features):
-    exact = moments(features)
-    return orthonormal_basis(exact), column_norms(exact.factor)
+    return orthonormal_basis(moments(features))
 
 
 def coded(kind, values):
@@ -38,7 +32,7 @@ def coded(kind, values):
     rows, cells = CodedColumns(rows, columns), cells[:, columns]
     if kind == "coded columns":
         return rows, cells
-    basis = basis_of(cells)[0]
+    basis = basis_of(cells)
     rows, cells = rows.transform(basis), basis(cells).T
     if kind == "coded, with other rows":
         return rows.take(slice(2997)).with_rows(cells[2997:]), cells
@@ -57,13 +51,7 @@ def implementation(kind):
         rows = Values(list("abcd"), values, {"t": Coded(["z", "x", "y"], codes)})
         labels = [Label("c"), Label("t", "x"), Label("t", "z")]
         return EncodedMatrix(rows, labels), np.column_stack([values[:, 2], codes == 1, codes == 0])
-    if kind.startswith("coded"):
-        return coded(kind, values)
-    features = values * [1, 1e6, 1e-6, 1] + [5, 0, 0, -20]
-    basis, lengths = basis_of(features)
-    assert cancels_little(basis, lengths, 3000)
-    cells = (features - basis.center) @ basis.matrix.T + basis.offset
-    return TransformedMatrix(DenseMatrix(features), basis), cells
+    return coded(kind, values)
 
 
 @pytest.mark.parametrize(
@@ -72,7 +60,6 @@ def implementation(kind):
         "rows",
         "columns",
         "encoded",
-        "transformed",
         "coded",
         "coded columns",
         "coded, with other rows",
@@ -82,7 +69,7 @@ def implementation(kind):
 def test_every_operation_agrees_with_the_cells(kind):
     (rows, cells), rng = implementation(kind), np.random.default_rng(0)
     right, left = rng.standard_normal((3, cells.shape[1])), rng.standard_normal((3, 3000))
-    basis = basis_of(cells[:, -2:] @ rng.standard_normal((2, cells.shape[1])))[0]
+    basis = basis_of(cells[:, -2:] @ rng.standard_normal((2, cells.shape[1])))
     mapped = (cells - basis.center) @ basis.matrix.T + basis.offset
     square = right.T @ right - np.eye(cells.shape[1])
     assert rows.shape == cells.shape
@@ -105,12 +92,6 @@ def test_every_operation_agrees_with_the_cells(kind):
         (rows.take(slice(5, 9)).toarray(), cells[5:9]),
     ]:
         np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-11)
-
-
-def test_timestamps_and_nearly_equal_columns_cancel_too_much():
-    x, z = matrix(3000).T[:2]
-    for second in (z + 1.7e9, x + 1e-6 * z):
-        assert not cancels_little(*basis_of(np.column_stack([x, second])), 3000)
 
 
 @dataclass
@@ -148,5 +129,5 @@ def test_a_quantile_program_needs_only_the_operations():
     values = matrix(3000)
     rows = SparseRows(sparse.csr_array(np.column_stack([np.ones(3000), values[:, :3]])))
     terms = LossRows(rows, np.eye(4), values[:, 3], Loss.of_quantile(0.3).times(np.ones(3000)))
-    found = minimise_with_screening(Program(4, (terms,)))
+    found = minimise(Program(4, (terms,)), np.zeros(4))
     assert found.objective == pytest.approx(highs_loss(values[:, :3], values[:, 3], 0.3), rel=1e-9)

@@ -208,6 +208,8 @@ class GroupRows:
 class _GroupReader(SlicedReader):
     """The rows that one group has in each run."""
 
+    is_steady = True
+
     def __init__(self, groups: GroupRows, extents: Sequence[tuple[int, int, int]]) -> None:
         self._groups, self._extents = groups, extents
         self._ends = np.cumsum([stop - start for _, start, stop in extents])

@@ -38,6 +38,8 @@ class RecordingReader(Reader):
     A copy that fails is an error only if it is needed: one read proves most fits.
     """
 
+    is_steady = True
+
     def __init__(self, stream: Reader) -> None:
         self.name, self.fields, self.typed = stream.name, stream.fields, stream.typed
         self.positional, self.entries = stream.positional, stream.entries

@@ -26,9 +26,8 @@ _MOST_STEPS = 80
 
 def can_screen(program: Program) -> bool:
     """Tell whether a program's first terms are piecewise linear, and most of its many rows."""
-    data, *others = (*program.terms, *program.constraints)
-    count = near_count(program)
-    is_long = len(data.target) > 4 * count > 2 * sum(len(block.target) for block in others)
+    others = sum(len(block.target) for block in (*program.terms[1:], *program.constraints))
+    is_long = len(program.terms[0].target) > 4 * near_count(program) > 2 * others
     return program.terms[0].loss.p == 1 and program.size > 0 and is_long
 
 
@@ -44,7 +43,7 @@ def screen(program: Program, offsets: list[Floats] | None) -> Vertex | None:
     """
     data, point, count = program.terms[0], np.zeros(program.size), near_count(program)
     residuals, inverse_lengths = data.target, 1 / (data.lengths + 1e-100)
-    jumps = data.loss.above + data.loss.below
+    jumps = np.asarray(data.loss.above + data.loss.below)
     importance, is_held = jumps * data.lengths**2, np.zeros(len(residuals), bool)
     for turn in range(_ROUNDS):
         psi, distances = data.loss.derivative(residuals), np.abs(residuals) * inverse_lengths
