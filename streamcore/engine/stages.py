@@ -218,7 +218,7 @@ class _Reader:
             rows = shorter if self._may_prove else rows
         self._turn += 1
         # A source of unknown length may end soon. If it goes on, the sample is thinned.
-        likely = rows if total else min(rows, 4 * done)
+        likely = rows if total else min(rows, 2 * done)
         room = self._room(likely * usable, (total or rows) * usable, self._may_prove)
         self._splitter = steering.splitter(room, -_SPACING - self._turn)
         self._split_again(self._splitter)
