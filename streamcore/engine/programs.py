@@ -144,7 +144,9 @@ class Band:
 
 def encode(model: Model, rows: Rows) -> ModelMatrix:
     """Return the (n, r) coordinates of some rows."""
-    return model.coordinates.transform(rows.encode(model.coding.features).matrix.take(ALL))
+    matrix = rows.encode(model.coding.features).matrix
+    # Dummies that are not kept as codes are written out a strip at a time.
+    return model.coordinates.transform(matrix.take(ALL) if matrix.is_coded else matrix)
 
 
 @dataclass(frozen=True, eq=False)

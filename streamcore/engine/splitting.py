@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from itertools import groupby
 
 import numpy as np
@@ -196,7 +196,9 @@ class _Run:
     def summaries(self, chosen: Index | None = None) -> list[Summary]:
         """Split all the rows, or only the `chosen` ones."""
         splitter, tasks = self._splitter, len(self._rules)
-        count = len(self._rows if chosen is None else chosen)
+        if chosen is None:
+            chosen = _counting(len(self._rows).bit_length())[: len(self._rows)]
+        count = len(chosen)
         is_coarse = len(self._layout[2]) >= _COARSE_FROM and self._rules is splitter.rules
         is_coarse &= splitter.share * splitter.lengths.looseness < _COARSE_SHARE
         step = max(_RUN // tasks, 2048)
@@ -205,8 +207,7 @@ class _Run:
             [[np.empty((0, 5))] for _ in self._rules],
         )
         for start in range(0, count, step):
-            stop = min(start + step, count)
-            index = np.arange(start, stop) if chosen is None else chosen[start:stop]
+            index = chosen[start : start + step]
             if is_coarse:
                 index = found[0, : self._split(index, True, found)[0], 0].astype(np.intp)
             counts = self._split(index, False, found)
@@ -267,6 +268,12 @@ class _Run:
         strip = next((n for n in _STRIPS if 8 * n * lines <= _FIRST_CACHE), _STRIPS[-1])
         length = strip + self._kernel.PADDING
         return empty_aligned(lines, length), np.empty((len(self._codes), length), np.uint32)
+
+
+@cache
+def _counting(bits: int) -> Index:
+    """Return 0, 1, 2 and so on. To make them for each leaf takes a tenth of a pass."""
+    return np.arange(1 << bits)
 
 
 def _address(array: np.ndarray) -> int:

@@ -11,6 +11,8 @@ from functools import partial, reduce
 from math import ceil, sqrt
 from typing import Any
 
+import numpy as np
+
 from streamcore.design.labels import Label
 from streamcore.design.row_map import RowMap
 from streamcore.design.rows import Rows
@@ -21,7 +23,7 @@ from streamcore.engine.question import Coding, Model, Question, Task
 from streamcore.engine.reading import Reading
 from streamcore.engine.splitting import Split, Splitter
 from streamcore.engine.summary import Kept, Rule, Summary, draw
-from streamcore.engine.tally import Tally
+from streamcore.engine.tally import Tally, ToMeasure
 from streamcore.execution.passes import Passes
 from streamcore.execution.stages import Stages
 from streamcore.linalg.aggregation import Aggregation, Listing, Mapped
@@ -51,17 +53,17 @@ _SPACING = 7
 class _Stage(Aggregation[Leaf, tuple[Tally, Any], tuple[Tally, Any]]):
     """Tally each leaf, and give its usable rows to an `inner` aggregation, which is not finalised.
 
-    A leaf's moments are taken unless all its labels are among the `unmeasured`, if any are given.
+    It takes the moments of all rows, or only of those that `to_measure` marks.
     """
 
     question: Question
     row_map: RowMap
     inner: Aggregation[Rows, Any, Any]
-    unmeasured: Callable[[Sequence[Label]], bool] | None
+    to_measure: ToMeasure | None
 
     def chunk(self, leaf: Leaf) -> tuple[Tally, Any]:
         rows, question = self.row_map.rows(leaf), self.question
-        tally = Tally.of(rows, question.columns, question.factor_width, self.unmeasured)
+        tally = Tally.of(rows, question.columns, question.factor_width, self.to_measure)
         tally = replace(tally, records=((leaf.number, LeafRecord.of(leaf)),))
         if not len(rows):
             return tally, None
@@ -87,7 +89,7 @@ def read(passes: Passes, row_map: RowMap, plan: FitPlan, terms: Terms) -> Readin
         reader = _Reader(first, terms, stages.rows)
         while not stages.has_ended:
             inner, rows = reader.next_stage()
-            reader.take(*aggregate(stage(inner, reader.unmeasured), rows))
+            reader.take(*aggregate(stage(inner, reader.to_measure), rows))
     return reader.reading
 
 
@@ -95,7 +97,7 @@ def hold(parts: Sequence[Rows], plan: FitPlan, terms: Terms) -> Reading:
     """Return the reading of rows that are already in memory."""
     question = plan.question
     tally = partial(Tally.of, columns=question.columns, factor_width=question.factor_width)
-    tallies = parallel_map(partial(tally, unmeasured=_first_unmeasured(plan)), parts)
+    tallies = parallel_map(partial(tally, to_measure=_first_to_measure(plan)), parts)
     return in_memory(Reading(plan, Tally.total(tallies, question.columns), parts), terms)
 
 
@@ -108,9 +110,13 @@ def in_memory(reading: Reading, terms: Terms) -> Reading:
     return reader.split_held() if reader.model else replace(_measured(reading), drawn=())
 
 
-def _first_unmeasured(plan: FitPlan) -> Callable[[Sequence[Label]], bool] | None:
+def _first_to_measure(plan: FitPlan) -> ToMeasure | None:
     """Leave the moments of the first rows until a sample has shown whether they are needed."""
-    return None if plan.measures_all else bool
+    return None if plan.measures_all else _no_rows
+
+
+def _no_rows(_: Rows) -> np.ndarray:
+    return np.zeros(1, bool)
 
 
 def _first_stage(
@@ -118,7 +124,7 @@ def _first_stage(
 ) -> Reading | None:
     """Hold as many leaves as fit, and more if most of their rows turn out to be unusable."""
     most, leaf_rows = plan.first_stage, stages.leaf_rows
-    hold = stage(Listing(), _first_unmeasured(plan))
+    hold = stage(Listing(), _first_to_measure(plan))
     leaves = ceil(most / leaf_rows) if plan.method is Method.IN_MEMORY else most // leaf_rows
     if (state := aggregate(hold, max(leaves, 1) * leaf_rows)) is None:
         return None
@@ -161,10 +167,10 @@ class _Reader:
             self.reading = replace(self.reading, tally=first.tally.sampled(self.reading.moments))
 
     @property
-    def unmeasured(self) -> Callable[[Sequence[Label]], bool] | None:
-        """Tells whether a leaf of the next stage, which has these labels, needs no moments."""
+    def to_measure(self) -> ToMeasure | None:
+        """Marks the rows of the next stage that have a new level, unless all need measuring."""
         is_needed = self._measures or self.model is None
-        return None if is_needed else frozenset(self.reading.labels).issuperset
+        return None if is_needed else partial(Rows.has_other_level, labels=self.reading.labels)
 
     def split_held(self) -> Reading:
         """Split the rows that are held, around the fits of a sample and then of spaced rows."""

@@ -18,6 +18,9 @@ from streamcore.tree.batch import LeafRecord
 # The square matrices that a leaf's moments take to make and to merge.
 _SQUARES = 12
 
+#: Marks the rows of a leaf whose moments are needed. One mark may stand for all.
+ToMeasure = Callable[[Rows], np.ndarray]
+
 
 @dataclass(frozen=True, eq=False)
 class Tally:
@@ -40,9 +43,9 @@ class Tally:
         rows: Rows,
         columns: Sequence[str],
         factor_width: int | None,
-        unmeasured: Callable[[Sequence[Label]], bool] | None = None,
+        to_measure: ToMeasure | None = None,
     ) -> "Tally":
-        """Measure one leaf, unless its labels let it go `unmeasured`.
+        """Count one leaf, and measure all its rows or only those that `to_measure` marks.
 
         Beyond `factor_width` encoded columns, leave out second moments.
         """
@@ -51,17 +54,13 @@ class Tally:
         texts = rows.values.texts
         check_levels({name: text.present() for name, text in texts.items()}, len(rows))
         check_width(labels := labels_of(rows.values, columns))
-        if unmeasured and unmeasured(labels):
+        if to_measure is None or (marks := to_measure(rows)).all():
+            return cls(len(rows), labels, _moments(rows, labels, factor_width))
+        if not marks.any():
             none = Moments(0.0, np.zeros(len(labels)), np.empty((0, len(labels))))
             return cls(len(rows), labels, none, unmeasured=float(rows.weights.sum()))
-        encoded = rows.encode(labels)
-        matrix, weights = encoded.matrix, encoded.weights
-        if factor_width is not None and len(labels) > factor_width and (texts or not factor_width):
-            return cls(len(rows), labels, first_moments(matrix.take(ALL), weights))
-        what = f"The {len(labels):,} columns that the table has once text is encoded need"
-        require_memory(8 * _SQUARES * len(labels) ** 2, what, "choose fewer features")
-        is_unweighted = weights[0] == 1 == weights.min() == weights.max()
-        return cls(len(rows), labels, moments(matrix, None if is_unweighted else weights))
+        some = _moments(rows.take(np.flatnonzero(marks)), labels, factor_width)
+        return cls(len(rows), labels, some, unmeasured=float(rows.weights[~marks].sum()))
 
     @property
     def weight(self) -> float:
@@ -105,3 +104,14 @@ class Tally:
         """Return the moments of some of the encoded columns."""
         place = {label: position for position, label in enumerate(self.labels)}
         return self.moments.select([place[label] for label in labels])
+
+
+def _moments(rows: Rows, labels: Sequence[Label], factor_width: int | None) -> Moments:
+    encoded, texts = rows.encode(labels), rows.values.texts
+    matrix, weights = encoded.matrix, encoded.weights
+    if factor_width is not None and len(labels) > factor_width and (texts or not factor_width):
+        return first_moments(matrix.take(ALL), weights)
+    what = f"The {len(labels):,} columns that the table has once text is encoded need"
+    require_memory(8 * _SQUARES * len(labels) ** 2, what, "choose fewer features")
+    is_unweighted = weights[0] == 1 == weights.min() == weights.max()
+    return moments(matrix, None if is_unweighted else weights)

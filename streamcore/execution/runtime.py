@@ -113,9 +113,8 @@ class Runtime:
             workers, merges=merges, merge_threads=self.threads, allowance=allowance
         ) as local:
             yield local
-        if self.memory:
-            # What Arrow has freed is otherwise of no use to NumPy, in the work that follows.
-            pa.default_memory_pool().release_unused()
+        # What Arrow has freed is otherwise of no use to NumPy, in the work that follows.
+        pa.default_memory_pool().release_unused()
 
 
 class RowCounter:

@@ -124,6 +124,14 @@ def _fetch(columns: np.ndarray, j: int, rows: np.ndarray) -> None:
 
 
 @subroutine
+def _fetch_eighth(columns: np.ndarray, rows: np.ndarray, which: int) -> None:
+    """Prefetch an eighth of some rows. More at once would fill the queue, and have to wait."""
+    some = rows[len(rows) * which // 8 : len(rows) * (which + 1) // 8]
+    for j in range(len(columns) - 2 if len(some) else 0):
+        _fetch(columns, j, some)
+
+
+@subroutine
 def _four(vector: np.ndarray, places: np.ndarray, first: int, stop: int) -> Any:
     """Return four numbers and their entries in a vector. Beyond `stop` the entries are zero.
 
@@ -317,11 +325,12 @@ def split_rows(
         for j in range(k + 2):
             line, own = (j, j) if j < k else (weight + j - k, len(columns) - 2 + j - k)
             _load(buffer, line, columns[own], origin[j] if j < k else 0.0, rows, count)
-            _fetch(columns, min(j, k), following)
+            _fetch(columns, min(j, k), following[: len(following) // 2])
         for factor in range(len(codes)):
             for i in range(count):
                 levels[factor, i] = lookup[factor, np.uint32(_code_at(codes[factor], rows[i]))]
         _measure(buffer, places, levels, singles, pairs, whitening, count)
+        _fetch_eighth(columns, following, 4)
         for i in range(count):
             # A round of SplitMix64, so that a row's key depends on its place and the seed alone.
             state = (np.uint64(rows[i]) + seed) * np.uint64(0x9E3779B97F4A7C15)
@@ -333,6 +342,7 @@ def split_rows(
             line, setting = k + VECTORS + 2 * task, settings[task]
             _load(buffer, line, columns[k + int(setting[TARGET])], 0.0, rows, count)
             _product(buffer, spare, points[task], places, k, levels, count)
+            _fetch_eighth(columns, following if task == 0 else following[:0], 5)
             per_unit, tie = 1 / setting[UNIT], setting[TIE]
             for i in range(count):
                 buffer[line, i] = (buffer[line, i] - buffer[spare, i]) * per_unit
@@ -360,6 +370,7 @@ def split_rows(
                     slack += buffer[weight, i] * under if is_odd & is_summed else 0.0
                     buffer[psi, i] = slope if is_odd else buffer[psi, i]
 
+            _fetch_eighth(columns, following if task == 0 else following[:0], 6)
             kept = counts[task]
             # A row that is kept gets a weight of zero, so that the sums need no branch.
             for i in range(count):
@@ -384,4 +395,5 @@ def split_rows(
             totals[task, SLACK] += slack
             totals[task, MASS] += mass
             sums[task, 0] += total
+            _fetch_eighth(columns, following if task == 0 else following[:0], 7)
             _add_rows(sums[task], buffer, psi, places, levels, count)

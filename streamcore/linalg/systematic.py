@@ -43,7 +43,8 @@ def subsample(importance: Floats, size: int) -> tuple[Index, Floats]:
 
     Return their positions, and the factors of their weights that make them stand for all rows.
     """
-    if (count := len(importance)) > size and importance.min() == importance.max() > 0:
+    distinct = importance if importance.strides[0] else importance[:1]
+    if (count := len(importance)) > size and distinct.min() == distinct.max() > 0:
         points = (np.arange(size) + uniform_sequence(size)) * (count / size)
         drawn, times = np.unique(np.minimum(points.astype(np.intp), count - 1), return_counts=True)
         return drawn, np.multiply(times, count / size, dtype=np.float64)

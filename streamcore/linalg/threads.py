@@ -29,9 +29,9 @@ def threads_allowed() -> int:
 
 
 @contextmanager
-def meanwhile(function: Callable[[], U]) -> Iterator[Callable[[], U]]:
-    """Start a call on another thread if the budget has one, and yield what returns its result."""
-    if _budget.get() < 2:
+def meanwhile(function: Callable[[], U], threads: int) -> Iterator[Callable[[], U]]:
+    """Start a call on another thread if there may be two, and yield what returns its result."""
+    if threads < 2:
         yield function
         return
     with ThreadPoolExecutor(1, "streamcore") as pool:

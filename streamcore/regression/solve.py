@@ -145,7 +145,9 @@ def solve_sample(sample: Sample, problem: Problem, near: Floats | None = None) -
     """Fit one problem to rows in a design's coordinates, from any coefficients that are `near`."""
     form = formulate(sample, problem, near)
     optimum = minimise(form.program, form.start)
-    return read_solution(form, optimum.point, _relative_gap(form.program, optimum))
+    is_loss = problem.loss.p == 1 and not (problem.lasso or problem.ridge or form.flat.size)
+    loss = sample.scale * optimum.objective if is_loss else None
+    return read_solution(form, optimum.point, _relative_gap(form.program, optimum), loss)
 
 
 def _solve_jointly(sample: Sample, problems: Sequence[Problem]) -> list[Solution]:

@@ -38,9 +38,11 @@ def plan_for(
 def pass_leaf_rows(plan: Plan) -> int:
     """Return the length of a leaf in passes over a plain source. It depends on no format.
 
-    A tree wants long leaves, so that each shrinks a lot. A pass gains nothing from them.
+    A tree wants long leaves, so that each shrinks a lot. A pass gains nothing from them. Text
+    takes several vectors to decode, so its leaves are shorter.
     """
-    return plan.settings.leaf_rows or min(plan.leaf_rows // 2, _MOST_PASS_ROWS)
+    most = _MOST_PASS_ROWS // (2 if plan.schema.texts else 1)
+    return plan.settings.leaf_rows or min(plan.leaf_rows // 2, most)
 
 
 def source_for(

@@ -1,7 +1,8 @@
 """Carry out the plan of a fit that has no tracked state, and give the result its errors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from streamcore.errors import warn
@@ -12,6 +13,7 @@ from streamcore.fitting.regression.fitting import Fitter
 from streamcore.fitting.regression.plan import FitMethod
 from streamcore.fitting.regression.refinement import refine
 from streamcore.fitting.regression.results import null_losses, results, with_errors, with_pseudo_r2
+from streamcore.linalg.threads import meanwhile
 from streamcore.models.effects import Effects
 from streamcore.models.fit import Fit
 from streamcore.models.regression import Regression
@@ -63,13 +65,20 @@ def answer(fitter: Fitter, starts: Sequence["Start"] = ()) -> Answered:
             return _fit_absorbing(fitter, starts)
         if not plan.exact:
             return Answered(fitter, _fit_approximately(fitter))
-        return conclude(find_optima(fitter))
+        # The solver leaves a thread idle between its passes over rows in memory.
+        is_long = fitter.dataset.held and not fitter.dataset.is_whole
+        threads = fitter.dataset.passes.runtime.threads if is_long else 1
+        with meanwhile(partial(null_losses, fitter), threads) as nulls:
+            return conclude(find_optima(fitter), nulls=nulls)
 
 
-def conclude(optima: Optima, cause: str = "") -> Answered:
+def conclude(
+    optima: Optima, cause: str = "", nulls: Callable[[], list[float | None]] | None = None
+) -> Answered:
     """Refine some optima, and add their caveats and errors.
 
-    Given the `cause` for which the rows cannot be read again, nothing reads them.
+    Given the `cause` for which the rows cannot be read again, nothing reads them. `nulls` waits for
+    the `null_losses`, if they are under way.
     """
     fitter = optima.fitter
     asked, dataset = fitter.options, fitter.dataset
@@ -79,7 +88,7 @@ def conclude(optima: Optima, cause: str = "") -> Answered:
     fits = with_caveats(fits, fitter, solutions, cause)
     if asked.standard_errors and not any(one.gap > asked.tol for one in solutions):
         fits = _with_uncertainty(fits, optima, solutions, cause)
-    return Answered(fitter, with_pseudo_r2(fits, null_losses(fitter)))
+    return Answered(fitter, with_pseudo_r2(fits, nulls() if nulls else null_losses(fitter)))
 
 
 def _with_uncertainty(
