@@ -21,7 +21,6 @@ import numba
 import numpy as np
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
-from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.extending import register_jitable
 from numba.misc.appdirs import user_cache_dir
@@ -80,8 +79,6 @@ def _load_or_compile(function: Any, signature: Any, file: Path, source: bytes) -
     context = dispatcher.targetctx
     paths = _cache_paths(function, file, context.codegen().magic_tuple())
     if code := _read(paths, source):
-        # Loaded code needs Numba's memory allocator, and nothing else of the compiler.
-        rtsys.initialize(context)
         dispatcher.add_overload(CompileResult._rebuild(context, *pickle.loads(code)))
     else:
         _announce()
