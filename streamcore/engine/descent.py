@@ -122,7 +122,7 @@ class Descent:
         self._settle()
         if before and (best := self._best):
             gain = before.objective - best.objective
-            gap, old = (min(one.gap, one.objective) for one in (best, before))
+            gap, old = (min(one.gap, one.size) for one in (best, before))
             is_idle = gap > 0.7 * old and gain <= max(self._goal(best), 1e-6 * gap)
             self._idle = self._idle + 1 if is_idle else 0
         self._idle += self._best is None and self._takes > 3 * _PATIENCE

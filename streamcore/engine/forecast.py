@@ -15,8 +15,8 @@ from streamcore.engine.prediction import likely_reaches, move_covariance, shape_
 from streamcore.engine.programs import Band
 from streamcore.engine.question import Answer, Model, Task
 from streamcore.engine.splitting import Splitter, rate_factor
-from streamcore.engine.summary import Rule
-from streamcore.engine.ties import fit_ties
+from streamcore.engine.summary import SCARCE_BEYOND, Rule
+from streamcore.engine.ties import fit_ties, mark_scarce
 from streamcore.linalg.model_matrix import ModelMatrix
 from streamcore.linalg.rows import Floats, Index
 from streamcore.linalg.systematic import uniform_sequence
@@ -84,6 +84,9 @@ class Forecast:
         low, high = loss.derivative(np.array([-tie, tie]))
         theta = fit_ties(rows := matrix.take(tied), weights[tied], wanted[tied], low, high)
         psi[tied] = np.clip(rows.matvec(theta), low, high)
+        theta += (
+            2 * SCARCE_BEYOND * (high - low) * mark_scarce(rows, weights[tied], band.weights[tied])
+        )
         errors = weights * (psi - band.psi) * np.sqrt(np.maximum(1 - band.probability, 0))
 
         covariance, unit = None, typical or sample.spread
@@ -105,14 +108,14 @@ class Forecast:
         noise += sqrt(np.trace(scatter) / coordinates.weight) * (covariance is None)
 
         index, factors = _thin(band.probability**-0.5, max(_PILOT, 40 * coordinates.rank))
-        own, counts = band.weights[index], factors / band.probability[index]
+        mean_weight = weights.sum() / (1 / band.probability).sum()
         ties = coordinates.uncentre(coordinates.directions @ theta) * unit ** (1 - loss.p)
         return cls(
             task=band.task,
             answer=model.answer(beta),
             matrix=matrix.take(index),
-            weights=own * (coordinates.weight / model.count) / np.average(own, weights=counts),
-            counts=counts,
+            weights=band.weights[index] * (coordinates.weight / model.count / mean_weight),
+            counts=factors / band.probability[index],
             residuals=residuals[index] / unit,
             unit=unit * sample.scale,
             tie=tie / unit,
@@ -275,6 +278,9 @@ class _Pilot:
             )
         elif loss.p < 2:
             softening = self.radius_of(np.clip(own.noise, most / 500, most))
+        elif loss.p > 2:
+            # A step that changes psi by some share changes a residual by far less.
+            softening /= (loss.p - 1) ** 2
         if room.wants_errors and loss.p < 2:
             softening = max(softening, self.radius_of(min(_window(model, loss), most)))
         return float(np.clip(softening, 1e-9, 1e6))

@@ -120,6 +120,8 @@ def _cut(rule: Rule, kept: Kept) -> Rule:
     if np.count_nonzero(tied) > (most // 2 if tie_rate == np.inf else rule.sample // 2):
         importance = (kept.rows.weights * kept.lengths**2)[tied]
         tie_rate = min(tie_rate, rate_factor(importance, counts[tied], rule.sample // 2))
+        if np.count_nonzero(counts[tied] <= 1) > rule.sample // 2:
+            rule = replace(rule, scarce_beyond=np.inf)
     distances = np.where(tied, 0 if tie_rate == np.inf else np.inf, np.abs(kept.residuals))
     distances /= kept.lengths
     radius = min(rule.radius, float(np.partition(distances, most)[most]))
@@ -140,7 +142,8 @@ def _narrower(first: Rule, second: Rule) -> Rule:
         return first
     lower = min(first, second, key=lambda rule: rule.even_rate)
     radius, tie_rate = min(first.radius, second.radius), min(first.tie_rate, second.tie_rate)
-    return replace(lower, radius=radius, tie_rate=tie_rate)
+    beyond = max(first.scarce_beyond, second.scarce_beyond)
+    return replace(lower, radius=radius, tie_rate=tie_rate, scarce_beyond=beyond)
 
 
 def _join(first: Summary, second: Summary) -> Summary:
@@ -255,7 +258,13 @@ class _Run:
         points = np.zeros((2, len(self._rules), self._width))
         for number, rule in enumerate(self._rules):
             loss, target = rule.task.loss, self._targets.index(rule.task.target)
-            rates = rule.softening, rule.near_rate, rule.even_rate, rule.tie_rate
+            rates = (
+                rule.softening,
+                rule.near_rate,
+                rule.even_rate,
+                rule.tie_rate,
+                rule.scarce_beyond,
+            )
             settings.append(
                 (target, rule.unit, loss.p, loss.above, loss.below, rule.radius, rule.tie, *rates)
             )

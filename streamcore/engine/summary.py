@@ -20,6 +20,8 @@ from streamcore.linalg.systematic import subsample
 
 # A row of more than this length is thinned no less than one of this length.
 _LONGEST = 1e3
+#: A tied row is scarce if its psi, before it is clipped, is so many times the range of psi.
+SCARCE_BEYOND = 10.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,6 +40,8 @@ class Rule:
         The probability of another row is its weight times a sum of its two `sampling_rates`.
     tie_rate
         That of a tied row is its weight times its squared length times this. By default it is 1.
+    scarce_beyond
+        A tied row is always kept if its unclipped psi is so many times the range of psi.
     most, sample
         If more rows than these would be kept within the radius, or beyond it, the rule is narrowed.
     """
@@ -52,6 +56,7 @@ class Rule:
     near_rate: float
     even_rate: float
     tie_rate: float = np.inf
+    scarce_beyond: float = SCARCE_BEYOND
     most: int
     sample: int
 

@@ -22,7 +22,7 @@ from streamcore.kernels.compiling import kernel, subroutine
 PADDING = 8
 #: The columns of `settings`, of `totals` and of `found`.
 TARGET, UNIT, POWER, ABOVE, BELOW, RADIUS, TIE, SOFTENING = range(8)
-NEAR_RATE, EVEN_RATE, TIE_RATE = range(8, 11)
+NEAR_RATE, EVEN_RATE, TIE_RATE, SCARCE_BEYOND = range(8, 12)
 LOSS, SLACK, MASS = range(3)
 ROW, PROBABILITY, PSI, RESIDUAL, LENGTH = range(5)
 #: The squared length of a row that has an unknown level. Its tangent is zero.
@@ -360,12 +360,15 @@ def split_rows(
                 _product(buffer, spare, tie_points[task], places, k, levels, count)
                 steepest = power * tie ** (power - 1)
                 low, high = -setting[BELOW] * steepest, setting[ABOVE] * steepest
+                scarce = setting[SCARCE_BEYOND] * (high - low)
                 for i in range(count):
                     residual, is_unknown = buffer[line, i], buffer[length, i] >= sqrt(UNKNOWN)
                     is_odd = is_tied(residual, buffer[length, i], tie) | is_unknown
                     slope = 0.0 if is_unknown else min(max(buffer[spare, i], low), high)
                     # The last term bounds the convex conjugate of the loss.
                     under = buffer[loss, i] - slope * residual + abs(slope) * tie * (1 - 1 / power)
+                    is_scarce = is_odd & (not is_unknown) & (buffer[spare, i] > scarce)
+                    buffer[line + 1, i] = buffer[prior, i] if is_scarce else buffer[line + 1, i]
                     is_summed = buffer[key, i] >= buffer[line + 1, i]
                     slack += buffer[weight, i] * under if is_odd & is_summed else 0.0
                     buffer[psi, i] = slope if is_odd else buffer[psi, i]

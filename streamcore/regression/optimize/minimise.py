@@ -53,6 +53,8 @@ def minimise_bounded(program: Program, most: float) -> Optimum:
     and the multipliers of the result are those of the program that was given.
     """
     assert program.linear is not None
+    if not program.linear.any():
+        return minimise(replace(program, linear=None), np.zeros(program.size))
     row, count = summed_row(-program.linear, most, np.eye(program.size)), len(program.terms)
     bounded = replace(program, terms=(*program.terms, row), linear=None)
     optimum = minimise(bounded, np.zeros(program.size))
