@@ -220,8 +220,11 @@ class Descent:
         if self._went_back == self._takes - 1 or not step.decrease > 0:
             self._move(programs, replace(step, dz=0 * step.dz))
         else:
-            share = float(np.clip(step.decrease / rise, 1e-6, 0.25))
-            self._limits = np.maximum(moves * share, np.median(moves) / 4) + 1e-100
+            # The loss rises as the power p of a step that is far too long.
+            ratio = (step.decrease / rise) ** (1 / self.tasks[0].loss.p)
+            share = float(np.clip(ratio, 1e-6, 0.25))
+            least = np.median(moves) / 4 * self.tasks[0].loss.is_piecewise_linear
+            self._limits = np.maximum(moves * share, least) + 1e-100
             self._move(programs, programs.minimise_estimate(self._limits))
         self._went_back = self._takes
 

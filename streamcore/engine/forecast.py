@@ -14,7 +14,7 @@ from streamcore.engine.metric import Metric
 from streamcore.engine.prediction import likely_reaches, move_covariance, shape_for
 from streamcore.engine.programs import Band
 from streamcore.engine.question import Answer, Model, Task
-from streamcore.engine.splitting import Splitter, rate_factor
+from streamcore.engine.splitting import Splitter, rate_factor, sample_rates
 from streamcore.engine.summary import SCARCE_BEYOND, Rule
 from streamcore.engine.ties import fit_ties, mark_scarce
 from streamcore.linalg.model_matrix import ModelMatrix
@@ -27,8 +27,6 @@ from streamcore.regression.rounding import EPSILON
 
 # The rows from which a rule is made.
 _PILOT = 3_000
-# The share of a sample that goes by leverage alone, so that it spans every direction.
-_EVEN_SHARE = 0.3
 # A radius is up to three times as wide as it seems to need, while it keeps only this share.
 _SPARE_SHARE = 0.01
 # A row is tied within this share of a typical residual, beside the rounding of the fit.
@@ -145,6 +143,7 @@ class Room:
     """How many of so many `rows` each task of a split may keep.
 
     A task samples about `sample` rows. If up to `band` rows would prove its fit, it keeps those.
+    It keeps that many even if it seems to need `stretch` times more, where reads are dear.
     With `wants_errors` its sample also covers the windows of standard errors.
     """
 
@@ -152,6 +151,7 @@ class Room:
     sample: int
     band: int
     most: int
+    stretch: float = 1.0
     wants_errors: bool = False
 
 
@@ -219,7 +219,7 @@ class _Pilot:
         return float(self._sorted[np.searchsorted(self._shares[:-1], share)])
 
     def is_affordable(self, room: Room) -> bool:
-        return self.share_within(self.reach) * room.rows <= room.band
+        return self.share_within(self.reach) * room.rows <= room.band * room.stretch
 
     def rule(self, metric: Metric, model: Model, room: Room) -> tuple[Rule, float]:
         """Return the rule, and how many rows it is expected to keep."""
@@ -232,6 +232,8 @@ class _Pilot:
         radius, needed = 0.0, self.share_within(self.reach) * room.rows
         if room.rows <= 2 * sample:
             radius, keeps_ties = np.inf, True
+        elif loss.is_piecewise_linear and band < needed <= band * room.stretch:
+            radius = self.radius_of(band / room.rows)
         elif loss.is_piecewise_linear and needed <= band:
             wanted = max(1.2 * needed, min(3 * needed, _SPARE_SHARE * room.rows))
             radius = max(self.radius_of(np.clip(wanted, sample / 4, band) / room.rows), self.reach)
@@ -251,6 +253,7 @@ class _Pilot:
             own.residuals[beyond], self._lengths[beyond], loss.p, loss.tau, softening
         )
         of_ties, weights = (own.weights * self._lengths**2)[self._is_tied], own.weights[beyond]
+        even_rate, near_rate = sample_rates(weights * even, weights * near, counts[beyond], sample)
         rule = Rule(
             task=own.task,
             centre=metric.coding.full(own.answer),
@@ -259,8 +262,8 @@ class _Pilot:
             tie=own.tie,
             tie_point=metric.coding.full(own.ties),
             softening=softening,
-            near_rate=rate_factor(weights * near, counts[beyond], (1 - _EVEN_SHARE) * sample),
-            even_rate=rate_factor(weights * even, counts[beyond], _EVEN_SHARE * sample),
+            near_rate=near_rate,
+            even_rate=even_rate,
             tie_rate=np.inf if keeps_ties else rate_factor(of_ties, counts[self._is_tied], sample),
             most=max(min(room.most, 2 * room.band), sample),
             sample=sample * (2 - keeps_ties),

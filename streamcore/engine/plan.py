@@ -26,6 +26,8 @@ _DIRECT_ROWS, _DIRECT_CELLS, _DIRECT_CROSSING = 60_000, 2_000_000, 12_000
 _CHEAP_BAND = 3_000_000
 # Keeping this share of the rows costs as much as one more pass over them: in memory, and in files.
 _OF_MEMORY, _OF_FILES = 0.09, 0.12
+# Forecasts are cautious, so a band of half the size that one asks for often proves the fit.
+_STRETCH = 2.0
 
 
 class Method(StrEnum):
@@ -100,8 +102,14 @@ class FitPlan:
             is_in_memory = self.storage is Storage.MEMORY or self.method is Method.IN_MEMORY
             share = _OF_MEMORY if is_in_memory else _OF_FILES
             band = min(band, max(min(share * total / sqrt(tasks), most / 2.5), 2 * sample))
-        wants_errors = self.question.wants_errors
-        return Room(rows=rows, sample=sample, band=int(band), most=most, wants_errors=wants_errors)
+        return Room(
+            rows=rows,
+            sample=sample,
+            band=int(band),
+            most=most,
+            stretch=_STRETCH if self.method is Method.ONE_READ else 1.0,
+            wants_errors=self.question.wants_errors,
+        )
 
     @staticmethod
     def least_sample(rank: int) -> int:

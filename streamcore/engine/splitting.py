@@ -25,6 +25,8 @@ _STRIPS, _FIRST_CACHE = (512, 256, 128), 48_000
 _COARSE_FROM, _COARSE_SHARE = 8, 0.4
 # A summary that overflows is cut to this share of its limit.
 _AFTER_CUT = 0.7
+# The share of a sample that goes by leverage alone, so that it spans every direction.
+_EVEN_SHARE = 0.3
 # Many small arrays are slow to send from one worker to another.
 _MOST_PIECES, _SHORT_PIECE = 256, 8_192
 _ONE = np.ones(1)
@@ -111,6 +113,14 @@ def rate_factor(rates: Floats, counts: Floats, size: float) -> float:
     return float(((size - certain) / rest).max())
 
 
+def sample_rates(even: Floats, near: Floats, counts: Floats, size: float) -> tuple[float, float]:
+    """Return the factors of the two `sampling_rates` of some rows, for a sample of this size."""
+    return (
+        rate_factor(even, counts, _EVEN_SHARE * size),
+        rate_factor(near, counts, (1 - _EVEN_SHARE) * size),
+    )
+
+
 def _cut(rule: Rule, kept: Kept) -> Rule:
     """Lower a rule's radius and its rates, so that it keeps fewer of these rows than it may."""
     from streamcore.kernels.splitting import is_tied, sampling_rates
@@ -131,19 +141,25 @@ def _cut(rule: Rule, kept: Kept) -> Rule:
     even, near = sampling_rates(
         kept.residuals[beyond], kept.lengths[beyond], loss.p, loss.tau, rule.softening
     )
-    rates = (rule.even_rate * even + rule.near_rate * near) * kept.rows.weights[beyond]
-    factor = min(rate_factor(rates, counts[beyond], rule.sample), 1) if len(beyond) else 1
-    near_rate, even_rate = rule.near_rate * factor, rule.even_rate * factor
-    return replace(rule, radius=radius, near_rate=near_rate, even_rate=even_rate, tie_rate=tie_rate)
+    if len(beyond):
+        weights = kept.rows.weights[beyond]
+        rates = sample_rates(weights * even, weights * near, counts[beyond], rule.sample)
+        even_rate, near_rate = min(rule.even_rate, rates[0]), min(rule.near_rate, rates[1])
+        rule = replace(rule, near_rate=near_rate, even_rate=even_rate)
+    return replace(rule, radius=radius, tie_rate=tie_rate)
 
 
 def _narrower(first: Rule, second: Rule) -> Rule:
     if first is second:
         return first
-    lower = min(first, second, key=lambda rule: rule.even_rate)
-    radius, tie_rate = min(first.radius, second.radius), min(first.tie_rate, second.tie_rate)
-    beyond = max(first.scarce_beyond, second.scarce_beyond)
-    return replace(lower, radius=radius, tie_rate=tie_rate, scarce_beyond=beyond)
+    return replace(
+        first,
+        radius=min(first.radius, second.radius),
+        near_rate=min(first.near_rate, second.near_rate),
+        even_rate=min(first.even_rate, second.even_rate),
+        tie_rate=min(first.tie_rate, second.tie_rate),
+        scarce_beyond=max(first.scarce_beyond, second.scarce_beyond),
+    )
 
 
 def _join(first: Summary, second: Summary) -> Summary:

@@ -56,9 +56,12 @@ class Sizes:
         return residual <= min(_PERFECT_ROUNDINGS * self.rounding(beta), of_target)
 
 
-def are_roundings(residuals: Floats, terms: Floats) -> bool:
-    """Tell whether (m,) residuals are each within the rounding of their own or typical terms."""
-    sizes = np.unique(terms)
+def are_roundings(residuals: Floats, terms: Floats, target: Floats) -> bool:
+    """Tell whether (m,) residuals are each within the rounding of their own or typical terms.
+
+    Where the target is zero, the terms may be nothing but rounding, and so are not typical.
+    """
+    sizes = np.unique(terms[target != 0] if target.any() else terms)
     typical = sizes[len(sizes) // 2]
     return bool((np.abs(residuals) <= _PERFECT_ROUNDINGS * EPSILON * (terms + typical)).all())
 

@@ -13,7 +13,7 @@ import numpy as np
 from streamcore.engine.forecast import Forecast
 from streamcore.engine.metric import Metric
 from streamcore.engine.question import Answer, Model
-from streamcore.engine.splitting import Splitter, rate_factor
+from streamcore.engine.splitting import Splitter, rate_factor, sample_rates
 from streamcore.engine.summary import Rule
 from streamcore.linalg.rows import Floats
 from streamcore.tracking.segments import Cohort
@@ -25,8 +25,6 @@ _LEAST_SHARE, _LARGEST_SHARE = 0.02, 0.1
 _FEWEST, _SHORT_TABLE = 1_000, 4_000
 # The fewest rows of a sample, in all and for each coefficient.
 _FEWEST_DRAWN, _DRAWN_PER_RANK = 400, 80
-# The share of a sample that goes by leverage alone. The rest goes to where the loss curves.
-_EVEN_SHARE = 0.4
 # Rows that lie on the fit are all kept, up to this share. Beyond it they are sampled.
 _MOST_TIED = 0.25
 # A smooth loss is sampled for a move of about this share of a typical residual.
@@ -113,13 +111,9 @@ def _rule(model: Model, metric: Metric, forecast: Forecast, share: float) -> Rul
     if counts[tied].sum() > max(_MOST_TIED * count, _SHORT_TABLE) and radius < np.inf:
         tie_rate = rate_factor((weights * lengths**2)[tied], counts[tied], band)
     beyond = (distances >= radius) & ~tied
-    even, near = (
-        rate_factor(weights[beyond] * rates, counts[beyond], sample * part)
-        for rates, part in zip(
-            sampling_rates(residuals[beyond], lengths[beyond], loss.p, loss.tau, softening),
-            (_EVEN_SHARE, 1 - _EVEN_SHARE),
-            strict=True,
-        )
+    even, near = sampling_rates(residuals[beyond], lengths[beyond], loss.p, loss.tau, softening)
+    even, near = sample_rates(
+        weights[beyond] * even, weights[beyond] * near, counts[beyond], sample
     )
     return Rule(
         task=forecast.task,

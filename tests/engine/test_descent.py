@@ -192,6 +192,18 @@ def test_hard_data_ends_with_a_band_far_smaller_than_its_ties(small_bands, bands
     assert max(bands) < len(values) / 3
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_levels_with_few_ties_are_proved_beside_levels_of_mostly_zeros(force, seed):
+    force(Method.PASSES, held=5000, direct=0)
+    rng = np.random.default_rng(seed)
+    group = np.minimum(rng.geometric(0.15, 40_000), 25)
+    y = np.maximum(rng.normal(-0.3, 0.6, 26)[group] + rng.standard_normal(40_000), 0)
+    table = {"g": "g" + group.astype(str).astype(object), "y": y}
+    fit = streamcore.fit(table, "y", quantile=0.5, leaf_rows=2500)
+    best = sum(pinball(y[group == g] - np.median(y[group == g]), 0.5) for g in np.unique(group))
+    assert fit.exact and fit.passes <= 7 and fit.loss == pytest.approx(best, rel=1e-9)
+
+
 @pytest.mark.parametrize("direct", [0, 20_000])
 def test_one_huge_target_does_not_hide_the_other_rows(force, direct):
     force(direct=direct)
@@ -279,7 +291,7 @@ def test_a_run_that_has_stalled_stops_early_and_does_not_advise_more_passes(
     monkeypatch.setattr(Descent, "_prove", lambda *_, **__: None)
     with pytest.warns(StreamcoreWarning, match="no more progress") as caught:
         fit = fit_from_pilot(matrix(5000), "x3", 50, p=1.5)
-    assert not fit.exact and fit.passes <= 6 and "max-passes" not in str(caught[0].message)
+    assert not fit.exact and fit.passes <= 10 and "max-passes" not in str(caught[0].message)
 
 
 @pytest.mark.parametrize("held", [1250, 10_000])

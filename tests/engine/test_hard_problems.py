@@ -21,3 +21,20 @@ def test_hard_problems_end_exact_by_every_plan_and_no_gap_is_false(tmp_path):
             inexact.append(seed)
     assert not wrong
     assert len(inexact) <= 0.005 * len(SEEDS), inexact
+
+
+@pytest.mark.filterwarnings(IGNORE_WARNINGS)
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(1045, id="a perfect fit of levels that are mostly zero"),
+        pytest.param(1095, id="levels that turn up late, at a high power"),
+        pytest.param(1271, id="a level that one tied row holds"),
+        pytest.param(1395, id="huge weights at a high power"),
+        pytest.param(3281, id="huge weights among ties"),
+    ],
+)
+def test_a_hard_problem_ends_exact(seed, tmp_path):
+    hard = hard_problem(seed)
+    fits = fit_by(plan_of(seed), hard, tmp_path / "store")
+    assert all(one.exact for one in fits) and not faults_of(hard, fits)

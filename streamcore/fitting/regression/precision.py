@@ -56,7 +56,7 @@ class Precision:
         residuals = (
             np.full(len(terms), residual) if has_effects else columns[-1] - beta @ columns[:-1]
         )
-        return are_roundings(residuals, terms)
+        return are_roundings(residuals, terms, columns[-1])
 
     def is_dependent(self, labels: Sequence[Label], may_read: bool, has_effects: bool) -> bool:
         """Tell whether the last of some columns is, in every row, a combination of the others."""
