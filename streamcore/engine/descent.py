@@ -33,6 +33,8 @@ _CROSSINGS_PER_RANK = 40
 _MOST_NEAR = 100_000
 # A band of many times so many rows, and so many for each coefficient, is itself solved by passes.
 _SHORT, _SHORT_PER_RANK = 1_000, 200
+# That takes two passes or more, so a band of up to so many numbers is proved as one program.
+_DIRECT_CELLS = 2_000_000
 # The passes in a row that may bring nothing. Each failure among them doubles the sample.
 _PATIENCE = 4
 # A step is held within so many standard deviations of its forecast, if it goes twice as far.
@@ -148,9 +150,11 @@ class Descent:
         *earlier, last = summaries[0]
         self._summaries = summaries
         self._long: tuple[list[Summary], Summary] | None = None
-        size = _SHORT_PER_RANK * self.model.coordinates.rank + _SHORT
+        rank = self.model.coordinates.rank
+        size = _SHORT_PER_RANK * rank + _SHORT
         certain = sum(np.count_nonzero(one.probability >= 1) for one in last.kept)
-        if summaries[1:] or not last.rule or certain <= 3 * size:
+        most = max(3 * size, _DIRECT_CELLS // rank if self._unseen is None else 0)
+        if summaries[1:] or not last.rule or certain <= most:
             return summaries
         self._long = [*earlier, last.sampled()], last
         return [[*self._long[0], narrowed(last, size)]]

@@ -50,7 +50,7 @@ class Splitter(Aggregation[Rows, Split, list[Summary]]):
 
     def chunk(self, rows: Rows) -> Split:
         """Split the rows of one leaf."""
-        found = _Run(self, self.rules, rows, _ONE, self.seed).summaries()
+        found = _Run(self, self.rules, rows, _ONE, self.seed).summaries(share=self.share)
         return [self._within_limits(*one) for one in zip(self.rules, found, strict=True)]
 
     def combine(self, first: Split, second: Split) -> Split:
@@ -67,13 +67,13 @@ class Splitter(Aggregation[Rows, Split, list[Summary]]):
         seed = self.seed + 7919 * len(kept) + 1
         return _Run(self, [rule], kept.rows, kept.probability, seed).summaries()[0]
 
-    def split_certain(self, rule: Rule, summary: Summary) -> Summary:
+    def split_certain(self, rule: Rule, summary: Summary, share: float = 1.0) -> Summary:
         """Split the rows that a summary was certain to keep, around any centre."""
 
         def split(place: int) -> Summary:
             kept, seed = summary.kept[place], self.seed + 7919 * place + 2
             chosen = np.flatnonzero(kept.probability >= 1)
-            return _Run(self, [rule], kept.rows, _ONE, seed).summaries(chosen)[0]
+            return _Run(self, [rule], kept.rows, _ONE, seed).summaries(chosen, share)[0]
 
         found = reduce(_join, parallel_map(split, range(len(summary.kept))))
         return self._within_limits(rule, found)[1]
@@ -98,7 +98,7 @@ def narrowed(summary: Summary, size: int) -> Summary:
     some = replace(some, probability=some.probability / step)
     rule = _cut(replace(summary.rule, most=size // 4 // step, sample=size), some)
     rule = replace(rule, most=size)
-    return Splitter(summary.tangents.metric, [rule], 0).split_certain(rule, summary)
+    return Splitter(summary.tangents.metric, [rule], 0).split_certain(rule, summary, 1 / step)
 
 
 def rate_factor(rates: Floats, counts: Floats, size: float) -> float:
@@ -212,14 +212,14 @@ class _Run:
         self._seed = np.uint64(hash((seed, rows.number)) % 2**63)
         self._sums, self._totals = np.zeros((len(rules), self._width)), np.zeros((len(rules), 3))
 
-    def summaries(self, chosen: Index | None = None) -> list[Summary]:
-        """Split all the rows, or only the `chosen` ones."""
+    def summaries(self, chosen: Index | None = None, share: float = 1.0) -> list[Summary]:
+        """Split all the rows, or only the `chosen` ones. About a `share` of them will be kept."""
         splitter, tasks = self._splitter, len(self._rules)
         if chosen is None:
             chosen = _counting(len(self._rows).bit_length())[: len(self._rows)]
         count = len(chosen)
-        is_coarse = len(self._layout[2]) >= _COARSE_FROM and self._rules is splitter.rules
-        is_coarse &= splitter.share * splitter.lengths.looseness < _COARSE_SHARE
+        is_coarse = len(self._layout[2]) >= _COARSE_FROM
+        is_coarse &= share * splitter.lengths.looseness < _COARSE_SHARE
         step = max(_RUN // tasks, 2048)
         found, pieces = (
             np.empty((tasks, min(step, count), 5)),

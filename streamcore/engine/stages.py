@@ -47,6 +47,8 @@ _CANCELS = 1e3
 _HOPELESS = 1.5
 # A pass over every so many rows in memory gives a fit that a pass over all can usually prove.
 _SPACING = 7
+# Fewer rows are split in less time than it takes to start a thread.
+_SHORTEST_RUN = 30_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +145,14 @@ def _measured(reading: Reading) -> Reading:
     return replace(reading, tally=replace(reading.tally, moments=moments, unmeasured=0.0))
 
 
+def _runs(held: Sequence[Rows]) -> Sequence[Rows]:
+    """Cut a lone long leaf in two, so that two threads can share it."""
+    if len(held) > 1 or (half := len(held[0]) // 2) < _SHORTEST_RUN:
+        return held
+    rest = held[0].take(slice(half, None))
+    return [held[0].take(slice(half)), replace(rest, number=-1 - rest.number)]
+
+
 class _Reader:
     """Carries a `reading` through its stages, of a `total` of source rows if that is known.
 
@@ -193,7 +203,7 @@ class _Reader:
                 replace(some, weights=some.weights * spacing) if spacing > 1 else rows
             )
 
-        found = splitter.finalise(reduce(splitter.combine, ordered_map(split, reading.held)))
+        found = splitter.finalise(reduce(splitter.combine, ordered_map(split, _runs(reading.held))))
         summaries = {task: [one] for task, one in zip(self._tasks, found, strict=True)}
         self.reading = replace(reading, drawn=(), summaries=summaries, answers=self._answers)
 
@@ -288,7 +298,8 @@ class _Reader:
         """Take the rows that are held, or were certain to be kept, into the next stage."""
         reading = self.reading
         if reading.held:
-            self._resplit = reduce(splitter.combine, ordered_map(splitter.chunk, reading.held))
+            splits = ordered_map(splitter.chunk, _runs(reading.held))
+            self._resplit = reduce(splitter.combine, splits)
             self.reading = replace(reading, held=(), drawn=(), summaries={})
             return
 

@@ -200,8 +200,9 @@ class Summary:
         kept = []
         for one in self.kept:
             is_common = (one.probability >= 1) & (one.lengths < np.sqrt(step))
-            index = np.flatnonzero(~is_common | (np.arange(len(one)) % step == 0))
-            some = one.take(index)
+            is_kept = ~is_common
+            is_kept[::step] = True
+            some = one.take(index := np.flatnonzero(is_kept))
             kept.append(
                 replace(some, probability=some.probability / np.where(is_common[index], step, 1))
             )
