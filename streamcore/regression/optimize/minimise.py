@@ -7,6 +7,7 @@ import numpy as np
 from streamcore.linalg.model_matrix import DenseMatrix
 from streamcore.linalg.rows import Floats
 from streamcore.regression.optimize.interior import TOLERANCE, interior_point
+from streamcore.regression.optimize.merging import merge_equal_rows
 from streamcore.regression.optimize.newton import newton
 from streamcore.regression.optimize.program import AffineRows, Optimum, Program, summed_row
 from streamcore.regression.optimize.screening import can_screen, screen, screens_by_simplex
@@ -36,7 +37,10 @@ def minimise(program: Program, start: Floats, tolerance: float = TOLERANCE) -> O
             duals = tuple(np.zeros(len(block.target)) for block in blocks)
             return Optimum(start, program.objective(start), -np.inf, duals, 0)
     # Working in the step from the start keeps small residuals of large targets accurate.
-    optimum = _descend(program.shift(start), tolerance)
+    here = program.shift(start)
+    merged = merge_equal_rows(here)
+    optimum = _descend(merged.program if merged else here, tolerance)
+    optimum = merged.spread(optimum) if merged else optimum
     constant = program.linear_cost(start)
     return replace(
         optimum,
