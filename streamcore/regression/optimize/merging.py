@@ -47,9 +47,11 @@ def merge_equal_rows(program: Program) -> Merged | None:
     _, first, places = np.unique(_keys(data, slice(None)), return_index=True, return_inverse=True)
     if len(first) > _SHARE * count:
         return None
-    sides = (np.bincount(places, side) for side in (data.loss.above, data.loss.below))
+    above, below = (
+        np.bincount(places, x).astype(float) for x in (data.loss.above, data.loss.below)
+    )
     rows = LossRows(
-        data.matrix.take(first), data.lift, data.target[first], Loss(data.loss.p, *sides)
+        data.matrix.take(first), data.lift, data.target[first], Loss(data.loss.p, above, below)
     )
     return Merged(program, replace(program, terms=(rows, *program.terms[1:])), places)
 
@@ -63,4 +65,4 @@ def _keys(data: LossRows, some: slice) -> np.ndarray:
 
 def _have_twins(values: Floats | np.ndarray) -> bool:
     ordered = np.sort(values)
-    return np.count_nonzero(ordered[1:] == ordered[:-1]) >= 10
+    return int(np.count_nonzero(ordered[1:] == ordered[:-1])) >= 10
