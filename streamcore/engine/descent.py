@@ -125,7 +125,9 @@ class Descent:
         if before and (best := self._best):
             gain = before.objective - best.objective
             gap, old = (min(one.gap, one.size) for one in (best, before))
-            is_idle = gap > 0.7 * old and gain <= max(self._goal(best), 1e-6 * gap)
+            # Where no bound is known, the gap does not show how much is left to gain.
+            least = max(self._goal(best), 1e-6 * gap * (gap < best.size))
+            is_idle = gap > 0.7 * old and gain <= least
             self._idle = self._idle + 1 if is_idle else 0
         self._idle += self._best is None and self._takes > 3 * _PATIENCE
 

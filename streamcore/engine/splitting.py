@@ -123,9 +123,24 @@ def sample_rates(even: Floats, near: Floats, counts: Floats, size: float) -> tup
 
 def _cut(rule: Rule, kept: Kept) -> Rule:
     """Lower a rule's radius and its rates, so that it keeps fewer of these rows than it may."""
+    from streamcore.kernels.splitting import UNKNOWN
+
+    most, is_unknown = int(_AFTER_CUT * rule.most), kept.lengths >= np.sqrt(UNKNOWN)
+    count, room = int(np.count_nonzero(is_unknown)), max(most // 2, 1)
+    if count > room or (count and rule.unknown_rate < np.inf):
+        # They are sampled by themselves, or their great lengths would crowd out all other rows.
+        weights, counts = kept.rows.weights[is_unknown], 1 / kept.probability[is_unknown]
+        rate = min(rule.unknown_rate, rate_factor(weights, counts, max(room, rule.sample)))
+        rule = replace(rule, unknown_rate=rate)
+    known = kept.take(np.flatnonzero(~is_unknown)) if count else kept
+    return _cut_known(rule, known, most - min(count, room))
+
+
+def _cut_known(rule: Rule, kept: Kept, most: int) -> Rule:
+    """Narrow a rule, so that it keeps so many of these rows within its radius."""
     from streamcore.kernels.splitting import is_tied, sampling_rates
 
-    loss, most, counts = rule.task.loss, int(_AFTER_CUT * rule.most), 1 / kept.probability
+    loss, counts = rule.task.loss, 1 / kept.probability
     tied, tie_rate = is_tied(kept.residuals, kept.lengths, rule.tie), rule.tie_rate
     if np.count_nonzero(tied) > (most // 2 if tie_rate == np.inf else rule.sample // 2):
         importance = (kept.rows.weights * kept.lengths**2)[tied]
@@ -134,9 +149,8 @@ def _cut(rule: Rule, kept: Kept) -> Rule:
             rule = replace(rule, scarce_beyond=np.inf)
     distances = np.where(tied, 0 if tie_rate == np.inf else np.inf, np.abs(kept.residuals))
     distances /= kept.lengths
-    radius = min(rule.radius, float(np.partition(distances, most)[most]))
-    # Rows of an unknown level all have a distance of about zero.
-    radius = radius if radius > 1e-50 else 0.0
+    farthest = np.partition(distances, most)[most] if len(kept) > most else np.inf
+    radius = min(rule.radius, float(farthest))
     beyond = np.flatnonzero((distances >= radius) & ~tied)
     even, near = sampling_rates(
         kept.residuals[beyond], kept.lengths[beyond], loss.p, loss.tau, rule.softening
@@ -158,6 +172,7 @@ def _narrower(first: Rule, second: Rule) -> Rule:
         near_rate=min(first.near_rate, second.near_rate),
         even_rate=min(first.even_rate, second.even_rate),
         tie_rate=min(first.tie_rate, second.tie_rate),
+        unknown_rate=min(first.unknown_rate, second.unknown_rate),
         scarce_beyond=max(first.scarce_beyond, second.scarce_beyond),
     )
 
@@ -274,16 +289,9 @@ class _Run:
         points = np.zeros((2, len(self._rules), self._width))
         for number, rule in enumerate(self._rules):
             loss, target = rule.task.loss, self._targets.index(rule.task.target)
-            rates = (
-                rule.softening,
-                rule.near_rate,
-                rule.even_rate,
-                rule.tie_rate,
-                rule.scarce_beyond,
-            )
-            settings.append(
-                (target, rule.unit, loss.p, loss.above, loss.below, rule.radius, rule.tie, *rates)
-            )
+            limits = rule.radius, rule.tie, rule.softening, rule.scarce_beyond
+            rates = rule.near_rate, rule.even_rate, rule.tie_rate, rule.unknown_rate
+            settings.append((target, rule.unit, loss.p, loss.above, loss.below, *limits, *rates))
             points[:, number, :-1] = metric.gamma(rule.centre), metric.gamma(rule.tie_point)
         return np.array(settings, float), points[0], points[1]
 

@@ -40,6 +40,8 @@ class Rule:
         The probability of another row is its weight times a sum of its two `sampling_rates`.
     tie_rate
         That of a tied row is its weight times its squared length times this. By default it is 1.
+    unknown_rate
+        That of a row with a level that the metric lacks is its weight times this, or by default 1.
     scarce_beyond
         A tied row is always kept if its unclipped psi is so many times the range of psi.
     most, sample
@@ -56,6 +58,7 @@ class Rule:
     near_rate: float
     even_rate: float
     tie_rate: float = np.inf
+    unknown_rate: float = np.inf
     scarce_beyond: float = SCARCE_BEYOND
     most: int
     sample: int
@@ -63,7 +66,7 @@ class Rule:
     @property
     def clear_radius(self) -> float:
         """The distance within which every row is kept."""
-        return self.radius if self.tie_rate == np.inf else 0.0
+        return self.radius if min(self.tie_rate, self.unknown_rate) == np.inf else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,8 +112,12 @@ class Kept:
         """Return about so many rows that stand for the same, drawn by weight and leverage."""
         if len(self) <= size:
             return self
-        leverage = 1 + np.minimum(self.lengths, _LONGEST) ** 2
-        index, factors = subsample(self.rows.weights / self.probability * leverage, size)
+        weights, leverage = (
+            self.rows.weights / self.probability,
+            np.minimum(self.lengths, _LONGEST) ** 2,
+        )
+        # Half goes by weight alone, however many rows have a level that the metric did not know.
+        index, factors = subsample(weights * (leverage + np.average(leverage, 0, weights)), size)
         return replace(some := self.take(index), probability=some.probability / factors)
 
     @property

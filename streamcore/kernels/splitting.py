@@ -21,8 +21,8 @@ from streamcore.kernels.compiling import kernel, subroutine
 #: two apart would compete for the same few lines of the cache.
 PADDING = 8
 #: The columns of `settings`, of `totals` and of `found`.
-TARGET, UNIT, POWER, ABOVE, BELOW, RADIUS, TIE, SOFTENING = range(8)
-NEAR_RATE, EVEN_RATE, TIE_RATE, SCARCE_BEYOND = range(8, 12)
+TARGET, UNIT, POWER, ABOVE, BELOW, RADIUS, TIE, SOFTENING, SCARCE_BEYOND = range(9)
+NEAR_RATE, EVEN_RATE, TIE_RATE, UNKNOWN_RATE = range(9, 13)
 LOSS, SLACK, MASS = range(3)
 ROW, PROBABILITY, PSI, RESIDUAL, LENGTH = range(5)
 #: The squared length of a row that has an unknown level. Its tangent is zero.
@@ -229,6 +229,7 @@ def _draw(buffer: np.ndarray, k: int, line: int, setting: np.ndarray, count: int
     power, radius, softening = setting[POWER], setting[RADIUS], setting[SOFTENING]
     near_rate, even_rate, tie_rate = setting[NEAR_RATE], setting[EVEN_RATE], setting[TIE_RATE]
     tie, tau = setting[TIE], setting[ABOVE] / (setting[ABOVE] + setting[BELOW])
+    unknown_rate = setting[UNKNOWN_RATE]
     for i in range(count):
         # With the power as a constant, this loop is vectorised.
         even, near = sampling_rates(buffer[line, i], buffer[k, i], 1.0, tau, softening)
@@ -240,7 +241,8 @@ def _draw(buffer: np.ndarray, k: int, line: int, setting: np.ndarray, count: int
         residual, length, weight = buffer[line, i], buffer[k, i], buffer[k + 2, i]
         rate = max(buffer[line + 1, i] * weight, 1.0 * (abs(residual) < radius * length))
         if_tied = tie_rate * weight * min(length * length, _LONGEST)
-        buffer[line + 1, i] = if_tied if is_tied(residual, length, tie) else rate
+        rate = if_tied if is_tied(residual, length, tie) else rate
+        buffer[line + 1, i] = unknown_rate * weight if length >= sqrt(UNKNOWN) else rate
     for i in range(count):
         buffer[line + 1, i] = min(buffer[line + 1, i], buffer[k + 3, i])
 

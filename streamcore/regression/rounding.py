@@ -16,8 +16,9 @@ from streamcore.regression.problem import Solution
 
 EPSILON = float(np.finfo(float).eps)
 # The roundings that are allowed for each term of a fitted value. They are taken to add up,
-# though errors of either sign mostly cancel.
-_ROUNDINGS = 2.0
+# though errors of either sign mostly cancel. A single row is allowed more, since it has no others to
+# cancel with, and a few huge weights can leave only a few rows that count.
+_ROUNDINGS, _ROUNDINGS_OF_ONE = 2.0, 20.0
 # The roundings of a sum over all rows.
 _SUM_ROUNDINGS = 128
 # Solvers call a fit perfect only where rounding is far more than this share of it.
@@ -28,11 +29,15 @@ _PERFECT_ROUNDINGS, _PERFECT_SHARE = 128.0, 1e-10
 
 @dataclass(frozen=True, eq=False)
 class Sizes:
-    """The total weight, and the (d,) means and spreads of the columns that beta multiplies."""
+    """The total weight, and the (d,) means and spreads of the columns that beta multiplies.
+
+    The weights are as uneven as if there were only so many `effective_rows`.
+    """
 
     weight: float
     means: Floats
     spreads: Floats
+    effective_rows: float = np.inf
 
     def typical_residual(self, loss: Loss, objective: float) -> float:
         """Return the size of residual that would give an objective, on the loss's lower side."""
@@ -47,7 +52,8 @@ class Sizes:
         """Bound how far a typical fitted value is from the one that the solver worked with."""
         beta = solution.coefficients
         fitted = min(float(np.abs(beta) @ self.spreads), target_spread)
-        error = _ROUNDINGS * self.rounding(beta) + EPSILON * solution.cancellation * fitted
+        roundings = max(_ROUNDINGS, _ROUNDINGS_OF_ONE / np.sqrt(self.effective_rows))
+        error = roundings * self.rounding(beta) + EPSILON * solution.cancellation * fitted
         return error + solution.moved
 
     def is_perfect(self, beta: Floats, residual: float, target_spread: float) -> bool:

@@ -79,10 +79,12 @@ class Precision:
         """Those of the columns that the coefficients multiply."""
         every, labels, first = self.dataset.summary, self.terms.labels, int(self.terms.intercept)
         means = dict(zip(every.labels, every.moments.mean.tolist(), strict=True))
+        shares = self.dataset.weights / self.dataset.weights.sum()
         return Sizes(
             every.moments.weight,
             np.array([1.0] * first + [means[label] for label in labels]),
             np.array([0.0] * first + [self._spreads[label] for label in labels]),
+            1 / float(shares @ shares),
         )
 
     def _columns(self, labels: Sequence[Label]) -> Floats:
