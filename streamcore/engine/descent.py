@@ -37,8 +37,10 @@ _SHORT, _SHORT_PER_RANK = 1_000, 200
 _DIRECT_CELLS = 2_000_000
 # The passes in a row that may bring nothing. Each failure among them doubles the sample.
 _PATIENCE = 4
-# A step is held within so many standard deviations of its forecast, if it goes twice as far.
+# A step is held within so many standard deviations of its forecast, if it goes four times as far.
 _TRUST = 3.0
+# Those limits grow by the first factor after a step that gained what it promised, or else by this.
+_GROWTH, _SLOW_GROWTH = 30.0, 2.0
 
 
 class Descent:
@@ -214,6 +216,9 @@ class Descent:
         else:
             here = here if programs.rest.feasible(origin) else None
             self._best = self._with_gap(here, np.inf) if here else best
+            if self._limits is not None and best and self._before:
+                is_kept = best.objective - objective > 0.8 * self._before[1].decrease
+                self._limits = self._limits * (_GROWTH if is_kept else _SLOW_GROWTH)
             if not self.is_proved:
                 self._prove(programs, step := programs.minimise_estimate(), here, is_last)
                 self._move(programs, self._trusted(programs, step) if here else step)
@@ -243,8 +248,8 @@ class Descent:
             return step
         limits = _TRUST * np.sqrt(np.concatenate(variances)) / self._sample.scale
         if self._limits is not None:
-            limits = np.maximum(limits, 2 * self._limits)
-        self._limits = limits if (programs.moves(step) > 2 * limits).any() else None
+            limits = np.maximum(limits, self._limits)
+        self._limits = limits if (programs.moves(step) > 4 * limits).any() else None
         return step if self._limits is None else programs.minimise_estimate(limits)
 
     def _prove(self, programs: Programs, step: Step, here: Iterate | None, is_last: bool) -> None:

@@ -27,6 +27,9 @@ from streamcore.regression.rounding import EPSILON
 
 # The rows from which a rule is made.
 _PILOT = 3_000
+# The least variance of any direction, as a share of the mean, in the metric of a proof and in that
+# of a sample. A sample must also cover the directions in which the forecast is wrong.
+_LEAST_FOR_PROOF, _LEAST_FOR_SAMPLE = 0.02, 0.1
 # A radius is up to three times as wide as it seems to need, while it keeps only this share.
 _SPARE_SHARE = 0.01
 # A row is tied within this share of a typical residual, beside the rounding of the fit.
@@ -158,7 +161,7 @@ class Room:
 class Steering:
     """Makes the next splitter from some forecasts.
 
-    For a proof, the metric is shaped to the likely moves. To sample, it is that of leverage.
+    The metric is shaped to the likely moves, or is that of leverage if they are not forecast.
     """
 
     def __init__(self, model: Model, forecasts: Sequence[Forecast]) -> None:
@@ -176,9 +179,7 @@ class Steering:
         if may_prove and all(one.is_affordable(room) for one in self._shaped[1]):
             shape, pilots = self._shaped
         else:
-            coordinates = self._model.coordinates
-            shape = sqrt(coordinates.weight / coordinates.rank) * np.eye(coordinates.rank)
-            pilots = self._pilots(shape)
+            shape, pilots = self._pilots(_LEAST_FOR_SAMPLE)
         metric = Metric.of(self._model, shape)
         made = [pilot.rule(metric, self._model, room) for pilot in pilots]
         share = sum(kept for _, kept in made) / room.rows
@@ -186,13 +187,16 @@ class Steering:
 
     @cached_property
     def _shaped(self) -> tuple[Floats, list["_Pilot"]]:
-        shape = shape_for(self._covariances, self._model.coordinates.weight)
-        return shape, self._pilots(shape)
+        return self._pilots(_LEAST_FOR_PROOF)
 
-    def _pilots(self, shape: Floats) -> list["_Pilot"]:
+    def _pilots(self, least: float) -> tuple[Floats, list["_Pilot"]]:
+        coordinates = self._model.coordinates
+        shape = shape_for(
+            self._covariances or [np.eye(coordinates.rank)], coordinates.weight, least
+        )
         reaches = likely_reaches(self._covariances, shape).tolist() or [0.0] * len(self._forecasts)
         each = zip(self._forecasts, reaches, strict=True)
-        return [_Pilot(one, shape, reach / one.unit) for one, reach in each]
+        return shape, [_Pilot(one, shape, reach / one.unit) for one, reach in each]
 
 
 class _Pilot:

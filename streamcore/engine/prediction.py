@@ -14,8 +14,6 @@ from streamcore.regression.formulation import Sample, spaced
 
 # A move passes its reach with a probability under exp(-this) (Laurent and Massart, 2000).
 _EXPONENT = 5.0
-# No direction of a shape has less than this share of the mean variance, so that each is sampled.
-_LEAST_VARIANCE = 0.02
 # A density that rests on k rows is taken to be k / (k + this) of what it seems.
 _DOUBT = 10.0
 _FEWEST_PER_RANK, _FEWEST = 60, 1_000
@@ -51,13 +49,14 @@ def move_covariance(
     return sample.scale**2 * (inverse @ scatter @ inverse)
 
 
-def shape_for(covariances: Sequence[Floats], weight: float) -> Floats:
+def shape_for(covariances: Sequence[Floats], weight: float, least: float) -> Floats:
     """Return an (r, r) S in which the moves of all fits are about as long in every direction.
 
-    The lengths ``|S a|`` of rows that have so much weight then have a mean square of 1.
+    The lengths ``|S a|`` of rows that have so much weight then have a mean square of 1. No direction
+    is taken to have less than the `least` share of the mean variance.
     """
     mean = np.mean([own / own.trace() for own in covariances], axis=0)
-    values, vectors = np.linalg.eigh(mean + _LEAST_VARIANCE / len(mean) * np.eye(len(mean)))
+    values, vectors = np.linalg.eigh(mean + least / len(mean) * np.eye(len(mean)))
     return (vectors * np.sqrt(values * (weight / values.sum()))).T
 
 
