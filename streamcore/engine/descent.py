@@ -36,7 +36,9 @@ _SHORT, _SHORT_PER_RANK = 1_000, 200
 # That takes two passes or more, so a band of up to so many numbers is proved as one program.
 _DIRECT_CELLS = 2_000_000
 # The passes in a row that may bring nothing. Each failure among them doubles the sample.
-_PATIENCE = 4
+_PATIENCE = 7
+# The most passes over a long band alone. The last of them keeps all of it.
+_TURNS = 4
 # A step is held within so many standard deviations of its forecast, if it goes four times as far.
 _TRUST = 3.0
 # Those limits grow by the first factor after a step that gained what it promised, or else by this.
@@ -131,7 +133,7 @@ class Descent:
             least = max(self._goal(best), 1e-6 * gap * (gap < best.size))
             is_idle = gap > 0.7 * old and gain <= least
             self._idle = self._idle + 1 if is_idle else 0
-        self._idle += self._best is None and self._takes > 3 * _PATIENCE
+        self._idle += self._best is None and self._takes > 2 * _PATIENCE
 
     def solutions(self) -> list[Solution]:
         """Return the best fits. If no point was measured, return estimates with no proof."""
@@ -170,12 +172,12 @@ class Descent:
         (others, band), self._long = self._long, None
         tangents = [one.tangents for one in others if one.tangents and one.tangents.mass]
         size, count = _SHORT_PER_RANK * self.model.coordinates.rank + _SHORT, self.model.count
-        for turn in range(1, _PATIENCE + 1):
+        for turn in range(1, _TURNS + 1):
             if self.is_proved or any(t.reach(self.answers[0]) > 1.1 * t.radius for t in tangents):
                 break
             room = Room(rows=count, sample=size, band=2 * size << turn, most=len(band))
             splitter = Steering(self.model, self.forecasts).splitter(room, turn)
-            near = splitter.split_certain(splitter.rules[0], band) if turn < _PATIENCE else None
+            near = splitter.split_certain(splitter.rules[0], band) if turn < _TURNS else None
             self._begin(
                 self._bands(
                     self.tasks, [[*others, near] if near is not None else [*others[:-1], band]]

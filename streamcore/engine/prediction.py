@@ -52,8 +52,8 @@ def move_covariance(
 def shape_for(covariances: Sequence[Floats], weight: float, least: float) -> Floats:
     """Return an (r, r) S in which the moves of all fits are about as long in every direction.
 
-    The lengths ``|S a|`` of rows that have so much weight then have a mean square of 1. No direction
-    is taken to have less than the `least` share of the mean variance.
+    The lengths ``|S a|`` of rows that have so much weight then have a mean square of 1. No
+    direction is taken to have less than the `least` share of the mean variance.
     """
     mean = np.mean([own / own.trace() for own in covariances], axis=0)
     values, vectors = np.linalg.eigh(mean + least / len(mean) * np.eye(len(mean)))

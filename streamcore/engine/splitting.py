@@ -130,7 +130,7 @@ def _cut(rule: Rule, kept: Kept) -> Rule:
     if count > room or (count and rule.unknown_rate < np.inf):
         # They are sampled by themselves, or their great lengths would crowd out all other rows.
         weights, counts = kept.rows.weights[is_unknown], 1 / kept.probability[is_unknown]
-        rate = min(rule.unknown_rate, rate_factor(weights, counts, max(room, rule.sample)))
+        rate = min(rule.unknown_rate, rate_factor(weights, counts, max(room // 4, rule.sample)))
         rule = replace(rule, unknown_rate=rate)
     known = kept.take(np.flatnonzero(~is_unknown)) if count else kept
     return _cut_known(rule, known, most - min(count, room))

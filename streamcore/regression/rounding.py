@@ -16,8 +16,8 @@ from streamcore.regression.problem import Solution
 
 EPSILON = float(np.finfo(float).eps)
 # The roundings that are allowed for each term of a fitted value. They are taken to add up,
-# though errors of either sign mostly cancel. A single row is allowed more, since it has no others to
-# cancel with, and a few huge weights can leave only a few rows that count.
+# though errors of either sign mostly cancel. A single row is allowed more, since it has no others
+# to cancel with, and a few huge weights can leave only a few rows that count.
 _ROUNDINGS, _ROUNDINGS_OF_ONE = 2.0, 20.0
 # The roundings of a sum over all rows.
 _SUM_ROUNDINGS = 128
@@ -52,7 +52,7 @@ class Sizes:
         """Bound how far a typical fitted value is from the one that the solver worked with."""
         beta = solution.coefficients
         fitted = min(float(np.abs(beta) @ self.spreads), target_spread)
-        roundings = max(_ROUNDINGS, _ROUNDINGS_OF_ONE / np.sqrt(self.effective_rows))
+        roundings = max(_ROUNDINGS, _ROUNDINGS_OF_ONE / self.effective_rows**0.5)
         error = roundings * self.rounding(beta) + EPSILON * solution.cancellation * fitted
         return error + solution.moved
 

@@ -61,6 +61,19 @@ def test_sorted_rows_take_at_most_two_reads(values, best, bands, column, kind):
     assert loss_of(found, values) == pytest.approx(best[0.5], rel=1e-10)
 
 
+@pytest.mark.parametrize("method", [Method.ONE_READ, Method.PASSES])
+def test_rows_that_are_sorted_by_their_level_take_few_reads(force, method):
+    force(method, held=40_000, direct=0)
+    rng, taus = np.random.default_rng(0), [0.1, 0.5, 0.9]
+    level = np.sort(rng.integers(16, size=400_000))
+    y = level + (1 + level % 3) * rng.standard_t(4, len(level))
+    frame = pd.DataFrame({"g": pd.Categorical.from_codes(level, list("abcdefghijklmnop")), "y": y})
+    for found, tau in zip(fit(frame, "y", quantile=taus, leaf_rows=10_000), taus, strict=True):
+        cells = (y[level == value] for value in range(16))
+        best = sum(pinball(c - np.quantile(c, tau, method="inverted_cdf"), tau) for c in cells)
+        assert found.exact and found.passes <= 5 and found.loss == pytest.approx(best, rel=1e-10)
+
+
 def test_a_fit_that_leaves_its_radius_is_read_again(values, monkeypatch):
     wrong = []
     for drift in (0.5, 0.8):

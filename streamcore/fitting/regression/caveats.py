@@ -81,7 +81,10 @@ def _warn_of_shortfall(short: Sequence[Solution], fitter: Fitter) -> None:
     elif fitter.plan.budget.limit and not dataset.held:
         advice = "It stopped because it made no more progress. Raise --memory, or else --tol."
     else:
-        advice = "It stopped because it made no more progress. Raise --tol, or fit a milder loss."
+        remedy = "Raise --tol, or fit a milder loss."
+        if worst.gap >= 1:
+            remedy = "Its loss may be near the least, but no bound on that was found."
+        advice = f"It stopped because it made no more progress. {remedy}"
     warn(
         f"The fit is not exact: {after}the proved gap is {worst.gap:.2g}, above tol = {asked.tol:g}"
         f"{', so it has no standard errors' * asked.standard_errors}. {advice}"
