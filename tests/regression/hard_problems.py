@@ -41,6 +41,11 @@ class Hard:
     #: The places of the plain columns that are the rounded sums of the two before.
     sums: list = field(default_factory=list)
 
+    @property
+    def is_near_rounding(self):
+        """Whether its columns cancel, or its noise is tiny, so that floats may be too far apart."""
+        return not {"years", "times", "tiny", "second tiny"}.isdisjoint(self.kinds)
+
     def add(self, name, values, plain=None, change=None):
         self.plain.append(np.asarray(values if plain is None else plain, float))
         self.table[name], place = np.asarray(values, float), len(self.plain) - 1
