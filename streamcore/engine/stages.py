@@ -41,6 +41,8 @@ Terms = Callable[[Sequence[Label]], tuple[Sequence[Label], Problem] | None]
 
 # A stage multiplies the rows that have been read by a factor between these.
 _LEAST_GROWTH, _MOST_GROWTH = 2, 16
+# A stage goes on to the end if that multiplies the rows by no more than this.
+_LAST_STRETCH = 1.25
 # Where a sample's columns cancel more than this, only the moments of all rows show their rank.
 _CANCELS = 1e3
 # Once a fit is this many radii from the centre of a stage, this read is not going to prove it.
@@ -321,4 +323,4 @@ class _Reader:
     def _grown(self, done: int, wanted: int) -> int:
         """Return the source rows that will have been read after the next stage."""
         rows = min(max(wanted, _LEAST_GROWTH * done), _MOST_GROWTH * done)
-        return self._total if self._total and self._total < 1.5 * rows else rows
+        return self._total if self._total and self._total < _LAST_STRETCH * rows else rows
