@@ -34,6 +34,7 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract"},
     "error_model": "numpy",
     "_nrt": False,
+    "no_cfunc_wrapper": True,
 }
 _CONFIG: Any = numba.config  # Its settings are made at run time, where mypy cannot see them.
 _OWN_SOURCE = Path(__file__).read_bytes()
