@@ -97,10 +97,10 @@ def _versions() -> Iterable[str]:
         with suppress(PackageNotFoundError):
             yield f"{package} {version(package)}"
     if shutil.which("Rscript"):
-        blas = 'basename(extSoftVersion()["BLAS"])'
+        blas = 'sub(".*(openblas).*", "OpenBLAS", extSoftVersion()["BLAS"])'
         each = (
             'for (p in c("conquer", "quantreg")) try(cat(p, format(packageVersion(p)), ""), TRUE)'
         )
-        code = f'{each}; cat("on", sub("p?-.*", "", {blas}))'
+        code = f'{each}; cat("on", basename({blas}))'
         if found := subprocess.run(["Rscript", "-e", code], capture_output=True, text=True).stdout:
             yield found
