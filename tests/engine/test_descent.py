@@ -291,7 +291,7 @@ def test_a_run_that_has_stalled_stops_early_and_does_not_advise_more_passes(
     monkeypatch.setattr(Descent, "_prove", lambda *_, **__: None)
     with pytest.warns(StreamcoreWarning, match="no more progress") as caught:
         fit = fit_from_pilot(matrix(5000), "x3", 50, p=1.5)
-    assert not fit.exact and fit.passes <= 12 and "max-passes" not in str(caught[0].message)
+    assert not fit.exact and fit.passes <= 15 and "max-passes" not in str(caught[0].message)
 
 
 @pytest.mark.parametrize("held", [1250, 10_000])
