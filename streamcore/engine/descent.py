@@ -151,13 +151,17 @@ class Descent:
             solutions.append(read_solution(form, pick @ best.z, gap, max(total, 0.0)))
         return solutions
 
+    @property
+    def _short_size(self) -> int:
+        """The number of rows that a long band is narrowed to."""
+        return _SHORT_PER_RANK * self.model.coordinates.rank + _SHORT
+
     def _shortened(self, summaries: Sequence[Sequence[Summary]]) -> Sequence[Sequence[Summary]]:
         """Put a sample in the place of a long band, which is kept for `_settle`."""
         *earlier, last = summaries[0]
         self._summaries = summaries
         self._long: tuple[list[Summary], Summary] | None = None
-        rank = self.model.coordinates.rank
-        size = _SHORT_PER_RANK * rank + _SHORT
+        rank, size = self.model.coordinates.rank, self._short_size
         certain = sum(np.count_nonzero(one.probability >= 1) for one in last.kept)
         most = max(3 * size, _DIRECT_CELLS // rank if self._unseen is None else 0)
         if summaries[1:] or not last.rule or certain <= most:
@@ -171,7 +175,7 @@ class Descent:
             return
         (others, band), self._long = self._long, None
         tangents = [one.tangents for one in others if one.tangents and one.tangents.mass]
-        size, count = _SHORT_PER_RANK * self.model.coordinates.rank + _SHORT, self.model.count
+        size, count = self._short_size, self.model.count
         for turn in range(1, _TURNS + 1):
             if self.is_proved or any(t.reach(self.answers[0]) > 1.1 * t.radius for t in tangents):
                 break
@@ -219,8 +223,8 @@ class Descent:
             here = here if programs.rest.feasible(origin) else None
             self._best = self._with_gap(here, np.inf) if here else best
             if self._limits is not None and best and self._before:
-                is_kept = best.objective - objective > 0.8 * self._before[1].decrease
-                self._limits = self._limits * (_GROWTH if is_kept else _SLOW_GROWTH)
+                is_as_predicted = best.objective - objective > 0.8 * self._before[1].decrease
+                self._limits = self._limits * (_GROWTH if is_as_predicted else _SLOW_GROWTH)
             if not self.is_proved:
                 self._prove(programs, step := programs.minimise_estimate(), here, is_last)
                 self._move(programs, self._trusted(programs, step) if here else step)

@@ -14,7 +14,7 @@ from streamcore.engine.metric import Metric
 from streamcore.engine.prediction import likely_reaches, move_covariance, shape_for
 from streamcore.engine.programs import Band
 from streamcore.engine.question import Answer, Model, Task
-from streamcore.engine.splitting import Splitter, rate_factor, sample_rates
+from streamcore.engine.splitting import Splitter, rate_factor, rate_factors
 from streamcore.engine.summary import SCARCE_BEYOND, Rule
 from streamcore.engine.ties import fit_ties, mark_scarce
 from streamcore.linalg.model_matrix import ModelMatrix
@@ -257,7 +257,7 @@ class _Pilot:
             own.residuals[beyond], self._lengths[beyond], loss.p, loss.tau, softening
         )
         of_ties, weights = (own.weights * self._lengths**2)[self._is_tied], own.weights[beyond]
-        even_rate, near_rate = sample_rates(weights * even, weights * near, counts[beyond], sample)
+        even_rate, near_rate = rate_factors(weights * even, weights * near, counts[beyond], sample)
         rule = Rule(
             task=own.task,
             centre=metric.coding.full(own.answer),

@@ -113,7 +113,7 @@ def rate_factor(rates: Floats, counts: Floats, size: float) -> float:
     return float(((size - certain) / rest).max())
 
 
-def sample_rates(even: Floats, near: Floats, counts: Floats, size: float) -> tuple[float, float]:
+def rate_factors(even: Floats, near: Floats, counts: Floats, size: float) -> tuple[float, float]:
     """Return the factors of the two `sampling_rates` of some rows, for a sample of this size."""
     return (
         rate_factor(even, counts, _EVEN_SHARE * size),
@@ -157,7 +157,7 @@ def _cut_known(rule: Rule, kept: Kept, most: int) -> Rule:
     )
     if len(beyond):
         weights = kept.rows.weights[beyond]
-        rates = sample_rates(weights * even, weights * near, counts[beyond], rule.sample)
+        rates = rate_factors(weights * even, weights * near, counts[beyond], rule.sample)
         even_rate, near_rate = min(rule.even_rate, rates[0]), min(rule.near_rate, rates[1])
         rule = replace(rule, near_rate=near_rate, even_rate=even_rate)
     return replace(rule, radius=radius, tie_rate=tie_rate)

@@ -112,10 +112,7 @@ class Kept:
         """Return about so many rows that stand for the same, drawn by weight and leverage."""
         if len(self) <= size:
             return self
-        weights, leverage = (
-            self.rows.weights / self.probability,
-            np.minimum(self.lengths, _LONGEST) ** 2,
-        )
+        weights, leverage = self.weighted.weights, np.minimum(self.lengths, _LONGEST) ** 2
         # Half goes by weight alone, however many rows have a level that the metric did not know.
         index, factors = subsample(weights * (leverage + np.average(leverage, 0, weights)), size)
         return replace(some := self.take(index), probability=some.probability / factors)

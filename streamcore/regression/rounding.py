@@ -31,13 +31,13 @@ _PERFECT_ROUNDINGS, _PERFECT_SHARE = 128.0, 1e-10
 class Sizes:
     """The total weight, and the (d,) means and spreads of the columns that beta multiplies.
 
-    The weights are as uneven as if there were only so many `effective_rows`.
+    `effective_rows` is Kish's effective sample size of the weights.
     """
 
     weight: float
     means: Floats
     spreads: Floats
-    effective_rows: float = np.inf
+    effective_rows: float
 
     def typical_residual(self, loss: Loss, objective: float) -> float:
         """Return the size of residual that would give an objective, on the loss's lower side."""

@@ -13,7 +13,7 @@ import numpy as np
 from streamcore.engine.forecast import Forecast
 from streamcore.engine.metric import Metric
 from streamcore.engine.question import Answer, Model
-from streamcore.engine.splitting import Splitter, rate_factor, sample_rates
+from streamcore.engine.splitting import Splitter, rate_factor, rate_factors
 from streamcore.engine.summary import Rule
 from streamcore.linalg.rows import Floats
 from streamcore.tracking.segments import Cohort
@@ -112,7 +112,7 @@ def _rule(model: Model, metric: Metric, forecast: Forecast, share: float) -> Rul
         tie_rate = rate_factor((weights * lengths**2)[tied], counts[tied], band)
     beyond = (distances >= radius) & ~tied
     even, near = sampling_rates(residuals[beyond], lengths[beyond], loss.p, loss.tau, softening)
-    even, near = sample_rates(
+    even, near = rate_factors(
         weights[beyond] * even, weights[beyond] * near, counts[beyond], sample
     )
     return Rule(

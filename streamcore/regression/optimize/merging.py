@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamcore.linalg.rows import Floats, Index
+from streamcore.linalg.rows import Index
 from streamcore.linalg.systematic import uniform_sequence
 from streamcore.regression.loss import Loss
 from streamcore.regression.optimize.program import LossRows, Optimum, Program, lower_bound
@@ -40,9 +40,9 @@ def merge_equal_rows(program: Program) -> Merged | None:
     data = program.terms[0]
     if (count := len(data.target)) < _FEWEST_ROWS:
         return None
-    # Among k of m rows, each with one twin, about k^2 / 2m pairs turn up.
+    # Among k of m rows, each with one duplicate, about k^2 / 2m pairs turn up.
     some = slice(None, None, int(np.sqrt(count) / 10))
-    if not (_have_twins(data.target[some]) and _have_twins(_keys(data, some))):
+    if not (_has_duplicates(data.target[some]) and _has_duplicates(_keys(data, some))):
         return None
     _, first, places = np.unique(_keys(data, slice(None)), return_index=True, return_inverse=True)
     if len(first) > _SHARE * count:
@@ -63,6 +63,7 @@ def _keys(data: LossRows, some: slice) -> np.ndarray:
     return (products.view(np.uint64) * _ODD) ^ data.target[some].view(np.uint64)
 
 
-def _have_twins(values: Floats | np.ndarray) -> bool:
+def _has_duplicates(values: np.ndarray) -> bool:
+    """Tell whether ten or more values repeat an earlier one."""
     ordered = np.sort(values)
     return int(np.count_nonzero(ordered[1:] == ordered[:-1])) >= 10
